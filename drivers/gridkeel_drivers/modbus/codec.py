@@ -1,0 +1,107 @@
+"""Conversion between a signal's value and the 16-bit registers that hold it."""
+
+import math
+import struct
+import sys
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from gridkeel_drivers.errors import DriverError, EncodingError
+from gridkeel_drivers.pointmap import WIDTHS, DataType, Device, Order, Point
+from gridkeel_drivers.signals import Element, quantity_of
+from gridkeel_drivers.units import unit_factors
+
+_FLOAT32_MAX = (2 - 2**-23) * 2**127
+
+# struct format, lowest and highest number
+_TYPES: dict[DataType, tuple[str, float, float]] = {
+    "float32": (">f", -_FLOAT32_MAX, _FLOAT32_MAX),
+    "float64": (">d", -sys.float_info.max, sys.float_info.max),
+    "int16": (">h", -(2**15), 2**15 - 1),
+    "uint16": (">H", 0, 2**16 - 1),
+    "int32": (">i", -(2**31), 2**31 - 1),
+    "uint32": (">I", 0, 2**32 - 1),
+    "bool": (">H", 0, 1),
+}
+
+
+@dataclass(frozen=True)
+class Codec:
+    """One point's encoding. The signal's value is the number stored times `factor`."""
+
+    signal: str
+    type: DataType
+    factor: float = 1.0
+    word_order: Order = "big"
+    byte_order: Order = "big"
+
+    def decode(self, registers: Sequence[int]) -> float:
+        words = registers if self.word_order == "big" else registers[::-1]
+        (number,) = struct.unpack(_TYPES[self.type][0], struct.pack(self._words_format, *words))
+        if quantity_of(self.signal) == "running" and math.isfinite(number):
+            return float(number != 0)
+        return float(number * self.factor)
+
+    def encode(self, value: float) -> list[int]:
+        """The registers nearest to a setting. One that does not fit is refused, never clipped."""
+        _, lowest, highest = _TYPES[self.type]
+        number = float(value) / self.factor
+        if math.isfinite(number) and not self._is_float:
+            number = round(number)
+        if not (lowest <= number <= highest and math.isfinite(number * self.factor)):
+            low, high = sorted((lowest * self.factor, highest * self.factor))
+            raise EncodingError(
+                f'"{self.signal}": {value:.10g} does not fit its {self.type} point, '
+                f"which holds {low + 0.0:.10g} to {high + 0.0:.10g}"
+            )
+        return self._registers(number)
+
+    def encode_saturating(self, value: float) -> list[int]:
+        """The registers that a meter would show: integers stop at their ends, and give 0 for NaN."""
+        _, lowest, highest = _TYPES[self.type]
+        number = float(value) / self.factor
+        if self._is_float:
+            return self._registers(math.copysign(math.inf, number) if abs(number) > highest else number)
+        return self._registers(0 if math.isnan(number) else round(min(max(number, lowest), highest)))
+
+    @property
+    def _is_float(self) -> bool:
+        return self.type in ("float32", "float64")
+
+    @property
+    def _words_format(self) -> str:
+        return (">" if self.byte_order == "big" else "<") + "H" * WIDTHS[self.type]
+
+    def _registers(self, number: float) -> list[int]:
+        words = list(struct.unpack(self._words_format, struct.pack(_TYPES[self.type][0], number)))
+        return words if self.word_order == "big" else words[::-1]
+
+
+def point_codecs(device: Device, owners: Mapping[str, Element]) -> dict[str, Codec]:
+    """The codec of each of a device's signals."""
+    return {
+        point.signal: Codec(
+            point.signal,
+            point.type,
+            point.scale * _unit_factor(device, point, owners),
+            point.word_order or device.word_order,
+            point.byte_order or device.byte_order,
+        )
+        for point in device.points
+    }
+
+
+def marker_codec(device: Device) -> Codec:
+    return Codec("marker", "float32", 1.0, device.word_order, device.byte_order)
+
+
+def _unit_factor(device: Device, point: Point, owners: Mapping[str, Element]) -> float:
+    where = f'device "{device.name}": point "{point.signal}"'
+    if point.signal not in owners:
+        raise DriverError(f"{where}: the site has no such signal")
+    if point.unit is None:
+        return 1.0
+    factors = unit_factors(quantity_of(point.signal), owners[point.signal].nominal_v)
+    if point.unit not in factors:
+        raise DriverError(f'{where}: "{point.unit}" is not a unit of {quantity_of(point.signal)}')
+    return factors[point.unit]

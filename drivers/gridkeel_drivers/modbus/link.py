@@ -1,0 +1,142 @@
+"""The Modbus TCP link: a point map carried out as requests."""
+
+import math
+import random
+from collections.abc import Iterable, Mapping
+
+from gridkeel_drivers.errors import LinkError
+from gridkeel_drivers.link import Poll, mismatch
+from gridkeel_drivers.modbus.batching import plan_reads, plan_writes
+from gridkeel_drivers.modbus.codec import marker_codec, point_codecs
+from gridkeel_drivers.modbus.connection import BadReplyError, Connection, ConnectionLostError
+from gridkeel_drivers.pointmap import MARKER_VALUE, Device, Span
+from gridkeel_drivers.signals import Element
+
+# Stays positive on a device that takes the commit register as signed.
+_LAST_SEQUENCE = 32767
+# No signal can have this name, since it has no dot.
+_MARKER = "marker"
+
+# Each request, with the place of each signal in its reply.
+_Reads = dict[Span, dict[str, slice]]
+
+
+def _plan(spans: Mapping[str, Span], readable: Iterable[Span]) -> _Reads:
+    return {
+        request: {
+            signal: slice(span.start - request.start, span.stop - request.start)
+            for signal, span in spans.items()
+            if span.table == request.table and request.start <= span.start and span.stop <= request.stop
+        }
+        for request in plan_reads(spans.values(), readable)
+    }
+
+
+class ModbusTcpLink:
+    def __init__(self, device: Device, owners: Mapping[str, Element]) -> None:
+        self._device = device
+        self._connection = Connection(device)
+        self._codecs = point_codecs(device, owners) | {_MARKER: marker_codec(device)}
+        self._settings = device.settings
+
+        readable = [block.span for block in device.readable]
+        marker = {_MARKER: device.marker_span} if device.marker_span else {}
+        self._everything = _plan({point.signal: point.shown_at for point in device.points} | marker, readable)
+        self._in_force = _plan({point.signal: point.shown_at for point in self._settings}, readable)
+        self._written = _plan({point.signal: point.span for point in self._settings}, readable)
+        self._marker = _plan(marker, readable)
+        self._writes = plan_writes(point.span for point in self._settings)
+
+        self._marker_seen = False
+        # A fixed start would repeat the number that a device still holds from before a restart of the service.
+        self._sequence = random.randrange(_LAST_SEQUENCE)
+
+    async def read(self) -> Poll:
+        values: dict[str, float] = {}
+        fault = None
+        for request, places in self._everything.items():
+            try:
+                values |= self._decode(await self._fetch(request), places)
+            except BadReplyError as error:
+                fault = fault or str(error)
+            except LinkError as error:
+                fault = str(error)
+                break
+        if _MARKER in values and (wrong := self._judge_marker(values.pop(_MARKER))):
+            return Poll(dict.fromkeys(values, math.nan), wrong)
+        return Poll(values, fault)
+
+    async def prepare(self, settings: Mapping[str, float]) -> None:
+        await self._connect()
+        # A wrong word order reads back exactly what was written, so only the marker can expose it.
+        if self._device.marker and not self._marker_seen:
+            shown = await self._read_all(self._marker)
+            if wrong := self._judge_marker(shown[_MARKER]):
+                raise LinkError(wrong)
+        if not self._device.commit:
+            await self.read_settings()
+            return
+        await self._write(settings)
+        if wrong := mismatch(settings, await self._read_staged()):
+            raise LinkError(f"staging was acknowledged, but {wrong}")
+
+    async def activate(self, settings: Mapping[str, float]) -> None:
+        # No reconnecting here: a device that has restarted since `prepare` would commit whatever it booted with.
+        if self._device.commit:
+            self._sequence = self._sequence % _LAST_SEQUENCE + 1
+            await self._connection.write(self._device.commit.span, [self._sequence])
+        else:
+            await self._write(settings)
+
+    async def read_settings(self) -> dict[str, float]:
+        return await self._read_all(self._in_force)
+
+    async def close(self) -> None:
+        self._connection.abort()
+
+    async def _connect(self) -> None:
+        if not self._connection.is_open:
+            self._marker_seen = False
+            await self._connection.open()
+
+    async def _fetch(self, request: Span) -> list[int]:
+        if self._connection.is_open:
+            try:
+                return await self._connection.read(request)
+            except ConnectionLostError:
+                pass  # A restarted device resets the old connection on first use, and a read is safe to repeat.
+        await self._connect()
+        return await self._connection.read(request)
+
+    async def _read_all(self, reads: _Reads) -> dict[str, float]:
+        values: dict[str, float] = {}
+        for request, places in reads.items():
+            values |= self._decode(await self._fetch(request), places)
+        return values
+
+    async def _read_staged(self) -> dict[str, float]:
+        # Unlike other reads this one stays on its connection, so that a restart cannot hide between two requests.
+        values: dict[str, float] = {}
+        for request, places in self._written.items():
+            values |= self._decode(await self._connection.read(request), places)
+        return values
+
+    def _decode(self, registers: list[int], places: Mapping[str, slice]) -> dict[str, float]:
+        return {signal: self._codecs[signal].decode(registers[place]) for signal, place in places.items()}
+
+    async def _write(self, settings: Mapping[str, float]) -> None:
+        registers: dict[int, int] = {}
+        for point in self._settings:
+            words = self._codecs[point.signal].encode(settings[point.signal])
+            registers.update(zip(point.span.addresses, words, strict=True))
+        for request in self._writes:
+            await self._connection.write(request, [registers[address] for address in request.addresses])
+
+    def _judge_marker(self, shown: float) -> str | None:
+        self._marker_seen = shown == MARKER_VALUE
+        if self._marker_seen:
+            return None
+        return (
+            f"the marker at {self._device.marker_span} reads {shown:g}, not {MARKER_VALUE}"
+            " (check word_order, byte_order, and that addresses are zero-based)"
+        )

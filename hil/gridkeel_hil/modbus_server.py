@@ -1,0 +1,204 @@
+"""The simulated plant's side of Modbus TCP: point maps served as devices."""
+
+import asyncio
+import errno
+import logging
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, cast
+
+from pymodbus.constants import ExcCodes
+from pymodbus.server import ModbusTcpServer
+
+from gridkeel_drivers.modbus.codec import marker_codec, point_codecs
+from gridkeel_drivers.modbus.logs import silence_pymodbus
+from gridkeel_drivers.pointmap import BIT_TABLES, MARKER_VALUE, Device, Span, Table
+from gridkeel_drivers.signals import Element, owners
+
+logger = logging.getLogger(__name__)
+
+OnSettings = Callable[[dict[str, float]], None]
+
+_TABLE_OF_FUNCTION: dict[int, Table] = {
+    **dict.fromkeys((1, 5, 15), "coil"),
+    2: "discrete",
+    **dict.fromkeys((3, 6, 16, 22, 23), "holding"),
+    4: "input",
+}
+# A fleet opens one connection per device, all at once, and a dropped attempt is repeated only after a second.
+_BACKLOG = 1024
+
+
+class ModbusServer:
+    """Serves `devices` on `host`, whatever hosts they name. Use it from the event loop's thread only.
+
+    `on_settings` gets all the settings of one device as they take effect, and may refuse them with ValueError.
+    """
+
+    def __init__(
+        self, devices: Sequence[Device], elements: Sequence[Element], on_settings: OnSettings, host: str = "127.0.0.1"
+    ) -> None:
+        silence_pymodbus()
+        known = owners(elements)
+        self._host = host
+        self._units = [_Unit(device, known, on_settings) for device in devices]
+        self._unit_of = {point.signal: unit for unit in self._units for point in unit.device.points}
+        self._listeners: list[_Listener] = []
+
+    async def start(self) -> list[int]:
+        """Listen on each distinct port of the devices, and return the bound ports in the devices' order."""
+        if self._listeners:
+            raise RuntimeError("the Modbus server is already running")
+        bound = []
+        for port, units in self._units_by_port().items():
+            listener = _Listener(units)
+            try:
+                bound.append(await listener.open(self._host, port))
+            except OSError as error:
+                await self.stop()
+                taken = error.errno == errno.EADDRINUSE
+                why = "the port is in use (stop the other program, or choose another port)" if taken else error.strerror
+                raise OSError(error.errno, f"cannot serve Modbus on {self._host}:{port}: {why}") from error
+            self._listeners.append(listener)
+        return bound
+
+    def publish(self, values: Mapping[str, float]) -> None:
+        """Show measurements and settings in force. Signals with no point are ignored."""
+        for signal, value in values.items():
+            if unit := self._unit_of.get(signal):
+                unit.show(signal, value)
+
+    async def stop(self) -> None:
+        """Stop listening and close the clients' connections."""
+        listeners, self._listeners = self._listeners, []
+        for listener in listeners:
+            listener.close()
+        await asyncio.sleep(0)  # Transports release their sockets on the loop's next turn.
+
+    def _units_by_port(self) -> dict[int, dict[int, "_Unit"]]:
+        ports: dict[int, dict[int, _Unit]] = {}
+        for unit in self._units:
+            device = unit.device
+            first = ports.setdefault(device.port, {}).setdefault(device.unit_id, unit)
+            if first is not unit:
+                raise ValueError(
+                    f'devices "{first.device.name}" and "{device.name}" are both unit {device.unit_id} on port'
+                    f" {device.port}, so one host cannot serve both (change a port or a unit_id)"
+                )
+        return ports
+
+
+class _Unit:
+    """One device's registers, and its rule for when written settings take effect."""
+
+    def __init__(self, device: Device, known: Mapping[str, Element], on_settings: OnSettings) -> None:
+        self.device = device
+        self._on_settings = on_settings
+        self._codecs = point_codecs(device, known)
+        self._shown_at = {point.signal: point.shown_at for point in device.points}
+        self._written_at = {point.signal: point.span for point in device.settings}
+        self._tables: dict[Table, dict[int, int]] = {"input": {}, "holding": {}, "coil": {}, "discrete": {}}
+        # Values are encoded when a client asks, because the plant publishes far more often than anyone reads.
+        self._pending = dict.fromkeys(self._shown_at, math.nan)
+        # Setting registers that neither the plant nor a client has filled yet.
+        self._blank = {address for span in self._written_at.values() for address in span.addresses}
+        self._writable = set(self._blank)
+
+        for span in [*(block.span for block in device.readable), *self._written_at.values()]:
+            self._store(span, [0] * len(span.addresses))
+        if device.commit:
+            self._store(device.commit.span, [0])
+            self._writable.add(device.commit.address)
+        if device.marker_span:
+            self._store(device.marker_span, marker_codec(device).encode(MARKER_VALUE))
+
+    def show(self, signal: str, value: float) -> None:
+        self._pending[signal] = value
+        span = self._written_at.get(signal) if self._blank else None
+        if span and self._blank.issuperset(span.addresses) and math.isfinite(value):
+            self._store(span, self._codecs[signal].encode_saturating(value))
+            self._blank.difference_update(span.addresses)
+
+    def read(self, table: Table, addresses: range) -> list[int] | ExcCodes:
+        self._flush()
+        try:
+            return [self._tables[table][address] for address in addresses]
+        except KeyError:
+            return ExcCodes.ILLEGAL_ADDRESS
+
+    def write(self, table: Table, address: int, registers: Sequence[int]) -> ExcCodes | None:
+        written = dict(enumerate(registers, start=address))
+        if table != "holding" or not self._writable.issuperset(written):
+            return ExcCodes.ILLEGAL_ADDRESS
+        self._flush()
+        commit = self.device.commit
+        if (commit is None or commit.address in written) and (refusal := self._apply(written)):
+            return refusal
+        self._tables["holding"].update(written)
+        self._blank.difference_update(written)
+        return None
+
+    def _apply(self, written: dict[int, int]) -> ExcCodes | None:
+        holding = self._tables["holding"] | written
+        settings = {
+            signal: self._codecs[signal].decode([holding[address] for address in span.addresses])
+            for signal, span in self._written_at.items()
+        }
+        if self._blank.difference(written) or not all(map(math.isfinite, settings.values())):
+            return ExcCodes.ILLEGAL_VALUE
+        try:
+            self._on_settings(dict(settings))
+        except ValueError as error:
+            logger.info('device "%s" refused its settings: %s', self.device.name, error)
+            return ExcCodes.ILLEGAL_VALUE
+        except Exception:
+            # pymodbus would answer the same, but its log is silenced and the cause would be lost.
+            logger.exception('device "%s" failed to apply its settings', self.device.name)
+            return ExcCodes.DEVICE_FAILURE
+        self._pending.update(settings)
+        return None
+
+    def _flush(self) -> None:
+        for signal, value in self._pending.items():
+            self._store(self._shown_at[signal], self._codecs[signal].encode_saturating(value))
+        self._pending.clear()
+
+    def _store(self, span: Span, registers: Sequence[int]) -> None:
+        self._tables[span.table].update(zip(span.addresses, registers, strict=True))
+
+
+class _Datastore:
+    """The two calls through which pymodbus's requests reach their data.
+
+    Its own store cannot be written synchronously, and serves unmapped bits that lie near mapped ones.
+    """
+
+    def __init__(self, units: Mapping[int, _Unit]) -> None:
+        self._units = units
+
+    async def async_getValues(
+        self, unit_id: int, function: int, address: int, count: int = 1
+    ) -> list[int] | list[bool] | ExcCodes:
+        if unit_id not in self._units:
+            return ExcCodes.GATEWAY_NO_RESPONSE
+        table = _TABLE_OF_FUNCTION[function]
+        values = self._units[unit_id].read(table, range(address, address + count))
+        return [bool(value) for value in values] if table in BIT_TABLES and isinstance(values, list) else values
+
+    async def async_setValues(self, unit_id: int, function: int, address: int, values: list[int]) -> ExcCodes | None:
+        if unit_id not in self._units:
+            return ExcCodes.GATEWAY_NO_RESPONSE
+        return self._units[unit_id].write(_TABLE_OF_FUNCTION[function], address, values)
+
+
+class _Listener(ModbusTcpServer):
+    def __init__(self, units: Mapping[int, _Unit]) -> None:
+        super().__init__([])
+        self.context = cast(Any, _Datastore(units))
+
+    async def open(self, host: str, port: int) -> int:
+        # pymodbus's own listen() hides why it failed, and sets SO_REUSEADDR, which on Windows shares a taken port.
+        server = await self.loop.create_server(self.handle_new_connection, host, port, backlog=_BACKLOG)
+        self.transport = cast(Any, server)
+        self.is_listener = True
+        return int(server.sockets[0].getsockname()[1])
