@@ -1,0 +1,104 @@
+"""The state matrix at an operating point, its modes, and their exact sensitivities."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+from scipy.linalg import lapack
+
+from gridkeel.arrays import Complexes, Floats, dense, factor
+from gridkeel.dynamics import Detail
+from gridkeel.dynamics.model import assemble, load_forms
+from gridkeel.errors import ModelError
+from gridkeel.network import Network, per_structure
+from gridkeel.point import OperatingPoint, load_parameters
+from gridkeel.steady import steady
+from gridkeel.symbolic import Compiled, Pattern, stack
+
+
+class _Jacobian:
+    """The Jacobian of (rates, balance) in (states, unknowns), as a function of the operating point."""
+
+    def __init__(self, network: Network, detail: Detail, forms: tuple[int, ...]) -> None:
+        self.model = model = assemble(network, detail, forms)
+        self._steady = steady(network)
+        jacobian = ca.jacobian(stack([model.rates, model.balance]), stack([model.states, model.unknowns]))
+        jacobian = ca.Function("jacobian", [model.states, model.unknowns, model.inputs], [jacobian])(*model.at_rest)
+        self.pattern = Pattern(jacobian)
+        self._entries = stack(jacobian.nonzeros())
+        self.entries = Compiled([self._steady.x, self._steady.loads], [self._entries])
+        self.owners = np.array([len(network.units) if owner is None else owner for owner in model.owners], dtype=int)
+
+    @cached_property
+    def gradient(self) -> Compiled:
+        """The gradient of a weighted sum of the entries. The gate never needs it, so it is built on first use."""
+        weights, x = ca.SX.sym("weights", self._entries.numel()), self._steady.x
+        return Compiled([x, self._steady.loads, weights], [ca.gradient(ca.dot(weights, self._entries), x)])
+
+
+_jacobian = per_structure(_Jacobian)
+
+
+@dataclass(frozen=True)
+class Modes:
+    """Eigenvalues, rightmost first and one of each conjugate pair, with columns such that left' right = 1."""
+
+    values: Complexes
+    left: Complexes
+    right: Complexes
+    linear: "Linearisation"
+
+    def participation(self, k: int) -> dict[str, float]:
+        """Each unit's share in mode `k`, from the participation factors of its controller's states."""
+        units = self.linear.point.network.units
+        factors = np.abs(self.left[:, k] * self.right[:, k])
+        shares = np.bincount(self.linear.jacobian.owners, factors, len(units) + 1)[:-1]
+        total = shares.sum() or 1.0
+        return {unit.name: share for unit, share in zip(units, (shares / total).tolist(), strict=True)}
+
+
+class Linearisation:
+    """A = Fx - Fv inv(Gv) Gx, for states' = F(states, v) and 0 = G(states, v)."""
+
+    def __init__(self, point: OperatingPoint, jacobian: _Jacobian) -> None:
+        self.point, self.jacobian, self.states = point, jacobian, jacobian.model.names
+        self._loads = load_parameters(point.network)
+        whole, order = jacobian.pattern.filled(jacobian.entries(point.x, self._loads)[0]), len(self.states)
+        try:
+            self._solve = factor(whole[order:, order:])
+        except np.linalg.LinAlgError as error:
+            raise ModelError("the network's voltages are not determined by its states at this point") from error
+        self._fv = whole[:order, order:]
+        self._follow = -self._solve(dense(whole[order:, :order]))
+        self.matrix: Floats = dense(whole[:order, :order]) + self._fv @ self._follow
+        if not np.isfinite(self.matrix).all():
+            raise ModelError("the state matrix is not finite at this point")
+
+    def rightmost(self, count: int) -> Modes:
+        order = len(self.matrix)
+        real, imag, left, right, info = lapack.dgeev(self.matrix, lwork=max(1, 130 * order))
+        if info != 0:
+            raise ModelError("the eigenvalues did not converge")
+        upper = np.flatnonzero(imag >= 0)
+        chosen = upper[np.argsort(-real[upper])[: min(count, (order + 1) // 2)]]
+        # LAPACK keeps the imaginary part of a complex eigenvector in the next column.
+        beside, paired = np.minimum(chosen + 1, order - 1), 1j * (imag[chosen] > 0)
+        right, left = right[:, chosen] + paired * right[:, beside], left[:, chosen] - paired * left[:, beside]
+        overlap = (left * right).sum(axis=0)
+        overlap[overlap == 0] = np.inf  # an exactly defective eigenvalue has no derivative
+        return Modes(real[chosen] + 1j * imag[chosen], left / overlap, right, self)
+
+    def sensitivities(self, modes: Modes) -> Floats:
+        """The gradient of each eigenvalue's real part with respect to the operating point: left' dJ right."""
+        count, pattern = len(modes.values), self.jacobian.pattern
+        pushed = self._fv.T @ np.hstack([modes.left.real, modes.left.imag])
+        adjoint = -self._solve(pushed, transposed=True)
+        left = np.vstack([modes.left, adjoint[:, :count] + 1j * adjoint[:, count:]])
+        right = np.vstack([modes.right, self._follow @ modes.right])
+        weights = (left[pattern.rows] * right[pattern.columns]).real
+        return np.array([self.jacobian.gradient(self.point.x, self._loads, weights[:, k])[0] for k in range(count)])
+
+
+def linearise(point: OperatingPoint, detail: Detail) -> Linearisation:
+    return Linearisation(point, _jacobian(point.network, detail, load_forms(point.network, detail)))

@@ -1,0 +1,196 @@
+"""Inverters and circuit assembled into one model: states' = rates(states, unknowns), 0 = balance(states, unknowns)."""
+
+from dataclasses import dataclass, replace
+
+import casadi as ca
+import numpy as np
+
+from gridkeel.dynamics import Detail
+from gridkeel.dynamics.circuit import GROUND, RESISTIVE, Circuit, Form, Series, Shunt, Source, forms_of
+from gridkeel.dynamics.inverters import AtRest, Command, FollowingInverter, FormingInverter
+from gridkeel.dynamics.states import States
+from gridkeel.errors import ModelError, quoted
+from gridkeel.network import Control, FollowingDynamics, FormingDynamics, Network, per_structure
+from gridkeel.point import layout
+from gridkeel.setpoints import QUANTITIES, holding_expression
+from gridkeel.steady import admittance_at, steady
+from gridkeel.symbolic import Expr, Phasor, stack
+
+
+@dataclass(frozen=True)
+class Model:
+    """Symbols and expressions. The frame turns with the grid connection, or else with the first grid-forming unit."""
+
+    names: tuple[str, ...]
+    owners: tuple[int | None, ...]
+    states: Expr
+    unknowns: Expr  # the node voltages that are not states
+    inputs: Expr  # the flattened setpoints, then the loads' conductances and susceptances at nominal frequency
+    rates: Expr
+    balance: Expr
+    at_rest: tuple[Expr, Expr, Expr]  # states, unknowns and inputs, in terms of the operating point and the loads
+    v: Phasor
+    unit_power: Phasor
+    unit_w: Expr
+    load_power: Phasor
+
+
+def load_forms(network: Network, detail: Detail) -> tuple[int, ...]:
+    """How each load enters the circuit. It is part of the model's structure, so a change means a new model."""
+    if detail == "reduced":
+        return (Form.STATIC,) * len(network.loads.names)
+    if (generating := np.flatnonzero(network.loads.s.real < 0)).size:
+        raise ModelError(
+            f"load {quoted(network.loads.names[generating[0]])} generates power, which the {detail} model cannot "
+            "represent as an impedance: describe it as a grid-following inverter"
+        )
+    return forms_of(network.loads.s.conj())
+
+
+def model(network: Network, detail: Detail) -> Model:
+    return assemble(network, detail, load_forms(network, detail))
+
+
+@per_structure
+def assemble(network: Network, detail: Detail, forms: tuple[int, ...]) -> Model:
+    return _Assembly(network, detail, forms).finish()
+
+
+class _Assembly:
+    def __init__(self, network: Network, detail: Detail, forms: tuple[int, ...]) -> None:
+        self.network, self.detail, self.forms, self.steady = network, detail, forms, steady(network)
+        self.states, self.w_nominal = States(), 2 * np.pi * network.frequency_hz
+        self.w_at_rest = self.steady.x[layout(network).w]
+        self.setpoints = ca.SX.sym("setpoints", len(QUANTITIES) * len(network.units))
+        self.load_y = Phasor.symbol("y", len(forms))
+        # Turns a phasor of the power flow into the model's frame.
+        self.to_frame = Phasor(1, 0)
+        if network.islanded:
+            self.to_frame = Phasor.polar(1, -self.steady.terminal_voltage[network.references[0]].angle())
+        self.v_at_rest = self.steady.v * self.to_frame
+
+        self.forming: dict[int, FormingInverter] = {}
+        self.following: dict[int, FollowingInverter] = {}
+        self.series: list[Series] = []  # couplings first, in the order of `forming`
+        self.shunts: list[Shunt] = []
+        self.load_series: dict[int, int] = {}
+        for k in range(len(network.units)):
+            self.add_unit(k)
+        self.add_branches()
+        self.add_loads()
+
+    def command(self, k: int) -> Command:
+        return Command(*ca.vertsplit(self.setpoints[k :: len(self.network.units)]))
+
+    def has_state(self, name: str, z: complex) -> bool:
+        if self.detail == "reduced":
+            return False
+        if z.imag < 0 or z.real < 0:
+            raise ModelError(f'{quoted(name)} has a negative resistance or reactance: only model = "reduced" fits it')
+        return z.imag > RESISTIVE * z.real
+
+    def add_unit(self, k: int) -> None:
+        unit, data = self.network.units[k], self.network.units[k].dynamics
+        current = self.steady.unit_current[k] * self.to_frame
+        rest = AtRest(self.steady.terminal_voltage[k] * self.to_frame, current, self.w_at_rest)
+        if isinstance(data, FollowingDynamics):
+            self.following[k] = FollowingInverter(self.states, unit.name, k, data, self.command(k), rest)
+        elif isinstance(data, FormingDynamics):
+            data = data if self.detail == "full" else replace(data, inner=None)
+            is_frame = self.network.islanded and not self.forming
+            inverter = self.forming[k] = FormingInverter(
+                self.states, unit.name, k, data, self.command(k), rest, is_frame=is_frame, w_nominal=self.w_nominal
+            )
+            z, inductive = Phasor.of(unit.coupling), self.has_state(unit.name, unit.coupling)
+            self.series.append(Series(unit.name, GROUND, unit.node, z, current, inductive, emf=inverter.voltage))
+        elif unit.control is not Control.STIFF:
+            raise ModelError(f"unit {quoted(unit.name)} has no dynamic data: give it a `control` in the site file")
+
+    def add_branches(self) -> None:
+        branches, currents = self.network.branches, self.steady.series_current * self.to_frame
+        for k, name in enumerate(branches.names):
+            start, end, z, ratio = int(branches.start[k]), int(branches.end[k]), branches.z[k], branches.ratio[k]
+            inductive = self.has_state(name, z)
+            if ratio != 1 and not inductive and self.detail != "reduced":
+                raise ModelError(f'transformer {quoted(name)} has no reactance: only model = "reduced" fits it')
+            self.series.append(Series(name, start, end, Phasor.of(z), currents[k], inductive, ratio))
+            self.add_fixed_shunt(f"{name}.from", start, branches.shunt_start[k] / abs(ratio) ** 2)
+            self.add_fixed_shunt(f"{name}.to", end, branches.shunt_end[k])
+        for node, name in enumerate(self.network.nodes.names):
+            self.add_fixed_shunt(name, node, self.network.nodes.shunt[node])
+
+    def add_fixed_shunt(self, name: str, node: int, y: complex) -> None:
+        if y:
+            form = Form.STATIC if self.detail == "reduced" else forms_of(np.array([y]))[0]
+            self.add_shunt(name, node, form, Phasor.of(y), Phasor.of(y))
+
+    def add_loads(self) -> None:
+        loads = self.network.loads
+        for k, form in enumerate(self.forms):
+            if form == Form.INDUCTIVE:
+                self.load_series[k] = len(self.series)
+            self.add_shunt(loads.names[k], int(loads.node[k]), form, self.load_y[k], self.steady.load_admittance[k])
+
+    def add_shunt(self, name: str, node: int, form: int, y: Phasor, y_at_rest: Phasor) -> None:
+        if form == Form.INDUCTIVE:
+            current = self.v_at_rest[node] * admittance_at(y_at_rest, self.w_at_rest)
+            self.series.append(Series(name, node, GROUND, y.inverse(), current, inductive=True))
+        elif form != Form.ABSENT:
+            self.shunts.append(Shunt(node, y, capacitive=form == Form.CAPACITIVE))
+
+    def finish(self) -> Model:
+        network, units = self.network, self.network.units
+        w_frame = self.forming[network.references[0]].w if network.islanded else 1.0
+        w_circuit = 1.0 if self.detail == "reduced" else w_frame
+        stiff = network.units_with(Control.STIFF)
+        circuit = Circuit(
+            self.states,
+            network.nodes.names,
+            {units[k].node: Phasor.polar(self.command(k).v, units[k].angle) for k in stiff},
+            self.v_at_rest,
+            self.series,
+            self.shunts,
+            [Source(units[k].node, inverter.current) for k, inverter in self.following.items()],
+            w_circuit,
+            self.w_nominal,
+        )
+        currents = dict(zip(self.forming, circuit.currents, strict=False))
+        for k, inverter in self.forming.items():
+            inverter.drive(currents[k], w_frame)
+        balance = circuit.close(
+            [inverter.drive(circuit.v[units[k].node], w_frame, self.w_nominal) for k, inverter in self.following.items()]
+        )
+        currents |= {k: inverter.current for k, inverter in self.following.items()}
+        currents |= {k: circuit.surplus[units[k].node] * -1 for k in stiff}
+        speeds = {k: inverter.w for k, inverter in self.forming.items()} | {k: i.w for k, i in self.following.items()}
+        load_v = circuit.v[network.loads.node]
+        static = load_v * admittance_at(self.load_y, w_circuit)
+        load_currents = [
+            circuit.currents[self.load_series[k]] if k in self.load_series else static[k] for k in range(len(self.forms))
+        ]
+        states, everyone = self.states.all(), range(len(units))
+        return Model(
+            names=tuple(state.name for state in states),
+            owners=tuple(state.owner for state in states),
+            states=stack([state.symbol for state in states]),
+            unknowns=circuit.unknowns.flat(),
+            inputs=stack([self.setpoints, self.load_y.flat()]),
+            rates=stack([state.rate for state in states]),
+            balance=balance,
+            at_rest=(
+                stack([state.at_rest for state in states]),
+                circuit.unknowns_at_rest.flat(),
+                stack([self.setpoints_at_rest(), self.steady.load_admittance.flat()]),
+            ),
+            v=circuit.v,
+            unit_power=circuit.v[[unit.node for unit in units]] * Phasor.join([currents[k] for k in everyone]).conj(),
+            unit_w=stack([speeds.get(k, 1.0) for k in everyone]),
+            load_power=load_v * Phasor.join(load_currents).conj(),
+        )
+
+    def setpoints_at_rest(self) -> Expr:
+        """Setpoints with this equilibrium. Any others that have it give the same dynamics, as droop laws are linear."""
+        setpoints, m = holding_expression(self.network), self.steady.x[layout(self.network).m]
+        for k in self.forming:
+            setpoints[k] += (self.w_at_rest - 1) / m[k]
+        return setpoints

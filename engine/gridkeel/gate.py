@@ -1,0 +1,77 @@
+"""The gate. It trusts no solver: it starts from the settings alone, exactly as the devices will hold them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from types import MappingProxyType
+from typing import NoReturn, final
+
+from gridkeel.errors import NoEquilibriumError
+from gridkeel.limits import limits
+from gridkeel.margins import Margin
+from gridkeel.network import Network
+from gridkeel.powerflow import settle
+from gridkeel.report import flow_fields
+from gridkeel.result import Check, Result
+from gridkeel.setpoints import Settings, from_settings, signals
+
+_SEAL = object()
+
+
+@final
+class Verified:
+    """Settings that passed every check. Only `verify` makes one, and it cannot be changed, copied or pickled."""
+
+    __slots__ = ("result", "settings")
+    settings: Settings
+    result: Result
+
+    def __init__(self, seal: object, settings: Settings, result: Result) -> None:
+        if seal is not _SEAL:
+            raise TypeError("only the gate makes a Verified: call verify()")
+        object.__setattr__(self, "settings", MappingProxyType(dict(settings)))
+        object.__setattr__(self, "result", result)
+
+    def __setattr__(self, name: str, value: object) -> NoReturn:
+        raise AttributeError("verified settings cannot be changed")
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("a Verified cannot be copied or pickled: verify the settings where they are written")
+
+
+@dataclass(frozen=True)
+class Rejected:
+    result: Result
+
+
+def _malformed(network: Network, settings: Settings) -> str | None:
+    expected = signals(network)
+    if odd := sorted(expected.keys() ^ settings.keys()):
+        return f"{odd[0]} is missing" if odd[0] in expected else f"{odd[0]} is not a setting of this site"
+    return next((f"{name} is {value}" for name, value in settings.items() if not math.isfinite(value)), None)
+
+
+def _refuse(name: str, reason: str) -> Rejected:
+    checks = [Check(name=name, passed=False, reason=reason)]
+    return Rejected(Result(status="rejected", reason=f"The gate refused: {reason}.", checks=checks))
+
+
+def verify(network: Network, margins: Sequence[Margin], settings: Settings) -> Verified | Rejected:
+    """Find where the local controllers settle under `settings`, and check every limit and margin there."""
+    settings = dict(settings)
+    if problem := _malformed(network, settings):
+        return _refuse("settings", problem)
+    try:
+        point = settle(network, from_settings(network, settings))
+    except NoEquilibriumError as error:
+        return _refuse("equilibrium", str(error))
+
+    table = limits(network)
+    values = table.values(point)
+    checks = [*(margin.assess(point) for margin in margins), *table.checks(values)]
+    fields = {**flow_fields(point, settings), "checks": checks}
+    if all(check.passed for check in checks):
+        return Verified(_SEAL, settings, Result(status="accepted", **fields))
+    reasons = "; ".join(check.reason or check.name for check in checks if not check.passed)
+    reason = f"The gate refused: {reasons}."
+    return Rejected(Result(status="rejected", reason=reason, violations=table.violations(values), **fields))

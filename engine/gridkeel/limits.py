@@ -1,0 +1,149 @@
+"""Every operating limit as a named row, for the optimiser to keep and the gate to check."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridkeel.arrays import Bools, Floats
+from gridkeel.network import Control, Network, per_structure
+from gridkeel.point import OperatingPoint, layout, load_parameters
+from gridkeel.result import Check, LimitState
+from gridkeel.setpoints import M, N, engineering_scale
+from gridkeel.steady import steady
+from gridkeel.symbolic import Compiled, Expr, stack
+
+TOLERANCE = 1e-6  # of a row's size: room for floating point, a tenth of a watt on a 100 kVA base
+FIXED_GAIN_TOLERANCE = 0.01  # a gain with no range may differ from the file's by what its register rounds off
+
+
+@dataclass(frozen=True)
+class Row:
+    check: str  # rows are reported in groups
+    element: str
+    keys: tuple[str, str]  # the site file's names for the lower and the upper limit
+    lower: float
+    upper: float
+    unit: str
+    scale: float  # `unit`s in one per unit
+    variable: int | None = None  # the row is this entry of the operating point,
+    expression: Expr = None  # or else this expression,
+    squared: bool = False  # which may be the square of the limited quantity
+    size: float = 1.0
+
+
+def _unit_rows(network: Network) -> Iterator[Row]:
+    at, x, base = layout(network), steady(network).x, network.base_kva
+    for k, unit in enumerate(network.units):
+        p, q, name = at.p.start + k, at.q.start + k, unit.name
+        yield Row("active-power", name, ("p_min_kw", "p_max_kw"), unit.p_min, unit.p_max, "kW", base, p)
+        yield Row("reactive-power", name, ("q_min_kvar", "q_max_kvar"), unit.q_min, unit.q_max, "kvar", base, q)
+        s2 = x[p] ** 2 + x[q] ** 2
+        yield Row("apparent-power", name, ("", "s_max_kva"), -np.inf, unit.s_max, "kVA", base, None, s2, True)
+
+
+def _gain_rows(network: Network) -> Iterator[Row]:
+    at, scale = layout(network), engineering_scale(network)
+    for k in network.units_with(Control.FORMING):
+        unit = network.units[k]
+        for key, label, gain, allowed, row, start in (
+            ("hz_per_kw", "Hz/kW", unit.m, unit.m_range, M, at.m.start),
+            ("v_per_kvar", "V/kvar", unit.n, unit.n_range, N, at.n.start),
+        ):
+            lower, upper = allowed or (gain * (1 - FIXED_GAIN_TOLERANCE), gain * (1 + FIXED_GAIN_TOLERANCE))
+            keys = (f"the lowest {key}", f"the highest {key}")
+            size = gain or upper or 1.0
+            yield Row("droop", unit.name, keys, lower, upper, label, scale[row, k], start + k, size=size)
+
+
+def _grid_rows(network: Network) -> Iterator[Row]:
+    at, nodes, band = layout(network), network.nodes, network.frequency_tolerance
+    for k, name in enumerate(nodes.names):
+        keys = ("v_min_pu", "v_max_pu")
+        yield Row("voltage", f"bus {name}", keys, nodes.v_min[k], nodes.v_max[k], "pu", 1.0, at.vm.start + k)
+    if network.islanded:
+        keys = ("the frequency band", "the frequency band")
+        yield Row("frequency", "the island", keys, 1 - band, 1 + band, "Hz", network.frequency_hz, at.w.start)
+
+
+def _branch_rows(network: Network) -> Iterator[Row]:
+    equations, branches, base = steady(network), network.branches, network.base_kva
+    for nodes, flow, current in (
+        (branches.start, equations.flow_start.abs2(), equations.current_start.abs2()),
+        (branches.end, equations.flow_end.abs2(), equations.current_end.abs2()),
+    ):
+        for k in np.flatnonzero(np.isfinite(branches.s_max) | np.isfinite(branches.i_max)).tolist():
+            name = f"line {branches.names[k]} at bus {network.nodes.names[nodes[k]]}"
+            amperes = base / (np.sqrt(3) * network.nodes.kv[nodes[k]])
+            s_max, i_max = branches.s_max[k], branches.i_max[k]
+            yield Row("line-flow", name, ("", "s_max_kva"), -np.inf, s_max, "kVA", base, None, flow[k], True)
+            yield Row("line-flow", name, ("", "i_max_a"), -np.inf, i_max, "A", amperes, None, current[k], True)
+
+
+class Limits:
+    """The rows of one network. `room` is the distance to the nearer limit in row sizes, negative outside."""
+
+    def __init__(self, network: Network) -> None:
+        every = [*_grid_rows(network), *_unit_rows(network), *_branch_rows(network), *_gain_rows(network)]
+        self.rows = [row for row in every if np.isfinite(row.lower) or np.isfinite(row.upper)]
+        self.lower: Floats = np.array([row.lower for row in self.rows])
+        self.upper: Floats = np.array([row.upper for row in self.rows])
+        self.size: Floats = np.array([row.size for row in self.rows])
+        self.squared: Bools = np.array([row.squared for row in self.rows], dtype=bool)
+        equations = steady(network)
+        self.expression = stack([r.expression if r.variable is None else equations.x[r.variable] for r in self.rows])
+        self._evaluate = Compiled([equations.x, equations.loads], [self.expression])
+        groups = np.array([row.check for row in self.rows])
+        self._groups = {name: np.flatnonzero(groups == name) for name in dict.fromkeys(groups.tolist())}
+
+    def values(self, point: OperatingPoint) -> Floats:
+        values: Floats = self._evaluate(point.x, load_parameters(point.network))[0]
+        values[self.squared] = np.sqrt(values[self.squared])
+        return values
+
+    def room(self, values: Floats) -> Floats:
+        return np.minimum(values - self.lower, self.upper - values) / self.size
+
+    def state(self, k: int, value: float) -> LimitState:
+        """Row `k` against its nearer limit, in the units of the site file."""
+        row = self.rows[k]
+        low = bool(value - row.lower < row.upper - value)
+        limit = row.lower if low else row.upper
+        return LimitState(
+            check=row.check,
+            element=row.element,
+            key=row.keys[0 if low else 1],
+            value=value * row.scale,
+            limit=limit * row.scale,
+            excess=max(0.0, (limit - value if low else value - limit) * row.scale),
+            unit=row.unit,
+        )
+
+    def violations(self, values: Floats) -> list[LimitState]:
+        """The rows that are outside their limits, worst first."""
+        room = self.room(values)
+        outside = np.flatnonzero(~(room >= -TOLERANCE))
+        return [self.state(k, values[k]) for k in outside[np.argsort(room[outside])].tolist()]
+
+    def checks(self, values: Floats) -> list[Check]:
+        """One check for each group, showing the row with the least room."""
+        room, checks = self.room(values), []
+        for name, members in self._groups.items():
+            k = int(members[np.argmin(room[members])])
+            state = self.state(k, values[k])
+            passed = bool(room[k] >= -TOLERANCE)
+            checks.append(
+                Check(
+                    name=name,
+                    passed=passed,
+                    value=state.value,
+                    limit=state.limit,
+                    unit=state.unit,
+                    element=state.element,
+                    reason=None if passed else state.describe(),
+                )
+            )
+        return checks
+
+
+limits = per_structure(Limits)

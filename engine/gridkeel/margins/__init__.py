@@ -1,0 +1,31 @@
+"""Stability margins. Each can assess an operating point for the gate and constrain an optimisation."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from gridkeel.arrays import Floats
+from gridkeel.point import OperatingPoint
+from gridkeel.result import Check
+
+
+@dataclass(frozen=True)
+class Cuts:
+    """A margin to first order: it holds where every value is at least zero.
+
+    Values are scaled so that -1 is a gross miss. Gradients are with respect to the operating point. The rows come in
+    no fixed order, since eigenvalues overtake each other.
+    """
+
+    values: Floats
+    gradients: Floats
+
+
+class Margin(Protocol):
+    def assess(self, point: OperatingPoint) -> Check:
+        """The verdict with its evidence. If the margin cannot be computed, the check fails."""
+
+    def headroom(self, point: OperatingPoint) -> float:
+        """The least of the cuts' values, without the work of gradients or evidence. May raise `ModelError`."""
+
+    def constrain(self, point: OperatingPoint) -> Cuts:
+        """May raise `ModelError`."""

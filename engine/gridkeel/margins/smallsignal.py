@@ -1,0 +1,70 @@
+"""The small-signal margin: every mode decays at least as fast as exp(-rate t)."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gridkeel.dynamics import Detail
+from gridkeel.dynamics.linear import Modes, linearise
+from gridkeel.errors import ModelError
+from gridkeel.margins import Cuts
+from gridkeel.margins.lyapunov import certify
+from gridkeel.point import OperatingPoint
+from gridkeel.result import Check, Mode
+
+SMALLEST_SHARE = 0.01
+
+
+def _critical(modes: Modes) -> Mode:
+    value = complex(modes.values[0])
+    shares = sorted(modes.participation(0).items(), key=lambda item: -item[1])
+    return Mode(
+        real_per_s=value.real,
+        imag_rad_s=value.imag,
+        frequency_hz=value.imag / (2 * np.pi),
+        damping_ratio=-value.real / abs(value) if value else 0.0,
+        participation={name: share for name, share in shares if share >= SMALLEST_SHARE},
+    )
+
+
+@dataclass(frozen=True)
+class SmallSignal:
+    rate: float
+    detail: Detail
+    name: str = "small-signal"
+
+    def assess(self, point: OperatingPoint) -> Check:
+        common: dict[str, Any] = {"name": self.name, "limit": self.rate, "unit": "1/s", "model": self.detail}
+        try:
+            linear = linearise(point, self.detail)
+            mode = _critical(linear.rightmost(1))
+        except ModelError as error:
+            return Check(passed=False, reason=str(error), **common)
+        decay = -mode.real_per_s
+        certificate = certify(linear.matrix, self.rate, linear.states) if decay > self.rate else None
+        reason = None if certificate else self._shortfall(mode)
+        return Check(passed=reason is None, value=decay, reason=reason, mode=mode, certificate=certificate, **common)
+
+    def headroom(self, point: OperatingPoint) -> float:
+        abscissa = np.linalg.eigvals(linearise(point, self.detail).matrix).real.max()
+        return float(-abscissa - self.rate) / self._scale
+
+    def constrain(self, point: OperatingPoint) -> Cuts:
+        linear = linearise(point, self.detail)
+        # More units bring more modes near the edge, and a step that lifts one may drop the next.
+        modes = linear.rightmost(4 + len(point.network.units) // 4)
+        return Cuts((-modes.values.real - self.rate) / self._scale, -linear.sensitivities(modes) / self._scale)
+
+    @property
+    def _scale(self) -> float:
+        return max(self.rate, 0.1)
+
+    def _shortfall(self, mode: Mode) -> str:
+        decay, units = -mode.real_per_s, ", ".join(list(mode.participation)[:3]) or "the lines"
+        which = f"a {mode.frequency_hz:.3g} Hz mode" if mode.frequency_hz else "a non-oscillating mode"
+        subject = f"{which} of {units} on the {self.detail} model"
+        if decay > self.rate:
+            return f"{subject} is so near decay_rate_per_s that no Lyapunov matrix could be checked"
+        trend = f"grows at {-decay:.4g}/s" if decay < 0 else f"decays at only {decay:.4g}/s"
+        return f"{subject} {trend}, and decay_rate_per_s is {self.rate:g}"

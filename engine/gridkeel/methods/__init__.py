@@ -1,0 +1,33 @@
+"""Ways to find a dispatch. Whatever one of them returns is a proposal, and only the gate can accept it."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from gridkeel.arrays import Floats
+from gridkeel.limits import limits
+from gridkeel.network import Network
+from gridkeel.point import OperatingPoint
+from gridkeel.result import Result
+
+LIMIT_BACKOFF = 1e-6
+MARGIN_BACKOFF = 1e-4
+
+
+@dataclass
+class Backoff:
+    """How far inside each limit (in row sizes) and each margin (on the scale of its cuts) a method aims."""
+
+    limits: Floats
+    margins: float = MARGIN_BACKOFF
+
+    @staticmethod
+    def least(network: Network) -> "Backoff":
+        # Gains are set, not solved for, so one that sits on the edge of its range can stay there.
+        return Backoff(np.array([0 if row.check == "droop" else LIMIT_BACKOFF for row in limits(network).rows]))
+
+
+class Method(Protocol):
+    def propose(self, network: Network, backoff: Backoff) -> OperatingPoint | Result:
+        """An operating point at nominal frequency, or a result that says why there is none."""

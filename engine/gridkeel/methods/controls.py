@@ -1,0 +1,125 @@
+"""The OPF seen through its controls alone: the power flow is solved for the other variables at every point."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from gridkeel.arrays import Floats, Ints, dense, factor
+from gridkeel.errors import ModelError
+from gridkeel.margins import Cuts, Margin
+from gridkeel.methods.opf import Bounds, demand, opf
+from gridkeel.network import Control, Network, per_structure
+from gridkeel.point import OperatingPoint, layout
+from gridkeel.powerflow import converged, newton
+from gridkeel.symbolic import Compiled, pick, stack
+
+VOLTAGE_SCALE = 0.1
+
+
+def _dependent(network: Network) -> Ints:
+    """The variables that a conventional power flow solves for."""
+    at, units = layout(network), network.units
+    holder = {units[k].node: k for k in reversed(network.units_with(Control.FORMING))}
+    holder |= {units[k].node: k for k in network.references}
+    reference = {units[k].node: k for k in network.references}
+    nodes = range(len(network.nodes.names))
+    active = [at.p.start + reference[node] if node in reference else at.va.start + node for node in nodes]
+    reactive = [at.q.start + holder[node] if node in holder else at.vm.start + node for node in nodes]
+    return np.array(active + reactive, dtype=np.int64)
+
+
+class _Derivatives:
+    def __init__(self, network: Network) -> None:
+        self._problem = problem = opf(network)
+        self.dependent = _dependent(network)
+        self.controls = np.setdiff1d(np.flatnonzero(np.isnan(problem.fixed_values)), self.dependent)
+        self.bounded = np.intersect1d(self.dependent, problem.limited)
+        # The limits on dependent variables become rows; those on controls stay plain bounds.
+        self._rows = rows = stack([pick(problem.variables, self.bounded), problem.rows])
+        x, balance, inputs = problem.variables, problem.balance, [problem.variables, problem.parameters]
+        by_dependent, by_controls = (ca.jacobian(balance, pick(x, part)) for part in (self.dependent, self.controls))
+        self.balance = Compiled(inputs, [balance], [by_dependent])
+        self.first = Compiled(
+            inputs,
+            [problem.objective, ca.gradient(problem.objective, x), rows],
+            [ca.jacobian(rows, x), by_dependent, by_controls],
+        )
+
+    @cached_property
+    def second(self) -> Compiled:
+        problem = self._problem
+        multipliers = ca.SX.sym("multipliers", problem.balance.numel() + problem.rows.numel())
+        lagrangian = problem.objective + ca.dot(multipliers, stack([problem.balance, problem.rows]))
+        hessian = ca.hessian(lagrangian, problem.variables)[0]
+        return Compiled([problem.variables, problem.parameters, multipliers], [], [hessian])
+
+
+_derivatives = per_structure(_Derivatives)
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """A point in power balance. Derivatives are with respect to the scaled controls."""
+
+    variables: Floats
+    point: OperatingPoint
+    tangent: Floats  # how the variables follow the controls
+    objective: float
+    gradient: Floats
+    rows: Floats
+    jacobian: Floats
+    cuts: tuple[Cuts, ...]
+
+
+def control_scale(network: Network) -> Floats:
+    """For each variable, a change that counts as large."""
+    at, scale = layout(network), opf(network).scale.copy()
+    scale[at.vm] = VOLTAGE_SCALE
+    scale[at.p] = scale[at.q] = demand(network) / len(network.units)
+    return scale
+
+
+class ControlSpace:
+    """One instance of the problem: a network with its loads, bounds, and margins."""
+
+    def __init__(
+        self, network: Network, parameters: Floats, bounds: Bounds, margins: Sequence[Margin], scale: Floats
+    ) -> None:
+        self._network, self._parameters, self._margins = network, parameters, margins
+        self._with = derivatives = _derivatives(network)
+        self.controls, self.bounded, self.scale = derivatives.controls, derivatives.bounded, scale[derivatives.controls]
+        self._low, self._high = bounds.variable_lower[self.controls], bounds.variable_upper[self.controls]
+        self.row_lower = np.append(bounds.variable_lower[self.bounded], bounds.row_lower)
+        self.row_upper = np.append(bounds.variable_upper[self.bounded], bounds.row_upper)
+
+    def step_bounds(self, at: Iterate) -> tuple[Floats, Floats]:
+        controls = at.variables[self.controls]
+        return (self._low - controls) / self.scale, (self._high - controls) / self.scale
+
+    def evaluate(self, guess: Floats) -> Iterate | None:
+        """The iterate with the controls of `guess`, or None if the power flow or a margin has no answer there."""
+        derivatives, guess = self._with, guess.copy()
+        guess[self.controls] = np.clip(guess[self.controls], self._low, self._high)
+        variables, residual = newton(lambda x: derivatives.balance(x, self._parameters), guess, derivatives.dependent)
+        if not converged(residual):
+            return None
+        objective, gradient, rows, jacobian, by_dependent, by_controls = derivatives.first(variables, self._parameters)
+        point = opf(self._network).point(self._network, variables)
+        tangent = np.zeros((len(variables), len(self.controls)))
+        tangent[self.controls, np.arange(len(self.controls))] = self.scale
+        try:
+            if len(self.controls):
+                tangent[derivatives.dependent] = -factor(by_dependent)(dense(by_controls) * self.scale)
+            found = [margin.constrain(point) for margin in self._margins]
+        except (np.linalg.LinAlgError, ModelError):
+            return None
+        cuts = tuple(Cuts(cut.values, cut.gradients @ tangent[: len(point.x)]) for cut in found)
+        return Iterate(variables, point, tangent, float(objective[0]), gradient @ tangent, rows, jacobian @ tangent, cuts)
+
+    def hessian(self, at: Iterate, multipliers: Floats) -> Floats:
+        """The exact Hessian of the Lagrangian without margins, for IPOPT's multipliers."""
+        whole = self._with.second(at.variables, self._parameters, multipliers)[0]
+        return np.asarray(at.tangent.T @ (whole @ at.tangent))

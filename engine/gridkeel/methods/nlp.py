@@ -1,0 +1,114 @@
+"""Method `nlp`: the exact AC model. IPOPT finds the cheapest dispatch, and SQP moves it until the margins hold.
+
+The next solve starts from this one's answer, and needs IPOPT only if that leads nowhere.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gridkeel.arrays import Floats
+from gridkeel.limits import limits
+from gridkeel.margins import Margin
+from gridkeel.methods import LIMIT_BACKOFF, Backoff, ipopt
+from gridkeel.methods.controls import ControlSpace, control_scale
+from gridkeel.methods.diagnosis import infeasible
+from gridkeel.methods.opf import cost_scale, opf, parameters
+from gridkeel.methods.sqp import Outcome, Search, Sqp, convexified
+from gridkeel.network import Network
+from gridkeel.point import OperatingPoint
+from gridkeel.result import Result
+
+WARM_ROUNDS = 40
+COLD_ROUNDS = 300
+
+
+@dataclass(frozen=True)
+class _Warm:
+    """The last answer, with the scales that its curvature was learned in."""
+
+    structure: bytes
+    cost_scale: float
+    control_scale: Floats
+    search: Search
+
+
+class Nlp:
+    def __init__(self, margins: Sequence[Margin]) -> None:
+        self._margins = margins
+        self._warm: _Warm | None = None
+
+    def propose(self, network: Network, backoff: Backoff) -> OperatingPoint | Result:
+        warm, self._warm = self._warm, None
+        if warm is not None and warm.structure == network.structure:
+            search = self._resume(network, backoff, warm)
+            if search is not None and search.outcome is Outcome.MET and search.rounds < WARM_ROUNDS:
+                self._warm = replace(warm, search=search)
+                return search.iterate.point
+        return self._from_cold(network, backoff)
+
+    def _resume(self, network: Network, backoff: Backoff, warm: _Warm) -> Search | None:
+        given, bounds = parameters(network, warm.cost_scale), opf(network).bounds(backoff)
+        space = ControlSpace(network, given, bounds, self._margins, warm.control_scale)
+        start = space.evaluate(warm.search.iterate.variables)
+        return start and Sqp(space, backoff.margins, warm.search.curvature, warm.search.penalty).run(start, WARM_ROUNDS)
+
+    def _from_cold(self, network: Network, backoff: Backoff) -> OperatingPoint | Result:
+        problem, scale = opf(network), cost_scale(network)
+        given, bounds = parameters(network, scale), problem.bounds(backoff)
+        plain = ipopt.cheapest(network, given, bounds, ipopt.middle(problem, bounds))
+        # IPOPT never sees the limits on what it cannot move, such as the voltage of a grid connection.
+        if not plain.solved or _breaks_limits(problem.point(network, plain.variables)):
+            nearest = ipopt.least_violation(network, given, backoff)
+            if not nearest.solved:
+                reason = "No dispatch carries this load: the power flow has no solution, even with every limit lifted."
+                return Result(status="infeasible", reason=reason)
+            point = problem.point(network, nearest.variables)
+            if _breaks_limits(point):
+                return infeasible(point, nearest.multipliers, self._steadiest(point, backoff), self._margins)
+            plain = ipopt.cheapest(network, given, bounds, problem.lift(point, scale))
+            if not plain.solved:
+                reason = f"The limits can be met, but IPOPT found no cheapest dispatch ({plain.status})."
+                return Result(status="failed", reason=reason)
+
+        space = ControlSpace(network, given, bounds, self._margins, control_scale(network))
+        cheapest = problem.point(network, plain.variables)
+        if (start := space.evaluate(plain.variables)) is None:
+            return cheapest  # the gate will say what cannot be computed here
+        search = Sqp(space, backoff.margins, convexified(space.hessian(start, plain.multipliers))).run(start, COLD_ROUNDS)
+        point = search.iterate.point
+        if search.outcome is Outcome.OUT_OF_REACH:
+            return infeasible(point, _limit_multipliers(network, space, search), point, self._margins)
+        if search.outcome is Outcome.LOST:
+            return cheapest
+        self._warm = _Warm(network.structure, scale, control_scale(network), search)
+        return point
+
+    def _steadiest(self, nearest: OperatingPoint, backoff: Backoff) -> OperatingPoint:
+        """As near to the margins as one gets if each limit gives way as far as `nearest` needs."""
+        network, scale = nearest.network, cost_scale(nearest.network)
+        problem, table = opf(network), limits(network)
+        widened = Backoff(np.minimum(table.room(table.values(nearest)) - 10 * LIMIT_BACKOFF, backoff.limits))
+        given, bounds = parameters(network, scale), problem.bounds(widened)
+        space = ControlSpace(network, given, bounds, self._margins, control_scale(network))
+        if not self._margins or (start := space.evaluate(problem.lift(nearest, scale))) is None:
+            return nearest
+        return Sqp(space, backoff.margins, np.eye(len(space.controls))).run(start, COLD_ROUNDS).iterate.point
+
+
+def _breaks_limits(point: OperatingPoint) -> bool:
+    table = limits(point.network)
+    return bool(table.violations(table.values(point)))
+
+
+def _limit_multipliers(network: Network, space: ControlSpace, search: Search) -> Floats:
+    """The search's multipliers, one for each limit."""
+    problem, controls, bounded = opf(network), len(space.controls), len(space.bounded)
+    on_variables = np.zeros(len(problem.scale))
+    on_variables[space.controls] = search.multipliers[:controls] / space.scale
+    on_variables[space.bounded] = search.multipliers[controls : controls + bounded]
+    multipliers = np.zeros(len(problem.table.rows))
+    multipliers[problem.direct] = on_variables[problem.limited]
+    multipliers[problem.derived] = search.multipliers[controls + bounded :][: len(problem.derived)]
+    return multipliers * problem.table.size

@@ -1,0 +1,134 @@
+"""The AC optimal power flow as a problem, apart from any solver.
+
+    minimise    cost / cost_scale + GAIN_WEIGHT * (relative moves of the droop gains)²
+    subject to  power balance at every node, at nominal frequency
+                lower <= rows <= upper
+
+The variables are the operating point, then one epigraph variable for each piecewise-linear cost.
+"""
+
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from gridkeel.arrays import Floats
+from gridkeel.limits import limits
+from gridkeel.methods import Backoff
+from gridkeel.network import Control, Network, per_structure
+from gridkeel.point import OperatingPoint, layout, load_parameters
+from gridkeel.powerflow import flat_start
+from gridkeel.setpoints import standing
+from gridkeel.steady import steady
+from gridkeel.symbolic import column, pick, stack
+
+# Gains cost nothing in steady state. This is small enough that they move before the cost does (by about one part in
+# ten million on four-bus-steep), and large enough that the solver can tell a needless move from a needed one.
+GAIN_WEIGHT = 1e-4
+LOWEST_VOLTAGE = 0.2  # keeps solvers away from the singularity at zero where a bus has no limit
+
+
+@dataclass(frozen=True)
+class Bounds:
+    variable_lower: Floats
+    variable_upper: Floats
+    row_lower: Floats
+    row_upper: Floats
+
+
+class Opf:
+    """The expressions of one structure. `rows` are the limits that are not plain variables, then the epigraphs."""
+
+    def __init__(self, network: Network) -> None:
+        equations, at, table = steady(network), layout(network), limits(network)
+        self._network, self.table = network, table
+        self._pieced = [k for k, unit in enumerate(network.units) if unit.cost.pieces]
+        heights, cost_scale = ca.SX.sym("height", len(self._pieced)), ca.SX.sym("cost_scale")
+        self.variables = stack([equations.x, heights])
+        self.parameters = stack([equations.loads, cost_scale])
+        self.balance = equations.mismatch
+
+        self.direct = np.array([k for k, row in enumerate(table.rows) if row.variable is not None], dtype=np.int64)
+        self.derived = np.array([k for k, row in enumerate(table.rows) if row.variable is None], dtype=np.int64)
+        self.limited = np.array([table.rows[k].variable for k in self.direct], dtype=np.int64)
+        # A squared row is divided by twice its limit, so that near the limit it changes as the quantity itself does.
+        self.row_weight = np.where(table.squared, 0.5 / table.upper.clip(1e-9, 1e9), 1.0)
+        p = equations.x[at.p]
+        epigraphs = [
+            heights[j] - (slope * p[k] + intercept) / cost_scale
+            for j, k in enumerate(self._pieced)
+            for slope, intercept in network.units[k].cost.pieces
+        ]
+        self._epigraphs = len(epigraphs)
+        self.rows = stack([pick(table.expression * column(self.row_weight), self.derived), *epigraphs])
+
+        self.fixed_values = np.full(self.variables.numel(), np.nan)
+        self.scale = np.ones(self.variables.numel())
+        self.scale[self.limited] = table.size[self.direct]
+        self._fix_what_is_not_decided()
+        self.nominal = self.lift(OperatingPoint(network, flat_start(network, standing(network))), 1.0)
+        self.gains = np.array([k for k in range(at.m.start, at.n.stop) if np.isnan(self.fixed_values[k])], dtype=int)
+        moves = (pick(self.variables, self.gains) - column(self.nominal[self.gains])) / column(self.scale[self.gains])
+        quadratic, linear = (column([getattr(u.cost, key) for u in network.units]) for key in ("quadratic", "linear"))
+        cost = ca.dot(quadratic * p + linear, p) / cost_scale + ca.sum1(heights)
+        self.objective = cost + GAIN_WEIGHT * ca.sumsqr(moves)
+
+    def _fix_what_is_not_decided(self) -> None:
+        network, at, fixed = self._network, layout(self._network), self.fixed_values
+        fixed[at.w] = 1.0
+        for k, unit in enumerate(network.units):
+            if k in network.references:
+                fixed[at.va.start + unit.node] = unit.angle
+            if unit.control is Control.STIFF:
+                fixed[at.vm.start + unit.node] = unit.v_set
+            if unit.m_range is None:
+                fixed[at.m.start + k] = unit.m
+            if unit.n_range is None:
+                fixed[at.n.start + k] = unit.n
+
+    def limit_bounds(self, backoff: Backoff) -> tuple[Floats, Floats]:
+        """The bounds on `table.expression * row_weight`, drawn in by the back-off."""
+        table = self.table
+        inwards = np.minimum(backoff.limits * table.size, (table.upper - table.lower) / 2)
+        lower, upper = table.lower + inwards, table.upper - inwards
+        return np.minimum(lower, upper), np.where(table.squared, upper**2 * self.row_weight, upper)
+
+    def bounds(self, backoff: Backoff) -> Bounds:
+        lower, upper = self.limit_bounds(backoff)
+        low, high = np.full(len(self.scale), -np.inf), np.full(len(self.scale), np.inf)
+        low[layout(self._network).vm] = LOWEST_VOLTAGE
+        low[self.limited], high[self.limited] = lower[self.direct], upper[self.direct]
+        fixed = ~np.isnan(self.fixed_values)
+        low[fixed] = high[fixed] = self.fixed_values[fixed]
+        zeros = np.zeros(self._epigraphs)
+        return Bounds(low, high, np.append(lower[self.derived], zeros), np.append(upper[self.derived], zeros + np.inf))
+
+    def lift(self, point: OperatingPoint, cost_scale: float) -> Floats:
+        """The variables at an operating point."""
+        p, units = point.s.real, self._network.units
+        heights = [max(slope * p[k] + intercept for slope, intercept in units[k].cost.pieces) for k in self._pieced]
+        return np.append(point.x, np.array(heights) / cost_scale)
+
+    def point(self, network: Network, variables: Floats) -> OperatingPoint:
+        return OperatingPoint(network, variables[: layout(network).size])
+
+
+opf = per_structure(Opf)
+
+
+def demand(network: Network) -> float:
+    return max(float(np.abs(network.loads.s).sum()), 0.1)
+
+
+def cost_scale(network: Network) -> float:
+    """About what it costs to supply the demand, so that objectives are near one."""
+    total, count = demand(network), len(network.units)
+    prices = [
+        abs(cost.linear) + cost.quadratic * total / count + max((abs(slope) for slope, _ in cost.pieces), default=0)
+        for cost in (unit.cost for unit in network.units)
+    ]
+    return total * sum(prices) / count or 1.0
+
+
+def parameters(network: Network, scale: float) -> Floats:
+    return np.append(load_parameters(network), scale)

@@ -1,0 +1,211 @@
+"""The network: immutable, per unit, indexed by node. Each kind of element is a table of parallel arrays.
+
+Symbols used across the engine: v voltage (vm magnitude, va angle), s = p + jq power, y admittance, z = r + jx
+impedance, w frequency over nominal, m and n the frequency and voltage droop gains. An absent limit is infinite.
+"""
+
+import hashlib
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, fields, replace
+from enum import IntEnum
+from functools import cached_property, wraps
+from threading import RLock
+from typing import Concatenate, ParamSpec, TypeVar, cast
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from gridkeel.arrays import Bools, Complexes, Floats, Ints
+
+
+class Control(IntEnum):
+    """What a unit holds in steady state."""
+
+    FORMING = 0  # droop laws, at its terminal behind a coupling impedance
+    FOLLOWING = 1  # p and q
+    STIFF = 2  # voltage and angle: a grid connection
+
+
+class Table:
+    """Makes a dataclass's arrays read-only, so that a network can be shared and cached safely."""
+
+    def __post_init__(self) -> None:
+        for value in vars(self).values():
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
+
+
+@dataclass(frozen=True, eq=False)
+class Nodes(Table):
+    names: tuple[str, ...]
+    kv: Floats
+    v_min: Floats
+    v_max: Floats
+    shunt: Complexes
+
+
+@dataclass(frozen=True, eq=False)
+class Branches(Table):
+    """Pi sections behind an ideal transformer of complex `ratio` at the from end."""
+
+    names: tuple[str, ...]
+    start: Ints
+    end: Ints
+    z: Complexes
+    shunt_start: Complexes
+    shunt_end: Complexes
+    ratio: Complexes
+    s_max: Floats
+    i_max: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Loads(Table):
+    """`s` is drawn at any voltage, or, where `impedance` is set, at nominal voltage and frequency."""
+
+    names: tuple[str, ...]
+    node: Ints
+    s: Complexes
+    impedance: Bools
+
+
+@dataclass(frozen=True)
+class InnerLoops:
+    """A grid-forming inverter's LC filter and PI loops. Reactance and susceptance are at nominal frequency."""
+
+    xf: float
+    rf: float
+    bf: float
+    feedforward: float
+    kpv: float
+    kiv: float
+    kpc: float
+    kic: float
+
+
+@dataclass(frozen=True)
+class FormingDynamics:
+    power_filter_rad_s: float
+    inner: InnerLoops | None
+
+
+@dataclass(frozen=True)
+class FollowingDynamics:
+    current_loop_s: float
+    pll_rad_s: float
+
+
+@dataclass(frozen=True)
+class Cost:
+    """Per hour: quadratic p² + linear p + fixed + the highest of the `pieces` (slope, intercept), if there are any."""
+
+    quadratic: float = 0.0
+    linear: float = 0.0
+    fixed: float = 0.0
+    pieces: tuple[tuple[float, float], ...] = ()
+
+    def at(self, p: float) -> float:
+        highest = max((slope * p + intercept for slope, intercept in self.pieces), default=0.0)
+        return (self.quadratic * p + self.linear) * p + self.fixed + highest
+
+
+@dataclass(frozen=True)
+class Unit:
+    """A source. Limits and cost apply at its node; setpoints and droop at its terminal, behind `coupling`."""
+
+    name: str
+    node: int
+    control: Control
+    p_min: float
+    p_max: float
+    q_min: float
+    q_max: float
+    s_max: float = np.inf
+    cost: Cost = Cost()
+    p_set: float = 0.0
+    q_set: float = 0.0
+    v_set: float = 1.0
+    angle: float = 0.0
+    coupling: complex = 0j
+    m: float = 0.0
+    n: float = 0.0
+    m_range: tuple[float, float] | None = None
+    n_range: tuple[float, float] | None = None
+    dynamics: FormingDynamics | FollowingDynamics | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    base_kva: float
+    frequency_hz: float
+    frequency_tolerance: float
+    follows_frequency: bool  # whether reactances scale with frequency; the reduced model holds them at nominal
+    nodes: Nodes
+    branches: Branches
+    loads: Loads
+    units: tuple[Unit, ...]
+
+    def with_loads(self, s: Complexes) -> "Network":
+        """The same network under other loads. It shares every compiled model with this one."""
+        changed = replace(self, loads=replace(self.loads, s=np.array(s, dtype=complex)))
+        vars(changed)["structure"] = self.structure
+        return changed
+
+    def units_with(self, *controls: Control) -> list[int]:
+        return [k for k, unit in enumerate(self.units) if unit.control in controls]
+
+    @cached_property
+    def structure(self) -> bytes:
+        """A digest of everything but the loads' powers, which are the only run-time parameters."""
+        digest = hashlib.sha256()
+        for field in fields(self):
+            part = getattr(self, field.name)
+            for key, value in vars(part).items() if isinstance(part, Table) else [(field.name, part)]:
+                if not (part is self.loads and key == "s"):
+                    digest.update(value.tobytes() if isinstance(value, np.ndarray) else repr(value).encode())
+        return digest.digest()
+
+    @property
+    def islanded(self) -> bool:
+        """True if no stiff source holds the frequency."""
+        return not self.units_with(Control.STIFF)
+
+    @property
+    def references(self) -> list[int]:
+        """The units whose nodes fix the angles: the stiff sources, or else the first grid-forming unit."""
+        return self.units_with(Control.STIFF) or self.units_with(Control.FORMING)[:1]
+
+    def islands(self) -> Ints:
+        """For each node, the number of the connected part that it belongs to."""
+        return connected_parts(len(self.nodes.names), self.branches.start, self.branches.end)
+
+
+def connected_parts(size: int, start: Ints, end: Ints) -> Ints:
+    graph = sparse.coo_array((np.ones(len(start)), (start, end)), shape=(size, size))
+    return np.asarray(connected_components(graph, directed=False)[1], dtype=np.int64)
+
+
+P = ParamSpec("P")
+T = TypeVar("T")
+STRUCTURES_KEPT = 512
+
+
+def per_structure(build: Callable[Concatenate[Network, P], T]) -> Callable[Concatenate[Network, P], T]:
+    """Cache `build` by the network's structure and the other arguments. It must not read the loads' powers."""
+    kept: OrderedDict[Hashable, T] = OrderedDict()
+    lock = RLock()
+
+    @wraps(build)
+    def cached(network: Network, /, *args: P.args, **kwargs: P.kwargs) -> T:
+        key = (network.structure, args, tuple(kwargs.items()))
+        with lock:
+            if key not in kept:
+                kept[key] = build(network, *args, **kwargs)
+                if len(kept) > STRUCTURES_KEPT:
+                    kept.popitem(last=False)
+            kept.move_to_end(key)
+            return kept[key]
+
+    return cast("Callable[Concatenate[Network, P], T]", cached)

@@ -1,0 +1,101 @@
+"""AC power flow: the equilibrium that the local controllers settle at, with free frequency on an island."""
+
+from collections.abc import Callable
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from gridkeel.arrays import Floats, factor
+from gridkeel.errors import NoEquilibriumError, quoted
+from gridkeel.network import Control, Network, per_structure
+from gridkeel.point import OperatingPoint, layout, load_parameters
+from gridkeel.setpoints import QUANTITIES, M, N, P, Q, Setpoints, V
+from gridkeel.steady import steady
+from gridkeel.symbolic import Compiled, Expr, stack
+
+TOLERANCE = 1e-10
+ROUNDING_FLOOR = 1e-8  # very short lines magnify rounding error so that TOLERANCE is out of reach
+MAX_ITERATIONS = 40
+SHORTEST_STEP = 1e-3
+
+
+def equilibrium_equations(network: Network) -> tuple[Expr, Expr]:
+    """The flattened setpoints as symbols, and the square system that is zero at their equilibrium."""
+    equations, at, count = steady(network), layout(network), len(network.units)
+    x = equations.x
+    symbols = ca.SX.sym("setpoints", len(QUANTITIES) * count)
+    power, voltage = equations.terminal_power, ca.sqrt(equations.terminal_voltage.abs2())
+    laws = []
+    for k, unit in enumerate(network.units):
+        p_error, q_error = power.re[k] - symbols[P * count + k], power.im[k] - symbols[Q * count + k]
+        v_error = voltage[k] - symbols[V * count + k]
+        match unit.control:
+            case Control.FORMING:
+                laws += [p_error + (x[at.w] - 1) / x[at.m][k], v_error + x[at.n][k] * q_error]
+            case Control.FOLLOWING:
+                laws += [p_error, q_error]
+            case Control.STIFF:
+                laws += [x[at.va][unit.node] - unit.angle, v_error]
+    reference = network.units[network.references[0]]
+    laws.append(x[at.va][reference.node] if network.islanded else x[at.w] - 1)
+    return symbols, stack([equations.mismatch, *laws])
+
+
+@per_structure
+def _compiled(network: Network) -> Compiled:
+    equations = steady(network)
+    symbols, residual = equilibrium_equations(network)
+    unknowns = equations.x[: layout(network).w.stop]
+    return Compiled([equations.x, equations.loads, symbols], [residual], [ca.jacobian(residual, unknowns)])
+
+
+def newton(evaluate: Callable[[Floats], list[Any]], start: Floats, unknowns: Any) -> tuple[Floats, Floats]:
+    """Damped Newton on `start[unknowns]`. Returns the last point and its residual, converged or not."""
+    x = start
+    residual, jacobian = evaluate(x)
+    for _ in range(MAX_ITERATIONS):
+        if not np.abs(residual).max() > TOLERANCE:
+            break
+        try:
+            step = factor(jacobian)(residual)
+        except np.linalg.LinAlgError:
+            break
+        length, size = 1.0, residual @ residual
+        while length >= SHORTEST_STEP:
+            trial = x.copy()
+            trial[unknowns] -= length * step
+            outcome = evaluate(trial)
+            if outcome[0] @ outcome[0] < size:
+                break
+            length /= 2
+        else:
+            break
+        x, (residual, jacobian) = trial, outcome
+    return x, residual
+
+
+def converged(residual: Floats) -> bool:
+    return bool(np.abs(residual).max() <= ROUNDING_FLOOR)
+
+
+def flat_start(network: Network, setpoints: Setpoints) -> Floats:
+    at = layout(network)
+    x = np.zeros(at.size)
+    x[at.vm], x[at.w] = 1.0, 1.0
+    x[at.va] = network.units[network.references[0]].angle
+    x[at.p], x[at.q], x[at.m], x[at.n] = setpoints[P], setpoints[Q], setpoints[M], setpoints[N]
+    return x
+
+
+def settle(network: Network, setpoints: Setpoints) -> OperatingPoint:
+    """The equilibrium under these setpoints, found from a flat start."""
+    equations, loads, flat, at = _compiled(network), load_parameters(network), setpoints.ravel(), layout(network)
+    x, residual = newton(lambda x: equations(x, loads, flat), flat_start(network, setpoints), slice(at.w.stop))
+    if converged(residual) and x[at.vm].min() > 0 and x[at.w.start] > 0:
+        return OperatingPoint(network, x)
+    lowest = network.nodes.names[int(np.argmin(np.nan_to_num(x[at.vm])))]
+    raise NoEquilibriumError(
+        f"the power flow finds no steady state; the voltage sags most at bus {quoted(lowest)}. "
+        "The load may be more than the network can carry at these setpoints"
+    )

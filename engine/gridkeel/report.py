@@ -1,0 +1,40 @@
+"""From an operating point in per unit to a result in engineering units."""
+
+from typing import Any
+
+import numpy as np
+
+from gridkeel.point import OperatingPoint
+from gridkeel.setpoints import Settings
+from gridkeel.steady import losses
+
+
+def unit_settings(name: str, settings: Settings) -> dict[str, Any]:
+    """The `setpoint` and `droop` fields of one unit."""
+    fields: dict[str, Any] = {}
+    if f"{name}.p_set_kw" in settings:
+        fields["setpoint"] = {
+            "p_kw": settings[f"{name}.p_set_kw"],
+            "q_kvar": settings[f"{name}.q_set_kvar"],
+            "v_pu": settings.get(f"{name}.v_set_pu"),
+        }
+    if f"{name}.hz_per_kw" in settings:
+        fields["droop"] = {key: settings[f"{name}.{key}"] for key in ("hz_per_kw", "v_per_kvar")}
+    return fields
+
+
+def flow_fields(point: OperatingPoint, settings: Settings) -> dict[str, Any]:
+    """The fields of a `PowerFlow`."""
+    network = point.network
+    outputs = (point.s * network.base_kva).tolist()
+    voltages = zip(network.nodes.names, point.vm.tolist(), np.degrees(point.va).tolist(), strict=True)
+    return {
+        "frequency_hz": point.w * network.frequency_hz,
+        "cost_per_h": point.cost_per_h,
+        "losses_kw": losses(point) * network.base_kva,
+        "units": {
+            unit.name: {"p_kw": s.real, "q_kvar": s.imag, **unit_settings(unit.name, settings)}
+            for unit, s in zip(network.units, outputs, strict=True)
+        },
+        "buses": {name: {"v_pu": vm, "angle_deg": va} for name, vm, va in voltages},
+    }

@@ -1,0 +1,124 @@
+"""Results as users see them. The Python objects, `--json` and the REST API all have this shape."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+from pydantic.json_schema import SkipJsonSchema
+
+Status = Literal["accepted", "rejected", "infeasible", "failed"]
+_NumpyOnly = Annotated[SkipJsonSchema[Any], Field(default=None, exclude=True, repr=False)]
+
+
+class Record(BaseModel):
+    model_config = ConfigDict(frozen=True)
+
+
+class Setpoint(Record):
+    """What a unit is told. For a grid-forming unit it applies at the terminal, behind the coupling."""
+
+    p_kw: float
+    q_kvar: float
+    v_pu: float | None = None
+
+
+class Droop(Record):
+    hz_per_kw: float
+    v_per_kvar: float
+
+
+class UnitResult(Record):
+    """A unit's output at its bus, and the settings that bring it about. A grid connection takes none."""
+
+    p_kw: float
+    q_kvar: float
+    setpoint: Setpoint | None = None
+    droop: Droop | None = None
+
+
+class BusResult(Record):
+    v_pu: float
+    angle_deg: float
+
+
+class LimitState(Record):
+    """A quantity beside one of its limits. `excess` is how far past the limit it is, or zero."""
+
+    check: str
+    element: str
+    key: str
+    value: float
+    limit: float
+    excess: float
+    unit: str
+
+    def describe(self) -> str:
+        side = "under" if self.value < self.limit else "over"
+        return f"{self.element} would be {self.excess:.3g} {self.unit} {side} {self.key}"
+
+
+class Mode(Record):
+    """An eigenvalue of the linearised plant. `participation` is each unit's share in it, largest first."""
+
+    real_per_s: float
+    imag_rad_s: float
+    frequency_hz: float
+    damping_ratio: float
+    participation: dict[str, float]
+
+
+class Certificate(Record):
+    """A matrix M > 0 with A'M + MA + 2 limit M < 0, where A is the state matrix.
+
+    Both inequalities were checked with a bound on rounding error. The matrices are numpy arrays on the Python
+    object, in balanced coordinates: state k is `states[k]` divided by `state_scale[k]`.
+    """
+
+    order: int
+    lyapunov_min_eigenvalue: float
+    inequality_max_eigenvalue: float
+    lyapunov_matrix: _NumpyOnly = None
+    state_matrix: _NumpyOnly = None
+    state_scale: _NumpyOnly = None
+    states: _NumpyOnly = None
+
+
+class Check(Record):
+    """One of the gate's checks. A check on limits shows the element that has the least room."""
+
+    name: str
+    passed: bool
+    value: float | None = None
+    limit: float | None = None
+    unit: str | None = None
+    element: str | None = None
+    model: str | None = None
+    reason: str | None = None
+    mode: Mode | None = None
+    certificate: Certificate | None = None
+
+
+class PowerFlow(Record):
+    """The steady state of a network. Losses are those of its lines and transformers."""
+
+    frequency_hz: float | None = None
+    cost_per_h: float | None = None
+    losses_kw: float | None = None
+    units: dict[str, UnitResult] = Field(default_factory=dict)
+    buses: dict[str, BusResult] = Field(default_factory=dict)
+
+
+class Verdict(Record):
+    status: Status
+    reason: str | None = None
+
+
+class Result(PowerFlow, Verdict):
+    """One dispatch. Only an `accepted` one may be used; a `rejected` one shows what the gate turned down."""
+
+    method: str | None = None
+    lower_bound_per_h: float | None = None
+    seconds: float = 0.0
+    checks: list[Check] = Field(default_factory=list)
+    violations: list[LimitState] = Field(default_factory=list, description="Limits that are broken, worst first.")
+    blocking: list[LimitState] = Field(default_factory=list, description="Limits that keep them from being met.")
+    best_decay_rate_per_s: float | None = Field(None, description="If infeasible: the best margin that was found.")

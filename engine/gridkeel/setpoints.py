@@ -1,0 +1,77 @@
+"""What the units are told, in per unit inside the engine and as named signals at its edge."""
+
+from collections.abc import Mapping
+from typing import TypeAlias
+
+import casadi as ca
+import numpy as np
+
+from gridkeel.arrays import Floats
+from gridkeel.network import Control, Network, per_structure
+from gridkeel.point import OperatingPoint, layout, load_parameters
+from gridkeel.steady import steady
+from gridkeel.symbolic import Compiled, Expr, stack
+
+Setpoints: TypeAlias = Floats  # one row for each of QUANTITIES, one column for each unit
+Settings: TypeAlias = Mapping[str, float]  # "dg1.p_set_kw" -> 36.5
+
+P, Q, V, M, N = range(5)
+QUANTITIES = ("p_set_kw", "q_set_kvar", "v_set_pu", "hz_per_kw", "v_per_kvar")
+_COMMANDED = {Control.FORMING: (P, Q, V, M, N), Control.FOLLOWING: (P, Q), Control.STIFF: ()}
+
+
+@per_structure
+def engineering_scale(network: Network) -> Floats:
+    """What one per unit is worth in the units that QUANTITIES name."""
+    scale = np.ones((len(QUANTITIES), len(network.units)))
+    scale[[P, Q]] = network.base_kva
+    scale[M] = network.frequency_hz / network.base_kva
+    scale[N] = [1e3 * network.nodes.kv[unit.node] / network.base_kva for unit in network.units]
+    return scale
+
+
+@per_structure
+def signals(network: Network) -> dict[str, tuple[int, int]]:
+    """The name of every setting that is ours to command, with its row and column."""
+    return {
+        f"{unit.name}.{QUANTITIES[row]}": (row, k)
+        for k, unit in enumerate(network.units)
+        for row in _COMMANDED[unit.control]
+    }
+
+
+def standing(network: Network) -> Setpoints:
+    """The setpoints and gains that the site file gives."""
+    return np.array([(unit.p_set, unit.q_set, unit.v_set, unit.m, unit.n) for unit in network.units]).T
+
+
+def to_settings(network: Network, setpoints: Setpoints) -> dict[str, float]:
+    values = (setpoints * engineering_scale(network)).tolist()
+    return {name: values[row][k] for name, (row, k) in signals(network).items()}
+
+
+def from_settings(network: Network, settings: Settings) -> Setpoints:
+    """Settings that are left out keep the site file's values."""
+    setpoints, scale = standing(network), engineering_scale(network)
+    for name, place in signals(network).items():
+        if name in settings:
+            setpoints[place] = settings[name] / scale[place]
+    return setpoints
+
+
+def holding_expression(network: Network) -> Expr:
+    """The flattened setpoints under which the units settle at the operating point, at nominal frequency."""
+    equations, at = steady(network), layout(network)
+    power, voltage = equations.terminal_power, ca.sqrt(equations.terminal_voltage.abs2())
+    return stack([power.re, power.im, voltage, equations.x[at.m], equations.x[at.n]])
+
+
+@per_structure
+def _holding(network: Network) -> Compiled:
+    equations = steady(network)
+    return Compiled([equations.x, equations.loads], [holding_expression(network)])
+
+
+def holding(point: OperatingPoint) -> Setpoints:
+    flat: Floats = _holding(point.network)(point.x, load_parameters(point.network))[0]
+    return flat.reshape(len(QUANTITIES), -1)

@@ -1,0 +1,46 @@
+"""From a file to TOML tables."""
+
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from gridkeel.errors import SiteError, quoted
+from gridkeel.textfile import UNDECODED, read_text
+
+MAX_BYTES = 4 * 2**20
+_HINTS = (
+    ("[\u201c\u201d\u2018\u2019]", "use straight quotes, not typographic ones"),
+    ("[\u00a0\u2009\u202f\u200b\ufeff]", "the line holds a no-break or invisible space: retype it"),
+    ("[\u2212\u2013]", "use a plain hyphen as the minus sign"),
+    (r"=\s*-?\d+,\d", "write numbers with a decimal point and no thousands separator"),
+    (r"=\s*-?\.\d", "write a zero before the decimal point"),
+    (r"=\s*-?[\d.]+\s*[A-Za-z%]", "give the number alone: the unit is in the key's name"),
+    (r"=\s*[A-Za-z]", "put text in double quotes, and write true and false in lower case"),
+)
+
+
+def read_document(path: Path) -> dict[str, Any]:
+    text = read_text(path, MAX_BYTES)
+    try:
+        document = tomllib.loads(text)
+        garbled = UNDECODED in repr(document)
+    except tomllib.TOMLDecodeError as error:
+        raise SiteError(str(path), [_syntax_problem(text, str(error))]) from None
+    except (RecursionError, ValueError):
+        raise SiteError(str(path), ["not valid TOML: a value is too long or nested too deeply"]) from None
+    if garbled:
+        lines = [k for k, line in enumerate(text.split("\n"), 1) if UNDECODED in line and line.lstrip()[0] != "#"]
+        raise SiteError(str(path), [f"line {lines[0] if lines else 1}: the text is not UTF-8: save the file as UTF-8"])
+    if not document:
+        raise SiteError(str(path), ["the file is empty: `gridkeel examples four-bus` copies out a site to start from"])
+    return document
+
+
+def _syntax_problem(text: str, message: str) -> str:
+    place = re.search(r" \(at line (\d+), column \d+\)", message)
+    if place is None:
+        return f"not valid TOML: {message}"
+    line = text.split("\n")[int(place[1]) - 1].strip()
+    hint = next((f": {hint}" for pattern, hint in _HINTS if re.search(pattern, line[:500])), "")
+    return f"line {place[1]}: not valid TOML ({message[: place.start()]}) in {quoted(line)}{hint}"

@@ -1,0 +1,111 @@
+"""The steady-state equations of the network, written once for power flow, optimisation and dynamics."""
+
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from gridkeel.arrays import Floats
+from gridkeel.network import Network, per_structure
+from gridkeel.point import OperatingPoint, layout, load_parameters
+from gridkeel.symbolic import Compiled, Expr, Phasor, column, pick
+
+
+@dataclass(frozen=True)
+class Steady:
+    """Expressions in the operating point `x` and the `loads`."""
+
+    x: Expr
+    loads: Expr
+    v: Phasor  # at each node
+    mismatch: Expr  # p, then q, at each node: zero in steady state
+    series_current: Phasor  # through each branch's impedance
+    current_start: Phasor  # into each branch, at its two ends
+    current_end: Phasor
+    flow_start: Phasor
+    flow_end: Phasor
+    load_admittance: Phasor  # at nominal frequency, such that each load draws its power here
+    load_power: Phasor
+    unit_current: Phasor
+    terminal_voltage: Phasor  # of each unit, behind its coupling
+    terminal_power: Phasor
+
+
+def impedance_at(z: Phasor, w: Expr) -> Phasor:
+    """A series impedance at frequency `w`: an inductor's reactance grows with it, a capacitor's shrinks."""
+    return Phasor(z.re, ca.fmax(z.im, 0) * w + ca.fmin(z.im, 0) / w)
+
+
+def admittance_at(y: Phasor, w: Expr) -> Phasor:
+    """A shunt at frequency `w`: series R-L if it is inductive, parallel R-C if not."""
+    if isinstance(w, float):
+        return y
+    inductive = y.im < 0
+    # 1 / (r + jxw) for 1 / y = r + jx, in a form that stays finite as the shunt vanishes.
+    shrink = y.abs2() / (y.re**2 + (y.im * w) ** 2 + 1e-60)
+    return Phasor(y.re * (1 + inductive * (shrink - 1)), y.im * w * (1 + inductive * (shrink - 1)))
+
+
+@per_structure
+def steady(network: Network) -> Steady:
+    at, branches, loads = layout(network), network.branches, network.loads
+    size, load_count = len(network.nodes.names), len(loads.names)
+    x, parameters = ca.SX.sym("x", at.size), ca.SX.sym("loads", 2 * load_count)
+    w = x[at.w] if network.follows_frequency else 1.0
+    vm = x[at.vm]
+    v = Phasor.polar(vm, x[at.va])
+
+    inner = v[branches.start] * Phasor.of(1 / branches.ratio)
+    series = (inner - v[branches.end]) / impedance_at(Phasor.of(branches.z), w)
+    into_pi = series + inner * admittance_at(Phasor.of(branches.shunt_start), w)
+    current_start = into_pi * Phasor.of(1 / branches.ratio.conj())
+    current_end = v[branches.end] * admittance_at(Phasor.of(branches.shunt_end), w) - series
+    flow_start, flow_end = v[branches.start] * current_start.conj(), v[branches.end] * current_end.conj()
+
+    rated = Phasor(pick(parameters, range(load_count)), pick(parameters, range(load_count, 2 * load_count)))
+    vm2, is_impedance = pick(vm, loads.node) ** 2, column(loads.impedance)
+    as_impedance = admittance_at(rated.conj(), w).conj() * vm2
+    load_power = as_impedance * is_impedance + rated * (1 - is_impedance)
+    drawing_its_power = admittance_at(rated.conj() * (1 / vm2), 1 / w)
+    load_admittance = rated.conj() * is_impedance + drawing_its_power * (1 - is_impedance)
+
+    unit_nodes = [unit.node for unit in network.units]
+    s = Phasor(x[at.p], x[at.q])
+    current = (s / v[unit_nodes]).conj()
+    coupling = impedance_at(Phasor.of([unit.coupling for unit in network.units]), w)
+
+    mismatch = (
+        s.summed_at(unit_nodes, size)
+        - load_power.summed_at(loads.node, size)
+        - admittance_at(Phasor.of(network.nodes.shunt), w).conj() * vm**2
+        - flow_start.summed_at(branches.start, size)
+        - flow_end.summed_at(branches.end, size)
+    )
+    return Steady(
+        x=x,
+        loads=parameters,
+        v=v,
+        mismatch=mismatch.flat(),
+        series_current=series,
+        current_start=current_start,
+        current_end=current_end,
+        flow_start=flow_start,
+        flow_end=flow_end,
+        load_admittance=load_admittance,
+        load_power=load_power,
+        unit_current=current,
+        terminal_voltage=v[unit_nodes] + coupling * current,
+        terminal_power=s + coupling * current.abs2(),
+    )
+
+
+@per_structure
+def _losses(network: Network) -> Compiled:
+    equations = steady(network)
+    return Compiled([equations.x, equations.loads], [(equations.flow_start + equations.flow_end).re])
+
+
+def losses(point: OperatingPoint) -> float:
+    """Active power lost in the branches. Couplings lie behind the point where a unit's output counts."""
+    per_branch: Floats = _losses(point.network)(point.x, load_parameters(point.network))[0]
+    return float(np.sum(per_branch))
