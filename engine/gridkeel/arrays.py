@@ -20,7 +20,7 @@ DENSE_ENTRIES = 200 * 200
 
 
 def dense(matrix: Matrix) -> Floats:
-    return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix)
+    return np.asarray(matrix if isinstance(matrix, np.ndarray) else matrix.toarray())
 
 
 def factor(matrix: Matrix) -> Callable[..., Floats]:
@@ -36,7 +36,7 @@ def factor(matrix: Matrix) -> Callable[..., Floats]:
             raise np.linalg.LinAlgError("singular matrix")
         return lambda rhs, transposed=False: lapack.dgetrs(lu, pivots, rhs, trans=1 if transposed else 0)[0]
     try:
-        factors = splu(sparse.csc_array(matrix))
+        factors: Any = splu(sparse.csc_array(matrix))
     except RuntimeError as error:
         raise np.linalg.LinAlgError(str(error)) from error
     return lambda rhs, transposed=False: factors.solve(rhs, "T" if transposed else "N")

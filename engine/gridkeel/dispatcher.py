@@ -74,7 +74,11 @@ class Proposer:
         try:
             reached = settle(network, from_settings(network, stored))
             missed = [margin for margin in self._site.margins if margin.headroom(reached) < backoff.margins / 10]
-            lost = [margin.headroom(aimed_at) - margin.headroom(reached) for margin in missed if margin.headroom(aimed_at) > 0]
+            lost = [
+                margin.headroom(aimed_at) - margin.headroom(reached)
+                for margin in missed
+                if margin.headroom(aimed_at) > 0
+            ]
         except (NoEquilibriumError, ModelError):
             return False
         room = table.room(table.values(reached))

@@ -31,6 +31,7 @@ class Site:
     margins: tuple[Margin, ...]
     detail: Detail  # the most detailed model that there is data for
     service: schema.Service
+    document: Mapping[str, Any]  # the file's tables, for the history
 
 
 def load_site(path: str | os.PathLike[str]) -> Site:
@@ -67,7 +68,7 @@ def build_site(path: Path, document: Mapping[str, Any]) -> Site:
     network = build_network(file)
     if problems := list(_supply_problems(network)):
         raise SiteError(str(path), problems)
-    return Site(file.name, path, network, _margins(file, detail), detail, file.service)
+    return Site(file.name, path, network, _margins(file, detail), detail, file.service, document)
 
 
 def _margins(file: schema.SiteFile, detail: Detail) -> tuple[Margin, ...]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from gridkeel.arrays import Floats
+from gridkeel.arrays import Complexes, Floats
 from gridkeel.network import Network, per_structure
 from gridkeel.point import OperatingPoint, layout, load_parameters
 from gridkeel.symbolic import Compiled, Expr, Phasor, column, pick
@@ -44,6 +44,13 @@ def admittance_at(y: Phasor, w: Expr) -> Phasor:
     # 1 / (r + jxw) for 1 / y = r + jx, in a form that stays finite as the shunt vanishes.
     shrink = y.abs2() / (y.re**2 + (y.im * w) ** 2 + 1e-60)
     return Phasor(y.re * (1 + inductive * (shrink - 1)), y.im * w * (1 + inductive * (shrink - 1)))
+
+
+def nominal_admittance(s: Complexes, vm: Floats, w: float) -> Complexes:
+    """The inverse of `admittance_at`, in numbers: the shunts that draw `s` at this voltage and frequency."""
+    y = s.conj() / vm**2
+    shrink = np.where(y.imag < 0, np.abs(y) ** 2 / (y.real**2 + (y.imag / w) ** 2 + 1e-60), 1.0)
+    return np.asarray((y.real + 1j * y.imag / w) * shrink, dtype=np.complex128)
 
 
 @per_structure

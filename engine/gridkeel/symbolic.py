@@ -79,7 +79,8 @@ class Phasor:
         return Phasor(pick(self.re, chosen), pick(self.im, chosen))
 
     def inverse(self) -> "Phasor":
-        return self.conj() * (1 / self.abs2())
+        size = self.abs2()
+        return Phasor(self.re / size, -self.im / size)
 
     def conj(self) -> "Phasor":
         return Phasor(self.re, -self.im)
@@ -118,9 +119,9 @@ class Compiled:
         self._inputs = [np.zeros(symbol.numel()) for symbol in inputs]
         self._outputs = [np.zeros(output.nnz()) for output in outputs]
         for k, array in enumerate(self._inputs):
-            self._buffer.set_arg(k, memoryview(array))
+            self._buffer.set_arg(k, array.data)
         for k, array in enumerate(self._outputs):
-            self._buffer.set_res(k, memoryview(array))
+            self._buffer.set_res(k, array.data)
         self._patterns = [Pattern(matrix) for matrix in matrices]
         self._vectors = len(vectors)
         self._lock = Lock()

@@ -12,7 +12,7 @@ from enum import IntEnum
 import numpy as np
 from scipy import linalg, sparse
 
-from gridkeel.arrays import Complexes, Ints
+from gridkeel.arrays import Complexes, Ints, Matrix
 from gridkeel.dynamics.states import States
 from gridkeel.network import connected_parts
 from gridkeel.steady import admittance_at
@@ -99,7 +99,7 @@ class Circuit:
         for row, group in enumerate(self._groups):
             membership[row, group] = 1
         stateful = [*self._inductors, *range(len(series), len(series) + len(sources))]
-        self._ties = sparse.csr_array(membership) @ self._incidence[:, stateful]
+        self._ties: Matrix = sparse.csr_array(membership) @ self._incidence[:, stateful]
         self._kept: dict[int, Phasor] = {}
         self.currents = self._currents()
         flowing = Phasor.join([*self.currents, *(source.current for source in sources)]).mapped(self._incidence)
@@ -128,7 +128,7 @@ class Circuit:
             voltage = voltage + self._voltages[element.start] * Phasor.of(1 / element.ratio)
         return voltage if element.end == GROUND else voltage - self._voltages[element.end]
 
-    def _incidence_matrix(self) -> "sparse.csc_array[np.complex128]":
+    def _incidence_matrix(self) -> Matrix:
         """The current into each node for a unit current in each series element, then in each source."""
         matrix = sparse.lil_array((self._size, len(self._series) + len(self._sources)), dtype=np.complex128)
         for k, element in enumerate(self._series):

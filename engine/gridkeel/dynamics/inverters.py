@@ -118,6 +118,6 @@ class FollowingInverter:
         evolve(self.w, data.pll_rad_s**2 / w_nominal * seen.im)
         evolve(self._magnitude, data.pll_rad_s * (seen.re - self._magnitude))
         wanted = Phasor(self._command.p, -self._command.q) * turn * (1 / self._magnitude)
-        rate = (wanted - self.current) * (1 / data.current_loop_s) + self.current.times_j() * slip
+        rate: Phasor = (wanted - self.current) * (1 / data.current_loop_s) + self.current.times_j() * slip
         evolve(self.current, rate)
         return rate

@@ -158,7 +158,10 @@ class _Assembly:
         for k, inverter in self.forming.items():
             inverter.drive(currents[k], w_frame)
         balance = circuit.close(
-            [inverter.drive(circuit.v[units[k].node], w_frame, self.w_nominal) for k, inverter in self.following.items()]
+            [
+                inverter.drive(circuit.v[units[k].node], w_frame, self.w_nominal)
+                for k, inverter in self.following.items()
+            ]
         )
         currents |= {k: inverter.current for k, inverter in self.following.items()}
         currents |= {k: circuit.surplus[units[k].node] * -1 for k in stiff}
@@ -166,7 +169,8 @@ class _Assembly:
         load_v = circuit.v[network.loads.node]
         static = load_v * admittance_at(self.load_y, w_circuit)
         load_currents = [
-            circuit.currents[self.load_series[k]] if k in self.load_series else static[k] for k in range(len(self.forms))
+            circuit.currents[self.load_series[k]] if k in self.load_series else static[k]
+            for k in range(len(self.forms))
         ]
         states, everyone = self.states.all(), range(len(units))
         return Model(

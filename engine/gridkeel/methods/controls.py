@@ -117,7 +117,9 @@ class ControlSpace:
         except (np.linalg.LinAlgError, ModelError):
             return None
         cuts = tuple(Cuts(cut.values, cut.gradients @ tangent[: len(point.x)]) for cut in found)
-        return Iterate(variables, point, tangent, float(objective[0]), gradient @ tangent, rows, jacobian @ tangent, cuts)
+        return Iterate(
+            variables, point, tangent, float(objective[0]), gradient @ tangent, rows, jacobian @ tangent, cuts
+        )
 
     def hessian(self, at: Iterate, multipliers: Floats) -> Floats:
         """The exact Hessian of the Lagrangian without margins, for IPOPT's multipliers."""

@@ -51,8 +51,9 @@ class Nlp:
     def _resume(self, network: Network, backoff: Backoff, warm: _Warm) -> Search | None:
         given, bounds = parameters(network, warm.cost_scale), opf(network).bounds(backoff)
         space = ControlSpace(network, given, bounds, self._margins, warm.control_scale)
-        start = space.evaluate(warm.search.iterate.variables)
-        return start and Sqp(space, backoff.margins, warm.search.curvature, warm.search.penalty).run(start, WARM_ROUNDS)
+        if (start := space.evaluate(warm.search.iterate.variables)) is None:
+            return None
+        return Sqp(space, backoff.margins, warm.search.curvature, warm.search.penalty).run(start, WARM_ROUNDS)
 
     def _from_cold(self, network: Network, backoff: Backoff) -> OperatingPoint | Result:
         problem, scale = opf(network), cost_scale(network)
@@ -76,7 +77,9 @@ class Nlp:
         cheapest = problem.point(network, plain.variables)
         if (start := space.evaluate(plain.variables)) is None:
             return cheapest  # the gate will say what cannot be computed here
-        search = Sqp(space, backoff.margins, convexified(space.hessian(start, plain.multipliers))).run(start, COLD_ROUNDS)
+        search = Sqp(space, backoff.margins, convexified(space.hessian(start, plain.multipliers))).run(
+            start, COLD_ROUNDS
+        )
         point = search.iterate.point
         if search.outcome is Outcome.OUT_OF_REACH:
             return infeasible(point, _limit_multipliers(network, space, search), point, self._margins)

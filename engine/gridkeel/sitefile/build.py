@@ -62,7 +62,9 @@ def _inverter(given: schema.Inverter, node: int, base: Base) -> net.Unit:
     if given.power_filter_rad_s is None:
         dynamics = net.FollowingDynamics(given.current_loop_ms / 1e3, 2 * math.pi * given.pll_hz)
     else:
-        dynamics = net.FormingDynamics(given.power_filter_rad_s, given.inner_loops and _inner_loops(given.inner_loops, base))
+        dynamics = net.FormingDynamics(
+            given.power_filter_rad_s, _inner_loops(given.inner_loops, base) if given.inner_loops else None
+        )
     allowed = given.droop_range or schema.DroopRange()
     return net.Unit(
         name=given.name,

@@ -173,7 +173,9 @@ class Inverter(Section):
             foreign: tuple[str, ...] = ("current_loop_ms", "pll_hz")
         else:
             foreign = (*required, "droop_range", "inner_loops")
-        found += [f"a {self.control} inverter has no {key}: remove it" for key in foreign if key in self.model_fields_set]
+        found += [
+            f"a {self.control} inverter has no {key}: remove it" for key in foreign if key in self.model_fields_set
+        ]
         for key in ("hz_per_kw", "v_per_kvar") if self.droop and self.droop_range else ():
             gain, allowed = getattr(self.droop, key), getattr(self.droop_range, key)
             if allowed and not allowed[0] <= gain <= allowed[1]:

@@ -1,0 +1,43 @@
+"""The plant's protection. The thresholds are ours, typical of inverter relays, and no vendor's."""
+
+import math
+
+import numpy as np
+
+from gridkeel.dynamics.simulation import Sample
+from gridkeel.network import Control, Network
+
+OVERCURRENT = 1.5  # of the rating
+VOLTAGE = (0.7, 1.25)
+FREQUENCY = 0.05  # either side of nominal
+PICKUP_S = 0.1
+
+
+class Protection:
+    """Trips once a unit has spent PICKUP_S outside its bounds. Time inside them counts back, but only slowly, so an
+    oscillation whose peaks alone are outside still trips it."""
+
+    def __init__(self, network: Network) -> None:
+        self._network, self._units = network, network.units_with(Control.FORMING, Control.FOLLOWING)
+        units = [network.units[k] for k in self._units]
+        self._nodes = [unit.node for unit in units]
+        boxes = [math.hypot(max(-unit.p_min, unit.p_max), max(-unit.q_min, unit.q_max)) for unit in units]
+        self._rating = np.maximum(np.minimum(boxes, [unit.s_max for unit in units]), 1e-3)
+        self._outside_s = np.zeros(len(units))
+
+    def watch(self, sample: Sample, seconds: float) -> str | None:
+        """The reason to trip, if there is one."""
+        vm, w = sample.vm[self._nodes], sample.unit_w[self._units]
+        current = np.abs(sample.unit_power[self._units]) / np.maximum(vm, 1e-6) / self._rating
+        overloaded, off_frequency = current > OVERCURRENT, np.abs(w - 1) > FREQUENCY
+        outside = overloaded | off_frequency | ~((vm >= VOLTAGE[0]) & (vm <= VOLTAGE[1]))
+        self._outside_s = np.maximum(self._outside_s + np.where(outside, seconds, -seconds / 10), 0)
+        if not (self._outside_s >= PICKUP_S).any():
+            return None
+        k = int(np.argmax(self._outside_s))
+        name = self._network.units[self._units[k]].name
+        if overloaded[k]:
+            return f"{name} carried {current[k]:.2f} times its rated current"
+        return f"{name} ran at " + (
+            f"{w[k] * self._network.frequency_hz:.2f} Hz" if off_frequency[k] else f"{vm[k]:.3f} pu"
+        )
