@@ -1,0 +1,3 @@
+from gridkeel_service.cli import main
+
+main()

@@ -1,0 +1,44 @@
+"""Running commentary, as text or as one JSON object a line.
+
+A thread prints it, because a full pipe, or text selected in a Windows console, blocks a write and must not block
+the control loop. Lines that find the queue full are dropped: the history has them all.
+"""
+
+import atexit
+import json
+import os
+from contextlib import suppress
+from functools import cache
+from queue import Full, Queue
+from threading import Thread
+
+QUEUED = 1000
+FLUSH_AT_EXIT_S = 1.0
+
+
+def _print_all(lines: Queue[str | None]) -> None:
+    # Straight to the descriptor: a thread stuck while it holds sys.stdout's lock would abort the interpreter's exit.
+    encoding = os.device_encoding(1) or "utf-8"
+    while (line := lines.get()) is not None:
+        with suppress(OSError):
+            os.write(1, f"{line}\n".encode(encoding, "backslashreplace"))
+
+
+@cache
+def _lines() -> Queue[str | None]:
+    lines: Queue[str | None] = Queue(QUEUED)
+    printer = Thread(target=_print_all, args=(lines,), daemon=True)
+    printer.start()
+
+    @atexit.register
+    def flush() -> None:
+        with suppress(Full):
+            lines.put_nowait(None)
+        printer.join(FLUSH_AT_EXIT_S)
+
+    return lines
+
+
+def say(as_json: bool, text: str, **fields: object) -> None:
+    with suppress(Full):
+        _lines().put_nowait(json.dumps(fields) if as_json else text)

@@ -1,0 +1,52 @@
+"""`gridkeel plant` while it runs."""
+
+from time import monotonic
+
+import numpy as np
+
+from gridkeel.estimation import cost_per_h, frequency_hz
+from gridkeel.site import Site
+from gridkeel_hil.rig import Rig
+from gridkeel_service.cli.lines import say
+from gridkeel_service.processes import cancel_on_signal
+
+REPORT_S = 1.0
+
+
+class _Commentary:
+    """A line a second, with the largest swing of any unit's power in that time, so that an oscillation shows."""
+
+    def __init__(self, rig: Rig, site: Site, as_json: bool) -> None:
+        self._rig, self._network, self._as_json = rig, site.network, as_json
+        self._powers: list[object] = []
+        self._due, self._over = monotonic() + REPORT_S, False
+
+    def __call__(self) -> None:
+        plant, now = self._rig.plant, self._rig.plant.simulation.time
+        if self._over or self._rig.waiting:
+            return
+        self._powers.append(plant.simulation.sample.unit_power.real)
+        if not (plant.tripped or monotonic() >= self._due):
+            return
+        swing = float(np.ptp(np.array(self._powers), axis=0).max()) * self._network.base_kva
+        self._powers, self._due, self._over = [], monotonic() + REPORT_S, bool(plant.tripped)
+        if plant.tripped:
+            text = (
+                f"{now:8.2f} s  TRIPPED after a swing of {swing:.0f} kW: {plant.tripped}. Restart the plant to go on."
+            )
+            say(self._as_json, text, event="trip", time_s=now, swing_kw=swing, reason=plant.tripped)
+        else:
+            hz, cost = frequency_hz(plant.truth()), cost_per_h(self._network, plant.truth())
+            text = f"{now:8.2f} s  {hz:.3f} Hz  cost {cost:.4f}/h  swing {swing:6.2f} kW"
+            say(self._as_json, text, event="state", time_s=now, frequency_hz=hz, cost_per_h=cost, swing_kw=swing)
+
+
+async def run_plant(rig: Rig, site: Site, host: str, speed: float, as_json: bool) -> None:
+    with cancel_on_signal():
+        ports = await rig.start()
+        where = ", ".join(f"{host}:{port}" for port in ports)
+        text = f"Simulating {site.name} ({site.detail} model). Modbus TCP on {where}. Ctrl-C stops it."
+        say(
+            as_json, text + (" Waiting for settings." if rig.waiting else ""), event="listening", host=host, ports=ports
+        )
+        await rig.run(speed, _Commentary(rig, site, as_json))

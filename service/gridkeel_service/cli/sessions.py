@@ -1,0 +1,100 @@
+"""`gridkeel serve` and `gridkeel demo` while they run."""
+
+import asyncio
+import json
+import os
+import socket
+import tempfile
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from functools import partial
+from pathlib import Path
+
+from gridkeel.errors import GridkeelError
+from gridkeel_hil.wiring import Wiring
+from gridkeel_service import processes
+from gridkeel_service.cli.lines import say
+from gridkeel_service.cli.tables import number
+from gridkeel_service.records import Dispatch, Measurements
+from gridkeel_service.service import assembled, http, listen, operator_token
+from gridkeel_service.store import data_dir, file_name
+
+
+def _report_cycle(as_json: bool, dispatch: Dispatch, seen: Measurements | None) -> None:
+    hz, cost = (seen.frequency_hz, seen.cost_per_h) if seen else (None, None)
+    measured = f"{dispatch.time.astimezone():%H:%M:%S} #{dispatch.id:<3} {number(hz, 3)} Hz, {number(cost, 3)}/h"
+    decays = "".join(f", decay {check.value:.2f}/s" for check in dispatch.checks if check.certificate)
+    applied = f"applied {number(dispatch.cost_per_h, 3)}/h{decays}, {1e3 * dispatch.seconds:.0f} ms"
+    text = f"{measured} -> {applied if dispatch.applied else f'HELD. {dispatch.reason}'}"
+    fields = dispatch.model_dump(
+        mode="json", include={"id", "time", "status", "reason", "applied", "cost_per_h", "seconds"}
+    )
+    say(as_json, text, event="cycle", **fields, measured_frequency_hz=hz, measured_cost_per_h=cost)
+
+
+async def _serve(wiring: Wiring, listener: socket.socket, database: Path, period: float | None, as_json: bool) -> None:
+    token, made_here = operator_token()
+    host, port = listener.getsockname()[:2]
+    url = f"http://{f'[{host}]' if ':' in host else host}:{port}"
+    async with assembled(wiring, database, period) as service, http(service, listener, token):
+        banner = [
+            f"Dispatching {wiring.site.name} every {service.loop.period_s:g} s. Ctrl-C stops it.",
+            f"  API      {url}  (try it at {url}/docs)",
+            f"  Token    {token if made_here else 'as set in GRIDKEEL_TOKEN'}",
+            f"  History  {database}",
+            "Each line is one cycle: measured frequency and cost -> what was done.",
+        ]
+        say(
+            as_json,
+            "\n".join(banner),
+            event="listening",
+            url=url,
+            token=token if made_here else None,
+            history=str(database),
+        )
+        service.loop.observers.append(partial(_report_cycle, as_json))
+        await service.loop.run()
+
+
+async def run_service(wiring: Wiring, host: str, port: int, period: float | None, as_json: bool) -> None:
+    with processes.cancel_on_signal(), listen(host, port) as listener:
+        await _serve(wiring, listener, data_dir() / file_name(wiring.site.name), period, as_json)
+
+
+async def _relay_trips(lines: asyncio.StreamReader, as_json: bool) -> None:
+    async for line in lines:
+        if (event := json.loads(line))["event"] == "trip":
+            say(as_json, f"The plant tripped: {event['reason']}. Restart the demo to go on.", **event)
+
+
+@asynccontextmanager
+async def _simulated_plant(site: Path, speed: float, as_json: bool) -> AsyncIterator[int]:
+    """`gridkeel plant` in a process of its own. It waits for the first dispatch, since some sites trip without one."""
+    flags = ("--port", "0", "--speed", str(speed), "--wait", "--json", "--with-parent")
+    process = await processes.spawn("gridkeel_service", "plant", *flags, "--", str(site))
+    try:
+        if not (process.stdout and (first := await process.stdout.readline())):
+            raise GridkeelError("the simulated plant did not start")
+        relay = asyncio.create_task(_relay_trips(process.stdout, as_json))
+        try:
+            yield json.loads(first)["ports"][0]
+        finally:
+            relay.cancel()
+            await asyncio.wait([relay])
+    finally:
+        await processes.end(process)
+
+
+async def run_demo(wiring: Wiring, port: int, period: float | None, speed: float, as_json: bool) -> None:
+    with (
+        processes.cancel_on_signal(),
+        listen("127.0.0.1", port) as listener,
+        tempfile.TemporaryDirectory(prefix="gridkeel-demo-") as scratch,
+    ):
+        # A demo's history must never mix with that of the real site.
+        folder = data_dir() if os.environ.get("GRIDKEEL_DATA_DIR") else Path(scratch)
+        async with _simulated_plant(wiring.site.path, speed, as_json) as plant_port:
+            site, text = wiring.site, f"Modbus TCP on 127.0.0.1:{plant_port}."
+            say(as_json, f"Simulating {site.name} ({site.detail} model). {text}", event="plant", port=plant_port)
+            database = folder / f"demo-{file_name(site.name)}"
+            await _serve(wiring.on_loopback(plant_port), listener, database, period, as_json)

@@ -1,0 +1,91 @@
+"""Results for people to read. Names are the user's text, so nothing here is taken as markup."""
+
+from collections.abc import Iterable, Sequence
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from gridkeel.result import Check, PowerFlow, Result, UnitResult
+
+WIDEST = 160
+
+
+def _console() -> Console:
+    console = Console(markup=False, highlight=False, emoji=False, soft_wrap=False)
+    if not console.is_terminal:
+        console.width = WIDEST  # a file or a pipe has no edge to fold at
+    return console
+
+
+def number(value: float | None, digits: int) -> str:
+    return "-" if value is None else f"{value:z.{digits}f}"
+
+
+def figure(value: float | None) -> str:
+    return "-" if value is None else f"{round(value, 9):z.6g}"
+
+
+def print_table(
+    headings: Sequence[str], rows: Iterable[Sequence[str | Text]], text_columns: Sequence[int] = (0,)
+) -> None:
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for k, heading in enumerate(headings):
+        table.add_column(heading, justify="left" if k in text_columns else "right", overflow="fold")
+    for row in rows:
+        table.add_row(*(Text(cell) if isinstance(cell, str) else cell for cell in row))
+    if table.row_count:
+        console = _console()
+        with console.capture() as captured:
+            console.print(table)
+        print("", *(line.rstrip() for line in captured.get().splitlines()), sep="\n")
+
+
+def _unit_row(name: str, unit: UnitResult) -> list[str]:
+    told, droop = unit.setpoint, unit.droop
+    setpoint = [number(told.p_kw, 2), number(told.q_kvar, 2), number(told.v_pu, 4)] if told else ["-"] * 3
+    gains = [f"{droop.hz_per_kw:.5g}", f"{droop.v_per_kvar:.4g}"] if droop else ["-"] * 2
+    return [name, number(unit.p_kw, 2), number(unit.q_kvar, 2), *setpoint, *gains]
+
+
+def _check_row(check: Check) -> list[str | Text]:
+    verdict = Text("pass") if check.passed else Text("FAIL", "bold red")
+    where = f"{check.model} model" if check.model else check.element or ""
+    digits = 4 if check.unit in ("pu", "1/s") else 2
+    value, limit = (figure(x) if check.name == "droop" else number(x, digits) for x in (check.value, check.limit))
+    return [check.name, verdict, value, limit, check.unit or "", where]
+
+
+def _print_flow_tables(flow: PowerFlow) -> None:
+    headings = ["Unit", "kW", "kvar", "Set kW", "Set kvar", "Set pu", "Hz/kW", "V/kvar"]
+    print_table(headings, (_unit_row(name, unit) for name, unit in flow.units.items()))
+    buses = ([name, number(bus.v_pu, 4), number(bus.angle_deg, 3)] for name, bus in flow.buses.items())
+    print_table(["Bus", "pu", "degrees"], buses)
+
+
+def _summary(flow: PowerFlow) -> str:
+    return f"cost {figure(flow.cost_per_h)} per hour, losses {number(flow.losses_kw, 2)} kW"
+
+
+def print_power_flow(name: str, flow: PowerFlow) -> None:
+    print(f"{name}: {number(flow.frequency_hz, 4)} Hz, {_summary(flow)}")
+    _print_flow_tables(flow)
+
+
+def print_result(name: str, result: Result) -> None:
+    print(f"{name}: {result.status}" + (f", {_summary(result)}" if result.units else "") + f" ({result.seconds:.3f} s)")
+    if result.reason:
+        print(result.reason)
+    _print_flow_tables(result)
+    print_table(["Check", "", "Value", "Limit", "", "Where"], map(_check_row, result.checks), (0, 1, 4, 5))
+    limits = [*result.violations, *result.blocking]
+    rows = ([s.element, s.key, figure(s.value), figure(s.limit), f"{round(s.excess, 9):.3g}", s.unit] for s in limits)
+    print_table(["In the way", "", "Value", "Limit", "Past it by", ""], rows, (0, 1, 5))
+    for check in result.checks:
+        if mode := check.mode:
+            shares = ", ".join(f"{unit} {share:.0%}" for unit, share in list(mode.participation.items())[:5])
+            print(f"\nCritical mode, {check.model} model: {mode.real_per_s:+.3f} +/- {mode.imag_rad_s:.2f}j")
+            print(f"  {mode.frequency_hz:.2f} Hz, damping ratio {mode.damping_ratio:.3f}; {shares}")
+        if check.certificate:
+            print(f"  Lyapunov inequality checked on {check.certificate.order} states")

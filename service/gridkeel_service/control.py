@@ -1,0 +1,46 @@
+"""The control loop, on the monotonic clock, and the latest of what it has seen and done."""
+
+import asyncio
+from collections.abc import Callable
+from time import monotonic
+
+from gridkeel.site import Site
+from gridkeel_service.cycle import Cycle
+from gridkeel_service.records import Dispatch, Measurements, measurements
+from gridkeel_service.solver import START_DEADLINE_S
+
+Observer = Callable[[Dispatch, Measurements | None], None]
+
+
+class ControlLoop:
+    def __init__(self, site: Site, cycle: Cycle, period_s: float) -> None:
+        self.site, self.period_s, self._cycle = site, period_s, cycle
+        self.observers: list[Observer] = []
+        self.latest: Dispatch | None = None
+        self.applied: Dispatch | None = None
+        self.measurements: Measurements | None = None
+        self._finished_at = monotonic()
+
+    async def run(self) -> None:
+        """Cycle until cancelled. A cycle that overruns delays the next; missed ones are not made up."""
+        due = monotonic()
+        while True:
+            await self.step()
+            due = max(due + self.period_s, monotonic())
+            await asyncio.sleep(due - monotonic())
+
+    async def step(self) -> Dispatch:
+        dispatch, snapshot = await self._cycle.run()
+        seen = measurements(self.site.network, snapshot) if snapshot else None
+        self.latest, self.measurements, self._finished_at = dispatch, seen or self.measurements, monotonic()
+        if dispatch.applied:
+            self.applied = dispatch
+        for observe in self.observers:
+            observe(dispatch, seen)
+        return dispatch
+
+    @property
+    def stalled(self) -> bool:
+        """True if no cycle has ended for longer than the slowest one could take."""
+        longest = self.period_s + 2 * self.site.service.solve_deadline_s + 2 * START_DEADLINE_S
+        return monotonic() - self._finished_at > longest

@@ -1,0 +1,53 @@
+"""Prometheus metrics."""
+
+import math
+
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector, generate_latest
+
+from gridkeel_service.records import Dispatch, Measurements
+from gridkeel_service.solver import Solver
+
+BUCKETS_S = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
+
+
+class Metrics:
+    def __init__(self, solver: Solver) -> None:
+        self._registry = registry = CollectorRegistry()
+        ProcessCollector(registry=registry)
+
+        def gauge(name: str, meaning: str, *labels: str) -> Gauge:
+            return Gauge(f"gridkeel_{name}", meaning, labels, registry=registry)
+
+        self._cycles = Counter("gridkeel_cycles", "Cycles by outcome.", ["status", "write"], registry=registry)
+        self._stages = Histogram(
+            "gridkeel_stage_seconds", "Time by stage.", ["stage"], registry=registry, buckets=BUCKETS_S
+        )
+        self._applied_at = gauge("last_applied_timestamp_seconds", "When a dispatch was last applied.")
+        self._checks = gauge("check_value", "Each of the gate's checks, for the applied dispatch.", "check")
+        self._frequency = gauge("frequency_hz", "Measured frequency.")
+        self._cost = gauge("cost_per_hour", "Cost of the measured outputs.")
+        self._power = gauge("unit_power_kw", "Measured active power.", "unit")
+        self._faults = gauge("devices_faulted", "Devices that the latest cycle could not read.")
+        gauge("solver_replacements", "Solver processes that hung or died.").set_function(lambda: solver.replacements)
+
+    def observe(self, dispatch: Dispatch, seen: Measurements | None) -> None:
+        self._cycles.labels(dispatch.status, dispatch.write).inc()
+        for stage, seconds in dispatch.stage_seconds.items():
+            self._stages.labels(stage).observe(seconds)
+        if dispatch.applied:
+            self._applied_at.set(dispatch.time.timestamp())
+            for check in dispatch.checks:
+                self._checks.labels(check.name).set(_number(check.value))
+        if seen:
+            self._frequency.set(_number(seen.frequency_hz))
+            self._cost.set(_number(seen.cost_per_h))
+            self._faults.set(len(seen.faults))
+            for name, unit in seen.units.items():
+                self._power.labels(name).set(_number(unit.p_kw))
+
+    def exposition(self) -> bytes:
+        return generate_latest(self._registry)
+
+
+def _number(value: float | None) -> float:
+    return math.nan if value is None else value

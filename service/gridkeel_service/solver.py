@@ -1,0 +1,67 @@
+"""The service's handle on the solver's process, which is replaced when it hangs or dies."""
+
+import asyncio
+from collections.abc import Callable
+from typing import Any
+
+from gridkeel.errors import GridkeelError
+from gridkeel.network import Network
+from gridkeel.result import Result
+from gridkeel.setpoints import Settings
+from gridkeel.site import Site
+from gridkeel_service import processes
+from gridkeel_service.frames import framed, receive_frame
+
+START_DEADLINE_S = 60.0
+
+
+class SolverError(GridkeelError):
+    """The solver gave no answer."""
+
+
+class Solver:
+    def __init__(self, site: Site, as_stored: Callable[[Settings], Settings]) -> None:
+        self._greeting, self._deadline_s = (site, as_stored), site.service.solve_deadline_s
+        self._process: asyncio.subprocess.Process | None = None
+        self.replacements = 0
+
+    @property
+    def pid(self) -> int | None:
+        return self._process.pid if self._process else None
+
+    async def ready(self) -> None:
+        """Start a worker unless there is one. Call it before reading the plant, so that the readings stay fresh."""
+        if self._process is None:
+            try:
+                self._process = await processes.spawn("gridkeel_service.worker")
+            except OSError as error:
+                raise SolverError(f"the solver's process could not be started ({error.strerror})") from error
+            await self._ask(self._greeting, START_DEADLINE_S + self._deadline_s)
+
+    async def solve(self, network: Network) -> Settings | Result:
+        proposal: Settings | Result = await self._ask(network, self._deadline_s)
+        return proposal
+
+    async def close(self) -> None:
+        process, self._process = self._process, None
+        if process:
+            await processes.end(process)
+
+    async def _ask(self, request: object, deadline_s: float) -> Any:
+        process = self._process
+        if not (process and process.stdin and process.stdout):
+            raise SolverError("the solver is not running")
+        try:
+            async with asyncio.timeout(deadline_s):
+                process.stdin.write(framed(request))
+                await process.stdin.drain()
+                return await receive_frame(process.stdout.readexactly)
+        except (OSError, EOFError) as error:
+            await self.close()
+            self.replacements += 1
+            hung = isinstance(error, TimeoutError)
+            what = f"gave no answer within {deadline_s:g} s" if hung else f"died (exit status {process.returncode})"
+            raise SolverError(f"the solver {what} and is being replaced") from error
+        except asyncio.CancelledError:
+            await self.close()  # its late answer would be taken for the next request's
+            raise
