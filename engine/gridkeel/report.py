@@ -27,7 +27,7 @@ def flow_fields(point: OperatingPoint, settings: Settings) -> dict[str, Any]:
     """The fields of a `PowerFlow`."""
     network = point.network
     outputs = (point.s * network.base_kva).tolist()
-    voltages = zip(network.nodes.names, point.vm.tolist(), np.degrees(point.va).tolist(), strict=True)
+    voltages = zip(network.nodes.names, point.vm.tolist(), (np.degrees(point.va).round(12) + 0.0).tolist(), strict=True)
     return {
         "frequency_hz": point.w * network.frequency_hz,
         "cost_per_h": point.cost_per_h,

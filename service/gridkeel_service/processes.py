@@ -26,8 +26,10 @@ async def spawn(module: str, *arguments: str) -> asyncio.subprocess.Process:
 
 async def end(process: asyncio.subprocess.Process) -> None:
     """Our children hold nothing that needs saving, and a hung one heeds nothing gentler."""
-    with suppress(ProcessLookupError):
-        process.kill()
+    if process.returncode is None:
+        # Not process.kill(): it reaps a child that has just died behind asyncio's back, and its status is lost.
+        with suppress(OSError):
+            os.kill(process.pid, getattr(signal, "SIGKILL", signal.SIGTERM))
     if process.stdin:
         process.stdin.close()
     await process.communicate()

@@ -29,7 +29,7 @@ class States:
         return list(self._by_symbol.values())
 
     def real(self, name: str, at_rest: Expr, owner: int | None = None) -> Expr:
-        symbol = ca.SX.sym(name)
+        symbol = ca.SX.sym("state")  # never the user's name: CasADi reads brackets in one as a list
         self._by_symbol[symbol.element_hash()] = State(name, symbol, at_rest, owner)
         return symbol
 

@@ -1,30 +1,20 @@
 """Arguments that several commands share."""
 
-import math
 from typing import Annotated
 
 import typer
 
-
-def finite(value: float | None) -> float | None:
-    if value is not None and not math.isfinite(value):
-        raise typer.BadParameter("must be a finite number")
-    return value
-
-
 SiteName = Annotated[str, typer.Argument(metavar="SITE", help="A site file, or the name of a bundled example.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON, not tables.")]
-LoadScale = Annotated[float, typer.Option(min=0, max=1000, callback=finite, help="Multiply every load by this.")]
+LoadScale = Annotated[float, typer.Option(min=0, max=1000, help="Multiply every load by this.")]
 Host = Annotated[str, typer.Option(help="The address to listen on.")]
 HttpPort = Annotated[int, typer.Option(min=0, max=65535, help="The port of the REST API; 0 picks a free one.")]
 Period = Annotated[
     float | None,
-    typer.Option(min=0.01, max=86_400, callback=finite, help="Seconds between cycles.", show_default="the site's"),
+    typer.Option(min=0.01, max=86_400, help="Seconds between cycles.", show_default="the site's"),
 ]
 PlantPort = Annotated[
     int | None,
     typer.Option(min=1, max=65535, help="Use `gridkeel plant --port N` on this machine, not the site's addresses."),
 ]
-Speed = Annotated[
-    float, typer.Option(min=0, max=1e6, callback=finite, help="Simulated seconds per second; 0 is flat out.")
-]
+Speed = Annotated[float, typer.Option(min=0, max=1e6, help="Simulated seconds per second; 0 is flat out.")]

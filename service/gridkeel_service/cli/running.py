@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from gridkeel_service.cli.options import Host, HttpPort, Json, Period, PlantPort, SiteName, Speed, finite
+from gridkeel_service.cli.options import Host, HttpPort, Json, Period, PlantPort, SiteName, Speed
 
 
 def demo(
@@ -45,11 +45,9 @@ def plant(
     ] = None,
     host: Host = "127.0.0.1",
     speed: Speed = 1.0,
-    noise: Annotated[
-        float, typer.Option(min=0, max=0.5, callback=finite, help="Of power readings, as a part.")
-    ] = 0.002,
+    noise: Annotated[float, typer.Option(min=0, max=0.5, help="Of power readings, as a part.")] = 0.002,
     load_variation: Annotated[
-        float, typer.Option(min=0, max=1, callback=finite, help="How far loads wander, as a part of their rating.")
+        float, typer.Option(min=0, max=1, help="How far loads wander, as a part of their rating.")
     ] = 0.05,
     seed: Annotated[int, typer.Option(min=0, help="For the loads and the noise.")] = 0,
     wait: Annotated[bool, typer.Option("--wait", help="Stay at the first steady state until settings arrive.")] = False,
