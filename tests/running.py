@@ -1,0 +1,141 @@
+"""The plant and the service, running: in this process for fault injection, or as the real commands."""
+
+import asyncio
+import json
+import os
+import queue
+import signal
+import subprocess
+import sys
+import threading
+import time
+from contextlib import asynccontextmanager, contextmanager
+
+import httpx
+import psutil
+
+from gridkeel_hil.plant import STEP_S, Conditions, Plant
+from gridkeel_hil.rig import Rig
+from gridkeel_hil.wiring import load_wiring
+from gridkeel_service.service import assembled
+from tests.sites import written
+
+COMMAND = [sys.executable, "-m", "gridkeel_service"]
+
+
+class Bench:
+    """A plant on a real socket whose time moves only when told, and which logs every setting that reaches it."""
+
+    def __init__(self, wiring):
+        self.wiring, self.plant = wiring, Plant(wiring.site, Conditions(noise=0, load_variation=0))
+        self.received, self.port, self.service = [], 0, None
+        command = self.plant.command
+        self.plant.command = lambda settings: (self.received.append(settings), command(settings))
+
+    async def start(self):
+        self.rig = Rig(self.wiring.on_loopback(self.port), self.plant)
+        (self.port,) = await self.rig.start()
+
+    async def stop(self):
+        await self.rig.server.stop()
+
+    def advance(self, seconds, **overrides):
+        for _ in range(round(seconds / STEP_S)):
+            self.plant.step()
+        self.rig.server.publish(self.plant.readings() | overrides)
+
+    async def cycle(self):
+        self.received.clear()
+        return await self.service.loop.step()
+
+
+def on_bench(folder, document, scenario):
+    @asynccontextmanager
+    async def bench():
+        made = Bench(load_wiring(written(folder, document)))
+        await made.start()
+        try:
+            async with assembled(made.wiring.on_loopback(made.port), folder / "history.sqlite") as made.service:
+                yield made
+        finally:
+            await made.stop()
+
+    async def main():
+        async with bench() as made:
+            await scenario(made)
+
+    asyncio.run(main())
+
+
+def run(*arguments, **keys):
+    return subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=120, **keys)
+
+
+class Running:
+    """A command that prints JSON lines."""
+
+    def __init__(self, process):
+        self.process, self._events = process, queue.Queue()
+        threading.Thread(target=self._collect, daemon=True).start()
+
+    def _collect(self):
+        for line in self.process.stdout:
+            self._events.put(line)
+        self._events.put(None)
+
+    def next(self, event, where=lambda _: True, timeout=60):
+        deadline = time.monotonic() + timeout
+        while True:
+            line = self._events.get(timeout=max(0.001, deadline - time.monotonic()))
+            assert line is not None, self.process.stderr.read()
+            found = json.loads(line)
+            if found["event"] == event and where(found):
+                return found
+
+    def client(self, token=None):
+        started = self.next("listening")
+        headers = {"Authorization": f"Bearer {token or started['token']}"}
+        return httpx.Client(base_url=started["url"], headers=headers, trust_env=False)
+
+    def children(self):
+        return psutil.Process(self.process.pid).children(recursive=True)
+
+    def stop(self, number=signal.SIGINT):
+        os.killpg(self.process.pid, number)  # as a terminal does
+        return self.process.wait(30), self.process.stderr.read()
+
+
+@contextmanager
+def started(*arguments, command=COMMAND, cwd=None, **environment):
+    inherited = {name: value for name, value in os.environ.items() if not name.startswith("GRIDKEEL_")}
+    process = subprocess.Popen(
+        [*command, *map(str, arguments), "--json"],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        cwd=cwd,
+        env=inherited | {name: str(value) for name, value in environment.items()},
+        start_new_session=True,
+    )
+    try:
+        yield Running(process)
+    finally:
+        if process.poll() is None:
+            process.terminate()
+        process.wait(30)
+        process.stderr.close()
+
+
+def gone(processes, timeout=10):
+    """Orphans are reaped by whatever runs as process 1, which in a container may be never."""
+
+    def alive(process):
+        try:
+            return process.status() != psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return False
+
+    deadline = time.monotonic() + timeout
+    while any(map(alive, processes)) and time.monotonic() < deadline:
+        time.sleep(0.05)
+    return not any(map(alive, processes))

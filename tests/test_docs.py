@@ -1,0 +1,38 @@
+"""The manual's examples run, and its links lead somewhere."""
+
+import re
+import tomllib
+from pathlib import Path
+
+import pytest
+
+import gridkeel
+from tests.sites import site_of
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+def test_the_readmes_python(capsys):
+    exec(blocks(ROOT / "README.md", "python")[0], {})
+    assert "damping_ratio" in capsys.readouterr().out
+
+
+def test_the_example_site():
+    result = gridkeel.Dispatcher(site_of(tomllib.loads(blocks(ROOT / "docs/site-file.md", "toml")[0]))).solve()
+    assert result.status == "accepted"
+    assert (result.units["pv"].p_kw, result.units["utility"].p_kw) == pytest.approx((25, 0), abs=0.01)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        linked = page.parent / target if target else page
+        assert linked.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", linked.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings]
