@@ -6,7 +6,10 @@ from pathlib import Path
 import numpy as np
 import tomli_w
 
+from gridkeel.dispatcher import METHODS
 from gridkeel.examples import bundled
+from gridkeel.methods import Backoff
+from gridkeel.setpoints import holding, to_settings
 from gridkeel.site import build_site
 
 
@@ -104,3 +107,9 @@ def random_site(seed, model="full", connected=None):
     if random.random() < 0.4 if connected is None else connected:
         document["connection"] = [{"name": "grid", "bus": anywhere(), "import_per_kwh": 0.03, "export_per_kwh": 0.01}]
     return document
+
+
+def unchecked(site, method, network=None):
+    """A method's settings, whatever the gate would say of them."""
+    network = network or site.network
+    return to_settings(network, holding(METHODS[method](site).propose(network, Backoff.least(network))))

@@ -4,10 +4,8 @@ import math
 from collections.abc import Callable
 from time import perf_counter
 
-import numpy as np
-
-from gridkeel.errors import GridkeelError, ModelError, NoEquilibriumError, quoted, suggestion
-from gridkeel.gate import verify
+from gridkeel.errors import GridkeelError, ModelError, quoted, suggestion
+from gridkeel.gate import Rejected, Verified, verify
 from gridkeel.limits import TOLERANCE, limits
 from gridkeel.methods import Backoff, Method
 from gridkeel.methods.nlp import Nlp
@@ -16,7 +14,7 @@ from gridkeel.point import OperatingPoint
 from gridkeel.powerflow import settle
 from gridkeel.report import flow_fields
 from gridkeel.result import PowerFlow, Result
-from gridkeel.setpoints import Settings, from_settings, holding, standing, to_settings
+from gridkeel.setpoints import Settings, holding, standing, to_settings
 from gridkeel.site import Site
 from gridkeel.threads import one_blas_thread
 
@@ -24,7 +22,9 @@ METHODS: dict[str, Callable[[Site], Method]] = {
     "nlp": lambda site: Nlp(site.margins),
     "opf": lambda site: Nlp(()),  # blind to the margins, to show what the gate makes of a plain OPF
 }
-ROUNDING_ATTEMPTS = 8
+ATTEMPTS = 8
+TOO_COARSE = "The unrounded settings pass, so the registers are too coarse: use a finer scale, or widen that limit."
+AsStored = Callable[[Settings], Settings]
 
 
 def _scaled(network: Network, load_scale: float) -> Network:
@@ -42,51 +42,63 @@ def power_flow(site: Site, *, load_scale: float = 1.0) -> PowerFlow:
 
 
 class Proposer:
-    """A method, and the back-off that lets its answers survive being rounded into registers."""
+    """A method that tries its answers on the gate, and aims further inside if they fail by a hair.
+
+    That happens when coarse registers round a setting over a limit, or a margin is too tight to be certified.
+    """
 
     def __init__(self, site: Site, method: str = "nlp") -> None:
         if method not in METHODS:
             hint = suggestion(method, METHODS) or f" (choose from {', '.join(METHODS)})"
             raise GridkeelError(f"there is no method {quoted(method)}{hint}")
-        self._site, self._method = site, METHODS[method](site)
+        self._margins, self._method = site.margins, METHODS[method](site)
         self._structure, self._backoff = site.network.structure, Backoff.least(site.network)
 
-    def propose(self, network: Network, as_stored: Callable[[Settings], Settings] | None = None) -> Settings | Result:
-        """Settings for the gate to judge, or a result that says why there are none."""
+    def propose(self, network: Network, as_stored: AsStored = dict) -> Settings | Result:
+        """Settings that the gate should pass, or a result that says why there are none."""
+        verdict = self.decide(network, as_stored)
+        return dict(verdict.settings) if isinstance(verdict, Verified) else verdict
+
+    def decide(self, network: Network, as_stored: AsStored = dict) -> Verified | Result:
         if network.structure != self._structure:
             self._structure, self._backoff = network.structure, Backoff.least(network)
-        for _ in range(ROUNDING_ATTEMPTS):
+        for _ in range(ATTEMPTS):
             point = self._method.propose(network, self._backoff)
             if isinstance(point, Result):
                 self._backoff = Backoff.least(network)
                 return point
-            settings: Settings = to_settings(network, holding(point))
-            if as_stored is None:
+            exact = to_settings(network, holding(point))
+            stored = as_stored(exact)
+            verdict = verify(network, self._margins, stored)
+            if isinstance(verdict, Verified):
+                return verdict
+            if not self._back_off(point, verdict):
                 break
-            settings = as_stored(settings)
-            if not self._back_off(point, settings):
-                break
-        return settings
+        self._backoff = Backoff.least(network)
+        if stored != exact and isinstance(verify(network, self._margins, exact), Verified):
+            return verdict.result.model_copy(update={"reason": f"{verdict.result.reason} {TOO_COARSE}"})
+        return verdict.result
 
-    def _back_off(self, aimed_at: OperatingPoint, stored: Settings) -> bool:
-        """Aim further inside whatever the rounding broke. False if it broke nothing that this can mend."""
-        network, table, backoff = aimed_at.network, limits(aimed_at.network), self._backoff
-        try:
-            reached = settle(network, from_settings(network, stored))
-            missed = [margin for margin in self._site.margins if margin.headroom(reached) < backoff.margins / 10]
-            lost = [
-                margin.headroom(aimed_at) - margin.headroom(reached)
-                for margin in missed
-                if margin.headroom(aimed_at) > 0
-            ]
-        except (NoEquilibriumError, ModelError):
+    def _back_off(self, aimed_at: OperatingPoint, verdict: Rejected) -> bool:
+        """False if the gate found nothing that aiming further inside could mend."""
+        if (reached := verdict.point) is None:
             return False
+        table, backoff = limits(reached.network), self._backoff
+        missed = [
+            margin for margin, check in zip(self._margins, verdict.result.checks, strict=False) if not check.passed
+        ]
+        try:
+            spare = [[margin.constrain(at).values.min() for at in (aimed_at, reached)] for margin in missed]
+        except ModelError:
+            return False
+        if any(aimed < 0 for aimed, _ in spare):
+            return False
+        if spare:
+            backoff.margins = max(4 * backoff.margins, *(1.5 * (aimed - got) for aimed, got in spare))
         room = table.room(table.values(reached))
         broken = room < -TOLERANCE
         backoff.limits[broken] = 1.5 * (backoff.limits[broken] - room[broken])
-        if lost:
-            backoff.margins = 1.5 * max(*lost, backoff.margins)
-        return bool(lost or np.any(broken))
+        return True
 
 
 class Dispatcher:
@@ -99,6 +111,6 @@ class Dispatcher:
         """The cheapest dispatch that passes the gate, with every load `load_scale` times that of the site file."""
         started, network = perf_counter(), _scaled(self._site.network, load_scale)
         with one_blas_thread():
-            proposal = self._proposer.propose(network)
-            result = proposal if isinstance(proposal, Result) else verify(network, self._site.margins, proposal).result
+            verdict = self._proposer.decide(network)
+        result = verdict.result if isinstance(verdict, Verified) else verdict
         return result.model_copy(update={"method": self._method, "seconds": perf_counter() - started})

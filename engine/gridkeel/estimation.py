@@ -10,7 +10,8 @@ from gridkeel.network import Network
 from gridkeel.steady import nominal_admittance
 
 PLAUSIBLE_VOLTAGE = (0.5, 1.5)
-PLAUSIBLE_FREQUENCY = (0.8, 1.2)
+PLAUSIBLE_FREQUENCY = (0.92, 1.08)
+IMBALANCE = 0.25  # of the larger side: room for losses and for meters that are read at different instants
 METER_OFFSET = 0.01  # of a load's rating: how far below zero the meter of an idle load may read
 
 
@@ -45,5 +46,20 @@ def estimate(network: Network, measurements: Mapping[str, float]) -> Network:
             if p < -METER_OFFSET * abs(loads.s[k]) * network.base_kva:
                 raise EstimationError(f"load {quoted(name)} reads {p:.6g} kW, and a load's consumption is positive")
             s[k], metered[k] = complex(max(p, 0.0), q) / network.base_kva, True
+    _check_balance(network, measurements)
     rated = nominal_admittance(s, vm, w if network.follows_frequency else 1.0).conj()
     return network.with_loads(np.where(metered & loads.impedance, rated, s))
+
+
+def _check_balance(network: Network, measurements: Mapping[str, float]) -> None:
+    """Where everything is metered, a wrong unit or sign on one meter shows as power that goes nowhere."""
+    names = [*(unit.name for unit in network.units), *network.loads.names]
+    if any(f"{name}.p_kw" not in measurements for name in names):
+        return
+    powers = np.array([measurements[f"{name}.p_kw"] for name in names])
+    given, drawn = powers[: len(network.units)], powers[len(network.units) :]
+    if abs(given.sum() - drawn.sum()) > IMBALANCE * max(np.abs(given).sum(), drawn.sum(), 0.1 * network.base_kva):
+        raise EstimationError(
+            f"the units deliver {given.sum():.4g} kW but the loads draw {drawn.sum():.4g} kW (check the meters' "
+            "units and signs, and that the site file has every load)"
+        )

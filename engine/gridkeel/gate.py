@@ -10,6 +10,7 @@ from gridkeel.errors import NoEquilibriumError
 from gridkeel.limits import limits
 from gridkeel.margins import Margin
 from gridkeel.network import Network
+from gridkeel.point import OperatingPoint
 from gridkeel.powerflow import settle
 from gridkeel.report import flow_fields
 from gridkeel.result import Check, Result
@@ -42,6 +43,7 @@ class Verified:
 @dataclass(frozen=True)
 class Rejected:
     result: Result
+    point: OperatingPoint | None = None  # where the plant would have settled
 
 
 def _malformed(network: Network, settings: Settings) -> str | None:
@@ -74,4 +76,4 @@ def verify(network: Network, margins: Sequence[Margin], settings: Settings) -> V
         return Verified(_SEAL, settings, Result(status="accepted", **fields))
     reasons = "; ".join(check.reason or check.name for check in checks if not check.passed)
     reason = f"The gate refused: {reasons}."
-    return Rejected(Result(status="rejected", reason=reason, violations=table.violations(values), **fields))
+    return Rejected(Result(status="rejected", reason=reason, violations=table.violations(values), **fields), point)

@@ -43,11 +43,10 @@ def as_pypower(document):
         told, price = unit["setpoint"], unit["cost"]
         gen.append([number[unit["bus"]], told["p_kw"], told["q_kvar"], 10, -10, 1, 100, 1, unit["p_max_kw"], 0])
         cost.append([2, 0, 0, 3, price["per_kw2_h"], price["per_kwh"], 0])
-    branch = [
-        [number[x["from"]], number[x["to"]], x["r_ohm"] / ohm, omega * x["l_mh"] / 1e3 / ohm]
-        + [omega * x["c_uf"] / 1e6 * ohm, x["s_max_kva"], 0, 0, 0, 0, 1, -360, 360]
-        for x in document["line"]
-    ]
+    branch = []
+    for line in document["line"]:
+        pi = line["r_ohm"] / ohm, omega * line["l_mh"] / 1e3 / ohm, omega * line["c_uf"] / 1e6 * ohm
+        branch.append([number[line["from"]], number[line["to"]], *pi, line["s_max_kva"], 0, 0, 0, 0, 1, -360, 360])
     tables = {"bus": bus, "gen": np.pad(gen, ((0, 0), (0, 11))), "branch": branch, "gencost": cost}
     return {"version": "2", "baseMVA": 100.0, **{key: np.array(rows, dtype=float) for key, rows in tables.items()}}
 

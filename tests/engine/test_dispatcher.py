@@ -3,8 +3,10 @@ import pytest
 from scipy.optimize import brentq
 
 import gridkeel
+from benchmarks.microgrids import microgrid
 from gridkeel.dispatcher import Proposer
 from gridkeel.gate import Verified, verify
+from gridkeel.margins import lyapunov
 from tests.sites import changed, example, following, random_site, site_of
 
 
@@ -168,3 +170,40 @@ def test_proposals_survive_coarse_registers(name):
 def test_a_senseless_load_scale_is_refused(scale):
     with pytest.raises(gridkeel.GridkeelError, match="load scale"):
         solve(example("four-bus"), load_scale=scale)
+
+
+def one_bus(load, **inverter):
+    document = example("four-bus") | {"line": []}
+    document["bus"], document["inverter"] = document["bus"][:1], [document["inverter"][0] | inverter]
+    return document | {"load": [{"name": "heater", "bus": "b1", **load}] if load else []}
+
+
+@pytest.mark.parametrize(
+    ("load", "limits"), [({"p_kw": 40}, {"q_min_kvar": 0}), ({"p_kw": 100, "q_kvar": 5}, {}), (None, {})]
+)
+def test_a_site_whose_only_dispatch_lies_on_a_limit(load, limits):
+    result = solve(one_bus(load, **limits))
+    assert result.status == "accepted"
+    assert result.units["dg1"].p_kw == pytest.approx(load["p_kw"] if load else 0, abs=1e-4)
+
+
+def test_many_steep_units_are_softened_at_no_cost():
+    steep, gentle = solve(microgrid(8, "full", 3, 0.05, adjustable=True)), solve(microgrid(8, "full", 3, 0.01))
+    assert steep.status == gentle.status == "accepted"
+    assert steep.cost_per_h == pytest.approx(gentle.cost_per_h, rel=1e-4)
+    assert gains(steep)[:, 0].min() > 0.01
+
+
+def test_a_margin_too_tight_to_certify_is_widened(monkeypatch):
+    check = lyapunov.check
+    monkeypatch.setattr(lyapunov, "check", lambda a, m, rate: check(a, m, rate) if np.abs(m).max() < 2e3 else None)
+    result = solve(example("four-bus-tight"))
+    assert result.status == "accepted"
+    assert result.checks[0].value > 0.5005
+
+
+def test_registers_that_are_too_coarse_are_named_as_the_cause():
+    site = gridkeel.load_site("four-bus")
+    result = Proposer(site).propose(site.network, lambda settings: {k: round(v, 3) for k, v in settings.items()})
+    assert result.status == "rejected"
+    assert "registers are too coarse" in result.reason

@@ -26,6 +26,8 @@ def test_an_unmetered_load_keeps_the_files_value():
     [
         ({"load1.v_pu": 480}, "not a plausible voltage"),
         ({"load1.p_kw": -20}, "consumption is positive"),
+        ({f"load{k}.p_kw": 0.023 for k in (1, 2, 3, 4)}, "units and signs"),
+        ({f"dg{k}.frequency_hz": 50 for k in (1, 2, 3, 4)}, "not plausible"),
         ({"dg2.running": 0}, 'not running: "dg2"'),
         ({f"dg{k}.frequency_hz": 6000 for k in (1, 2, 3)}, "not plausible"),
     ],

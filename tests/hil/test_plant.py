@@ -2,13 +2,12 @@ import numpy as np
 import pytest
 
 import gridkeel
-from gridkeel.dispatcher import Proposer
 from gridkeel.dynamics.simulation import Simulation
 from gridkeel.estimation import cost_per_h, frequency_hz
 from gridkeel.powerflow import settle
 from gridkeel.setpoints import P, from_settings
 from gridkeel_hil.plant import Conditions, Plant
-from tests.sites import on_model, site_of
+from tests.sites import example, on_model, site_of, unchecked
 
 STILL = Conditions(noise=0, load_variation=0)
 
@@ -25,7 +24,7 @@ def run(plant, seconds):
 def dispatched(name, method):
     site = gridkeel.load_site(name)
     plant = Plant(site, STILL)
-    plant.command(Proposer(site, method).propose(site.network))
+    plant.command(unchecked(site, method))
     return site, plant
 
 
@@ -75,7 +74,7 @@ def slowest_mode(traces, step_s):
 def test_a_ring_down_decays_at_the_predicted_rate(name, model, method):
     site = site_of(on_model(name, model))
     predicted = gridkeel.Dispatcher(site, method=method).solve().checks[0].mode
-    setpoints = from_settings(site.network, Proposer(site, method).propose(site.network))
+    setpoints = from_settings(site.network, unchecked(site, method))
     rest = settle(site.network, setpoints)
     simulation = Simulation(rest, setpoints, model)
     simulation.setpoints[P] += [4e-4, -2e-4, 3e-4, -5e-4]  # small, or a growing mode soon leaves the linear range
@@ -111,3 +110,15 @@ def test_wild_settings_trip_the_plant_and_do_not_crash_it(setting):
     run(plant, 5)
     assert plant.tripped
     assert np.isfinite(list(plant.readings().values())).all()
+
+
+def test_ringing_cable_capacitance_is_not_taken_for_instability(capfd):
+    document = example("four-bus")
+    for line in document["line"]:
+        line["c_uf"] = 0.05
+    site = site_of(document)
+    plant = Plant(site, STILL)
+    plant.command(unchecked(site, "nlp"))
+    run(plant, 2)
+    assert (plant.tripped, capfd.readouterr().err) == (None, "")
+    assert frequency_hz(plant.truth()) == pytest.approx(60, abs=1e-4)

@@ -7,12 +7,11 @@ import sqlite3
 import psutil
 import pytest
 
-from gridkeel.dispatcher import Proposer
 from gridkeel.estimation import cost_per_h, frequency_hz
 from gridkeel.gate import Verified, verify
 from gridkeel_service.field import Field
 from tests.running import on_bench
-from tests.sites import changed, example, random_site
+from tests.sites import changed, example, random_site, unchecked
 
 
 async def holds(bench, status, *words):
@@ -123,7 +122,7 @@ def test_a_killed_or_hung_solver_writes_nothing_and_is_replaced(tmp_path, fault,
 def test_a_lying_solver_is_stopped_by_the_gate(tmp_path):
     async def scenario(bench):
         async def plain_opf(network):
-            return Proposer(bench.wiring.site, "opf").propose(network)
+            return unchecked(bench.wiring.site, "opf", network)
 
         bench.service.solver.solve = plain_opf
         await holds(bench, "rejected", "grows at")
@@ -222,7 +221,7 @@ def test_what_reaches_integer_registers_is_what_the_gate_checked(tmp_path):
 def test_the_field_takes_nothing_but_the_gates_word(tmp_path):
     async def scenario(bench):
         site, field = bench.wiring.site, Field(bench.wiring.on_loopback(bench.port))
-        settings = field.storage.as_stored(Proposer(site, "opf").propose(site.network))
+        settings = field.storage.as_stored(unchecked(site, "opf"))
         for forged in (settings, verify(site.network, site.margins, settings)):
             with pytest.raises(TypeError):
                 await field.apply(forged)

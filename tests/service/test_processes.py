@@ -65,12 +65,10 @@ def test_the_halves_run_apart_and_history_outlives_a_restart(tmp_path):
             assert service.next("cycle")["id"] > 1
             assert api.get("/api/v1/dispatches/1").json() == before
             assert plant.stop() == (0, "")
-            service.next("cycle", lambda cycle: "cannot connect" in (cycle["reason"] or ""))
+            service.next("cycle", lambda cycle: cycle["measured_frequency_hz"] is None)
             assert [api.get(path).status_code for path in ("/healthz", "/readyz")] == [200, 503]
-            assert (
-                api.get("/api/v1/measurements").json()["units"]["dg1"] | {"p_kw": None, "quality": "unreachable"}
-                == (api.get("/api/v1/measurements").json()["units"]["dg1"])
-            )
+            unit = api.get("/api/v1/measurements").json()["units"]["dg1"]
+            assert (unit["p_kw"], unit["quality"]) == (None, "unreachable")
     assert run("check", "four-bus", "--live", "--plant-port", port).returncode == 1
 
 

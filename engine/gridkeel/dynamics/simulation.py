@@ -1,5 +1,8 @@
 """The nonlinear model, integrated in time."""
 
+import contextlib
+import io
+import math
 from dataclasses import dataclass
 
 import casadi as ca
@@ -7,7 +10,7 @@ import numpy as np
 
 from gridkeel.arrays import Complexes, Floats
 from gridkeel.dynamics import Detail
-from gridkeel.dynamics.model import model
+from gridkeel.dynamics.model import Model, model
 from gridkeel.errors import ModelError
 from gridkeel.point import OperatingPoint, load_parameters
 from gridkeel.setpoints import Setpoints
@@ -16,13 +19,20 @@ from gridkeel.symbolic import Compiled, stack
 
 LOAD_RECOVERY_S = 1.0
 SMALLEST_LOAD = 1e-6  # of its rating: a load keeps its place in the circuit when it is switched off
-# A variable step, because a long fixed one would damp a fast instability that the real plant has.
-_OPTIONS = {
+_VARIABLE_STEP = {
     "reltol": 1e-7,
     "abstol": 1e-9,
-    "max_num_steps": 20_000,
+    "max_num_steps": 1500,
     "disable_internal_warnings": True,
     "show_eval_warnings": False,
+}
+LONGEST_CALL_S = 0.05  # so that max_num_steps limits the step size, whatever the caller asks for
+FIXED_STEP_S = 2e-3
+_FIXED_STEP = {
+    "collocation_scheme": "radau",
+    "interpolation_order": 3,
+    "number_of_finite_elements": 1,
+    "rootfinder_options": {"abstol": 1e-8, "abstolStep": 1e-9, "max_iter": 30, "show_eval_warnings": False},
 }
 
 
@@ -34,6 +44,35 @@ class Sample:
     unit_power: Complexes
     unit_w: Floats
     load_power: Complexes
+
+
+class _Integrator:
+    """A variable step where that can follow the solution, since a long fixed one would damp a fast instability.
+
+    Cable capacitance rings at tens of kilohertz, which no step size can follow in real time. From the first such
+    failure on, L-stable Radau collocation steps over the ringing.
+    """
+
+    def __init__(self, system: Model) -> None:
+        # Time is scaled by the step's length, so that one integrator serves steps of any length.
+        length = ca.SX.sym("length")
+        self._dae = {"x": system.states, "z": system.unknowns, "p": stack([system.inputs, length])}
+        self._dae |= {"ode": system.rates * length, "alg": system.balance}
+        self._function, self._fixed = ca.integrator("plant", "idas", self._dae, 0, 1, _VARIABLE_STEP), False
+
+    def advance(self, states: Floats, unknowns: Floats, inputs: Floats, seconds: float) -> tuple[Floats, Floats]:
+        count = math.ceil(seconds / (FIXED_STEP_S if self._fixed else LONGEST_CALL_S) - 1e-9)
+        end, parameters = {"xf": states, "zf": unknowns}, ca.DM(np.append(inputs, seconds / count))
+        try:
+            with contextlib.redirect_stderr(io.StringIO()):  # CasADi prints what it then raises
+                for _ in range(count):
+                    end = self._function(x0=end["xf"], z0=end["zf"], p=parameters)
+        except RuntimeError as error:
+            if self._fixed:
+                raise ModelError("the simulation diverged") from error
+            self._function, self._fixed = ca.integrator("plant", "collocation", self._dae, 0, 1, _FIXED_STEP), True
+            return self.advance(states, unknowns, inputs, seconds)
+        return np.array(end["xf"]).ravel(), np.array(end["zf"]).ravel()
 
 
 class Simulation:
@@ -52,11 +91,7 @@ class Simulation:
         conductance, susceptance = inputs[setpoints.size :].reshape(2, -1)
         self._admittance: Complexes = conductance + 1j * susceptance  # of each load at its rating
 
-        # Time is scaled by the step's length, so that one integrator serves steps of any length.
-        length = ca.SX.sym("length")
-        dae = {"x": system.states, "z": system.unknowns, "p": stack([system.inputs, length])}
-        dae |= {"ode": system.rates * length, "alg": system.balance}
-        self._integrator = ca.integrator("plant", "idas", dae, 0, 1, _OPTIONS)
+        self._integrator = _Integrator(system)
         outputs = [ca.sqrt(system.v.abs2()), system.unit_power.flat(), system.unit_w, system.load_power.flat()]
         self._outputs = Compiled([system.states, system.unknowns, system.inputs], outputs)
         self.sample = self._observe(self._inputs())
@@ -64,11 +99,7 @@ class Simulation:
     def step(self, seconds: float) -> Sample:
         """Raises `ModelError` if the solution runs away."""
         inputs = self._inputs()
-        try:
-            end = self._integrator(x0=self._states, z0=self._unknowns, p=np.append(inputs, seconds))
-        except RuntimeError as error:
-            raise ModelError("the simulation diverged") from error
-        self._states, self._unknowns = end["xf"].full().ravel(), end["zf"].full().ravel()
+        self._states, self._unknowns = self._integrator.advance(self._states, self._unknowns, inputs, seconds)
         self.time, self.sample = self.time + seconds, self._observe(inputs)
         self._recover(seconds)
         return self.sample

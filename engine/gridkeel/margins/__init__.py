@@ -24,8 +24,5 @@ class Margin(Protocol):
     def assess(self, point: OperatingPoint) -> Check:
         """The verdict with its evidence. If the margin cannot be computed, the check fails."""
 
-    def headroom(self, point: OperatingPoint) -> float:
-        """The least of the cuts' values, without the work of gradients or evidence. May raise `ModelError`."""
-
     def constrain(self, point: OperatingPoint) -> Cuts:
         """May raise `ModelError`."""

@@ -46,14 +46,10 @@ class SmallSignal:
         reason = None if certificate else self._shortfall(mode)
         return Check(passed=reason is None, value=decay, reason=reason, mode=mode, certificate=certificate, **common)
 
-    def headroom(self, point: OperatingPoint) -> float:
-        abscissa = np.linalg.eigvals(linearise(point, self.detail).matrix).real.max()
-        return float(-abscissa - self.rate) / self._scale
-
     def constrain(self, point: OperatingPoint) -> Cuts:
         linear = linearise(point, self.detail)
-        # More units bring more modes near the edge, and a step that lifts one may drop the next.
-        modes = linear.rightmost(4 + len(point.network.units) // 4)
+        # Each unit brings a slow mode. All of them can end up on the margin, and a step that lifts one drops another.
+        modes = linear.rightmost(2 + len(point.network.units))
         return Cuts((-modes.values.real - self.rate) / self._scale, -linear.sensitivities(modes) / self._scale)
 
     @property

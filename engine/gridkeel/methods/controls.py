@@ -73,6 +73,11 @@ class Iterate:
     jacobian: Floats
     cuts: tuple[Cuts, ...]
 
+    @property
+    def headroom(self) -> float:
+        """The least of the cuts' values."""
+        return min((float(cut.values.min()) for cut in self.cuts), default=np.inf)
+
 
 def control_scale(network: Network) -> Floats:
     """For each variable, a change that counts as large."""

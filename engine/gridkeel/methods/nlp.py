@@ -12,9 +12,9 @@ from gridkeel.arrays import Floats
 from gridkeel.limits import limits
 from gridkeel.margins import Margin
 from gridkeel.methods import LIMIT_BACKOFF, Backoff, ipopt
-from gridkeel.methods.controls import ControlSpace, control_scale
+from gridkeel.methods.controls import ControlSpace, Iterate, control_scale
 from gridkeel.methods.diagnosis import infeasible
-from gridkeel.methods.opf import cost_scale, opf, parameters
+from gridkeel.methods.opf import Bounds, cost_scale, opf, parameters
 from gridkeel.methods.sqp import Outcome, Search, Sqp, convexified
 from gridkeel.network import Network
 from gridkeel.point import OperatingPoint
@@ -22,6 +22,7 @@ from gridkeel.result import Result
 
 WARM_ROUNDS = 40
 COLD_ROUNDS = 300
+SOFTENING_STEPS = 8
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ class Nlp:
         warm, self._warm = self._warm, None
         if warm is not None and warm.structure == network.structure:
             search = self._resume(network, backoff, warm)
-            if search is not None and search.outcome is Outcome.MET and search.rounds < WARM_ROUNDS:
+            if search is not None and search.outcome is Outcome.MET:
                 self._warm = replace(warm, search=search)
                 return search.iterate.point
         return self._from_cold(network, backoff)
@@ -68,6 +69,8 @@ class Nlp:
             point = problem.point(network, nearest.variables)
             if _breaks_limits(point):
                 return infeasible(point, nearest.multipliers, self._steadiest(point, backoff), self._margins)
+            # The limits can be met, though perhaps only exactly on one of them, as by an idle unit at p_min.
+            bounds = problem.bounds(Backoff(np.full(len(backoff.limits), -LIMIT_BACKOFF / 5)))
             plain = ipopt.cheapest(network, given, bounds, problem.lift(point, scale))
             if not plain.solved:
                 reason = f"The limits can be met, but IPOPT found no cheapest dispatch ({plain.status})."
@@ -77,9 +80,8 @@ class Nlp:
         cheapest = problem.point(network, plain.variables)
         if (start := space.evaluate(plain.variables)) is None:
             return cheapest  # the gate will say what cannot be computed here
-        search = Sqp(space, backoff.margins, convexified(space.hessian(start, plain.multipliers))).run(
-            start, COLD_ROUNDS
-        )
+        curvature = convexified(space.hessian(start, plain.multipliers))
+        search = Sqp(space, backoff.margins, curvature).run(_softened(space, start, bounds), COLD_ROUNDS)
         point = search.iterate.point
         if search.outcome is Outcome.OUT_OF_REACH:
             return infeasible(point, _limit_multipliers(network, space, search), point, self._margins)
@@ -98,6 +100,26 @@ class Nlp:
         if not self._margins or (start := space.evaluate(problem.lift(nearest, scale))) is None:
             return nearest
         return Sqp(space, backoff.margins, np.eye(len(space.controls))).run(start, COLD_ROUNDS).iterate.point
+
+
+def _softened(space: ControlSpace, start: Iterate, bounds: Bounds) -> Iterate:
+    """The start, with all adjustable gains moved together towards their lowest values until the margins hold.
+
+    Far from the margin, steps along the eigenvalues' gradients soften some units and not their neighbours, and on
+    larger sites that ends at a poor local optimum.
+    """
+    gains = opf(start.point.network).gains
+    if not len(gains) or start.headroom >= 0:
+        return start
+    best, here, lowest = start, start.variables[gains], bounds.variable_lower[gains]
+    for part in np.linspace(0, 1, SOFTENING_STEPS + 1)[1:]:
+        variables = start.variables.copy()
+        variables[gains] = here * (np.maximum(lowest, here / 100) / np.where(here, here, 1)) ** part
+        if (trial := space.evaluate(variables)) and trial.headroom > best.headroom:
+            best = trial
+        if best.headroom >= 0:
+            break
+    return best
 
 
 def _breaks_limits(point: OperatingPoint) -> bool:

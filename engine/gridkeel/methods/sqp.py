@@ -6,12 +6,14 @@ is met. Curvature starts as the OPF's exact Hessian and learns that of the eigen
 with the kinks where two modes cross. It is kept between solves, so a warm solve takes nearly Newton steps.
 """
 
-from dataclasses import dataclass
+from collections import deque
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 
 import daqp
 import numpy as np
 from scipy.optimize import linear_sum_assignment
+from scipy.spatial.distance import cdist
 
 from gridkeel.arrays import Floats, Ints
 from gridkeel.methods import LIMIT_BACKOFF
@@ -19,7 +21,9 @@ from gridkeel.methods.controls import ControlSpace, Iterate
 
 OPTIMALITY = 2e-8  # the predicted saving, as a part of the cost, below which a feasible point is final
 FIRST_PENALTY, LAST_PENALTY = 1e-3, 1e3
-FIRST_RADIUS, WIDEST_RADIUS, NARROWEST_RADIUS = 0.3, 2.0, 1e-9
+FIRST_RADIUS, WIDEST_RADIUS = 0.3, 2.0
+PATIENCE, CRAWL = 8, 5e-6  # a search is over when this many rounds have saved less than this
+REPAIR_STEPS = 6
 LEAST_CURVATURE = 1e-5
 STALL = 1e-4  # at the last penalty, a smaller gain than this part of the shortfall means that it will remain
 _HUGE = 1e30
@@ -70,7 +74,7 @@ def _matching(old: Iterate, new: Iterate, move: Floats) -> Ints:
     for before, after in zip(old.cuts, new.cuts, strict=True):
         # Both cuts are carried to the middle of the move, where the same mode agrees with itself to second order.
         ahead, behind = before.values + before.gradients @ move / 2, after.values - after.gradients @ move / 2
-        turn = np.linalg.norm(before.gradients[:, None] - after.gradients[None], axis=2)
+        turn = cdist(before.gradients, after.gradients)
         distance = np.abs(ahead[:, None] - behind[None]) + turn * np.linalg.norm(move)
         order.append(offset + linear_sum_assignment(distance)[1])
         offset += len(before.values)
@@ -97,34 +101,49 @@ class Sqp:
         self._row_weight = self._cut_weight = 0.0
 
     def run(self, at: Iterate, max_rounds: int) -> Search:
-        best, step, rounds = at, None, 0
+        best, step, rounds, recent = at, None, 0, deque([at], PATIENCE)
         while rounds < max_rounds and (step := self._propose(at, at.rows, _stacked(at)[0])):
             rounds += 1
             gain, shortfall, inside = self._predicted_gain(at, step), self._shortfall(at), self._inside(at)
-            if inside and shortfall <= self._target / 2 and abs(self._saving(at, step)) < OPTIMALITY:
+            met = inside and shortfall <= self._target / 2
+            if met and abs(self._saving(at, step)) < OPTIMALITY:
                 return self._ended(Outcome.MET, at, step, rounds)
-            stuck = self._radius < NARROWEST_RADIUS
-            if step.shortfall > self._target / 4 and (stuck or not step.cut_short):
-                if self._penalty < LAST_PENALTY and gain < 0.05 * self._penalty * shortfall:
-                    self._raise_penalty()
+            # Where modes merge, eigenvalues have no derivative and the steps promise gains that never come.
+            enough = max(CRAWL, 0.02 * self._cut_weight * shortfall)
+            crawling = len(recent) == PATIENCE and self._merit(recent[0]) - self._merit(at) < enough
+            if step.shortfall > self._target / 4 and self._penalty < LAST_PENALTY:
+                if crawling or (not step.cut_short and gain < 0.05 * self._penalty * shortfall):
+                    self._penalty, self._radius = 10 * self._penalty, max(self._radius, FIRST_RADIUS / 10)
+                    recent.clear()
                     continue
-                stuck = stuck or (inside and gain < STALL * self._penalty * shortfall)
-            if stuck:
+            elif crawling or (
+                inside and not met and not step.cut_short and gain < STALL * self._cut_weight * shortfall
+            ):
+                best = min(self._repaired(at), best, key=self._rank)
                 break
             at = self._advance(at, step, gain)
             best = min(at, best, key=self._rank)
+            recent.append(at)
         if not self._inside(best):
             return self._ended(Outcome.LOST, best, step, rounds)
         met = self._shortfall(best) <= self._target / 2
         return self._ended(Outcome.MET if met else Outcome.OUT_OF_REACH, best, step, rounds)
 
+    def _repaired(self, at: Iterate) -> Iterate:
+        """A nearby point that meets the constraints, by the shortest steps and with no regard to cost."""
+        mender = Sqp(self._space, 2 * self._target, np.eye(len(at.gradient)), LAST_PENALTY)
+        for _ in range(REPAIR_STEPS):
+            if self._inside(at) and self._shortfall(at) <= self._target / 2:
+                break
+            step = mender._propose(replace(at, gradient=0 * at.gradient), at.rows, _stacked(at)[0])
+            if not (step and (trial := self._space.evaluate(at.variables + at.tangent @ step.move))):
+                break
+            at = trial
+        return at
+
     def _ended(self, outcome: Outcome, at: Iterate, step: _Step | None, rounds: int) -> Search:
         multipliers = np.append(step.on_bounds, step.on_rows) if step else np.zeros(len(at.gradient) + len(at.rows))
         return Search(outcome, at, self._curvature, self._penalty, multipliers, rounds)
-
-    def _raise_penalty(self) -> None:
-        self._penalty *= 10
-        self._radius = max(self._radius, FIRST_RADIUS / 10)
 
     def _propose(self, at: Iterate, rows: Floats, cuts: Floats) -> _Step | None:
         """The QP's step from `at`, with `rows` and `cuts` as the constraints' values there."""
@@ -177,7 +196,7 @@ class Sqp:
                     trial, quality = second, (self._merit(at) - self._merit(second)) / max(gain, 1e-300)
             self._curvature = _learned(self._curvature, step.move, change)
         if quality < 0.1:
-            self._radius = min(length, self._radius) / 3
+            self._radius = min(length, self._radius) / 2
         elif quality > 0.5:
             self._radius = min(max(self._radius, 2.5 * length), WIDEST_RADIUS)
         return trial if trial is not None and quality > 0 else at
@@ -203,7 +222,7 @@ class Sqp:
         return self._excess(at) <= LIMIT_BACKOFF / 2
 
     def _shortfall(self, at: Iterate) -> float:
-        return max([0.0, *(self._target - cut.values.min() for cut in at.cuts)])
+        return max(0.0, self._target - at.headroom)
 
     def _rank(self, at: Iterate) -> tuple[bool, float, float]:
         return not self._inside(at), max(self._shortfall(at), self._target / 2), at.objective

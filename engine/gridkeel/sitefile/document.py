@@ -10,6 +10,7 @@ from gridkeel.textfile import UNDECODED, read_text
 
 MAX_BYTES = 4 * 2**20
 _HINTS = (
+    (UNDECODED, "the text is not UTF-8: save the file as UTF-8"),
     ("[\u201c\u201d\u2018\u2019]", "use straight quotes, not typographic ones"),
     ("[\u00a0\u2009\u202f\u200b\ufeff]", "the line holds a no-break or invisible space: retype it"),
     ("[\u2212\u2013]", "use a plain hyphen as the minus sign"),

@@ -12,6 +12,8 @@ _MESSAGES = {
     "float_type": "must be a number, without quotes",
     "int_type": "must be a whole number, without quotes",
     "string_type": "must be text in double quotes",
+    "string_too_short": "must have some text",
+    "string_too_long": "must have at most {max_length} characters",
     "bool_type": "must be true or false",
     "model_type": "must be a table",
     "dict_type": "must be a table",

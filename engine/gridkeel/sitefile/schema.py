@@ -1,5 +1,6 @@
 """The tables and keys of a site file. docs/site-file.md gives each one's meaning."""
 
+import re
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
@@ -11,10 +12,11 @@ MAX_BUSES = 2000
 MAX_ELEMENTS = 4000
 MAX_UNITS = 250
 LARGEST = 1e9
+_CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")  # with those that reverse the text
 
 
 def _plain_name(name: str) -> str:
-    if not name.isprintable() or name != name.strip():
+    if _CONTROLS.search(name) or name != name.strip():
         raise ValueError("must have no control characters, and no space at either end")
     return name
 
