@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import gridkeel
+from gridkeel.dynamics.linear import linearise
 from gridkeel.dynamics.simulation import Simulation
 from gridkeel.estimation import cost_per_h, frequency_hz
 from gridkeel.powerflow import settle
@@ -85,7 +86,8 @@ def test_a_ring_down_decays_at_the_predicted_rate(name, model, method):
     found = slowest_mode(np.array([(simulation.step(0.005).unit_power - rest.s).real for _ in range(steps)]), 0.005)
     print(f"{name}, {model}, {method}: predicted {predicted.real_per_s:.4f}, simulated {found.real:.4f}")
     assert found.real == pytest.approx(predicted.real_per_s, rel=0.05)
-    assert found.imag == pytest.approx(predicted.imag_rad_s, rel=0.01)
+    # Several modes can sit on the margin together, and any of them may be the one that shows.
+    assert np.abs(linearise(rest, model).rightmost(3).values - found).min() < 0.01 * abs(found)
 
 
 def test_loads_wander_and_repeat_with_the_seed():
