@@ -8,7 +8,7 @@ import tomli_w
 
 from gridkeel.dispatcher import METHODS
 from gridkeel.examples import bundled
-from gridkeel.methods import Backoff
+from gridkeel.methods import Aim
 from gridkeel.setpoints import holding, to_settings
 from gridkeel.site import build_site
 
@@ -112,4 +112,4 @@ def random_site(seed, model="full", connected=None):
 def unchecked(site, method, network=None):
     """A method's settings, whatever the gate would say of them."""
     network = network or site.network
-    return to_settings(network, holding(METHODS[method](site).propose(network, Backoff.least(network))))
+    return to_settings(network, holding(METHODS[method]().propose(network, Aim.closest(network, site.margins))))

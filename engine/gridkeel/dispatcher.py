@@ -4,24 +4,21 @@ import math
 from collections.abc import Callable
 from time import perf_counter
 
-from gridkeel.errors import GridkeelError, ModelError, quoted, suggestion
+from gridkeel.errors import GridkeelError, quoted, suggestion
 from gridkeel.gate import Rejected, Verified, verify
 from gridkeel.limits import TOLERANCE, limits
-from gridkeel.methods import Backoff, Method
-from gridkeel.methods.nlp import Nlp
+from gridkeel.methods import Aim, Method
+from gridkeel.methods.nlp import Nlp, PlainOpf
 from gridkeel.network import Network
 from gridkeel.point import OperatingPoint
 from gridkeel.powerflow import settle
 from gridkeel.report import flow_fields
-from gridkeel.result import PowerFlow, Result
+from gridkeel.result import Check, PowerFlow, Result
 from gridkeel.setpoints import Settings, holding, standing, to_settings
 from gridkeel.site import Site
 from gridkeel.threads import one_blas_thread
 
-METHODS: dict[str, Callable[[Site], Method]] = {
-    "nlp": lambda site: Nlp(site.margins),
-    "opf": lambda site: Nlp(()),  # blind to the margins, to show what the gate makes of a plain OPF
-}
+METHODS: dict[str, Callable[[], Method]] = {"nlp": Nlp, "opf": PlainOpf}
 ATTEMPTS = 8
 TOO_COARSE = "The unrounded settings pass, so the registers are too coarse: use a finer scale, or widen that limit."
 AsStored = Callable[[Settings], Settings]
@@ -45,14 +42,15 @@ class Proposer:
     """A method that tries its answers on the gate, and aims further inside if they fail by a hair.
 
     That happens when coarse registers round a setting over a limit, or a margin is too tight to be certified.
+    Contingencies join the optimisation in the same way, once the gate has found them wanting.
     """
 
     def __init__(self, site: Site, method: str = "nlp") -> None:
         if method not in METHODS:
             hint = suggestion(method, METHODS) or f" (choose from {', '.join(METHODS)})"
             raise GridkeelError(f"there is no method {quoted(method)}{hint}")
-        self._margins, self._method = site.margins, METHODS[method](site)
-        self._structure, self._backoff = site.network.structure, Backoff.least(site.network)
+        self._margins, self._method = site.margins, METHODS[method]()
+        self._structure, self._aim = site.network.structure, Aim.closest(site.network, site.margins)
 
     def propose(self, network: Network, as_stored: AsStored = dict) -> Settings | Result:
         """Settings that the gate should pass, or a result that says why there are none."""
@@ -61,43 +59,51 @@ class Proposer:
 
     def decide(self, network: Network, as_stored: AsStored = dict) -> Verified | Result:
         if network.structure != self._structure:
-            self._structure, self._backoff = network.structure, Backoff.least(network)
-        for _ in range(ATTEMPTS):
-            point = self._method.propose(network, self._backoff)
-            if isinstance(point, Result):
-                self._backoff = Backoff.least(network)
-                return point
+            self._structure, self._aim = network.structure, Aim.closest(network, self._margins)
+        attempts = 0
+        while not isinstance(point := self._method.propose(network, self._aim), Result):
             exact = to_settings(network, holding(point))
             stored = as_stored(exact)
             verdict = verify(network, self._margins, stored)
             if isinstance(verdict, Verified):
                 return verdict
-            if not self._back_off(point, verdict):
+            if self._widen(verdict):
+                continue
+            attempts += 1
+            if attempts == ATTEMPTS or not self._back_off(point, verdict):
+                coarse = stored != exact and isinstance(verify(network, self._margins, exact), Verified)
+                point = verdict.result.model_copy(
+                    update={"reason": f"{verdict.result.reason} {TOO_COARSE}"} if coarse else {}
+                )
                 break
-        self._backoff = Backoff.least(network)
-        if stored != exact and isinstance(verify(network, self._margins, exact), Verified):
-            return verdict.result.model_copy(update={"reason": f"{verdict.result.reason} {TOO_COARSE}"})
-        return verdict.result
+        self._aim = Aim.closest(network, self._aim.margins)
+        return point
+
+    def _failed(self, verdict: Rejected) -> dict[int, Check]:
+        """The failed checks of the margins, which the gate lists first."""
+        checks = verdict.result.checks[: len(self._margins)] if verdict.point else []
+        return {k: check for k, check in enumerate(checks) if not check.passed}
+
+    def _widen(self, verdict: Rejected) -> bool:
+        """Bring in what the gate found and the method was not yet asked to keep. False if there is nothing."""
+        margins = self._aim.margins
+        wider = {k: margin for k, check in self._failed(verdict).items() if (margin := margins[k].widened(check))}
+        self._aim.margins = tuple(wider.get(k, margin) for k, margin in enumerate(margins))
+        return bool(wider)
 
     def _back_off(self, aimed_at: OperatingPoint, verdict: Rejected) -> bool:
         """False if the gate found nothing that aiming further inside could mend."""
         if (reached := verdict.point) is None:
             return False
-        table, backoff = limits(reached.network), self._backoff
-        missed = [
-            margin for margin, check in zip(self._margins, verdict.result.checks, strict=False) if not check.passed
-        ]
-        try:
-            spare = [[margin.constrain(at).values.min() for at in (aimed_at, reached)] for margin in missed]
-        except ModelError:
-            return False
-        if any(aimed < 0 for aimed, _ in spare):
-            return False
-        if spare:
-            backoff.margins = max(4 * backoff.margins, *(1.5 * (aimed - got) for aimed, got in spare))
+        table, aim = limits(reached.network), self._aim
+        for k, check in self._failed(verdict).items():
+            aimed = aim.margins[k].assess(aimed_at).spare
+            if aimed is None or check.spare is None or aimed < 0:
+                return False
+            aim.margin_backoff = max(4 * aim.margin_backoff, 1.5 * (aimed - check.spare))
         room = table.room(table.values(reached))
         broken = room < -TOLERANCE
-        backoff.limits[broken] = 1.5 * (backoff.limits[broken] - room[broken])
+        aim.limit_backoff[broken] = 1.5 * (aim.limit_backoff[broken] - room[broken])
         return True
 
 

@@ -1,11 +1,14 @@
 """Every operating limit as a named row, for the optimiser to keep and the gate to check."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
+import casadi as ca
 import numpy as np
 
-from gridkeel.arrays import Bools, Floats
+from gridkeel.arrays import Bools, Floats, dense
+from gridkeel.margins import Cuts
 from gridkeel.network import Control, Network, per_structure
 from gridkeel.point import OperatingPoint, layout, load_parameters
 from gridkeel.result import Check, LimitState
@@ -14,6 +17,7 @@ from gridkeel.steady import steady
 from gridkeel.symbolic import Compiled, Expr, stack
 
 TOLERANCE = 1e-6  # of a row's size: room for floating point, a tenth of a watt on a 100 kVA base
+NARROW = 1e-5
 FIXED_GAIN_TOLERANCE = 0.01  # a gain with no range may differ from the file's by what its register rounds off
 
 
@@ -30,16 +34,20 @@ class Row:
     expression: Expr = None  # or else this expression,
     squared: bool = False  # which may be the square of the limited quantity
     size: float = 1.0
+    held: bool = False  # a local controller keeps it where it is, whatever happens on the network
 
 
 def _unit_rows(network: Network) -> Iterator[Row]:
     at, x, base = layout(network), steady(network).x, network.base_kva
     for k, unit in enumerate(network.units):
         p, q, name = at.p.start + k, at.q.start + k, unit.name
-        yield Row("active-power", name, ("p_min_kw", "p_max_kw"), unit.p_min, unit.p_max, "kW", base, p)
-        yield Row("reactive-power", name, ("q_min_kvar", "q_max_kvar"), unit.q_min, unit.q_max, "kvar", base, q)
-        s2 = x[p] ** 2 + x[q] ** 2
-        yield Row("apparent-power", name, ("", "s_max_kva"), -np.inf, unit.s_max, "kVA", base, None, s2, True)
+        following = unit.control is Control.FOLLOWING
+        p_row = Row("active-power", name, ("p_min_kw", "p_max_kw"), unit.p_min, unit.p_max, "kW", base, p)
+        q_row = Row("reactive-power", name, ("q_min_kvar", "q_max_kvar"), unit.q_min, unit.q_max, "kvar", base, q)
+        s_row = Row("apparent-power", name, ("", "s_max_kva"), -np.inf, unit.s_max, "kVA", base, squared=True)
+        yield replace(p_row, held=following or unit.control is Control.VOLTAGE)
+        yield replace(q_row, held=following)
+        yield replace(s_row, expression=x[p] ** 2 + x[q] ** 2, held=following)
 
 
 def _gain_rows(network: Network) -> Iterator[Row]:
@@ -53,14 +61,15 @@ def _gain_rows(network: Network) -> Iterator[Row]:
             lower, upper = allowed or (gain * (1 - FIXED_GAIN_TOLERANCE), gain * (1 + FIXED_GAIN_TOLERANCE))
             keys = (f"the lowest {key}", f"the highest {key}")
             size = gain or upper or 1.0
-            yield Row("droop", unit.name, keys, lower, upper, label, scale[row, k], start + k, size=size)
+            yield Row("droop", unit.name, keys, lower, upper, label, scale[row, k], start + k, size=size, held=True)
 
 
 def _grid_rows(network: Network) -> Iterator[Row]:
     at, nodes, band = layout(network), network.nodes, network.frequency_tolerance
+    held = {network.units[k].node for k in network.units_with(Control.STIFF, Control.SLACK, Control.VOLTAGE)}
     for k, name in enumerate(nodes.names):
-        keys = ("v_min_pu", "v_max_pu")
-        yield Row("voltage", f"bus {name}", keys, nodes.v_min[k], nodes.v_max[k], "pu", 1.0, at.vm.start + k)
+        keys, bounds = ("v_min_pu", "v_max_pu"), (nodes.v_min[k], nodes.v_max[k])
+        yield Row("voltage", f"bus {name}", keys, *bounds, "pu", 1.0, at.vm.start + k, held=k in held)
     if network.islanded:
         keys = ("the frequency band", "the frequency band")
         yield Row("frequency", "the island", keys, 1 - band, 1 + band, "Hz", network.frequency_hz, at.w.start)
@@ -68,13 +77,17 @@ def _grid_rows(network: Network) -> Iterator[Row]:
 
 def _branch_rows(network: Network) -> Iterator[Row]:
     equations, branches, base = steady(network), network.branches, network.base_kva
+    va, keys = equations.x[layout(network).va], ("its lowest angle", "its highest angle")
+    for k in np.flatnonzero(np.isfinite(branches.angle_min) | np.isfinite(branches.angle_max)).tolist():
+        across, bounds = va[branches.start[k]] - va[branches.end[k]], (branches.angle_min[k], branches.angle_max[k])
+        yield Row("angle", f"line {branches.names[k]}", keys, *bounds, "degrees", 180 / np.pi, None, across)
     for nodes, flow, current in (
         (branches.start, equations.flow_start.abs2(), equations.current_start.abs2()),
         (branches.end, equations.flow_end.abs2(), equations.current_end.abs2()),
     ):
         for k in np.flatnonzero(np.isfinite(branches.s_max) | np.isfinite(branches.i_max)).tolist():
             name = f"line {branches.names[k]} at bus {network.nodes.names[nodes[k]]}"
-            amperes = base / (np.sqrt(3) * network.nodes.kv[nodes[k]])
+            amperes = base / (np.sqrt(3) * (network.nodes.kv[nodes[k]] or 1.0))
             s_max, i_max = branches.s_max[k], branches.i_max[k]
             yield Row("line-flow", name, ("", "s_max_kva"), -np.inf, s_max, "kVA", base, None, flow[k], True)
             yield Row("line-flow", name, ("", "i_max_a"), -np.inf, i_max, "A", amperes, None, current[k], True)
@@ -92,9 +105,15 @@ class Limits:
         self.squared: Bools = np.array([row.squared for row in self.rows], dtype=bool)
         equations = steady(network)
         self.expression = stack([r.expression if r.variable is None else equations.x[r.variable] for r in self.rows])
-        self._evaluate = Compiled([equations.x, equations.loads], [self.expression])
+        self._inputs = [equations.x, equations.loads]
+        self._evaluate = Compiled(self._inputs, [self.expression])
         groups = np.array([row.check for row in self.rows])
-        self._groups = {name: np.flatnonzero(groups == name) for name in dict.fromkeys(groups.tolist())}
+        self._groups = [np.flatnonzero(groups == name) for name in dict.fromkeys(groups.tolist())]
+        width = self.upper - self.lower
+        one_sided = np.abs(np.where(np.isfinite(self.upper), self.upper, self.lower))
+        reach = np.where(np.isfinite(width), width / 2, one_sided)
+        self._reach = np.where(reach > NARROW, reach, 1.0)  # what counts as a gross miss of each row
+        self._moving = np.flatnonzero((width > NARROW) & np.array([not row.held for row in self.rows], dtype=bool))
 
     def values(self, point: OperatingPoint) -> Floats:
         values: Floats = self._evaluate(point.x, load_parameters(point.network))[0]
@@ -127,23 +146,44 @@ class Limits:
 
     def checks(self, values: Floats) -> list[Check]:
         """One check for each group, showing the row with the least room."""
-        room, checks = self.room(values), []
-        for name, members in self._groups.items():
-            k = int(members[np.argmin(room[members])])
-            state = self.state(k, values[k])
-            passed = bool(room[k] >= -TOLERANCE)
-            checks.append(
-                Check(
-                    name=name,
-                    passed=passed,
-                    value=state.value,
-                    limit=state.limit,
-                    unit=state.unit,
-                    element=state.element,
-                    reason=None if passed else state.describe(),
-                )
-            )
-        return checks
+        room = self.room(values)
+        return [self._check(int(members[np.argmin(room[members])]), values, room) for members in self._groups]
+
+    def _check(self, k: int, values: Floats, room: Floats) -> Check:
+        state, passed = self.state(k, values[k]), bool(room[k] >= -TOLERANCE)
+        return Check(
+            name=state.check,
+            passed=passed,
+            value=state.value,
+            limit=state.limit,
+            unit=state.unit,
+            element=state.element,
+            reason=None if passed else state.describe(),
+            spare=room[k] * self.size[k] / self._reach[k],
+        )
+
+    def tightest(self, point: OperatingPoint) -> list[Check]:
+        """The check on the row that is worst off for its width, among those that a disturbance can move."""
+        values = self.values(point)
+        room = self.room(values)
+        candidates = np.flatnonzero(~(room >= -TOLERANCE)) if not (room >= -TOLERANCE).all() else self._moving
+        spare = (room * self.size / self._reach)[candidates]
+        return [self._check(int(candidates[np.argmin(spare)]), values, room)] if len(candidates) else []
+
+    def cuts(self, point: OperatingPoint) -> Cuts:
+        """The tightest of the rows that a disturbance can move, as a margin."""
+        values, moving = self.values(point), self._moving
+        spare = (self.room(values) * self.size / self._reach)[moving]
+        order = np.argsort(spare)[: 8 + 2 * len(point.network.units)]
+        rows = moving[order]
+        inwards = np.where(values - self.lower < self.upper - values, 1.0, -1.0) / self._reach
+        inwards[self.squared] /= 2 * np.maximum(values[self.squared], 1e-9)
+        jacobian = self._jacobian(point.x, load_parameters(point.network))[0]
+        return Cuts(spare[order], dense(jacobian[rows]) * inwards[rows, None])
+
+    @cached_property
+    def _jacobian(self) -> Compiled:
+        return Compiled(self._inputs, [], [ca.jacobian(self.expression, self._inputs[0])])
 
 
 limits = per_structure(Limits)

@@ -11,7 +11,7 @@ from dataclasses import dataclass, fields, replace
 from enum import IntEnum
 from functools import cached_property, wraps
 from threading import RLock
-from typing import Concatenate, ParamSpec, TypeVar, cast
+from typing import Concatenate, ParamSpec, Self, TypeVar, cast
 
 import numpy as np
 from scipy import sparse
@@ -26,6 +26,8 @@ class Control(IntEnum):
     FORMING = 0  # droop laws, at its terminal behind a coupling impedance
     FOLLOWING = 1  # p and q
     STIFF = 2  # voltage and angle: a grid connection
+    VOLTAGE = 3  # p and voltage: a network file's generator
+    SLACK = 4  # angle and voltage: a network file's reference generator. Its voltage is a decision.
 
 
 class Table:
@@ -36,11 +38,25 @@ class Table:
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False
 
+    def subset(self, rows: Ints, **changes: object) -> Self:
+        columns = {
+            key: value[rows] if isinstance(value, np.ndarray) else tuple(value[k] for k in rows)
+            for key, value in vars(self).items()
+        }
+        return type(self)(**(columns | changes))
+
+    def joined(self, other: Self) -> Self:
+        columns = {
+            key: np.append(value, vars(other)[key]) if isinstance(value, np.ndarray) else value + vars(other)[key]
+            for key, value in vars(self).items()
+        }
+        return type(self)(**columns)
+
 
 @dataclass(frozen=True, eq=False)
 class Nodes(Table):
     names: tuple[str, ...]
-    kv: Floats
+    kv: Floats  # zero where a network file gives none
     v_min: Floats
     v_max: Floats
     shunt: Complexes
@@ -59,6 +75,8 @@ class Branches(Table):
     ratio: Complexes
     s_max: Floats
     i_max: Floats
+    angle_min: Floats  # on the from bus's angle less the to bus's
+    angle_max: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,7 +168,7 @@ class Network:
     def with_loads(self, s: Complexes) -> "Network":
         """The same network under other loads. It shares every compiled model with this one."""
         changed = replace(self, loads=replace(self.loads, s=np.array(s, dtype=complex)))
-        vars(changed)["structure"] = self.structure
+        vars(changed).update(structure=self.structure, islanded=self.islanded, references=self.references)
         return changed
 
     def units_with(self, *controls: Control) -> list[int]:
@@ -167,15 +185,15 @@ class Network:
                     digest.update(value.tobytes() if isinstance(value, np.ndarray) else repr(value).encode())
         return digest.digest()
 
-    @property
+    @cached_property
     def islanded(self) -> bool:
         """True if no stiff source holds the frequency."""
-        return not self.units_with(Control.STIFF)
+        return not self.units_with(Control.STIFF, Control.SLACK)
 
-    @property
+    @cached_property
     def references(self) -> list[int]:
         """The units whose nodes fix the angles: the stiff sources, or else the first grid-forming unit."""
-        return self.units_with(Control.STIFF) or self.units_with(Control.FORMING)[:1]
+        return self.units_with(Control.STIFF, Control.SLACK) or self.units_with(Control.FORMING)[:1]
 
     def islands(self) -> Ints:
         """For each node, the number of the connected part that it belongs to."""

@@ -5,6 +5,7 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
+from scipy import sparse
 
 from gridkeel.arrays import Floats, factor
 from gridkeel.errors import NoEquilibriumError, quoted
@@ -35,7 +36,9 @@ def equilibrium_equations(network: Network) -> tuple[Expr, Expr]:
                 laws += [p_error + (x[at.w] - 1) / x[at.m][k], v_error + x[at.n][k] * q_error]
             case Control.FOLLOWING:
                 laws += [p_error, q_error]
-            case Control.STIFF:
+            case Control.VOLTAGE:
+                laws += [p_error, v_error]
+            case Control.STIFF | Control.SLACK:
                 laws += [x[at.va][unit.node] - unit.angle, v_error]
     reference = network.units[network.references[0]]
     laws.append(x[at.va][reference.node] if network.islanded else x[at.w] - 1)
@@ -79,11 +82,28 @@ def converged(residual: Floats) -> bool:
     return bool(np.abs(residual).max() <= ROUNDING_FLOOR)
 
 
+@per_structure
+def _unloaded_angles(network: Network) -> Floats:
+    """The angles that the references and the transformers' phase shifts give when no power is drawn."""
+    branches, angles = network.branches, np.zeros(len(network.nodes.names))
+    held = [network.units[k].node for k in network.references]
+    angles[held] = [network.units[k].angle for k in network.references]
+    free, shift, count = np.setdiff1d(np.arange(len(angles)), held), np.angle(branches.ratio), len(branches.names)
+    if len(free) and (angles.any() or shift.any()):
+        ends = (np.tile(np.arange(count), 2), np.append(branches.start, branches.end))
+        across = sparse.csc_array((np.repeat([1.0, -1.0], count), ends), shape=(count, len(angles)))
+        weighted = across[:, free].T @ sparse.diags_array(1 / np.abs(branches.z))
+        angles[free] = factor(weighted @ across[:, free])(weighted @ (shift - across @ angles))
+    return angles
+
+
 def flat_start(network: Network, setpoints: Setpoints) -> Floats:
     at = layout(network)
     x = np.zeros(at.size)
     x[at.vm], x[at.w] = 1.0, 1.0
-    x[at.va] = network.units[network.references[0]].angle
+    x[at.va] = _unloaded_angles(network)
+    holding = network.units_with(Control.STIFF, Control.SLACK, Control.VOLTAGE)
+    x[at.vm][[network.units[k].node for k in holding]] = setpoints[V, holding]
     x[at.p], x[at.q], x[at.m], x[at.n] = setpoints[P], setpoints[Q], setpoints[M], setpoints[N]
     return x
 
@@ -99,3 +119,25 @@ def settle(network: Network, setpoints: Setpoints) -> OperatingPoint:
         f"the power flow finds no steady state; the voltage sags most at bus {quoted(lowest)}. "
         "The load may be more than the network can carry at these setpoints"
     )
+
+
+@per_structure
+def _sensitivity(network: Network) -> Compiled:
+    equations = steady(network)
+    symbols, residual = equilibrium_equations(network)
+    given = stack([equations.x[layout(network).m.start :], symbols])
+    return Compiled([equations.x, equations.loads, symbols], [], [ca.jacobian(residual, given)])
+
+
+def by_setpoints(point: OperatingPoint, setpoints: Setpoints, gradients: Floats) -> Floats:
+    """Turn gradients with respect to an equilibrium into gradients with respect to its setpoints, one table each."""
+    network, solved = point.network, layout(point.network).w.stop
+    arguments = point.x, load_parameters(network), setpoints.ravel()
+    if not len(gradients):
+        return np.zeros((0, *setpoints.shape))
+    adjoint = factor(_compiled(network)(*arguments)[1])(gradients[:, :solved].T, transposed=True)
+    through = -(adjoint.T @ _sensitivity(network)(*arguments)[0])
+    gains = len(point.x) - solved
+    found: Floats = through[:, gains:].reshape(len(gradients), *setpoints.shape)
+    found[:, [M, N]] += (through[:, :gains] + gradients[:, solved:]).reshape(len(gradients), 2, -1)
+    return found

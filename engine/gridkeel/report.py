@@ -8,16 +8,15 @@ from gridkeel.point import OperatingPoint
 from gridkeel.setpoints import Settings
 from gridkeel.steady import losses
 
+_SETPOINT = (("p_kw", "p_set_kw"), ("q_kvar", "q_set_kvar"), ("v_pu", "v_set_pu"))
+
 
 def unit_settings(name: str, settings: Settings) -> dict[str, Any]:
     """The `setpoint` and `droop` fields of one unit."""
     fields: dict[str, Any] = {}
-    if f"{name}.p_set_kw" in settings:
-        fields["setpoint"] = {
-            "p_kw": settings[f"{name}.p_set_kw"],
-            "q_kvar": settings[f"{name}.q_set_kvar"],
-            "v_pu": settings.get(f"{name}.v_set_pu"),
-        }
+    told = {key: settings[signal] for key, quantity in _SETPOINT if (signal := f"{name}.{quantity}") in settings}
+    if told:
+        fields["setpoint"] = told
     if f"{name}.hz_per_kw" in settings:
         fields["droop"] = {key: settings[f"{name}.{key}"] for key in ("hz_per_kw", "v_per_kvar")}
     return fields

@@ -16,8 +16,8 @@ class Record(BaseModel):
 class Setpoint(Record):
     """What a unit is told. For a grid-forming unit it applies at the terminal, behind the coupling."""
 
-    p_kw: float
-    q_kvar: float
+    p_kw: float | None = None
+    q_kvar: float | None = None
     v_pu: float | None = None
 
 
@@ -95,6 +95,10 @@ class Check(Record):
     reason: str | None = None
     mode: Mode | None = None
     certificate: Certificate | None = None
+    spare: SkipJsonSchema[float | None] = Field(None, exclude=True)  # on the scale of cuts, to rank checks
+    event: str | None = Field(None, description="The contingency that the check was made after.")
+    lost_load_kw: float | None = Field(None, description="Load that the contingency cuts off from every source.")
+    cases: list["Check"] | None = Field(None, description="The tightest check after each contingency, worst first.")
 
 
 class PowerFlow(Record):

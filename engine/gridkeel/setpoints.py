@@ -6,7 +6,7 @@ from typing import TypeAlias
 import casadi as ca
 import numpy as np
 
-from gridkeel.arrays import Floats
+from gridkeel.arrays import Floats, Matrix
 from gridkeel.network import Control, Network, per_structure
 from gridkeel.point import OperatingPoint, layout, load_parameters
 from gridkeel.steady import steady
@@ -17,7 +17,13 @@ Settings: TypeAlias = Mapping[str, float]  # "dg1.p_set_kw" -> 36.5
 
 P, Q, V, M, N = range(5)
 QUANTITIES = ("p_set_kw", "q_set_kvar", "v_set_pu", "hz_per_kw", "v_per_kvar")
-_COMMANDED = {Control.FORMING: (P, Q, V, M, N), Control.FOLLOWING: (P, Q), Control.STIFF: ()}
+_COMMANDED = {
+    Control.FORMING: (P, Q, V, M, N),
+    Control.FOLLOWING: (P, Q),
+    Control.STIFF: (),
+    Control.VOLTAGE: (P, V),
+    Control.SLACK: (V,),
+}
 
 
 @per_structure
@@ -26,7 +32,7 @@ def engineering_scale(network: Network) -> Floats:
     scale = np.ones((len(QUANTITIES), len(network.units)))
     scale[[P, Q]] = network.base_kva
     scale[M] = network.frequency_hz / network.base_kva
-    scale[N] = [1e3 * network.nodes.kv[unit.node] / network.base_kva for unit in network.units]
+    scale[N] = [1e3 * (network.nodes.kv[unit.node] or 1.0) / network.base_kva for unit in network.units]
     return scale
 
 
@@ -60,10 +66,17 @@ def from_settings(network: Network, settings: Settings) -> Setpoints:
 
 
 def holding_expression(network: Network) -> Expr:
-    """The flattened setpoints under which the units settle at the operating point, at nominal frequency."""
+    """Flattened setpoints whose equilibrium is the operating point.
+
+    Droop laws are linear, so all setpoints with that equilibrium act alike, there and after any disturbance.
+    """
     equations, at = steady(network), layout(network)
     power, voltage = equations.terminal_power, ca.sqrt(equations.terminal_voltage.abs2())
-    return stack([power.re, power.im, voltage, equations.x[at.m], equations.x[at.n]])
+    x = equations.x
+    setpoints = stack([power.re, power.im, voltage, x[at.m], x[at.n]])
+    for k in network.units_with(Control.FORMING):
+        setpoints[k] += (x[at.w] - 1) / x[at.m.start + k]
+    return setpoints
 
 
 @per_structure
@@ -75,3 +88,13 @@ def _holding(network: Network) -> Compiled:
 def holding(point: OperatingPoint) -> Setpoints:
     flat: Floats = _holding(point.network)(point.x, load_parameters(point.network))[0]
     return flat.reshape(len(QUANTITIES), -1)
+
+
+@per_structure
+def _holding_jacobian(network: Network) -> Compiled:
+    equations = steady(network)
+    return Compiled([equations.x, equations.loads], [], [ca.jacobian(holding_expression(network), equations.x)])
+
+
+def holding_jacobian(point: OperatingPoint) -> Matrix:
+    return _holding_jacobian(point.network)(point.x, load_parameters(point.network))[0]

@@ -1,7 +1,6 @@
 """A site: its network, the margins it asks for, and its settings for the service."""
 
 import os
-from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,15 +8,15 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from gridkeel import examples
+from gridkeel import examples, netfiles
 from gridkeel.dynamics import Detail
-from gridkeel.errors import SiteError, quoted, suggestion
+from gridkeel.errors import SiteError, suggestion
 from gridkeel.margins import Margin
-from gridkeel.margins.smallsignal import SmallSignal
 from gridkeel.network import Control, Network
 from gridkeel.sitefile import schema
-from gridkeel.sitefile.build import build_network, most_detailed
+from gridkeel.sitefile.build import Builder, most_detailed
 from gridkeel.sitefile.document import read_document
+from gridkeel.sitefile.margins import events_of, margins_of
 from gridkeel.sitefile.problems import cross_references, explain
 
 
@@ -35,9 +34,20 @@ class Site:
 
 
 def load_site(path: str | os.PathLike[str]) -> Site:
-    """Read a site file, or a bundled example by its name. Raises `SiteError` with every problem found."""
+    """Read a site file, a bare network file, or a bundled example by its name.
+
+    Raises `SiteError` with every problem found.
+    """
     file = locate(path)
-    return build_site(file, read_document(file))
+    return build_site(file, document_of(file))
+
+
+def document_of(path: Path) -> dict[str, Any]:
+    """A site file's tables. A bare network file gets those of a site that only names it."""
+    if path.suffix.lower() in netfiles.SUFFIXES:
+        name = "".join(filter(str.isprintable, path.stem))[:64].strip() or "network"
+        return {"format": schema.FORMAT, "name": name, "grid": {"file": path.name}}
+    return read_document(path)
 
 
 def locate(site: str | os.PathLike[str]) -> Path:
@@ -55,7 +65,10 @@ def build_site(path: Path, document: Mapping[str, Any]) -> Site:
     if isinstance(version, int) and version != schema.FORMAT:
         way_out = "upgrade gridkeel" if version > schema.FORMAT else f"write format = {schema.FORMAT}"
         raise SiteError(str(path), [f"format {version} is not one that this release reads: {way_out}"])
-    problems = list(cross_references(document))
+    grid = document.get("grid")
+    named = grid.get("file") if isinstance(grid, dict) else None
+    imported = netfiles.read_network(path.parent / named) if isinstance(named, str) and named.isprintable() else None
+    problems = list(cross_references(document, imported))
     try:
         file = schema.SiteFile.model_validate(document)
     except ValidationError as error:
@@ -63,33 +76,20 @@ def build_site(path: Path, document: Mapping[str, Any]) -> Site:
     detail = most_detailed(file)
     if file.stability.model == "full" and detail != "full":
         problems.append('stability.model: "full" needs inner_loops on at least one inverter')
-    if problems:
+    if problems or (problems := (builder := Builder(file, imported)).problems):
         raise SiteError(str(path), problems)
-    network = build_network(file)
-    if problems := list(_supply_problems(network)):
+    network = builder.network
+    events = events_of(file, network)
+    if problems := list(_margin_problems(file, network, len(events))):
         raise SiteError(str(path), problems)
-    return Site(file.name, path, network, _margins(file, detail), detail, file.service, document)
+    return Site(file.name, path, network, margins_of(file, network, events), detail, file.service, document)
 
 
-def _margins(file: schema.SiteFile, detail: Detail) -> tuple[Margin, ...]:
-    if not file.inverter:
-        return ()
-    rate, asked = file.stability.decay_rate_per_s, file.stability.model or detail
-    if asked == detail:
-        return (SmallSignal(rate, detail),)
-    # A coarser model calls unstable plants well damped, so asking for one adds a check and removes none.
-    return SmallSignal(rate, asked), SmallSignal(rate, detail, f"small-signal-{detail}")
-
-
-def _supply_problems(network: Network) -> Iterator[str]:
-    if not network.references:
-        yield 'nothing holds the voltage: add a [[connection]], or an [[inverter]] with control = "grid-forming"'
-        return
-    names, islands = network.nodes.names, network.islands()
-    held = Counter(network.units[k].node for k in network.references)
-    for node in (node for node, count in held.items() if count > 1):
-        yield f"bus {quoted(names[node])} has {held[node]} grid connections: merge them, or put a line between them"
-    source = "a grid connection" if network.units_with(Control.STIFF) else f"bus {quoted(names[next(iter(held))])}"
-    supplied = {islands[node] for node in held}
-    for name in (name for name, island in zip(names, islands, strict=True) if island not in supplied):
-        yield f"bus {quoted(name)} has no path to {source}: add a line to it, or remove it"
+def _margin_problems(file: schema.SiteFile, network: Network, events: int) -> Iterator[str]:
+    if events > schema.MAX_CONTINGENCIES:
+        yield f"there are {events} contingencies, and the limit is {schema.MAX_CONTINGENCIES}: list those that matter"
+    inverters = sum(unit.dynamics is not None for unit in network.units)
+    if inverters > schema.MAX_UNITS:
+        yield f"there are {inverters} inverters, and the limit is {schema.MAX_UNITS}"
+    if file.stability.decay_rate_per_s and network.units_with(Control.SLACK, Control.VOLTAGE):
+        yield "stability.decay_rate_per_s cannot be checked without dynamic data: give [generators] a `control`"

@@ -184,17 +184,10 @@ class _Assembly:
             at_rest=(
                 stack([state.at_rest for state in states]),
                 circuit.unknowns_at_rest.flat(),
-                stack([self.setpoints_at_rest(), self.steady.load_admittance.flat()]),
+                stack([holding_expression(network), self.steady.load_admittance.flat()]),
             ),
             v=circuit.v,
             unit_power=circuit.v[[unit.node for unit in units]] * Phasor.join([currents[k] for k in everyone]).conj(),
             unit_w=stack([speeds.get(k, 1.0) for k in everyone]),
             load_power=load_v * Phasor.join(load_currents).conj(),
         )
-
-    def setpoints_at_rest(self) -> Expr:
-        """Setpoints with this equilibrium. Any others that have it give the same dynamics, as droop laws are linear."""
-        setpoints, m = holding_expression(self.network), self.steady.x[layout(self.network).m]
-        for k in self.forming:
-            setpoints[k] += (self.w_at_rest - 1) / m[k]
-        return setpoints

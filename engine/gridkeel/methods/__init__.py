@@ -7,6 +7,7 @@ import numpy as np
 
 from gridkeel.arrays import Floats
 from gridkeel.limits import limits
+from gridkeel.margins import Margin
 from gridkeel.network import Network
 from gridkeel.point import OperatingPoint
 from gridkeel.result import Result
@@ -16,18 +17,19 @@ MARGIN_BACKOFF = 1e-4
 
 
 @dataclass
-class Backoff:
-    """How far inside each limit (in row sizes) and each margin (on the scale of its cuts) a method aims."""
+class Aim:
+    """What a method is to keep, and how far inside: limits in row sizes, margins on the scale of their cuts."""
 
-    limits: Floats
-    margins: float = MARGIN_BACKOFF
+    margins: tuple[Margin, ...]
+    limit_backoff: Floats
+    margin_backoff: float = MARGIN_BACKOFF
 
     @staticmethod
-    def least(network: Network) -> "Backoff":
+    def closest(network: Network, margins: tuple[Margin, ...]) -> "Aim":
         # Gains are set, not solved for, so one that sits on the edge of its range can stay there.
-        return Backoff(np.array([0 if row.check == "droop" else LIMIT_BACKOFF for row in limits(network).rows]))
+        return Aim(margins, np.array([0 if row.check == "droop" else LIMIT_BACKOFF for row in limits(network).rows]))
 
 
 class Method(Protocol):
-    def propose(self, network: Network, backoff: Backoff) -> OperatingPoint | Result:
+    def propose(self, network: Network, aim: Aim) -> OperatingPoint | Result:
         """An operating point at nominal frequency, or a result that says why there is none."""

@@ -22,7 +22,7 @@ VOLTAGE_SCALE = 0.1
 def _dependent(network: Network) -> Ints:
     """The variables that a conventional power flow solves for."""
     at, units = layout(network), network.units
-    holder = {units[k].node: k for k in reversed(network.units_with(Control.FORMING))}
+    holder = {units[k].node: k for k in reversed(network.units_with(Control.FORMING, Control.VOLTAGE))}
     holder |= {units[k].node: k for k in network.references}
     reference = {units[k].node: k for k in network.references}
     nodes = range(len(network.nodes.names))
@@ -118,7 +118,7 @@ class ControlSpace:
         try:
             if len(self.controls):
                 tangent[derivatives.dependent] = -factor(by_dependent)(dense(by_controls) * self.scale)
-            found = [margin.constrain(point) for margin in self._margins]
+            found = [cuts for margin in self._margins for cuts in margin.constrain(point) if len(cuts.values)]
         except (np.linalg.LinAlgError, ModelError):
             return None
         cuts = tuple(Cuts(cut.values, cut.gradients @ tangent[: len(point.x)]) for cut in found)

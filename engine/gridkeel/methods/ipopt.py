@@ -8,7 +8,6 @@ import casadi as ca
 import numpy as np
 
 from gridkeel.arrays import Floats
-from gridkeel.methods import Backoff
 from gridkeel.methods.opf import LOWEST_VOLTAGE, Bounds, Opf, opf
 from gridkeel.network import Network, per_structure
 from gridkeel.point import layout
@@ -86,7 +85,7 @@ def _elastic(network: Network) -> _Solver:
     return _Solver(stack([x, under, over]), problem.parameters, objective, stack([problem.balance, rows]))
 
 
-def least_violation(network: Network, parameters: Floats, backoff: Backoff) -> Solution:
+def least_violation(network: Network, parameters: Floats, backoff: Floats) -> Solution:
     """The operating point that breaks its limits least, with one multiplier for each limit."""
     problem, at = opf(network), layout(network)
     lower, upper = problem.limit_bounds(backoff)

@@ -3,15 +3,13 @@
 The next solve starts from this one's answer, and needs IPOPT only if that leads nowhere.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gridkeel.arrays import Floats
 from gridkeel.limits import limits
-from gridkeel.margins import Margin
-from gridkeel.methods import LIMIT_BACKOFF, Backoff, ipopt
+from gridkeel.methods import LIMIT_BACKOFF, Aim, ipopt
 from gridkeel.methods.controls import ControlSpace, Iterate, control_scale
 from gridkeel.methods.diagnosis import infeasible
 from gridkeel.methods.opf import Bounds, cost_scale, opf, parameters
@@ -36,70 +34,76 @@ class _Warm:
 
 
 class Nlp:
-    def __init__(self, margins: Sequence[Margin]) -> None:
-        self._margins = margins
+    def __init__(self) -> None:
         self._warm: _Warm | None = None
 
-    def propose(self, network: Network, backoff: Backoff) -> OperatingPoint | Result:
+    def propose(self, network: Network, aim: Aim) -> OperatingPoint | Result:
         warm, self._warm = self._warm, None
         if warm is not None and warm.structure == network.structure:
-            search = self._resume(network, backoff, warm)
+            search = self._resume(network, aim, warm)
             if search is not None and search.outcome is Outcome.MET:
                 self._warm = replace(warm, search=search)
                 return search.iterate.point
-        return self._from_cold(network, backoff)
+        return self._from_cold(network, aim)
 
-    def _resume(self, network: Network, backoff: Backoff, warm: _Warm) -> Search | None:
-        given, bounds = parameters(network, warm.cost_scale), opf(network).bounds(backoff)
-        space = ControlSpace(network, given, bounds, self._margins, warm.control_scale)
+    def _resume(self, network: Network, aim: Aim, warm: _Warm) -> Search | None:
+        given, bounds = parameters(network, warm.cost_scale), opf(network).bounds(aim.limit_backoff)
+        space = ControlSpace(network, given, bounds, aim.margins, warm.control_scale)
         if (start := space.evaluate(warm.search.iterate.variables)) is None:
             return None
-        return Sqp(space, backoff.margins, warm.search.curvature, warm.search.penalty).run(start, WARM_ROUNDS)
+        return Sqp(space, aim.margin_backoff, warm.search.curvature, warm.search.penalty).run(start, WARM_ROUNDS)
 
-    def _from_cold(self, network: Network, backoff: Backoff) -> OperatingPoint | Result:
+    def _from_cold(self, network: Network, aim: Aim) -> OperatingPoint | Result:
         problem, scale = opf(network), cost_scale(network)
-        given, bounds = parameters(network, scale), problem.bounds(backoff)
+        given, bounds = parameters(network, scale), problem.bounds(aim.limit_backoff)
         plain = ipopt.cheapest(network, given, bounds, ipopt.middle(problem, bounds))
         # IPOPT never sees the limits on what it cannot move, such as the voltage of a grid connection.
         if not plain.solved or _breaks_limits(problem.point(network, plain.variables)):
-            nearest = ipopt.least_violation(network, given, backoff)
+            nearest = ipopt.least_violation(network, given, aim.limit_backoff)
             if not nearest.solved:
                 reason = "No dispatch carries this load: the power flow has no solution, even with every limit lifted."
                 return Result(status="infeasible", reason=reason)
             point = problem.point(network, nearest.variables)
             if _breaks_limits(point):
-                return infeasible(point, nearest.multipliers, self._steadiest(point, backoff), self._margins)
+                return infeasible(point, nearest.multipliers, self._steadiest(point, aim), aim.margins)
             # The limits can be met, though perhaps only exactly on one of them, as by an idle unit at p_min.
-            bounds = problem.bounds(Backoff(np.full(len(backoff.limits), -LIMIT_BACKOFF / 5)))
+            bounds = problem.bounds(np.full(len(aim.limit_backoff), -LIMIT_BACKOFF / 5))
             plain = ipopt.cheapest(network, given, bounds, problem.lift(point, scale))
             if not plain.solved:
                 reason = f"The limits can be met, but IPOPT found no cheapest dispatch ({plain.status})."
                 return Result(status="failed", reason=reason)
 
-        space = ControlSpace(network, given, bounds, self._margins, control_scale(network))
+        space = ControlSpace(network, given, bounds, aim.margins, control_scale(network))
         cheapest = problem.point(network, plain.variables)
         if (start := space.evaluate(plain.variables)) is None:
             return cheapest  # the gate will say what cannot be computed here
         curvature = convexified(space.hessian(start, plain.multipliers))
-        search = Sqp(space, backoff.margins, curvature).run(_softened(space, start, bounds), COLD_ROUNDS)
+        search = Sqp(space, aim.margin_backoff, curvature).run(_softened(space, start, bounds), COLD_ROUNDS)
         point = search.iterate.point
         if search.outcome is Outcome.OUT_OF_REACH:
-            return infeasible(point, _limit_multipliers(network, space, search), point, self._margins)
+            return infeasible(point, _limit_multipliers(network, space, search), point, aim.margins)
         if search.outcome is Outcome.LOST:
             return cheapest
         self._warm = _Warm(network.structure, scale, control_scale(network), search)
         return point
 
-    def _steadiest(self, nearest: OperatingPoint, backoff: Backoff) -> OperatingPoint:
+    def _steadiest(self, nearest: OperatingPoint, aim: Aim) -> OperatingPoint:
         """As near to the margins as one gets if each limit gives way as far as `nearest` needs."""
         network, scale = nearest.network, cost_scale(nearest.network)
         problem, table = opf(network), limits(network)
-        widened = Backoff(np.minimum(table.room(table.values(nearest)) - 10 * LIMIT_BACKOFF, backoff.limits))
+        widened = np.minimum(table.room(table.values(nearest)) - 10 * LIMIT_BACKOFF, aim.limit_backoff)
         given, bounds = parameters(network, scale), problem.bounds(widened)
-        space = ControlSpace(network, given, bounds, self._margins, control_scale(network))
-        if not self._margins or (start := space.evaluate(problem.lift(nearest, scale))) is None:
+        space = ControlSpace(network, given, bounds, aim.margins, control_scale(network))
+        if not aim.margins or (start := space.evaluate(problem.lift(nearest, scale))) is None:
             return nearest
-        return Sqp(space, backoff.margins, np.eye(len(space.controls))).run(start, COLD_ROUNDS).iterate.point
+        return Sqp(space, aim.margin_backoff, np.eye(len(space.controls))).run(start, COLD_ROUNDS).iterate.point
+
+
+class PlainOpf(Nlp):
+    """Method `opf`: blind to the margins, to show what the gate makes of that."""
+
+    def propose(self, network: Network, aim: Aim) -> OperatingPoint | Result:
+        return super().propose(network, replace(aim, margins=()))
 
 
 def _softened(space: ControlSpace, start: Iterate, bounds: Bounds) -> Iterate:

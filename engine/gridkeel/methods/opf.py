@@ -14,7 +14,6 @@ import numpy as np
 
 from gridkeel.arrays import Floats
 from gridkeel.limits import limits
-from gridkeel.methods import Backoff
 from gridkeel.network import Control, Network, per_structure
 from gridkeel.point import OperatingPoint, layout, load_parameters
 from gridkeel.powerflow import flat_start
@@ -86,14 +85,14 @@ class Opf:
             if unit.n_range is None:
                 fixed[at.n.start + k] = unit.n
 
-    def limit_bounds(self, backoff: Backoff) -> tuple[Floats, Floats]:
+    def limit_bounds(self, backoff: Floats) -> tuple[Floats, Floats]:
         """The bounds on `table.expression * row_weight`, drawn in by the back-off."""
         table = self.table
-        inwards = np.minimum(backoff.limits * table.size, (table.upper - table.lower) / 2)
+        inwards = np.minimum(backoff * table.size, (table.upper - table.lower) / 2)
         lower, upper = table.lower + inwards, table.upper - inwards
         return np.minimum(lower, upper), np.where(table.squared, upper**2 * self.row_weight, upper)
 
-    def bounds(self, backoff: Backoff) -> Bounds:
+    def bounds(self, backoff: Floats) -> Bounds:
         lower, upper = self.limit_bounds(backoff)
         low, high = np.full(len(self.scale), -np.inf), np.full(len(self.scale), np.inf)
         low[layout(self._network).vm] = LOWEST_VOLTAGE

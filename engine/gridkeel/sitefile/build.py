@@ -1,158 +1,167 @@
-"""From the site file's engineering units to the per-unit network. This is the only place where that happens."""
+"""From the site file's engineering units to the per-unit network, on top of the network file that it may name."""
 
 import math
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
 from gridkeel import network as net
 from gridkeel.dynamics import Detail
-from gridkeel.sitefile import schema
+from gridkeel.errors import quoted
+from gridkeel.sitefile import schema, units
+from gridkeel.sitefile.base import Base, NoVoltageError
 
-
-@dataclass(frozen=True)
-class Base:
-    """The per-unit base at one bus."""
-
-    kva: float
-    kv: float
-    hz: float
-
-    @property
-    def ohm(self) -> float:
-        return 1e3 * self.kv**2 / self.kva
-
-    def power(self, value: float | None, absent: float = math.inf) -> float:
-        return absent if value is None else value / self.kva
-
-    def current(self, amperes: float | None) -> float:
-        return math.inf if amperes is None else amperes * math.sqrt(3) * self.kv / self.kva
-
-    def reactance(self, millihenry: float) -> float:
-        return 2 * math.pi * self.hz * millihenry * 1e-3 / self.ohm
-
-    def susceptance(self, microfarad: float) -> float:
-        return 2 * math.pi * self.hz * microfarad * 1e-6 * self.ohm
-
-    def impedance(self, given: schema.Impedance) -> complex:
-        return complex(given.r_ohm, given.x_ohm or 0) / self.ohm + 1j * self.reactance(given.l_mh or 0)
-
-    def m(self, hz_per_kw: float) -> float:
-        return hz_per_kw * self.kva / self.hz
-
-    def n(self, v_per_kvar: float) -> float:
-        return v_per_kvar * self.kva / (1e3 * self.kv)
-
-
-def _inner_loops(given: schema.InnerLoops, base: Base) -> net.InnerLoops:
-    return net.InnerLoops(
-        xf=base.reactance(given.lf_mh),
-        rf=given.rf_ohm / base.ohm,
-        bf=base.susceptance(given.cf_uf),
-        feedforward=given.feedforward,
-        kpv=given.kpv * base.ohm,
-        kiv=given.kiv * base.ohm,
-        kpc=given.kpc / base.ohm,
-        kic=given.kic / base.ohm,
-    )
-
-
-def _inverter(given: schema.Inverter, node: int, base: Base) -> net.Unit:
-    dynamics: net.FormingDynamics | net.FollowingDynamics
-    if given.power_filter_rad_s is None:
-        dynamics = net.FollowingDynamics(given.current_loop_ms / 1e3, 2 * math.pi * given.pll_hz)
-    else:
-        dynamics = net.FormingDynamics(
-            given.power_filter_rad_s, _inner_loops(given.inner_loops, base) if given.inner_loops else None
-        )
-    allowed = given.droop_range or schema.DroopRange()
-    return net.Unit(
-        name=given.name,
-        node=node,
-        control=net.Control.FORMING if given.control == "grid-forming" else net.Control.FOLLOWING,
-        p_min=base.power(given.p_min_kw),
-        p_max=base.power(given.p_max_kw),
-        q_min=base.power(given.q_min_kvar),
-        q_max=base.power(given.q_max_kvar),
-        s_max=base.power(given.s_max_kva),
-        cost=net.Cost(given.cost.per_kw2_h * base.kva**2, given.cost.per_kwh * base.kva, given.cost.per_h),
-        p_set=base.power(given.setpoint.p_kw),
-        q_set=base.power(given.setpoint.q_kvar),
-        v_set=given.setpoint.v_pu,
-        coupling=base.impedance(given.coupling) if given.coupling else 0j,
-        m=base.m(given.droop.hz_per_kw) if given.droop else 0.0,
-        n=base.n(given.droop.v_per_kvar) if given.droop else 0.0,
-        m_range=(base.m(allowed.hz_per_kw[0]), base.m(allowed.hz_per_kw[1])) if allowed.hz_per_kw else None,
-        n_range=(base.n(allowed.v_per_kvar[0]), base.n(allowed.v_per_kvar[1])) if allowed.v_per_kvar else None,
-        dynamics=dynamics,
-    )
-
-
-def _connection(given: schema.Connection, node: int, base: Base) -> net.Unit:
-    buy = given.import_per_kwh * base.kva
-    sell = buy if given.export_per_kwh is None else given.export_per_kwh * base.kva
-    return net.Unit(
-        name=given.name,
-        node=node,
-        control=net.Control.STIFF,
-        p_min=base.power(given.p_min_kw, -math.inf),
-        p_max=base.power(given.p_max_kw),
-        q_min=base.power(given.q_min_kvar, -math.inf),
-        q_max=base.power(given.q_max_kvar),
-        s_max=base.power(given.s_max_kva),
-        cost=net.Cost(linear=buy) if sell == buy else net.Cost(pieces=((buy, 0.0), (sell, 0.0))),
-        v_set=given.v_pu,
-    )
-
-
-def _branches(lines: list[schema.Line], node: dict[str, int], base: dict[str, Base]) -> net.Branches:
-    charging = np.array([0.5j * base[line.start].susceptance(line.c_uf) for line in lines], dtype=complex)
-    return net.Branches(
-        names=tuple(line.name for line in lines),
-        start=np.array([node[line.start] for line in lines], dtype=np.int64),
-        end=np.array([node[line.end] for line in lines], dtype=np.int64),
-        z=np.array([base[line.start].impedance(line) for line in lines], dtype=complex),
-        shunt_start=charging,
-        shunt_end=charging,
-        ratio=np.ones(len(lines), dtype=complex),
-        s_max=np.array([base[line.start].power(line.s_max_kva) for line in lines]),
-        i_max=np.array([base[line.start].current(line.i_max_a) for line in lines]),
-    )
+T = TypeVar("T")
 
 
 def most_detailed(file: schema.SiteFile) -> Detail:
-    """The most detailed model that the site has data for. Inner loops always count; lines unless it says not."""
-    if any(inverter.inner_loops for inverter in file.inverter):
+    """The most detailed model that the site has data for.
+
+    Inner loops always count. The site's own lines count unless it says not. A network file holds steady-state
+    equivalents, so its lines count only if the site says so.
+    """
+    if any(keys.inner_loops for keys in (*file.inverter, *file.generator, file.generators) if keys):
         return "full"
-    return "reduced" if file.stability.model == "reduced" else "network"
+    asked = file.stability.model or ("reduced" if file.grid.file else "network")
+    return "reduced" if asked == "reduced" else "network"
 
 
-def build_network(file: schema.SiteFile) -> net.Network:
-    largest = max([1.0, *(abs(unit.p_max_kw) for unit in file.inverter), *(load.p_kw for load in file.load)])
-    kva, hz = file.grid.base_kva or 10.0 ** round(math.log10(largest)), file.grid.frequency_hz
-    node = {bus.name: k for k, bus in enumerate(file.bus)}
-    base = {bus.name: Base(kva, bus.kv, hz) for bus in file.bus}
-    return net.Network(
-        base_kva=kva,
-        frequency_hz=hz,
-        frequency_tolerance=file.grid.frequency_tolerance_hz / hz,
-        follows_frequency=most_detailed(file) != "reduced",
-        nodes=net.Nodes(
-            names=tuple(node),
-            kv=np.array([bus.kv for bus in file.bus]),
-            v_min=np.array([bus.v_min_pu for bus in file.bus]),
-            v_max=np.array([bus.v_max_pu for bus in file.bus]),
-            shunt=np.zeros(len(node), dtype=complex),
-        ),
-        branches=_branches(file.line, node, base),
-        loads=net.Loads(
-            names=tuple(load.name for load in file.load),
-            node=np.array([node[load.bus] for load in file.load], dtype=np.int64),
-            s=np.array([complex(load.p_kw, load.q_kvar) / kva for load in file.load], dtype=complex),
-            impedance=np.array([load.model == "impedance" for load in file.load], dtype=bool),
-        ),
-        units=(
-            *(_inverter(unit, node[unit.bus], base[unit.bus]) for unit in file.inverter),
-            *(_connection(unit, node[unit.bus], base[unit.bus]) for unit in file.connection),
-        ),
-    )
+class Builder:
+    """`network` is usable only if there are no `problems`."""
+
+    def __init__(self, file: schema.SiteFile, imported: net.Network | None) -> None:
+        self._file, grid = file, file.grid
+        self.problems: list[str] = []
+        largest = max([1.0, *(abs(unit.p_max_kw) for unit in file.inverter), *(load.p_kw for load in file.load)])
+        self._kva = imported.base_kva if imported else grid.base_kva or 10.0 ** round(math.log10(largest))
+        self._hz = grid.frequency_hz or (imported.frequency_hz if imported else 0.0)
+        self._nodes = self._imported_nodes(imported).joined(self._own_nodes()) if imported else self._own_nodes()
+        self._node = {name: k for k, name in enumerate(self._nodes.names)}
+        branches, loads, generators = self._branches(), self._loads(), list(self._generators(imported))
+        if imported:
+            as_impedance = imported.loads.impedance if grid.load_model is None else grid.load_model == "impedance"
+            flags = np.broadcast_to(as_impedance, len(imported.loads.names)).copy()
+            branches, loads = imported.branches.joined(branches), replace(imported.loads, impedance=flags).joined(loads)
+        own = [self._unit("inverter", units.inverter, given) for given in file.inverter]
+        own += [self._unit("connection", units.connection, given) for given in file.connection]
+        self.network = net.Network(
+            base_kva=self._kva,
+            frequency_hz=self._hz,
+            frequency_tolerance=grid.frequency_tolerance_hz / self._hz,
+            follows_frequency=most_detailed(file) != "reduced",
+            nodes=self._nodes,
+            branches=branches,
+            loads=loads,
+            units=self._ready_for_dynamics([*generators, *filter(None, own)]),
+        )
+        self.problems = self.problems or list(supply_problems(self.network))
+
+    def _base(self, node: int) -> Base:
+        return Base(self._kva, float(self._nodes.kv[node]), self._hz)
+
+    def _converted(self, place: str, node: int, convert: Callable[[Base], T]) -> T | None:
+        try:
+            return convert(self._base(node))
+        except NoVoltageError:
+            bus = quoted(self._nodes.names[node])
+            self.problems.append(f"{place}: the network file gives bus {bus} no voltage: use the keys that end in _pu")
+            return None
+
+    def _unit(
+        self, kind: str, build: Callable[..., net.Unit], given: schema.Inverter | schema.Connection
+    ) -> net.Unit | None:
+        node = self._node[given.bus]
+        return self._converted(f"{kind} {quoted(given.name)}", node, lambda base: build(given, node, base))
+
+    def _own_nodes(self) -> net.Nodes:
+        buses = self._file.bus
+        return net.Nodes(
+            names=tuple(bus.name for bus in buses),
+            kv=np.array([bus.kv for bus in buses]),
+            v_min=np.array([bus.v_min_pu for bus in buses]),
+            v_max=np.array([bus.v_max_pu for bus in buses]),
+            shunt=np.zeros(len(buses), dtype=complex),
+        )
+
+    def _imported_nodes(self, imported: net.Network) -> net.Nodes:
+        nodes, grid = imported.nodes, self._file.grid
+        v_min = nodes.v_min if grid.v_min_pu is None else np.full(len(nodes.names), grid.v_min_pu)
+        v_max = nodes.v_max if grid.v_max_pu is None else np.full(len(nodes.names), grid.v_max_pu)
+        for k in np.flatnonzero(v_min > v_max):
+            self.problems.append(f"bus {quoted(nodes.names[k])}: its lowest voltage is above its highest: give both")
+        return replace(nodes, v_min=v_min, v_max=v_max)
+
+    def _branches(self) -> net.Branches:
+        lines = self._file.line
+
+        def in_per_unit(line: schema.Line) -> tuple[complex, ...]:
+            def convert(base: Base) -> tuple[complex, ...]:
+                ratings = base.power(line.s_max_kva), base.current(line.i_max_a)
+                return base.impedance(line), 0.5j * base.susceptance(line.c_uf), *ratings
+
+            return self._converted(f"line {quoted(line.name)}", self._node[line.start], convert) or (1, 0, 0, 0)
+
+        z, charging, s_max, i_max = np.array([in_per_unit(line) for line in lines], dtype=complex).reshape(-1, 4).T
+        return net.Branches(
+            names=tuple(line.name for line in lines),
+            start=np.array([self._node[line.start] for line in lines], dtype=np.int64),
+            end=np.array([self._node[line.end] for line in lines], dtype=np.int64),
+            z=z,
+            shunt_start=charging,
+            shunt_end=charging,
+            ratio=np.ones(len(lines), dtype=complex),
+            s_max=s_max.real,
+            i_max=i_max.real,
+            angle_min=np.full(len(lines), -np.inf),
+            angle_max=np.full(len(lines), np.inf),
+        )
+
+    def _loads(self) -> net.Loads:
+        loads = self._file.load
+        return net.Loads(
+            names=tuple(load.name for load in loads),
+            node=np.array([self._node[load.bus] for load in loads], dtype=np.int64),
+            s=np.array([complex(load.p_kw, load.q_kvar) / self._kva for load in loads], dtype=complex),
+            impedance=np.array([load.model == "impedance" for load in loads], dtype=bool),
+        )
+
+    def _generators(self, imported: net.Network | None) -> Iterator[net.Unit]:
+        for unit in imported.units if imported else ():
+            keys, place = units.keys_for(unit.name, self._file), f"generator {quoted(unit.name)}"
+            self.problems += [f"{place}: {problem}" for problem in keys.control_problems()]
+            changed = self._converted(place, unit.node, partial(units.amended, unit, keys)) or unit
+            if changed.p_min > changed.p_max or changed.q_min > changed.q_max:
+                self.problems.append(f"{place}: a lower limit is above the network file's upper one: give both")
+            yield changed
+
+    def _ready_for_dynamics(self, every: list[net.Unit]) -> tuple[net.Unit, ...]:
+        """Beside inverters, a reference generator is the grid connection, and no other can do without dynamic data."""
+        if not any(unit.dynamics for unit in every):
+            return tuple(every)
+        every = [replace(u, control=net.Control.STIFF) if u.control is net.Control.SLACK else u for u in every]
+        for unit in every:
+            if unit.control is not net.Control.STIFF and unit.dynamics is None:
+                self.problems.append(
+                    f"generator {quoted(unit.name)} has no dynamic data, so the inverters' stability cannot be checked: "
+                    "give it a `control` in [generators] or [[generator]]"
+                )
+        return tuple(every)
+
+
+def supply_problems(network: net.Network) -> Iterator[str]:
+    if not network.references:
+        yield 'nothing holds the voltage: add a [[connection]], or an [[inverter]] with control = "grid-forming"'
+        return
+    names, islands = network.nodes.names, network.islands()
+    holders = network.units_with(net.Control.STIFF, net.Control.SLACK, net.Control.VOLTAGE)
+    for node, count in Counter(network.units[k].node for k in holders).items():
+        if count > 1:
+            yield f"bus {quoted(names[node])} has {count} grid connections: merge them, or put a line between them"
+    held = [network.units[k].node for k in network.references]
+    source = f"bus {quoted(names[held[0]])}" if network.islanded else "a grid connection"
+    for node in np.flatnonzero(~np.isin(islands, islands[held])):
+        yield f"bus {quoted(names[node])} has no path to {source}: add a line to it, or remove it"

@@ -7,7 +7,10 @@ from typing import Any, get_args
 from pydantic import BaseModel, ValidationError
 
 from gridkeel.errors import MAX_PROBLEMS_SHOWN, quoted, suggestion
+from gridkeel.network import Network
 
+_NAMED = ("bus", "line", "load", "inverter", "connection", "generator", "contingency")
+_EVENTS = ("trip", "open", "load_steps")
 _MESSAGES = {
     "float_type": "must be a number, without quotes",
     "int_type": "must be a whole number, without quotes",
@@ -92,22 +95,44 @@ def _tables(document: Mapping[str, Any], kind: str) -> list[dict[str, Any]]:
     return [table for table in tables if isinstance(table, dict) and isinstance(table.get("name"), str)]
 
 
-def cross_references(document: Mapping[str, Any]) -> Iterator[str]:
+def cross_references(document: Mapping[str, Any], imported: Network | None) -> Iterator[str]:
     """Names that clash or lead nowhere. It works on the raw tables, so that these show beside schema faults."""
+    names = {kind: [table["name"] for table in _tables(document, kind)] for kind in _NAMED}
+    buses = {table["name"]: table.get("kv") for table in _tables(document, "bus")}
+    generators = [unit.name for unit in imported.units] if imported else []
+    if imported:
+        buses |= dict(zip(imported.nodes.names, imported.nodes.kv.tolist(), strict=True))
+        for kind, table in (("bus", imported.nodes), ("line", imported.branches), ("load", imported.loads)):
+            names[kind] += table.names
+    units = generators + names["inverter"] + names["connection"]
     # Loads and units share a name space, because their signals do.
-    for kinds in (("bus",), ("line",), ("load", "inverter", "connection")):
-        counts = Counter(table["name"] for kind in kinds for table in _tables(document, kind))
-        for name in (name for name, count in counts.items() if count > 1):
-            yield f"{' or '.join(kinds)} {quoted(name)}: the name is used {counts[name]} times: rename all but one"
-    buses, unknown = {table["name"]: table.get("kv") for table in _tables(document, "bus")}, 0
-    for kind in ("line", "load", "inverter", "connection") if buses else ():
+    spaces = {kind: names[kind] for kind in ("bus", "line", "generator", "contingency")}
+    for kind, used in (spaces | {"load or unit": names["load"] + units}).items():
+        for name, count in Counter(used).items():
+            if count > 1:
+                yield f"{kind} {quoted(name)}: the name is used {count} times: rename all but one"
+
+    known = {"bus": set(buses), "unit": set(units), "line": set(names["line"]), "load": set(names["load"])}
+    known["generator"] = set(generators)
+    unknown = [(place, kind, name) for place, kind, name in _references(document) if name not in known[kind]]
+    for number, (place, kind, name) in enumerate(unknown if buses else ()):
+        hint = suggestion(name, sorted(known[kind])) if number < MAX_PROBLEMS_SHOWN else ""
+        yield f"{place}{kind} {quoted(name)} does not exist{hint}"
+    for table in _tables(document, "line"):
+        ends = [buses.get(bus) for key in ("from", "to") if isinstance(bus := table.get(key), str)]
+        if len(set(levels := [kv for kv in ends if isinstance(kv, int | float)])) > 1:
+            yield f"line {quoted(table['name'])}: joins buses of {levels[0]} kV and {levels[1]} kV, and a line has one"
+
+
+def _references(document: Mapping[str, Any]) -> Iterator[tuple[str, str, str]]:
+    """Each use of a name: where it is, what kind of element it must name, and the name."""
+    for kind in _NAMED:
         for table in _tables(document, kind):
-            place = f"{kind} {quoted(table['name'])}"
-            named = [bus for key in ("from", "to", "bus") if isinstance(bus := table.get(key), str)]
-            for bus in (bus for bus in named if bus not in buses):
-                unknown += 1
-                hint = suggestion(bus, buses) if unknown <= MAX_PROBLEMS_SHOWN else ""
-                yield f"{place}: bus {quoted(bus)} does not exist{hint}"
-            levels = [kv for bus in named if isinstance(kv := buses.get(bus), int | float)]
-            if len(set(levels)) > 1:
-                yield f"{place}: joins buses of {levels[0]} kV and {levels[1]} kV, and a line has one voltage level"
+            used = [("bus", table.get(key)) for key in ("from", "to", "bus")]
+            if kind == "contingency":
+                trips, opens, steps = (v if isinstance(v := table.get(key), list) else [] for key in _EVENTS)
+                used = [("unit", name) for name in trips] + [("line", name) for name in opens]
+                used += [("load", step.get("load")) for step in steps if isinstance(step, dict)]
+            if kind == "generator":
+                yield "", kind, table["name"]
+            yield from ((f"{kind} {quoted(table['name'])}: ", of, name) for of, name in used if isinstance(name, str))

@@ -11,6 +11,7 @@ FORMAT = 1
 MAX_BUSES = 2000
 MAX_ELEMENTS = 4000
 MAX_UNITS = 250
+MAX_CONTINGENCIES = 200
 LARGEST = 1e9
 _CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")  # with those that reverse the text
 
@@ -32,6 +33,8 @@ Number = Annotated[float, Field(ge=-LARGEST, le=LARGEST)]
 NonNegative = Annotated[float, Field(ge=0, le=LARGEST)]
 Positive = Annotated[float, Field(gt=0, le=LARGEST)]
 Voltage = Annotated[float, Field(ge=0.5, le=1.5)]
+LoadModel = Literal["impedance", "power"]
+GAIN_KEYS = (("hz_per_kw", "p_pu"), ("v_per_kvar", "q_pu"))
 _PAIR = (Field(min_length=2, max_length=2), AfterValidator(_rising))
 
 
@@ -48,15 +51,33 @@ class Section(BaseModel):
             raise ValueError("\n".join(problems))
         return self
 
+    def _one_of(self, *choices: tuple[str, ...], required: bool = True) -> list[str]:
+        counts = [(keys, sum(getattr(self, key) is not None for key in keys)) for keys in choices]
+        return [f"give one of {', '.join(keys)}" for keys, count in counts if count > 1 or (required and not count)]
+
     def _misordered(self, *pairs: tuple[str, str]) -> list[str]:
         values = [(low, getattr(self, low), high, getattr(self, high)) for low, high in pairs]
         return [f"{low} ({a:g}) is above {high} ({b:g})" for low, a, high, b in values if None not in (a, b) and a > b]
 
 
 class Grid(Section):
-    frequency_hz: Annotated[float, Field(ge=1, le=1000)]
+    file: Annotated[str, Field(min_length=1, max_length=1000), AfterValidator(_plain_name)] | None = None
+    frequency_hz: Annotated[float, Field(ge=1, le=1000)] | None = None
     base_kva: Annotated[float, Field(ge=1e-3, le=LARGEST)] | None = None
     frequency_tolerance_hz: Positive = 0.5
+    load_model: LoadModel | None = None
+    v_min_pu: Voltage | None = None
+    v_max_pu: Voltage | None = None
+
+    def problems(self) -> list[str]:
+        if self.file:
+            found = ["base_kva is the network file's: remove it"] if self.base_kva else []
+            return found + self._misordered(("v_min_pu", "v_max_pu"))
+        found = [] if self.frequency_hz else ["frequency_hz is missing"]
+        for_files = ("load_model", "v_min_pu", "v_max_pu")
+        return found + [
+            f"{key} applies to a network file: give `file`, or remove it" for key in for_files if getattr(self, key)
+        ]
 
 
 class Stability(Section):
@@ -80,16 +101,17 @@ class Bus(Section):
 
 
 class Impedance(Section):
-    r_ohm: NonNegative
+    r_ohm: NonNegative | None = None
     l_mh: NonNegative | None = None
     x_ohm: NonNegative | None = None
+    r_pu: NonNegative | None = None
+    x_pu: NonNegative | None = None
 
     def problems(self) -> list[str]:
-        if (self.l_mh is None) == (self.x_ohm is None):
-            return ["give either l_mh or x_ohm"]
-        if max(self.r_ohm, self.l_mh or 0, self.x_ohm or 0) < 1e-9:
+        found = self._one_of(("r_ohm", "r_pu"), ("l_mh", "x_ohm", "x_pu"))
+        if not found and max(getattr(self, key) or 0 for key in Impedance.model_fields) < 1e-9:
             return ["the impedance is zero: give it a resistance or an inductance"]
-        return []
+        return found
 
 
 class Line(Impedance):
@@ -107,7 +129,7 @@ class Line(Impedance):
 class Load(Section):
     name: Name
     bus: Name
-    model: Literal["impedance", "power"] = "power"
+    model: LoadModel = "power"
     p_kw: Number
     q_kvar: Number = 0.0
 
@@ -122,13 +144,23 @@ class Cost(Section):
 
 
 class Droop(Section):
-    hz_per_kw: Positive
-    v_per_kvar: NonNegative
+    hz_per_kw: Positive | None = None
+    v_per_kvar: NonNegative | None = None
+    p_pu: Positive | None = None
+    q_pu: NonNegative | None = None
+
+    def problems(self) -> list[str]:
+        return self._one_of(*GAIN_KEYS)
 
 
 class DroopRange(Section):
     hz_per_kw: Annotated[list[Positive], *_PAIR] | None = None
     v_per_kvar: Annotated[list[NonNegative], *_PAIR] | None = None
+    p_pu: Annotated[list[Positive], *_PAIR] | None = None
+    q_pu: Annotated[list[NonNegative], *_PAIR] | None = None
+
+    def problems(self) -> list[str]:
+        return self._one_of(*GAIN_KEYS, required=False)
 
 
 class InnerLoops(Section):
@@ -148,7 +180,55 @@ class Setpoint(Section):
     v_pu: Voltage = 1.0
 
 
-class Inverter(Section):
+class UnitKeys(Section):
+    """What can be said of an inverter, or of a network file's generator. A key that is left out changes nothing."""
+
+    control: Literal["grid-forming", "grid-following", "connection"] | None = None
+    p_min_kw: Number | None = None
+    p_max_kw: Number | None = None
+    q_min_kvar: Number | None = None
+    q_max_kvar: Number | None = None
+    s_max_kva: Positive | None = None
+    cost: Cost | None = None
+    setpoint: Setpoint | None = None
+    coupling: Impedance | None = None
+    power_filter_rad_s: Positive | None = None
+    droop: Droop | None = None
+    droop_range: DroopRange | None = None
+    inner_loops: InnerLoops | None = None
+    current_loop_ms: Positive | None = None
+    pll_hz: Positive | None = None
+
+    def control_problems(self) -> list[str]:
+        found = self._misordered(("p_min_kw", "p_max_kw"), ("q_min_kvar", "q_max_kvar"))
+        kind = f"a {self.control} inverter" if self.control in CONTROL_KEYS else "a unit that is no inverter"
+        if self.control == "grid-forming":
+            found += [f"{kind} needs {key}" for key in CONTROL_KEYS[self.control][:3] if getattr(self, key) is None]
+        found += [f"{kind} has no {key}: remove it" for key in foreign_keys(self.control) if getattr(self, key)]
+        for key in Droop.model_fields if self.droop and self.droop_range else ():
+            gain, allowed = getattr(self.droop, key), getattr(self.droop_range, key)
+            if allowed and gain is None:
+                found.append(f"droop_range.{key} needs droop.{key}: give both in the same unit")
+            elif allowed and not allowed[0] <= gain <= allowed[1]:
+                found.append(f"droop.{key} ({gain:g}) is outside droop_range.{key} {allowed}")
+        return found
+
+
+CONTROL_KEYS = {
+    "grid-forming": ("coupling", "power_filter_rad_s", "droop", "droop_range", "inner_loops"),
+    "grid-following": ("current_loop_ms", "pll_hz"),
+}
+
+
+def foreign_keys(control: str | None) -> list[str]:
+    return [key for other, keys in CONTROL_KEYS.items() if other != control for key in keys]
+
+
+class Generator(UnitKeys):
+    name: Name
+
+
+class Inverter(UnitKeys):
     name: Name
     bus: Name
     control: Literal["grid-forming", "grid-following"]
@@ -156,33 +236,9 @@ class Inverter(Section):
     p_max_kw: Number
     q_min_kvar: Number
     q_max_kvar: Number
-    s_max_kva: Positive | None = None
-    cost: Cost = Cost()
-    setpoint: Setpoint = Setpoint()
-    coupling: Impedance | None = None
-    power_filter_rad_s: Positive | None = None
-    droop: Droop | None = None
-    droop_range: DroopRange | None = None
-    inner_loops: InnerLoops | None = None
-    current_loop_ms: Positive = 10.0
-    pll_hz: Positive = 5.0
 
     def problems(self) -> list[str]:
-        found = self._misordered(("p_min_kw", "p_max_kw"), ("q_min_kvar", "q_max_kvar"))
-        required = ("coupling", "power_filter_rad_s", "droop")
-        if self.control == "grid-forming":
-            found += [f"a grid-forming inverter needs {key}" for key in required if getattr(self, key) is None]
-            foreign: tuple[str, ...] = ("current_loop_ms", "pll_hz")
-        else:
-            foreign = (*required, "droop_range", "inner_loops")
-        found += [
-            f"a {self.control} inverter has no {key}: remove it" for key in foreign if key in self.model_fields_set
-        ]
-        for key in ("hz_per_kw", "v_per_kvar") if self.droop and self.droop_range else ():
-            gain, allowed = getattr(self.droop, key), getattr(self.droop_range, key)
-            if allowed and not allowed[0] <= gain <= allowed[1]:
-                found.append(f"droop.{key} ({gain:g}) is outside droop_range.{key} {allowed}")
-        return found
+        return self.control_problems()
 
 
 class Connection(Section):
@@ -202,15 +258,51 @@ class Connection(Section):
         return self._misordered(*pairs)
 
 
+class LoadStep(Section):
+    load: Name
+    p_kw: Number = 0.0
+    q_kvar: Number = 0.0
+
+
+class Contingency(Section):
+    name: Name
+    trip: list[Name] = []
+    open: list[Name] = []
+    load_scale: Annotated[float, Field(ge=0, le=1000)] = 1.0
+    load_steps: list[LoadStep] = []
+
+    def problems(self) -> list[str]:
+        changes = self.trip or self.open or self.load_steps or self.load_scale != 1
+        return [] if changes else ["nothing happens: give trip, open, load_steps or load_scale"]
+
+
+class Contingencies(Section):
+    all_single_outages: bool = False
+    decay_rate_per_s: NonNegative | None = None
+    frequency_tolerance_hz: Positive | None = None
+
+
 class SiteFile(Section):
     format: int
     name: Name
     grid: Grid
     stability: Stability = Stability()
     service: Service = Service()
-    bus: list[Bus] = Field(min_length=1, max_length=MAX_BUSES)
+    generators: UnitKeys | None = None
+    generator: list[Generator] = Field([], max_length=MAX_ELEMENTS)
+    contingencies: Contingencies = Contingencies()
+    contingency: list[Contingency] = Field([], max_length=MAX_CONTINGENCIES)
+    bus: list[Bus] = Field([], max_length=MAX_BUSES)
     line: list[Line] = Field([], max_length=MAX_ELEMENTS)
     load: list[Load] = Field([], max_length=MAX_ELEMENTS)
     inverter: list[Inverter] = Field([], max_length=MAX_UNITS)
     connection: list[Connection] = Field([], max_length=MAX_UNITS)
     device: list[dict[str, Any]] = Field([], max_length=MAX_ELEMENTS)  # the drivers own this schema
+
+    def problems(self) -> list[str]:
+        if self.grid.file:
+            return []
+        found = [] if self.bus else ["there is no network: add [[bus]] tables, or name a network file in grid.file"]
+        if self.generators or self.generator:
+            found.append("[generators] and [[generator]] apply to a network file: give grid.file, or use [[inverter]]")
+        return found

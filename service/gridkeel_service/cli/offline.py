@@ -43,10 +43,10 @@ def solve(
 ) -> None:
     """One verified dispatch. Exits 0 if one is accepted, 1 if none is, 2 on bad input."""
     from gridkeel.dispatcher import Dispatcher
-    from gridkeel_hil.wiring import load_wiring
+    from gridkeel_hil.wiring import load_checked
     from gridkeel_service.cli.tables import print_result
 
-    loaded = load_wiring(site).site
+    loaded = load_checked(site)
     result = Dispatcher(loaded, method=method).solve(load_scale=load_scale)
     if as_json or certificate:
         _print_json(_with_matrices(result) if certificate else result.model_dump(mode="json"))
@@ -58,10 +58,10 @@ def solve(
 def powerflow(site: SiteName, load_scale: LoadScale = 1.0, as_json: Json = False) -> None:
     """The network as it stands, under the site file's own setpoints. Exits 1 if it has no steady state."""
     from gridkeel.dispatcher import power_flow
-    from gridkeel_hil.wiring import load_wiring
+    from gridkeel_hil.wiring import load_checked
     from gridkeel_service.cli.tables import print_power_flow
 
-    loaded = load_wiring(site).site
+    loaded = load_checked(site)
     try:
         flow = power_flow(loaded, load_scale=load_scale)
     except NoEquilibriumError as error:
@@ -102,29 +102,33 @@ def check(
     """Validate a site file. Exits 2 if it is not valid, and 1 if a live reading is not good."""
     import asyncio
 
-    from gridkeel_hil.wiring import load_wiring
+    from gridkeel_hil.wiring import load_checked, load_wiring, runnable
     from gridkeel_service.cli.tables import figure, print_table
 
     with _problems_as_json(as_json):
-        wiring = load_wiring(site)
-    wiring, network = wiring.on_loopback(plant_port) if plant_port else wiring, wiring.site.network
+        loaded = load_checked(site)
+        wiring = load_wiring(site) if live or runnable(loaded) else None
+    wiring, network = wiring.on_loopback(plant_port) if wiring and plant_port else wiring, loaded.network
     counts = {"buses": network.nodes.names, "lines": network.branches.names, "loads": network.loads.names}
-    sizes = {kind: len(items) for kind, items in {**counts, "units": network.units, "devices": wiring.devices}.items()}
-    snapshot = asyncio.run(_read_once(wiring)) if live else None
+    sizes = {
+        kind: len(items)
+        for kind, items in {**counts, "units": network.units, "devices": wiring.devices if wiring else ()}.items()
+    }
+    snapshot = asyncio.run(_read_once(wiring)) if wiring and live else None
     readings, faults = (snapshot.readings, dict(snapshot.faults)) if snapshot else ({}, {})
     if as_json:
         shown = {signal: {"value": reading.value, "quality": reading.quality} for signal, reading in readings.items()}
         fields: dict[str, object] = {
             "valid": True,
             "problems": [],
-            "name": wiring.site.name,
-            "model": wiring.site.detail,
+            "name": loaded.name,
+            "model": loaded.detail,
             **sizes,
         }
         _print_json(fields | ({"readings": shown, "faults": faults} if live else {}))
     else:
         listed = ", ".join(f"{kind} {count}" for kind, count in sizes.items())
-        print(f"{wiring.site.name}: valid ({listed}; {wiring.site.detail} model)")
+        print(f"{loaded.name}: valid ({listed}; {loaded.detail} model)")
         print_table(
             ["Signal", "Value", "Quality"], ([s, figure(r.value), r.quality.value] for s, r in readings.items()), (0, 2)
         )

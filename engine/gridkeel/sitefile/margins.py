@@ -1,0 +1,55 @@
+"""The margins that a site file asks for."""
+
+from collections.abc import Iterator
+
+from gridkeel.margins import Margin
+from gridkeel.margins.contingency import Contingencies, Event
+from gridkeel.margins.smallsignal import SmallSignal
+from gridkeel.network import Network
+from gridkeel.sitefile import schema
+from gridkeel.sitefile.build import most_detailed
+from gridkeel.topology import Outage, islands
+
+
+def _small_signal(file: schema.SiteFile, network: Network, rate: float) -> tuple[Margin, ...]:
+    if not any(unit.dynamics for unit in network.units):
+        return ()
+    detail = most_detailed(file)
+    if (asked := file.stability.model or detail) == detail:
+        return (SmallSignal(rate, detail),)
+    # A coarser model calls unstable plants well damped, so asking for one adds a check and removes none.
+    return SmallSignal(rate, asked), SmallSignal(rate, detail, f"small-signal-{detail}")
+
+
+def events_of(file: schema.SiteFile, network: Network) -> list[Event]:
+    listed = [
+        Event(
+            given.name,
+            Outage(frozenset(given.trip), frozenset(given.open)),
+            given.load_scale,
+            tuple((step.load, complex(step.p_kw, step.q_kvar) / network.base_kva) for step in given.load_steps),
+        )
+        for given in file.contingency
+    ]
+    taken = {event.name for event in listed}
+    singles = _single_outages(network) if file.contingencies.all_single_outages else ()
+    return listed + [event for event in singles if event.name not in taken]
+
+
+def _single_outages(network: Network) -> Iterator[Event]:
+    for unit in network.units:
+        # No dispatch can do anything about the loss of the only voltage source.
+        if islands(network, outage := Outage(units=frozenset([unit.name]))):
+            yield Event(f"trip {unit.name}", outage)
+    for name in network.branches.names:
+        yield Event(f"open {name}", Outage(lines=frozenset([name])))
+
+
+def margins_of(file: schema.SiteFile, network: Network, events: list[Event]) -> tuple[Margin, ...]:
+    rate, after = file.stability.decay_rate_per_s, file.contingencies
+    margins = _small_signal(file, network, rate)
+    if not events:
+        return margins
+    band = (after.frequency_tolerance_hz or file.grid.frequency_tolerance_hz) / network.frequency_hz
+    held = _small_signal(file, network, rate if after.decay_rate_per_s is None else after.decay_rate_per_s)
+    return (*margins, Contingencies(tuple(events), held, band))

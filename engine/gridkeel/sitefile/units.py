@@ -1,0 +1,89 @@
+"""Units in per unit: the site's own inverters and connections, and a network file's generators as it amends them."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+from gridkeel import network as net
+from gridkeel.sitefile import schema
+from gridkeel.sitefile.base import Base
+
+CURRENT_LOOP_MS = 10.0
+PLL_HZ = 5.0
+_CONTROLS = {
+    "grid-forming": net.Control.FORMING,
+    "grid-following": net.Control.FOLLOWING,
+    "connection": net.Control.STIFF,
+}
+
+
+def _inner_loops(given: schema.InnerLoops, base: Base) -> net.InnerLoops:
+    return net.InnerLoops(
+        xf=base.reactance(given.lf_mh),
+        rf=given.rf_ohm / base.ohm,
+        bf=base.susceptance(given.cf_uf),
+        feedforward=given.feedforward,
+        kpv=given.kpv * base.ohm,
+        kiv=given.kiv * base.ohm,
+        kpc=given.kpc / base.ohm,
+        kic=given.kic / base.ohm,
+    )
+
+
+def _limits(given: schema.UnitKeys | schema.Connection, base: Base) -> dict[str, Any]:
+    keys = ("p_min_kw", "p_max_kw", "q_min_kvar", "q_max_kvar", "s_max_kva")
+    return {key[:5]: base.power(value) for key in keys if (value := getattr(given, key)) is not None}
+
+
+def _gains(given: schema.UnitKeys, base: Base) -> dict[str, Any]:
+    fields: dict[str, Any] = {}
+    for symbol, keys in zip("mn", schema.GAIN_KEYS, strict=True):
+        for key in keys:
+            if (gain := getattr(given.droop, key, None)) is not None:
+                fields[symbol] = base.gain(key, gain)
+            if allowed := getattr(given.droop_range, key, None):
+                fields[f"{symbol}_range"] = tuple(base.gain(key, end) for end in allowed)
+    return fields
+
+
+def amended(unit: net.Unit, given: schema.UnitKeys, base: Base) -> net.Unit:
+    fields = _limits(given, base) | _gains(given, base)
+    if given.control:
+        fields["control"] = _CONTROLS[given.control]
+    if cost := given.cost:
+        fields["cost"] = net.Cost(cost.per_kw2_h * base.kva**2, cost.per_kwh * base.kva, cost.per_h)
+    if told := given.setpoint:
+        fields |= {"p_set": base.power(told.p_kw), "q_set": base.power(told.q_kvar), "v_set": told.v_pu}
+    if given.coupling and given.power_filter_rad_s:
+        inner = _inner_loops(given.inner_loops, base) if given.inner_loops else None
+        fields["coupling"] = base.impedance(given.coupling)
+        fields["dynamics"] = net.FormingDynamics(given.power_filter_rad_s, inner)
+    if given.control == "grid-following":
+        lag_ms, pll_hz = given.current_loop_ms or CURRENT_LOOP_MS, given.pll_hz or PLL_HZ
+        fields["dynamics"] = net.FollowingDynamics(lag_ms / 1e3, 2 * math.pi * pll_hz)
+    return replace(unit, **fields)
+
+
+def _unlimited(name: str, node: int) -> net.Unit:
+    return net.Unit(name, node, net.Control.STIFF, -math.inf, math.inf, -math.inf, math.inf)
+
+
+def inverter(given: schema.Inverter, node: int, base: Base) -> net.Unit:
+    return amended(_unlimited(given.name, node), given, base)
+
+
+def connection(given: schema.Connection, node: int, base: Base) -> net.Unit:
+    buy = given.import_per_kwh * base.kva
+    sell = buy if given.export_per_kwh is None else given.export_per_kwh * base.kva
+    cost = net.Cost(linear=buy) if sell == buy else net.Cost(pieces=((buy, 0.0), (sell, 0.0)))
+    return replace(_unlimited(given.name, node), cost=cost, v_set=given.v_pu, **_limits(given, base))
+
+
+def keys_for(name: str, file: schema.SiteFile) -> schema.UnitKeys:
+    """What [generators] and this generator's own table say of it, the latter first."""
+    common = {key: value for key, value in file.generators or () if value is not None}
+    own = next((dict(table) for table in file.generator if table.name == name), {})
+    own = {key: value for key, value in own.items() if value is not None and key != "name"}
+    if "control" in own:  # what all generators share need not fit the one that is the exception
+        common = {key: value for key, value in common.items() if key not in schema.foreign_keys(own["control"])}
+    return schema.UnitKeys(**(common | own))
