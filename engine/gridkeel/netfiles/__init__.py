@@ -2,12 +2,28 @@
 
 from pathlib import Path
 
+import numpy as np
+
 from gridkeel.errors import SiteError
+from gridkeel.netfiles import matfile, matlab, matpower
+from gridkeel.netfiles.draft import UnreadableError
 from gridkeel.network import Network
+from gridkeel.textfile import read_bytes, read_text
 
 SUFFIXES = (".m", ".mat", ".json")
+MAX_BYTES = 8 * 2**20
 
 
 def read_network(path: Path) -> Network:
     """Raises `SiteError`."""
+    try:
+        # Overflow and division by zero give values that the checks then refuse by name.
+        with np.errstate(all="ignore"):
+            match path.suffix.lower():
+                case ".m":
+                    return matpower.network_of(matlab.interpret(read_text(path, MAX_BYTES)))
+                case ".mat":
+                    return matpower.network_of(matfile.decode(read_bytes(path, MAX_BYTES)))
+    except UnreadableError as error:
+        raise SiteError(str(path), error.args) from None
     raise SiteError(str(path), [f"a network file's name ends in {', '.join(SUFFIXES)}"])

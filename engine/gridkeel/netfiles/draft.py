@@ -1,0 +1,164 @@
+"""A network being put together, in per unit, with the checks that hold whichever format it came from."""
+
+import cmath
+import math
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gridkeel.arrays import Ints
+from gridkeel.network import Branches, Loads, Network, Nodes, Unit, connected_parts
+
+MAX_BUSES = 3000
+MAX_ROWS = 20_000  # of any other table
+MAX_NAME = 64
+FREQUENCY_TOLERANCE_HZ = 0.5
+# No real quantity in per unit lies outside these, and their squares stay well inside the range of a float.
+SMALLEST, LARGEST = 1e-12, 1e15
+
+
+class UnreadableError(Exception):
+    """Its arguments are the problems. `read_network` adds the file's name."""
+
+
+def check_size(table: str, rows: int) -> None:
+    limit = MAX_BUSES if table == "bus" else MAX_ROWS
+    if rows > limit:
+        raise UnreadableError(f"the {table} table has {rows} rows, and the limit is {limit}: reduce the network")
+
+
+def ordinary(*values: complex) -> bool:
+    return all(abs(value.real) <= LARGEST and abs(value.imag) <= LARGEST for value in values)
+
+
+@dataclass
+class Node:
+    name: str
+    kv: float
+    v_min: float
+    v_max: float
+    shunt: complex
+
+
+@dataclass(frozen=True)
+class Branch:
+    name: str
+    start: int
+    end: int
+    z: complex
+    shunt_start: complex
+    shunt_end: complex
+    ratio: complex
+    s_max: float = math.inf
+    i_max: float = math.inf
+    angle_min: float = -math.inf
+    angle_max: float = math.inf
+
+
+@dataclass(frozen=True)
+class Load:
+    name: str
+    node: int
+    s: complex
+    impedance: bool = False
+
+
+class Draft:
+    """Each `place` says where the file describes the element, for the messages."""
+
+    def __init__(self, base_mva: float, frequency_hz: float) -> None:
+        self.base_mva, self._hz = base_mva, frequency_hz
+        self.problems: list[str] = []
+        self.nodes: list[Node] = []
+        self.branches: list[Branch] = []
+        self.loads: list[Load] = []
+        self.units: list[Unit] = []
+        self._parallels: Counter[str] = Counter()
+        if not 1e-6 <= base_mva <= 1e6:
+            raise UnreadableError(f"the base power is {base_mva:g} MVA: it must be between 1e-6 and 1e6")
+        if not 1 <= frequency_hz <= 1000:
+            raise UnreadableError(f"the frequency is {frequency_hz:g} Hz: it must be between 1 and 1000")
+
+    def require(self, holds: bool, place: str, problem: str) -> bool:
+        if not holds:
+            self.problems.append(f"{place}: {problem}")
+        return holds
+
+    def stop_at_problems(self) -> None:
+        if self.problems:
+            raise UnreadableError(*dict.fromkeys(self.problems))
+
+    def branch_name(self, start: str, end: str) -> str:
+        """Ask for those out of service too, so that switching one circuit does not rename its neighbour."""
+        name = f"{start}-{end}"
+        self._parallels[name] += 1
+        return name if self._parallels[name] == 1 else f"{name}#{self._parallels[name]}"
+
+    def add_node(self, place: str, node: Node) -> int:
+        self.require(ordinary(node.kv) and node.kv >= 0, place, "its base voltage must be a number, zero or more")
+        self.require(ordinary(node.shunt), place, "its shunt is not a finite number")
+        self.check_range(place, "voltage", node.v_min, node.v_max)
+        self.require(not node.v_max <= 0, place, "its highest voltage must be above zero")
+        self.nodes.append(node)
+        return len(self.nodes) - 1
+
+    def add_branch(self, place: str, branch: Branch) -> None:
+        self.require(branch.start != branch.end, place, "it joins a bus to itself")
+        values = branch.z, branch.shunt_start, branch.shunt_end, branch.ratio
+        if self.require(ordinary(*values), place, "its impedance, charging or ratio is not a finite number"):
+            way_out = "merge its buses, or give it a small reactance"
+            self.require(abs(branch.z) >= SMALLEST, place, f"it has no impedance: {way_out}")
+            self.require(1e-3 <= abs(branch.ratio) <= 1e3, place, "its ratio must be between 0.001 and 1000")
+        self.require(branch.s_max > 0 and branch.i_max > 0, place, "its rating must be a number above zero")
+        self.check_range(place, "angle", branch.angle_min, branch.angle_max)
+        self.branches.append(branch)
+
+    def add_load(self, place: str, load: Load) -> None:
+        self.require(ordinary(load.s), place, "its load is not a finite number")
+        self.loads.append(load)
+
+    def add_unit(self, place: str, unit: Unit) -> None:
+        self.require(ordinary(unit.p_set, unit.q_set, unit.angle), place, "its power or angle is not a finite number")
+        self.require(0 < unit.v_set < 10, place, f"its voltage setpoint, {unit.v_set:g}, is not one in per unit")
+        self.check_range(place, "active power", unit.p_min, unit.p_max)
+        self.check_range(place, "reactive power", unit.q_min, unit.q_max)
+        self.units.append(unit)
+
+    def check_range(self, place: str, quantity: str, low: float, high: float) -> None:
+        usable = low <= LARGEST and high >= -LARGEST
+        if self.require(usable, place, f"a limit on its {quantity} is not a usable number"):
+            self.require(low <= high, place, f"its lowest {quantity} is above its highest")
+
+    def islands(self) -> Ints:
+        return connected_parts(len(self.nodes), *(_column(self.branches, key, np.int64) for key in ("start", "end")))
+
+    def network(self) -> Network:
+        self.stop_at_problems()
+        if not self.nodes:
+            raise UnreadableError("there is no bus in service")
+        return Network(
+            base_kva=1000 * self.base_mva,
+            frequency_hz=self._hz,
+            frequency_tolerance=FREQUENCY_TOLERANCE_HZ / self._hz,
+            follows_frequency=False,
+            nodes=Nodes(**_columns(self.nodes, Node)),
+            branches=Branches(**_columns(self.branches, Branch)),
+            loads=Loads(**_columns(self.loads, Load)),
+            units=tuple(self.units),
+        )
+
+
+def ratio_of(tap: float, shift_degrees: float) -> complex:
+    """A tap of zero stands for a line, in MATPOWER's tables and in pandapower's."""
+    return cmath.rect(tap or 1.0, math.radians(shift_degrees)) if ordinary(tap, shift_degrees) else complex(math.nan)
+
+
+def _column(rows: list[Any], key: str, kind: type) -> Any:
+    return np.array([getattr(row, key) for row in rows], dtype=np.int64 if kind is int else kind)
+
+
+def _columns(rows: list[Any], record: type) -> dict[str, Any]:
+    arrays = {key: _column(rows, key, kind) for key, kind in record.__annotations__.items() if key != "name"}
+    return {"names": tuple(row.name for row in rows), **arrays}
