@@ -52,7 +52,9 @@ class Bench:
 def on_bench(folder, document, scenario):
     @asynccontextmanager
     async def bench():
-        made = Bench(load_wiring(written(folder, document)))
+        made = Bench(
+            load_wiring(written(folder, document | {"service": {"bound": "none", **document.get("service", {})}}))
+        )
         await made.start()
         try:
             async with assembled(made.wiring.on_loopback(made.port), folder / "history.sqlite") as made.service:

@@ -112,4 +112,4 @@ def random_site(seed, model="full", connected=None):
 def unchecked(site, method, network=None):
     """A method's settings, whatever the gate would say of them."""
     network = network or site.network
-    return to_settings(network, holding(METHODS[method]().propose(network, Aim.closest(network, site.margins))))
+    return to_settings(network, holding(METHODS[method](print).propose(network, Aim.closest(network, site.margins))))

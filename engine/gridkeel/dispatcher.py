@@ -1,9 +1,12 @@
 """One verified dispatch after another, each starting from the last."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from functools import partial
 from time import perf_counter
+from typing import get_args
 
+from gridkeel.bounds import Relaxation, bound_or_reason, with_bound
 from gridkeel.errors import GridkeelError, quoted, suggestion
 from gridkeel.gate import Rejected, Verified, verify
 from gridkeel.limits import TOLERANCE, limits
@@ -18,7 +21,31 @@ from gridkeel.setpoints import Settings, holding, standing, to_settings
 from gridkeel.site import Site
 from gridkeel.threads import one_blas_thread
 
-METHODS: dict[str, Callable[[], Method]] = {"nlp": Nlp, "opf": PlainOpf}
+Progress = Callable[[str], None]
+
+
+def _penalised(relaxation: Relaxation, progress: Progress) -> Method:
+    from gridkeel.relaxations.penalised import Penalised  # cvxpy takes a second to load
+
+    return Penalised(relaxation, progress)
+
+
+def _silent(line: str) -> None:
+    pass
+
+
+def _check_choice(kind: str, given: str, valid: Collection[str]) -> None:
+    if given not in valid:
+        hint = suggestion(given, valid) or f" (choose from {', '.join(valid)})"
+        raise GridkeelError(f"there is no {kind} {quoted(given)}{hint}")
+
+
+METHODS: dict[str, Callable[[Progress], Method]] = {
+    "nlp": lambda _: Nlp(),
+    "sdp": partial(_penalised, "sdp"),
+    "parabolic": partial(_penalised, "parabolic"),
+    "opf": lambda _: PlainOpf(),
+}
 ATTEMPTS = 8
 TOO_COARSE = "The unrounded settings pass, so the registers are too coarse: use a finer scale, or widen that limit."
 AsStored = Callable[[Settings], Settings]
@@ -45,11 +72,9 @@ class Proposer:
     Contingencies join the optimisation in the same way, once the gate has found them wanting.
     """
 
-    def __init__(self, site: Site, method: str = "nlp") -> None:
-        if method not in METHODS:
-            hint = suggestion(method, METHODS) or f" (choose from {', '.join(METHODS)})"
-            raise GridkeelError(f"there is no method {quoted(method)}{hint}")
-        self._margins, self._method = site.margins, METHODS[method]()
+    def __init__(self, site: Site, method: str = "nlp", progress: Progress = _silent) -> None:
+        _check_choice("method", method, METHODS)
+        self._margins, self._method = site.margins, METHODS[method](progress)
         self._structure, self._aim = site.network.structure, Aim.closest(site.network, site.margins)
 
     def propose(self, network: Network, as_stored: AsStored = dict) -> Settings | Result:
@@ -110,13 +135,21 @@ class Proposer:
 class Dispatcher:
     """Solves and verifies. It keeps its compiled model and warm start between calls; use one for each thread."""
 
-    def __init__(self, site: Site, *, method: str = "nlp") -> None:
-        self._site, self._method, self._proposer = site, method, Proposer(site, method)
+    def __init__(
+        self, site: Site, *, method: str = "nlp", bound: Relaxation | None = None, progress: Progress | None = None
+    ) -> None:
+        """`bound` adds a lower bound to each result. `progress` gets a line for each round of a slow method."""
+        if bound is not None:
+            _check_choice("bound", bound, get_args(Relaxation))
+        self._site, self._method, self._bound = site, method, bound
+        self._proposer = Proposer(site, method, progress or _silent)
 
     def solve(self, *, load_scale: float = 1.0) -> Result:
         """The cheapest dispatch that passes the gate, with every load `load_scale` times that of the site file."""
         started, network = perf_counter(), _scaled(self._site.network, load_scale)
         with one_blas_thread():
             verdict = self._proposer.decide(network)
-        result = verdict.result if isinstance(verdict, Verified) else verdict
+            result = verdict.result if isinstance(verdict, Verified) else verdict
+            if self._bound:
+                result = with_bound(result, bound_or_reason(network, self._bound))
         return result.model_copy(update={"method": self._method, "seconds": perf_counter() - started})

@@ -120,7 +120,9 @@ class Result(PowerFlow, Verdict):
     """One dispatch. Only an `accepted` one may be used; a `rejected` one shows what the gate turned down."""
 
     method: str | None = None
-    lower_bound_per_h: float | None = None
+    lower_bound_per_h: float | None = Field(None, description="No dispatch within the limits can cost less.")
+    optimality_gap: float | None = Field(None, description="The cost less its lower bound, as a part of the cost.")
+    bound_reason: str | None = Field(None, description="Why there is no lower bound, if one was asked for.")
     seconds: float = 0.0
     checks: list[Check] = Field(default_factory=list)
     violations: list[LimitState] = Field(default_factory=list, description="Limits that are broken, worst first.")

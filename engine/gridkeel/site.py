@@ -12,6 +12,7 @@ from gridkeel import examples, netfiles
 from gridkeel.dynamics import Detail
 from gridkeel.errors import SiteError, suggestion
 from gridkeel.margins import Margin
+from gridkeel.margins.contingency import Event
 from gridkeel.network import Control, Network
 from gridkeel.sitefile import schema
 from gridkeel.sitefile.build import Builder, most_detailed
@@ -29,6 +30,7 @@ class Site:
     network: Network
     margins: tuple[Margin, ...]
     detail: Detail  # the most detailed model that there is data for
+    events: tuple[Event, ...]  # its contingencies
     service: schema.Service
     document: Mapping[str, Any]  # the file's tables, for the history
 
@@ -82,7 +84,9 @@ def build_site(path: Path, document: Mapping[str, Any]) -> Site:
     events = events_of(file, network)
     if problems := list(_margin_problems(file, network, len(events))):
         raise SiteError(str(path), problems)
-    return Site(file.name, path, network, margins_of(file, network, events), detail, file.service, document)
+    return Site(
+        file.name, path, network, margins_of(file, network, events), detail, tuple(events), file.service, document
+    )
 
 
 def _margin_problems(file: schema.SiteFile, network: Network, events: int) -> Iterator[str]:

@@ -8,8 +8,8 @@ import numpy as np
 
 from gridkeel.dynamics.simulation import Sample, Simulation
 from gridkeel.errors import ModelError
+from gridkeel.margins.contingency import Event
 from gridkeel.network import Control
-from gridkeel.powerflow import settle
 from gridkeel.setpoints import from_settings, standing, to_settings
 from gridkeel.site import Site
 from gridkeel_hil.protection import Protection
@@ -33,7 +33,7 @@ class Plant:
         self._network, self._conditions = site.network, conditions
         setpoints = standing(site.network)
         self.settings = to_settings(site.network, setpoints)
-        self.simulation = Simulation(settle(site.network, setpoints), setpoints, site.detail)
+        self.simulation = Simulation(site.network, setpoints, site.detail)
         self.tripped: str | None = None
         self._protection = Protection(site.network)
         # Separate streams, so that how often the meters are read does not change the loads.
@@ -44,6 +44,10 @@ class Plant:
         """Put settings in force. Like a real controller it takes any finite ones, however unwise."""
         self.settings |= settings
         self.simulation.setpoints = from_settings(self._network, self.settings)
+
+    def suffer(self, event: Event) -> None:
+        """Trip units, open lines and step loads, on top of whatever has happened before."""
+        self.simulation.switch(self.simulation.outage | event.outage, event.loaded(self.simulation.network))
 
     def step(self, seconds: float = STEP_S) -> None:
         """Advance in time. A trip blacks out the whole plant, for good."""
@@ -65,9 +69,8 @@ class Plant:
 
     def truth(self) -> dict[str, float]:
         """Every measurable signal, without noise."""
-        network, sample, alive = self._network, self.simulation.sample, float(not self.tripped)
-        if self.tripped:
-            sample = Sample(*(np.zeros_like(part) for part in vars(sample).values()))
+        network = self._network
+        sample = Sample.dark(network) if self.tripped else self.simulation.sample
         values: dict[str, float] = {}
         names = [*(unit.name for unit in network.units), *network.loads.names]
         powers = np.append(sample.unit_power, sample.load_power) * network.base_kva
@@ -77,7 +80,7 @@ class Plant:
         for unit, w in zip(network.units, sample.unit_w.tolist(), strict=True):
             values[f"{unit.name}.frequency_hz"] = w * network.frequency_hz
             if unit.control is not Control.STIFF:
-                values[f"{unit.name}.running"] = alive
+                values[f"{unit.name}.running"] = float(w != 0)
         return values
 
     def readings(self) -> dict[str, float]:

@@ -31,6 +31,7 @@ class Protection:
         current = np.abs(sample.unit_power[self._units]) / np.maximum(vm, 1e-6) / self._rating
         overloaded, off_frequency = current > OVERCURRENT, np.abs(w - 1) > FREQUENCY
         outside = overloaded | off_frequency | ~((vm >= VOLTAGE[0]) & (vm <= VOLTAGE[1]))
+        outside &= w != 0  # a unit that is out, or in the dark, has nothing to trip
         self._outside_s = np.maximum(self._outside_s + np.where(outside, seconds, -seconds / 10), 0)
         if not (self._outside_s >= PICKUP_S).any():
             return None

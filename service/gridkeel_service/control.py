@@ -5,6 +5,7 @@ from collections.abc import Callable
 from time import monotonic
 
 from gridkeel.site import Site
+from gridkeel_service.bounding import Bounder
 from gridkeel_service.cycle import Cycle
 from gridkeel_service.records import Dispatch, Measurements, measurements
 from gridkeel_service.solver import START_DEADLINE_S
@@ -16,6 +17,7 @@ class ControlLoop:
     def __init__(self, site: Site, cycle: Cycle, period_s: float) -> None:
         self.site, self.period_s, self._cycle = site, period_s, cycle
         self.observers: list[Observer] = []
+        self.bounder: Bounder | None = None
         self.latest: Dispatch | None = None
         self.applied: Dispatch | None = None
         self.measurements: Measurements | None = None
@@ -30,14 +32,20 @@ class ControlLoop:
             await asyncio.sleep(due - monotonic())
 
     async def step(self) -> Dispatch:
-        dispatch, snapshot = await self._cycle.run()
-        seen = measurements(self.site.network, snapshot) if snapshot else None
+        dispatch, evidence = await self._cycle.run()
+        seen = measurements(self.site.network, evidence.snapshot) if evidence.snapshot else None
         self.latest, self.measurements, self._finished_at = dispatch, seen or self.measurements, monotonic()
         if dispatch.applied:
             self.applied = dispatch
+        if self.bounder and evidence.network and dispatch.status == "accepted":
+            self.bounder.offer(dispatch, evidence.network)
         for observe in self.observers:
             observe(dispatch, seen)
         return dispatch
+
+    def amended(self, dispatch: Dispatch) -> None:
+        if self.latest and self.latest.id == dispatch.id:
+            self.latest = dispatch
 
     @property
     def stalled(self) -> bool:

@@ -13,6 +13,7 @@ from gridkeel.estimation import estimate
 from gridkeel.gate import Verified, verify
 from gridkeel.network import Network
 from gridkeel.result import Result
+from gridkeel.setpoints import Settings
 from gridkeel.site import Site
 from gridkeel_drivers.errors import DriverError
 from gridkeel_drivers.fleet import Snapshot
@@ -42,10 +43,10 @@ class Evidence:
 
 
 class Cycle:
-    def __init__(self, site: Site, field: Field, solver: Solver, store: Store) -> None:
+    def __init__(self, site: Site, field: Field, solver: Solver[Settings | Result], store: Store) -> None:
         self._site, self._field, self._solver, self._store = site, field, solver, store
 
-    async def run(self) -> tuple[Dispatch, Snapshot | None]:
+    async def run(self) -> tuple[Dispatch, Evidence]:
         evidence = Evidence()
         try:
             decision = await self._decide(evidence)
@@ -58,7 +59,7 @@ class Cycle:
         # Once a write has begun, even a shutdown waits for it to be confirmed and recorded.
         acting = asyncio.ensure_future(self._act(decision, evidence))
         try:
-            return await asyncio.shield(acting), evidence.snapshot
+            return await asyncio.shield(acting), evidence
         except asyncio.CancelledError:
             await acting
             raise

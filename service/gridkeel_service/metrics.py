@@ -1,6 +1,7 @@
 """Prometheus metrics."""
 
 import math
+from typing import Any
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector, generate_latest
 
@@ -11,7 +12,7 @@ BUCKETS_S = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5,
 
 
 class Metrics:
-    def __init__(self, solver: Solver) -> None:
+    def __init__(self, solver: Solver[Any]) -> None:
         self._registry = registry = CollectorRegistry()
         ProcessCollector(registry=registry)
 

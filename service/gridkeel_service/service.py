@@ -13,12 +13,17 @@ from pathlib import Path
 import uvicorn
 
 from gridkeel.errors import GridkeelError
+from gridkeel.result import Result
+from gridkeel.setpoints import Settings
 from gridkeel_hil.wiring import Wiring
 from gridkeel_service.api import create_app
+from gridkeel_service.bounding import Bounder
 from gridkeel_service.control import ControlLoop
 from gridkeel_service.cycle import Cycle
 from gridkeel_service.field import Field
+from gridkeel_service.jobs import Solving
 from gridkeel_service.metrics import Metrics
+from gridkeel_service.processes import in_background
 from gridkeel_service.solver import Solver
 from gridkeel_service.store import Store
 
@@ -26,7 +31,7 @@ from gridkeel_service.store import Store
 @dataclass(frozen=True)
 class Service:
     loop: ControlLoop
-    solver: Solver
+    solver: Solver[Settings | Result]
     store: Store
     metrics: Metrics
 
@@ -40,9 +45,12 @@ async def assembled(wiring: Wiring, database: Path, period_s: float | None = Non
         stack.callback(store.close)
         field = Field(wiring)
         stack.push_async_callback(field.close)
-        solver = Solver(site, field.storage.nearest)
+        solver: Solver[Settings | Result] = Solver(Solving(site, field.storage.nearest), site.service.solve_deadline_s)
         stack.push_async_callback(solver.close)
         loop = ControlLoop(site, Cycle(site, field, solver, store), period_s or site.service.period_s)
+        if site.service.bound != "none":
+            loop.bounder = Bounder(site.service.bound, store, loop.amended)
+            await stack.enter_async_context(in_background(loop.bounder.run()))
         metrics = Metrics(solver)
         loop.observers.append(metrics.observe)
         yield Service(loop, solver, store, metrics)

@@ -1,27 +1,25 @@
-"""The service's handle on the solver's process, which is replaced when it hangs or dies."""
+"""The service's handle on a solver's process, which is replaced when it hangs or dies."""
 
 import asyncio
-from collections.abc import Callable
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 from gridkeel.errors import GridkeelError
 from gridkeel.network import Network
-from gridkeel.result import Result
-from gridkeel.setpoints import Settings
-from gridkeel.site import Site
 from gridkeel_service import processes
 from gridkeel_service.frames import framed, receive_frame
+from gridkeel_service.jobs import Job
 
 START_DEADLINE_S = 60.0
+Answer = TypeVar("Answer")
 
 
 class SolverError(GridkeelError):
     """The solver gave no answer."""
 
 
-class Solver:
-    def __init__(self, site: Site, as_stored: Callable[[Settings], Settings]) -> None:
-        self._greeting, self._deadline_s = (site, as_stored), site.service.solve_deadline_s
+class Solver(Generic[Answer]):
+    def __init__(self, job: Job, deadline_s: float, *, background: bool = False) -> None:
+        self._job, self._deadline_s, self._flags = job, deadline_s, ["--background"] if background else []
         self._process: asyncio.subprocess.Process | None = None
         self.replacements = 0
 
@@ -33,14 +31,14 @@ class Solver:
         """Start a worker unless there is one. Call it before reading the plant, so that the readings stay fresh."""
         if self._process is None:
             try:
-                self._process = await processes.spawn("gridkeel_service.worker")
+                self._process = await processes.spawn("gridkeel_service.worker", *self._flags)
             except OSError as error:
                 raise SolverError(f"the solver's process could not be started ({error.strerror})") from error
-            await self._ask(self._greeting, START_DEADLINE_S + self._deadline_s)
+            await self._ask(self._job, START_DEADLINE_S + self._deadline_s)
 
-    async def solve(self, network: Network) -> Settings | Result:
-        proposal: Settings | Result = await self._ask(network, self._deadline_s)
-        return proposal
+    async def solve(self, network: Network) -> Answer:
+        answer: Answer = await self._ask(network, self._deadline_s)
+        return answer
 
     async def close(self) -> None:
         process, self._process = self._process, None

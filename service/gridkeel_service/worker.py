@@ -1,4 +1,4 @@
-"""The solver's process. It gets a site, says that it is ready, and then answers each network with a proposal."""
+"""A worker process. It gets a job, says that it is ready, and then answers each network that it is sent."""
 
 import os
 import queue
@@ -13,15 +13,11 @@ def main() -> None:
     # Native solvers print; that must not end up among the replies.
     replies, inbox = os.fdopen(os.dup(1), "wb"), sys.stdin.buffer
     os.dup2(2, 1)
-    # Imported before the reader starts: on Windows, loading a library blocks while a thread reads standard input.
-    from gridkeel.dispatcher import Proposer
+    if "--background" in sys.argv and sys.platform != "win32":
+        os.nice(19)
     from gridkeel.threads import one_blas_thread
 
     requests: queue.SimpleQueue[Any] = queue.SimpleQueue()
-
-    def take() -> bool:
-        requests.put(read_frame(inbox.read))
-        return True
 
     def reply(message: object) -> None:
         try:
@@ -30,14 +26,21 @@ def main() -> None:
         except OSError:
             os._exit(0)
 
-    exit_with_parent(take)
-    site, as_stored = requests.get()
-    proposer = Proposer(site)
+    def take() -> bool:
+        requests.put(read_frame(inbox.read))
+        return True
+
+    # The reader starts only after the job has: on Windows, loading a library blocks while a thread reads stdin.
+    try:
+        job = read_frame(inbox.read)
+    except EOFError:
+        return
     with one_blas_thread():
-        proposer.propose(site.network)  # builds the models and the first warm start outside any cycle's deadline
+        answer = job.start()
+        exit_with_parent(take)
         reply("ready")
         while True:
-            reply(proposer.propose(requests.get(), as_stored))
+            reply(answer(requests.get()))
 
 
 if __name__ == "__main__":

@@ -69,7 +69,7 @@ def test_eigenvalue_sensitivities_match_finite_differences(seed, detail):
 def test_the_simulation_settles_where_the_power_flow_says(seed, detail):
     point = at_rest(random_site(seed, detail))
     network, setpoints = point.network, standing(point.network)
-    simulation = Simulation(point, setpoints, detail)
+    simulation = Simulation(network, setpoints, detail)
     simulation.setpoints[P] += 0.02
     simulation.load_level[:] = 1.1
     expected = settle(network.with_loads(1.1 * network.loads.s), simulation.setpoints)

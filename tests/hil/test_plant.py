@@ -77,7 +77,7 @@ def test_a_ring_down_decays_at_the_predicted_rate(name, model, method):
     predicted = gridkeel.Dispatcher(site, method=method).solve().checks[0].mode
     setpoints = from_settings(site.network, unchecked(site, method))
     rest = settle(site.network, setpoints)
-    simulation = Simulation(rest, setpoints, model)
+    simulation = Simulation(site.network, setpoints, model)
     simulation.setpoints[P] += [4e-4, -2e-4, 3e-4, -5e-4]  # small, or a growing mode soon leaves the linear range
     simulation.step(0.02)
     simulation.setpoints = setpoints

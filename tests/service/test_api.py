@@ -49,7 +49,8 @@ def test_dispatches_and_their_history(api):
     latest = api.get("/api/v1/dispatches/latest").json()
     assert (latest["status"], latest["applied"], latest["checks"][0]["model"]) == ("accepted", True, "full")
     assert set(latest["stage_seconds"]) == {"read", "estimate", "solve", "verify", "record", "write", "confirm"}
-    assert api.get(f"/api/v1/dispatches/{latest['id']}").json() == latest
+    later = dict.fromkeys(["lower_bound_per_h", "optimality_gap"])
+    assert api.get(f"/api/v1/dispatches/{latest['id']}").json() | later == latest | later
     assert [item["id"] for item in api.get("/api/v1/dispatches?before=5&limit=3").json()] == [4, 3, 2]
 
 

@@ -228,3 +228,19 @@ def test_the_field_takes_nothing_but_the_gates_word(tmp_path):
         assert bench.received == []
 
     on_bench(tmp_path, example("four-bus-tight"), scenario)
+
+
+def test_the_bound_is_attached_later_and_a_frozen_one_delays_no_cycle(tmp_path):
+    async def scenario(bench):
+        first, service = await bench.cycle(), bench.service
+        assert first.lower_bound_per_h is None
+        async with asyncio.timeout(60):
+            while (bounded := service.loop.latest).lower_bound_per_h is None:  # noqa: ASYNC110
+                await asyncio.sleep(0.05)
+        assert 0 <= bounded.optimality_gap < 0.01
+        assert service.store.get(first.id).lower_bound_per_h == bounded.lower_bound_per_h
+        psutil.Process(service.loop.bounder.solver.pid).suspend()
+        for _ in range(3):
+            assert (await applies(bench)).lower_bound_per_h is None
+
+    on_bench(tmp_path, changed("four-bus", service={"bound": "sdp"}), scenario)

@@ -22,7 +22,7 @@ def test_the_demo_restores_frequency_cuts_cost_and_stops_cleanly(number):
         assert later["measured_frequency_hz"] == pytest.approx(60, abs=0.02)
         assert later["measured_cost_per_h"] < 0.85 * first["measured_cost_per_h"]
         children = demo.children()
-        assert len(children) == 2  # the plant and the solver
+        assert len(children) == 3  # the plant, the solver and the bound
         assert demo.stop(number) == (0, "")
         assert gone(children, timeout=0)
 
@@ -63,7 +63,7 @@ def test_the_halves_run_apart_and_history_outlives_a_restart(tmp_path):
             before = api.get("/api/v1/dispatches/1").json()
         with started(*serve, GRIDKEEL_DATA_DIR=tmp_path) as service, service.client() as api:
             assert service.next("cycle")["id"] > 1
-            assert api.get("/api/v1/dispatches/1").json() == before
+            assert api.get("/api/v1/dispatches/1").json()["units"] == before["units"]
             assert plant.stop() == (0, "")
             service.next("cycle", lambda cycle: cycle["measured_frequency_hz"] is None)
             assert [api.get(path).status_code for path in ("/healthz", "/readyz")] == [200, 503]

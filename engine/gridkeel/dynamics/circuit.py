@@ -87,7 +87,7 @@ class Circuit:
         self._charged = sorted({shunt.node for shunt in shunts if shunt.capacitive} - held.keys())
         self._free = sorted(set(range(self._size)) - held.keys() - set(self._charged))
         self.unknowns, self.unknowns_at_rest = Phasor.symbol("v", len(self._free)), v_at_rest[self._free]
-        voltages = {node: states.phasor(f"{names[node]}.v", v_at_rest[node]) for node in self._charged}
+        voltages = {node: states.phasor(f"bus {names[node]}.v", v_at_rest[node]) for node in self._charged}
         voltages |= held | {node: self.unknowns[k] for k, node in enumerate(self._free)}
         self._voltages = voltages
         self.v = Phasor.join([voltages[node] for node in range(self._size)])
@@ -112,6 +112,8 @@ class Circuit:
         for k in self._inductors:
             element = self._series[k]
             drop = self._across(element) - self.currents[k] * Phasor(element.z.re, element.z.im * self._w)
+            # When a switch forces inductor currents to jump, flux is conserved: the larger ones give way less.
+            self._states.keep_continuous(f"{element.name}.i", self.currents[k], element.z.im)
             rates[k] = drop * (self._w_nominal / element.z.im)
         for k, current in self._kept.items():
             self._states.evolve(current, rates[k])

@@ -54,8 +54,9 @@ class FormingInverter:
         power = rest.voltage * rest.current.conj()
         self._power = Phasor(states.real(f"{name}.p", power.re, owner), states.real(f"{name}.q", power.im, owner))
         # Angles have no owner: they are relative to the frame's unit, which would be left out of every mode.
-        self._angle = None if is_frame else states.real(f"{name}.angle", rest.voltage.angle())
-        self._turn = Phasor.polar(1, 0 if self._angle is None else self._angle)
+        self._is_frame = is_frame
+        self._angle = states.angle(f"{name}.angle", None if is_frame else rest.voltage.angle())
+        self._turn = Phasor.polar(1, self._angle)
         self.w = 1 - command.m * (self._power.re - command.p)
         self._wanted = Phasor(command.v - command.n * (self._power.im - command.q), 0)
         self._inner = data.inner and _FilterAndLoops(states, name, owner, data.inner, rest)
@@ -64,7 +65,7 @@ class FormingInverter:
     def drive(self, current: Phasor, w_frame: Expr) -> None:
         """Give the states their derivatives, now that the output current is known."""
         self._states.evolve(self._power, (self.voltage * current.conj() - self._power) * self._data.power_filter_rad_s)
-        if self._angle is not None:
+        if not self._is_frame:
             self._states.evolve(self._angle, self._w_nominal * (self.w - w_frame))
         if self._inner:
             self._inner.drive(self._wanted, current * self._turn.conj(), self.w, self._w_nominal)
@@ -80,10 +81,10 @@ class _FilterAndLoops:
         i_l = i_o + v_o.times_j() * (rest.w * data.bf)
         voltage_integral = i_l - i_o * data.feedforward - v_o.times_j() * data.bf
         current_integral = v_o + i_l * Phasor(data.rf, (rest.w - 1) * data.xf)
-        self.v_o = states.phasor(f"{name}.v_o", v_o, owner)
-        self._i_l = states.phasor(f"{name}.i_l", i_l, owner)
-        self._voltage_integral = states.phasor(f"{name}.voltage_integral", voltage_integral, owner)
-        self._current_integral = states.phasor(f"{name}.current_integral", current_integral, owner)
+        self.v_o = states.own_phasor(f"{name}.v_o", v_o, owner)
+        self._i_l = states.own_phasor(f"{name}.i_l", i_l, owner)
+        self._voltage_integral = states.own_phasor(f"{name}.voltage_integral", voltage_integral, owner)
+        self._current_integral = states.own_phasor(f"{name}.current_integral", current_integral, owner)
 
     def drive(self, wanted: Phasor, i_o: Phasor, w: Expr, w_nominal: float) -> None:
         data, v_o, i_l, evolve = self._data, self.v_o, self._i_l, self._states.evolve
@@ -105,7 +106,7 @@ class FollowingInverter:
     ) -> None:
         self._states, self._data, self._command = states, data, command
         self.current = states.phasor(f"{name}.i", rest.current, owner)
-        self._angle = states.real(f"{name}.pll_angle", rest.voltage.angle(), owner)
+        self._angle = states.angle(f"{name}.pll_angle", rest.voltage.angle(), owner)
         self._magnitude = states.real(f"{name}.pll_voltage", ca.sqrt(rest.voltage.abs2()), owner)
         self.w = states.real(f"{name}.pll_frequency", rest.w, owner)
 

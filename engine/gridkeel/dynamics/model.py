@@ -33,6 +33,8 @@ class Model:
     unit_power: Phasor
     unit_w: Expr
     load_power: Phasor
+    frame_angle: Expr
+    continuous: dict[str, tuple[Expr, Expr]]
 
 
 def load_forms(network: Network, detail: Detail) -> tuple[int, ...]:
@@ -113,11 +115,11 @@ class _Assembly:
             inductive = self.has_state(name, z)
             if ratio != 1 and not inductive and self.detail != "reduced":
                 raise ModelError(f'transformer {quoted(name)} has no reactance: only model = "reduced" fits it')
-            self.series.append(Series(name, start, end, Phasor.of(z), currents[k], inductive, ratio))
-            self.add_fixed_shunt(f"{name}.from", start, branches.shunt_start[k] / abs(ratio) ** 2)
-            self.add_fixed_shunt(f"{name}.to", end, branches.shunt_end[k])
+            self.series.append(Series(f"line {name}", start, end, Phasor.of(z), currents[k], inductive, ratio))
+            self.add_fixed_shunt(f"line {name}.from", start, branches.shunt_start[k] / abs(ratio) ** 2)
+            self.add_fixed_shunt(f"line {name}.to", end, branches.shunt_end[k])
         for node, name in enumerate(self.network.nodes.names):
-            self.add_fixed_shunt(name, node, self.network.nodes.shunt[node])
+            self.add_fixed_shunt(f"bus {name}", node, self.network.nodes.shunt[node])
 
     def add_fixed_shunt(self, name: str, node: int, y: complex) -> None:
         if y:
@@ -186,6 +188,8 @@ class _Assembly:
                 circuit.unknowns_at_rest.flat(),
                 stack([holding_expression(network), self.steady.load_admittance.flat()]),
             ),
+            frame_angle=self.states.frame_angle,
+            continuous=self.states.continuous,
             v=circuit.v,
             unit_power=circuit.v[[unit.node for unit in units]] * Phasor.join([currents[k] for k in everyone]).conj(),
             unit_w=stack([speeds.get(k, 1.0) for k in everyone]),

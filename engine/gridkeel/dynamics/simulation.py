@@ -1,121 +1,139 @@
-"""The nonlinear model, integrated in time."""
+"""The nonlinear model in time, through switching events."""
 
-import contextlib
-import io
-import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
 
-from gridkeel.arrays import Complexes, Floats
+from gridkeel.arrays import Complexes, Floats, dense
 from gridkeel.dynamics import Detail
-from gridkeel.dynamics.model import Model, model
-from gridkeel.errors import ModelError
+from gridkeel.dynamics.integrator import Integrator
+from gridkeel.dynamics.model import model
+from gridkeel.errors import NoEquilibriumError
+from gridkeel.network import Network
 from gridkeel.point import OperatingPoint, load_parameters
+from gridkeel.powerflow import flat_start, settle
 from gridkeel.setpoints import Setpoints
 from gridkeel.steady import nominal_admittance, steady
 from gridkeel.symbolic import Compiled, stack
+from gridkeel.topology import Island, Outage, islands
 
 LOAD_RECOVERY_S = 1.0
 SMALLEST_LOAD = 1e-6  # of its rating: a load keeps its place in the circuit when it is switched off
-_VARIABLE_STEP = {
-    "reltol": 1e-7,
-    "abstol": 1e-9,
-    "max_num_steps": 1500,
-    "disable_internal_warnings": True,
-    "show_eval_warnings": False,
-}
-LONGEST_CALL_S = 0.05  # so that max_num_steps limits the step size, whatever the caller asks for
-FIXED_STEP_S = 2e-3
-_FIXED_STEP = {
-    "collocation_scheme": "radau",
-    "interpolation_order": 3,
-    "number_of_finite_elements": 1,
-    "rootfinder_options": {"abstol": 1e-8, "abstolStep": 1e-9, "max_iter": 30, "show_eval_warnings": False},
-}
 
 
 @dataclass(frozen=True)
 class Sample:
-    """The plant at an instant. Powers are at the nodes."""
+    """The plant at an instant. Powers are at the nodes; what is dark or out reads zero."""
 
-    vm: Floats
+    v: Complexes  # against a frame that turns at nominal frequency
     unit_power: Complexes
     unit_w: Floats
     load_power: Complexes
 
+    @property
+    def vm(self) -> Floats:
+        return np.abs(self.v)
 
-class _Integrator:
-    """A variable step where that can follow the solution, since a long fixed one would damp a fast instability.
+    @staticmethod
+    def dark(network: Network) -> "Sample":
+        nodes, units, loads = len(network.nodes.names), len(network.units), len(network.loads.names)
+        return Sample(np.zeros(nodes, complex), np.zeros(units, complex), np.zeros(units), np.zeros(loads, complex))
 
-    Cable capacitance rings at tens of kilohertz, which no step size can follow in real time. From the first such
-    failure on, L-stable Radau collocation steps over the ringing.
-    """
 
-    def __init__(self, system: Model) -> None:
-        # Time is scaled by the step's length, so that one integrator serves steps of any length.
-        length = ca.SX.sym("length")
-        self._dae = {"x": system.states, "z": system.unknowns, "p": stack([system.inputs, length])}
-        self._dae |= {"ode": system.rates * length, "alg": system.balance}
-        self._function, self._fixed = ca.integrator("plant", "idas", self._dae, 0, 1, _VARIABLE_STEP), False
+def _complex(flat: Floats) -> Complexes:
+    return np.asarray(flat[: len(flat) // 2] + 1j * flat[len(flat) // 2 :], dtype=np.complex128)
 
-    def advance(self, states: Floats, unknowns: Floats, inputs: Floats, seconds: float) -> tuple[Floats, Floats]:
-        count = math.ceil(seconds / (FIXED_STEP_S if self._fixed else LONGEST_CALL_S) - 1e-9)
-        end, parameters = {"xf": states, "zf": unknowns}, ca.DM(np.append(inputs, seconds / count))
-        try:
-            with contextlib.redirect_stderr(io.StringIO()):  # CasADi prints what it then raises
-                for _ in range(count):
-                    end = self._function(x0=end["xf"], z0=end["zf"], p=parameters)
-        except RuntimeError as error:
-            if self._fixed:
-                raise ModelError("the simulation diverged") from error
-            self._function, self._fixed = ca.integrator("plant", "collocation", self._dae, 0, 1, _FIXED_STEP), True
-            return self.advance(states, unknowns, inputs, seconds)
-        return np.array(end["xf"]).ravel(), np.array(end["zf"]).ravel()
+
+class _IslandRun:
+    """One island, from rest at `point` except for what `inherited` says was there before."""
+
+    def __init__(self, island: Island, point: OperatingPoint, detail: Detail, inherited: Mapping[str, float]) -> None:
+        self.island, network = island, island.network
+        equations, system = steady(network), model(network, detail)
+        at_rest = Compiled([equations.x, equations.loads], system.at_rest)
+        self._states, self._unknowns, self._inputs = at_rest(point.x, load_parameters(network))
+        self._integrator, self._names = Integrator(system), list(system.continuous)
+        outputs = [system.v.flat(), system.unit_power.flat(), system.unit_w, system.load_power.flat()]
+        self._outputs = Compiled([system.states, system.unknowns, system.inputs], outputs)
+        values, inertias = (stack([pair[k] for pair in system.continuous.values()]) for k in (0, 1))
+        arguments = [system.states, system.inputs, system.frame_angle]
+        self._continuous = Compiled(arguments, [values, inertias], [ca.jacobian(values, system.states)])
+        reference = network.units[network.references[0]].name
+        self._frame = inherited.get(f"{reference}.angle", 0.0) if network.islanded else 0.0
+        if inherited:
+            self._inherit(inherited)
+
+    def continuous(self) -> dict[str, float]:
+        values = self._continuous(self._states, self._inputs, np.array([self._frame]))[0]
+        return dict(zip(self._names, values.tolist(), strict=True))
+
+    def _inherit(self, inherited: Mapping[str, float]) -> None:
+        values, inertias, slope = self._continuous(self._states, self._inputs, np.array([self._frame]))
+        jump = np.array([inherited.get(name, value) for name, value in zip(self._names, values, strict=True)]) - values
+        weight = np.sqrt(inertias)
+        self._states = self._states + np.linalg.lstsq(dense(slope) * weight[:, None], jump * weight)[0]
+
+    def step(self, inputs: Floats, seconds: float) -> Sample:
+        self._inputs, network = inputs, self.island.network
+        before = self._outputs(self._states, self._unknowns, inputs)[2]
+        if seconds:
+            self._states, self._unknowns = self._integrator.advance(self._states, self._unknowns, inputs, seconds)
+        v, unit_power, unit_w, load_power = self._outputs(self._states, self._unknowns, inputs)
+        self._frame += np.pi * network.frequency_hz * (before + unit_w - 2)[network.references[0]] * seconds
+        return Sample(_complex(v) * np.exp(1j * self._frame), _complex(unit_power), unit_w, _complex(load_power))
 
 
 class Simulation:
-    """Starts at rest at `point`. Change `setpoints` and `load_level` between steps.
+    """Starts at rest under `setpoints`. Change them and `load_level` between steps, and the rest with `switch`.
 
     A constant-power load is an impedance that recovers its power over about a second. That agrees with the linear
     model, in which every load is an impedance, and with the power flow.
     """
 
-    def __init__(self, point: OperatingPoint, setpoints: Setpoints, detail: Detail) -> None:
-        self.network, self.setpoints, self.time = point.network, setpoints.copy(), 0.0
-        self.load_level: Floats = np.ones(len(self.network.loads.names))  # each load over its rating
-        equations, system = steady(self.network), model(self.network, detail)
-        at_rest = Compiled([equations.x, equations.loads], system.at_rest)
-        self._states, self._unknowns, inputs = at_rest(point.x, load_parameters(self.network))
-        conductance, susceptance = inputs[setpoints.size :].reshape(2, -1)
-        self._admittance: Complexes = conductance + 1j * susceptance  # of each load at its rating
+    def __init__(self, network: Network, setpoints: Setpoints, detail: Detail, outage: Outage | None = None) -> None:
+        self.network, self.outage, self._detail = network, outage or Outage(), detail
+        self.setpoints, self.time = setpoints.copy(), 0.0
+        self.load_level: Floats = np.ones(len(network.loads.names))  # each load over its rating
+        self._admittance: Complexes = network.loads.s.conj()  # of each load at its rating
+        self._runs = []
+        for island in islands(network, self.outage):
+            point = settle(island.network, setpoints[:, island.units])
+            self._runs.append(_IslandRun(island, point, detail, {}))
+            self._recover(island, point.vm, point.w, np.inf)
+        self.sample = self.step(0.0)
 
-        self._integrator = _Integrator(system)
-        outputs = [ca.sqrt(system.v.abs2()), system.unit_power.flat(), system.unit_w, system.load_power.flat()]
-        self._outputs = Compiled([system.states, system.unknowns, system.inputs], outputs)
-        self.sample = self._observe(self._inputs())
+    def switch(self, outage: Outage, network: Network | None = None) -> None:
+        """Carry on with these units out and lines open, and with the load ratings of `network`."""
+        inherited = {name: value for run in self._runs for name, value in run.continuous().items()}
+        if network is not None:
+            old, self.network = self.network.loads.s, network
+            recovered = np.divide(np.abs(self._admittance), np.abs(old), out=np.ones(len(old)), where=old != 0)
+            self._admittance = network.loads.s.conj() * recovered
+        self.outage, self._runs = outage, []
+        for island in islands(self.network, outage):
+            setpoints = self.setpoints[:, island.units]
+            try:
+                point = settle(island.network, setpoints)
+            except NoEquilibriumError:  # it will collapse, which is for the simulation to show
+                point = OperatingPoint(island.network, flat_start(island.network, setpoints))
+            self._runs.append(_IslandRun(island, point, self._detail, inherited))
 
     def step(self, seconds: float) -> Sample:
         """Raises `ModelError` if the solution runs away."""
-        inputs = self._inputs()
-        self._states, self._unknowns = self._integrator.advance(self._states, self._unknowns, inputs, seconds)
-        self.time, self.sample = self.time + seconds, self._observe(inputs)
-        self._recover(seconds)
-        return self.sample
+        sample, admittance = Sample.dark(self.network), self._admittance * np.maximum(self.load_level, SMALLEST_LOAD)
+        for run in self._runs:
+            island, y = run.island, admittance[run.island.loads]
+            part = run.step(np.concatenate([self.setpoints[:, island.units].ravel(), y.real, y.imag]), seconds)
+            sample.v[island.nodes], sample.load_power[island.loads] = part.v, part.load_power
+            sample.unit_power[island.units], sample.unit_w[island.units] = part.unit_power, part.unit_w
+            self._recover(island, part.vm, part.unit_w[island.network.references[0]], seconds)
+        self.time, self.sample = self.time + seconds, sample
+        return sample
 
-    def _inputs(self) -> Floats:
-        admittance = self._admittance * np.maximum(self.load_level, SMALLEST_LOAD)
-        return np.concatenate([self.setpoints.ravel(), admittance.real, admittance.imag])
-
-    def _observe(self, inputs: Floats) -> Sample:
-        vm, unit_power, unit_w, load_power = self._outputs(self._states, self._unknowns, inputs)
-        (p, q), (load_p, load_q) = unit_power.reshape(2, -1), load_power.reshape(2, -1)
-        return Sample(vm, p + 1j * q, unit_w, load_p + 1j * load_q)
-
-    def _recover(self, seconds: float) -> None:
+    def _recover(self, island: Island, vm: Floats, w: float, seconds: float) -> None:
         """Move each constant-power load's admittance towards the one that draws its power here."""
-        network, loads = self.network, self.network.loads
-        w = self.sample.unit_w[network.references[0]] if network.follows_frequency else 1.0
-        wanted = nominal_admittance(loads.s, np.maximum(self.sample.vm[loads.node], 0.5), w)
-        self._admittance += ~loads.impedance * (wanted - self._admittance) * -np.expm1(-seconds / LOAD_RECOVERY_S)
+        loads, w = island.network.loads, w if self.network.follows_frequency else 1.0
+        gap = nominal_admittance(loads.s, np.maximum(vm[loads.node], 0.5), w) - self._admittance[island.loads]
+        self._admittance[island.loads] += ~loads.impedance * gap * -np.expm1(-seconds / LOAD_RECOVERY_S)

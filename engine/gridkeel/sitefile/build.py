@@ -146,7 +146,7 @@ class Builder:
         for unit in every:
             if unit.control is not net.Control.STIFF and unit.dynamics is None:
                 self.problems.append(
-                    f"generator {quoted(unit.name)} has no dynamic data, so the inverters' stability cannot be checked: "
+                    f"generator {quoted(unit.name)} has no dynamic data, so stability cannot be checked: "
                     "give it a `control` in [generators] or [[generator]]"
                 )
         return tuple(every)
@@ -163,5 +163,5 @@ def supply_problems(network: net.Network) -> Iterator[str]:
             yield f"bus {quoted(names[node])} has {count} grid connections: merge them, or put a line between them"
     held = [network.units[k].node for k in network.references]
     source = f"bus {quoted(names[held[0]])}" if network.islanded else "a grid connection"
-    for node in np.flatnonzero(~np.isin(islands, islands[held])):
+    for node in np.flatnonzero(~np.isin(islands, islands[held])).tolist():
         yield f"bus {quoted(names[node])} has no path to {source}: add a line to it, or remove it"

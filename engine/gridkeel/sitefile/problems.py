@@ -102,8 +102,8 @@ def cross_references(document: Mapping[str, Any], imported: Network | None) -> I
     generators = [unit.name for unit in imported.units] if imported else []
     if imported:
         buses |= dict(zip(imported.nodes.names, imported.nodes.kv.tolist(), strict=True))
-        for kind, table in (("bus", imported.nodes), ("line", imported.branches), ("load", imported.loads)):
-            names[kind] += table.names
+        for kind, part in (("bus", imported.nodes), ("line", imported.branches), ("load", imported.loads)):
+            names[kind] += part.names
     units = generators + names["inverter"] + names["connection"]
     # Loads and units share a name space, because their signals do.
     spaces = {kind: names[kind] for kind in ("bus", "line", "generator", "contingency")}

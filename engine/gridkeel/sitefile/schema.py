@@ -88,6 +88,7 @@ class Stability(Section):
 class Service(Section):
     period_s: Annotated[float, Field(ge=0.01, le=86_400)] = 2.0
     solve_deadline_s: Annotated[float, Field(ge=0.01, le=86_400)] = 10.0
+    bound: Literal["sdp", "parabolic", "none"] = "sdp"
 
 
 class Bus(Section):

@@ -4,8 +4,9 @@ import json
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
@@ -34,7 +35,12 @@ def _with_matrices(result: "Result") -> dict[str, Any]:
 
 def solve(
     site: SiteName,
-    method: Annotated[str, typer.Option(help="nlp, or opf to see what the gate makes of a plain OPF.")] = "nlp",
+    method: Annotated[
+        str, typer.Option(help="nlp; sdp or parabolic (the paper's, slow); or opf, which ignores the margins.")
+    ] = "nlp",
+    bound: Annotated[
+        Literal["sdp", "parabolic"] | None, typer.Option(help="Add a lower bound on the cost, and the gap to it.")
+    ] = None,
     load_scale: LoadScale = 1.0,
     as_json: Json = False,
     certificate: Annotated[
@@ -47,7 +53,8 @@ def solve(
     from gridkeel_service.cli.tables import print_result
 
     loaded = load_checked(site)
-    result = Dispatcher(loaded, method=method).solve(load_scale=load_scale)
+    progress = partial(print, file=sys.stderr, flush=True)
+    result = Dispatcher(loaded, method=method, bound=bound, progress=progress).solve(load_scale=load_scale)
     if as_json or certificate:
         _print_json(_with_matrices(result) if certificate else result.model_dump(mode="json"))
     else:

@@ -4,7 +4,9 @@ from typing import Annotated
 
 import typer
 
-SiteName = Annotated[str, typer.Argument(metavar="SITE", help="A site file, or the name of a bundled example.")]
+SiteName = Annotated[
+    str, typer.Argument(metavar="SITE", help="A site file, a network file, or the name of a bundled example.")
+]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON, not tables.")]
 LoadScale = Annotated[float, typer.Option(min=0, max=1000, help="Multiply every load by this.")]
 Host = Annotated[str, typer.Option(help="The address to listen on.")]

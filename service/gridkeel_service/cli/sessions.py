@@ -75,12 +75,8 @@ async def _simulated_plant(site: Path, speed: float, as_json: bool) -> AsyncIter
     try:
         if not (process.stdout and (first := await process.stdout.readline())):
             raise GridkeelError("the simulated plant did not start")
-        relay = asyncio.create_task(_relay_trips(process.stdout, as_json))
-        try:
+        async with processes.in_background(_relay_trips(process.stdout, as_json)):
             yield json.loads(first)["ports"][0]
-        finally:
-            relay.cancel()
-            await asyncio.wait([relay])
     finally:
         await processes.end(process)
 

@@ -10,6 +10,7 @@ from rich.text import Text
 from gridkeel.result import Check, PowerFlow, Result, UnitResult
 
 WIDEST = 160
+WORST_SHOWN = 10
 
 
 def _console() -> Console:
@@ -52,6 +53,7 @@ def _unit_row(name: str, unit: UnitResult) -> list[str]:
 def _check_row(check: Check) -> list[str | Text]:
     verdict = Text("pass") if check.passed else Text("FAIL", "bold red")
     where = f"{check.model} model" if check.model else check.element or ""
+    where += f" after {check.event}" if check.event else ""
     digits = 4 if check.unit in ("pu", "1/s") else 2
     value, limit = (figure(x) if check.name == "droop" else number(x, digits) for x in (check.value, check.limit))
     return [check.name, verdict, value, limit, check.unit or "", where]
@@ -77,8 +79,17 @@ def print_result(name: str, result: Result) -> None:
     print(f"{name}: {result.status}" + (f", {_summary(result)}" if result.units else "") + f" ({result.seconds:.3f} s)")
     if result.reason:
         print(result.reason)
+    if result.lower_bound_per_h is not None:
+        gap = "" if result.optimality_gap is None else f", gap {result.optimality_gap:z.3%}"
+        print(f"Lower bound {figure(result.lower_bound_per_h)} per hour{gap}")
+    if result.bound_reason:
+        print(f"No lower bound: {result.bound_reason}")
     _print_flow_tables(result)
     print_table(["Check", "", "Value", "Limit", "", "Where"], map(_check_row, result.checks), (0, 1, 4, 5))
+    for cases in filter(None, (check.cases for check in result.checks)):
+        headings = [f"Worst of {len(cases)} contingencies", "", "Value", "Limit", "", "Where", "Cut off, kW"]
+        worst = ([*_check_row(case), number(case.lost_load_kw, 1)] for case in cases[:WORST_SHOWN])
+        print_table(headings, worst, (0, 1, 4, 5))
     limits = [*result.violations, *result.blocking]
     rows = ([s.element, s.key, figure(s.value), figure(s.limit), f"{round(s.excess, 9):.3g}", s.unit] for s in limits)
     print_table(["In the way", "", "Value", "Limit", "Past it by", ""], rows, (0, 1, 5))

@@ -84,7 +84,7 @@ class Store:
             return int(connection.execute(cycles.insert().returning(cycles.c.id), row).scalar_one())
 
     def amend(self, dispatch: Dispatch) -> None:
-        """Add the outcome of its write to a dispatch's record."""
+        """Add to a dispatch's record what became known later: the outcome of its write, or its lower bound."""
         with self._transaction() as connection:
             connection.execute(cycles.update().where(cycles.c.id == dispatch.id), _outcome(dispatch))
 

@@ -1,0 +1,27 @@
+"""A lower bound beside a result, which shows how far from the cheapest possible its dispatch can be."""
+
+from typing import Literal, TypeVar
+
+from gridkeel.errors import GridkeelError
+from gridkeel.network import Network
+from gridkeel.result import Result
+
+Relaxation = Literal["sdp", "parabolic"]
+R = TypeVar("R", bound=Result)
+
+
+def bound_or_reason(network: Network, relaxation: Relaxation) -> float | str:
+    from gridkeel.relaxations.bound import lower_bound  # cvxpy takes a second to load
+
+    try:
+        return lower_bound(network, relaxation)
+    except GridkeelError as error:
+        return str(error)
+
+
+def with_bound(result: R, bound: float | str) -> R:
+    if isinstance(bound, str):
+        return result.model_copy(update={"bound_reason": bound})
+    cost = result.cost_per_h if result.status == "accepted" else None
+    gap = (cost - bound) / abs(cost) if cost else None
+    return result.model_copy(update={"lower_bound_per_h": bound, "optimality_gap": gap})

@@ -1,0 +1,67 @@
+"""Integrating a model in time."""
+
+import contextlib
+import io
+import math
+
+import casadi as ca
+import numpy as np
+
+from gridkeel.arrays import Floats
+from gridkeel.dynamics.model import Model
+from gridkeel.errors import ModelError
+from gridkeel.symbolic import stack
+
+_VARIABLE_STEP = {
+    "reltol": 1e-7,
+    "abstol": 1e-9,
+    "max_num_steps": 1500,
+    "disable_internal_warnings": True,
+    "show_eval_warnings": False,
+}
+LONGEST_CALL_S = 0.05  # so that max_num_steps limits the step size, whatever the caller asks for
+FIXED_STEP_S = 2e-3
+_FIXED_STEP = {
+    "collocation_scheme": "radau",
+    "interpolation_order": 3,
+    "number_of_finite_elements": 1,
+    "rootfinder_options": {"abstol": 1e-8, "abstolStep": 1e-9, "max_iter": 30, "show_eval_warnings": False},
+}
+
+
+class Integrator:
+    """A variable step where that can follow the solution, since a long fixed one would damp a fast instability.
+
+    Cable capacitance rings at tens of kilohertz, which no step size can follow in real time. From the first such
+    failure on, L-stable Radau collocation steps over the ringing.
+    """
+
+    def __init__(self, system: Model) -> None:
+        # Time is scaled by the step's length, so that one integrator serves steps of any length.
+        length = ca.SX.sym("length")
+        # A feeder with no inverter has no state under the reduced model, and the integrators need one.
+        self._spare = [] if system.states.numel() else [ca.SX.sym("spare")]
+        self._dae = {
+            "x": stack([system.states, *self._spare]),
+            "z": system.unknowns,
+            "p": stack([system.inputs, length]),
+        }
+        self._dae |= {"ode": stack([system.rates, *self._spare]) * length, "alg": system.balance}
+        self._function, self._fixed = ca.integrator("plant", "idas", self._dae, 0, 1, _VARIABLE_STEP), False
+
+    def advance(self, states: Floats, unknowns: Floats, inputs: Floats, seconds: float) -> tuple[Floats, Floats]:
+        count = math.ceil(seconds / (FIXED_STEP_S if self._fixed else LONGEST_CALL_S) - 1e-9)
+        end, parameters = (
+            {"xf": np.append(states, [0] * len(self._spare)), "zf": unknowns},
+            ca.DM(np.append(inputs, seconds / count)),
+        )
+        try:
+            with contextlib.redirect_stderr(io.StringIO()):  # CasADi prints what it then raises
+                for _ in range(count):
+                    end = self._function(x0=end["xf"], z0=end["zf"], p=parameters)
+        except RuntimeError as error:
+            if self._fixed:
+                raise ModelError("the simulation diverged") from error
+            self._function, self._fixed = ca.integrator("plant", "collocation", self._dae, 0, 1, _FIXED_STEP), True
+            return self.advance(states, unknowns, inputs, seconds)
+        return np.array(end["xf"]).ravel()[: len(states)], np.array(end["zf"]).ravel()
