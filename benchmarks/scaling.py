@@ -3,6 +3,18 @@
 The margin is a little above what the cheapest dispatch has, so it binds. Each size runs in a process of its own.
 """
 
+import resource
+import statistics
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from pathlib import Path
+
+import gridkeel
+from benchmarks.microgrids import microgrid
+from benchmarks.report import heading, table
+from gridkeel.site import build_site
+
 SIZES = (4, 10, 25, 50, 100)
 MARGIN_OVER_CHEAPEST = 1.005
 
