@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from gridkeel.errors import SiteError
-from gridkeel.netfiles import matfile, matlab, matpower
+from gridkeel.netfiles import matfile, matlab, matpower, pandapower_file, pandapower_grid
 from gridkeel.netfiles.draft import UnreadableError
 from gridkeel.network import Network
 from gridkeel.textfile import read_bytes, read_text
@@ -24,6 +24,8 @@ def read_network(path: Path) -> Network:
                     return matpower.network_of(matlab.interpret(read_text(path, MAX_BYTES)))
                 case ".mat":
                     return matpower.network_of(matfile.decode(read_bytes(path, MAX_BYTES)))
+                case ".json":
+                    return pandapower_grid.network_of(pandapower_file.decode(read_text(path, MAX_BYTES)))
     except UnreadableError as error:
         raise SiteError(str(path), error.args) from None
     raise SiteError(str(path), [f"a network file's name ends in {', '.join(SUFFIXES)}"])

@@ -3,7 +3,8 @@
 import cmath
 import math
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,23 @@ def check_size(table: str, rows: int) -> None:
 
 def ordinary(*values: complex) -> bool:
     return all(abs(value.real) <= LARGEST and abs(value.imag) <= LARGEST for value in values)
+
+
+class Names:
+    """One name space. A name that is taken gets "#2", "#3" and so on, and one that is too long is cut."""
+
+    def __init__(self, taken: Iterable[str] = ()) -> None:
+        self._taken = set(taken)
+        self._repeats: Counter[str] = Counter()
+
+    def take(self, wanted: str) -> str:
+        name = stem = wanted[:MAX_NAME].rstrip()
+        while name in self._taken:
+            self._repeats[stem] += 1
+            suffix = f"#{self._repeats[stem] + 1}"
+            name = stem[: MAX_NAME - len(suffix)] + suffix
+        self._taken.add(name)
+        return name
 
 
 @dataclass
@@ -75,7 +93,7 @@ class Draft:
         self.branches: list[Branch] = []
         self.loads: list[Load] = []
         self.units: list[Unit] = []
-        self._parallels: Counter[str] = Counter()
+        self._branch_names = Names()
         if not 1e-6 <= base_mva <= 1e6:
             raise UnreadableError(f"the base power is {base_mva:g} MVA: it must be between 1e-6 and 1e6")
         if not 1 <= frequency_hz <= 1000:
@@ -92,9 +110,7 @@ class Draft:
 
     def branch_name(self, start: str, end: str) -> str:
         """Ask for those out of service too, so that switching one circuit does not rename its neighbour."""
-        name = f"{start}-{end}"
-        self._parallels[name] += 1
-        return name if self._parallels[name] == 1 else f"{name}#{self._parallels[name]}"
+        return self._branch_names.take(f"{start}-{end}")
 
     def add_node(self, place: str, node: Node) -> int:
         self.require(ordinary(node.kv) and node.kv >= 0, place, "its base voltage must be a number, zero or more")
@@ -134,10 +150,20 @@ class Draft:
     def islands(self) -> Ints:
         return connected_parts(len(self.nodes), *(_column(self.branches, key, np.int64) for key in ("start", "end")))
 
+    def drop_dead_parts(self) -> None:
+        """Leave out the islands with no load and no unit, such as a spare busbar behind open switches."""
+        islands = self.islands()
+        live = np.isin(islands, islands[[load.node for load in self.loads] + [unit.node for unit in self.units]])
+        new = (np.cumsum(live) - 1).tolist()
+        self.nodes = [node for node, kept in zip(self.nodes, live, strict=True) if kept]
+        self.branches = [replace(b, start=new[b.start], end=new[b.end]) for b in self.branches if live[b.start]]
+        self.loads = [replace(load, node=new[load.node]) for load in self.loads]
+        self.units = [replace(unit, node=new[unit.node]) for unit in self.units]
+
     def network(self) -> Network:
         self.stop_at_problems()
         if not self.nodes:
-            raise UnreadableError("there is no bus in service")
+            raise UnreadableError("nothing in the network is in service")
         return Network(
             base_kva=1000 * self.base_mva,
             frequency_hz=self._hz,

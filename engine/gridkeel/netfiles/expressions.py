@@ -181,10 +181,10 @@ class Evaluator:
                 return value
             case Token("symbol", "["):
                 return self._matrix()
-            case Token("symbol", "{"):
-                self._skip_cells()
-                return None
-        self.unexpected(token)
+        if token.text != "{":
+            self.unexpected(token)
+        self._skip_cells()
+        return None
 
     def _named(self, token: Token, called: bool) -> Value:
         name = token.text
@@ -197,9 +197,9 @@ class Evaluator:
             return scalar(self._ends[-1])
         if name in _CONSTANTS:
             return scalar(_CONSTANTS[name])
-        if name in _FUNCTIONS and called:
-            return self._real(_FUNCTIONS[name], self.numbers(self._primary(False)))
-        self.unexpected(token)
+        if name not in _FUNCTIONS or not called:
+            self.unexpected(token)
+        return self._real(_FUNCTIONS[name], self.numbers(self._primary(False)))
 
     def _skip_cells(self) -> None:
         opened, depth = self.line, 1

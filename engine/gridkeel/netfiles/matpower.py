@@ -153,7 +153,8 @@ class _Converter:
                 continue
             if _cuts_into_limits(gen):
                 draft.problems.append(f"{place}: a capability curve cannot be represented: set PC1 and PC2 to 0")
-            if gen["PMIN"] < 0 == gen["PMAX"] and (gen["QMIN"] or gen["QMAX"]):
+            # MATPOWER takes the power factor from the one limit that is not zero. With two, they are plain limits.
+            if gen["PMIN"] < 0 == gen["PMAX"] and bool(gen["QMIN"]) != bool(gen["QMAX"]):
                 draft.problems.append(
                     f"{place}: a dispatchable load with a fixed power factor cannot be represented: "
                     "set QMIN and QMAX to 0, or make it a fixed load"
