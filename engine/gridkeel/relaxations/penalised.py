@@ -1,0 +1,138 @@
+"""Methods `sdp` and `parabolic`: penalised relaxations, one after another, each about the last one's answer.
+
+The first rounds close the lifting gap on the power flow alone. After that the margins join, and a round's answer
+becomes the next centre only if the equilibrium that its setpoints lead to is truly better.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from gridkeel.arrays import Floats
+from gridkeel.errors import ModelError, NoEquilibriumError
+from gridkeel.limits import TOLERANCE, limits
+from gridkeel.margins.smallsignal import SmallSignal
+from gridkeel.methods import Aim
+from gridkeel.network import Network
+from gridkeel.point import OperatingPoint
+from gridkeel.powerflow import flat_start, settle
+from gridkeel.relaxations import Kind, RelaxationError
+from gridkeel.relaxations.lyapunov import slow_modes
+from gridkeel.relaxations.rounds import Answer, Centre, Rounds
+from gridkeel.result import Result
+from gridkeel.setpoints import holding, standing
+
+MAX_NODES = 120
+MAX_INVERTERS = 40
+MAX_ROUNDS = 200
+CLOSED = 1e-5  # a lifting gap that the droop laws absorb unnoticed
+LEAST_WEIGHT, FIRST_WEIGHT, MOST_WEIGHT = 1e-4, 1e-2, 1e5
+LEAST_PRICE, MOST_PRICE = 1e-3, 300.0  # it starts low, so that gains, which cost nothing, move before outputs do
+SETTLED = 1e-5  # a round that gains less than this, of an objective near one, has gained nothing
+IDLE_ROUNDS = 3
+
+
+class Penalised:
+    def __init__(self, kind: Kind, progress: Callable[[str], None]) -> None:
+        self._kind, self._progress = kind, progress
+
+    def propose(self, network: Network, aim: Aim) -> OperatingPoint | Result:
+        buses, inverters = len(network.nodes.names), sum(unit.dynamics is not None for unit in network.units)
+        for count, most, what in (buses, MAX_NODES, "buses"), (inverters, MAX_INVERTERS, "inverters"):
+            if count > most:
+                raise RelaxationError(
+                    f"method {self._kind} takes up to {most} {what}, and this site has {count}: use method nlp"
+                )
+        return _Search(network, aim, self._kind, self._progress).run()
+
+
+class _Search:
+    def __init__(self, network: Network, aim: Aim, kind: Kind, progress: Callable[[str], None]) -> None:
+        self._network, self._aim, self._kind, self._progress = network, aim, kind, progress
+        self._count, self._weight, self._price = 0, FIRST_WEIGHT, LEAST_PRICE
+
+    def run(self) -> OperatingPoint | Result:
+        # Some limits can only be met exactly, as by an idle unit at p_min, so the second try keeps nothing back.
+        for backoff in self._aim.limit_backoff + TOLERANCE, np.zeros(len(self._aim.limit_backoff)):
+            rounds = Rounds(self._network, self._kind, backoff)
+            if isinstance(start := self._close_gap(rounds), Centre):
+                return self._descend(rounds, start, backoff)
+            if start is not None:
+                return start
+        reason = f"No dispatch meets all limits: even the {self._kind} relaxation has no solution."
+        return Result(status="infeasible", reason=reason)
+
+    def _close_gap(self, rounds: Rounds) -> Centre | Result | None:
+        """A true power flow within the limits. None if the relaxation shows that there is no such thing."""
+        point = OperatingPoint(self._network, flat_start(self._network, standing(self._network)))
+        while self._weight <= MOST_WEIGHT:
+            answer, centre = self._round(rounds, Centre(point))
+            if isinstance(answer, str):
+                reason = f"Clarabel could not solve round {self._count} ({answer}): use method nlp."
+                return None if "PrimalInfeasible" in answer else Result(status="failed", reason=reason)
+            if centre:
+                return centre
+            point, self._weight = answer.point, 2 * self._weight
+        reason = (
+            f"In {self._count} rounds the {self._kind} relaxation reached no true power flow within the limits at "
+            "which the margins can be computed. Method nlp can say which limits are in the way."
+        )
+        return Result(status="failed", reason=reason)
+
+    def _descend(self, rounds: Rounds, centre: Centre, backoff: Floats) -> OperatingPoint | Result:
+        best, idle = centre.point if self._passes(centre, backoff) else None, 0
+        while self._count < MAX_ROUNDS and idle < IDLE_ROUNDS and self._weight <= MOST_WEIGHT:
+            answer, trial = self._round(rounds, centre)
+            gain = self._merit(rounds, centre) - self._merit(rounds, trial) if trial else -np.inf
+            if isinstance(answer, str) or trial is None or gain < -SETTLED / 10:
+                self._weight *= 4
+                continue
+            centre, self._weight = trial, max(self._weight / 2, LEAST_WEIGHT)
+            best = centre.point if self._passes(centre, backoff) else best
+            can_pay_more = centre.headroom < self._aim.margin_backoff and self._price < MOST_PRICE
+            idle = idle + 1 if gain < SETTLED and not can_pay_more else 0
+            # The price must beat the margins' multiplier, but it also weighs the Lyapunov gap and so shortens steps.
+            self._price = min(max(3 * answer.margin_price, self._price / 2, LEAST_PRICE), MOST_PRICE)
+        return best or self._short_of(centre)
+
+    def _round(self, rounds: Rounds, centre: Centre) -> tuple[Answer | str, Centre | None]:
+        self._count += 1
+        answer = rounds.solve(centre, self._weight, self._price, 2 * self._aim.margin_backoff)
+        if isinstance(answer, str):
+            self._progress(f"round {self._count}: no answer ({answer})")
+            return answer, None
+        reached = self._settled(answer.point) if answer.gap <= CLOSED else None
+        decay = f", decay {min(modes.decay for modes in reached.modes):.4g}/s" if reached and reached.modes else ""
+        self._progress(f"round {self._count}: cost {answer.point.cost_per_h:.7g}, gap {answer.gap:.1e}{decay}")
+        return answer, reached
+
+    def _settled(self, aimed_at: OperatingPoint) -> Centre | None:
+        """Where the plant would go, if the margins can be computed there."""
+        margins = self._aim.margins
+        try:
+            point = settle(self._network, holding(aimed_at))
+            split = [slow_modes(point, margin) for margin in margins if isinstance(margin, SmallSignal)]
+            cuts = [cut for margin in margins if not isinstance(margin, SmallSignal) for cut in margin.constrain(point)]
+        except (ModelError, NoEquilibriumError):
+            return None
+        cuts += [others for _, others in split]
+        return Centre(point, tuple(modes for modes, _ in split), tuple(cut for cut in cuts if len(cut.values)))
+
+    def _merit(self, rounds: Rounds, centre: Centre) -> float:
+        lacking = max(1.5 * self._aim.margin_backoff - centre.headroom, 0)
+        return rounds.objective(centre.point) + self._price * lacking
+
+    def _passes(self, centre: Centre, backoff: Floats) -> bool:
+        table = limits(self._network)
+        wanted = np.minimum(backoff, (table.upper - table.lower) / table.size / 2)
+        inside = table.room(table.values(centre.point)) >= wanted - TOLERANCE
+        return bool(inside.all()) and centre.headroom >= self._aim.margin_backoff
+
+    def _short_of(self, centre: Centre) -> OperatingPoint | Result:
+        """The last centre if it is at most a hair off, which is for the gate to judge, or else why it will not do."""
+        checks = (margin.assess(centre.point) for margin in self._aim.margins if centre.headroom < 0)
+        if not (reasons := "; ".join(check.reason or check.name for check in checks if not check.passed)):
+            return centre.point
+        if self._price < MOST_PRICE or self._count >= MAX_ROUNDS:
+            return Result(status="failed", reason=f"After {self._count} rounds, {reasons}. Try method nlp.")
+        return Result(status="infeasible", reason=f"No dispatch was found that meets the margins: at best, {reasons}.")
