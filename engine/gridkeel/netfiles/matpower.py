@@ -17,6 +17,7 @@ from gridkeel.network import Control, Cost, Network, Unit
 Row: TypeAlias = dict[str, float]
 
 DEFAULT_HZ = 60.0
+NEAR_UNITY = 0.005  # q over p, for a power factor of 0.99999
 PQ, PV, REFERENCE, ISOLATED = 1, 2, 3, 4
 PIECEWISE, POLYNOMIAL = 1, 2
 _FEWEST_COLUMNS = {"bus": 13, "gen": 10, "branch": 11, "gencost": 4, "dcline": 3}
@@ -30,6 +31,8 @@ def network_of(case: Case) -> Network:
 
 
 def _tables(case: Case) -> dict[str, Floats]:
+    if not case.fields.keys() & _FEWEST_COLUMNS.keys():
+        raise UnreadableError("this is not a MATPOWER case: it has no bus, gen or branch table")
     tables, problems = {}, []
     for name, fewest in _FEWEST_COLUMNS.items():
         value = case.fields.get(name, np.zeros((0, 0)) if name in ("gencost", "dcline") else None)
@@ -70,6 +73,15 @@ def _cuts_into_limits(gen: Row) -> bool:
         and gen["QC1MIN"] + share * (gen["QC2MIN"] - gen["QC1MIN"]) <= gen["QMIN"] + 1e-9
         for share in shares
     )
+
+
+def _ties_q_to_p(gen: Row) -> bool:
+    """MATPOWER takes a dispatchable load's power factor from its one reactive limit that is not zero.
+
+    PGLib has such rows that it means as plain limits, with so little reactive power that the two readings agree.
+    """
+    one_sided = bool(gen["QMIN"]) != bool(gen["QMAX"])
+    return gen["PMIN"] < 0 == gen["PMAX"] and one_sided and abs(gen["QMIN"] + gen["QMAX"]) > -NEAR_UNITY * gen["PMIN"]
 
 
 class _Converter:
@@ -153,8 +165,7 @@ class _Converter:
                 continue
             if _cuts_into_limits(gen):
                 draft.problems.append(f"{place}: a capability curve cannot be represented: set PC1 and PC2 to 0")
-            # MATPOWER takes the power factor from the one limit that is not zero. With two, they are plain limits.
-            if gen["PMIN"] < 0 == gen["PMAX"] and bool(gen["QMIN"]) != bool(gen["QMAX"]):
+            if _ties_q_to_p(gen):
                 draft.problems.append(
                     f"{place}: a dispatchable load with a fixed power factor cannot be represented: "
                     "set QMIN and QMAX to 0, or make it a fixed load"
