@@ -2,6 +2,8 @@ import os
 import shutil
 from pathlib import Path
 
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # test processes run side by side
+
 import pytest
 from hypothesis import settings
 

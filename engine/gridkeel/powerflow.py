@@ -16,7 +16,7 @@ from gridkeel.steady import steady
 from gridkeel.symbolic import Compiled, Expr, stack
 
 TOLERANCE = 1e-10
-ROUNDING_FLOOR = 1e-8  # very short lines magnify rounding error so that TOLERANCE is out of reach
+ROUNDING_FLOOR = 1e-8
 MAX_ITERATIONS = 40
 SHORTEST_STEP = 1e-3
 
@@ -78,8 +78,10 @@ def newton(evaluate: Callable[[Floats], list[Any]], start: Floats, unknowns: Any
     return x, residual
 
 
-def converged(residual: Floats) -> bool:
-    return bool(np.abs(residual).max() <= ROUNDING_FLOOR)
+def converged(network: Network, residual: Floats) -> bool:
+    """Very short lines magnify rounding error, which can put TOLERANCE out of reach."""
+    shortest = np.abs(network.branches.z).min(initial=1.0)
+    return bool(np.abs(residual).max() <= max(ROUNDING_FLOOR, 2 * np.finfo(float).eps / shortest))
 
 
 @per_structure
@@ -112,7 +114,7 @@ def settle(network: Network, setpoints: Setpoints) -> OperatingPoint:
     """The equilibrium under these setpoints, found from a flat start."""
     equations, loads, flat, at = _compiled(network), load_parameters(network), setpoints.ravel(), layout(network)
     x, residual = newton(lambda x: equations(x, loads, flat), flat_start(network, setpoints), slice(at.w.stop))
-    if converged(residual) and x[at.vm].min() > 0 and x[at.w.start] > 0:
+    if converged(network, residual) and x[at.vm].min() > 0 and x[at.w.start] > 0:
         return OperatingPoint(network, x)
     lowest = network.nodes.names[int(np.argmin(np.nan_to_num(x[at.vm])))]
     raise NoEquilibriumError(

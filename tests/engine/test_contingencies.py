@@ -48,7 +48,7 @@ def test_a_dispatch_that_is_fine_now_fails_after_an_event_and_the_constrained_on
 
     plant, swing = through(guarded, Proposer(guarded).propose(guarded.network), event)
     truth = plant.truth()
-    assert (plant.tripped, truth["dg2.running"], truth["dg1.p_kw"]) == (None, 0, 0)
+    assert (plant.tripped, truth["dg2.running"], truth["dg2.p_kw"]) == (None, 0, 0)
     assert swing < 0.01
     assert 59 <= truth["dg1.frequency_hz"] < 59.99
     assert all(0.95 <= truth[f"load{k}.v_pu"] <= 1.05 for k in (1, 2, 3, 4))

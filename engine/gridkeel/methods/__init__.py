@@ -12,7 +12,7 @@ from gridkeel.network import Network
 from gridkeel.point import OperatingPoint
 from gridkeel.result import Result
 
-LIMIT_BACKOFF = 1e-6
+LIMIT_BACKOFF = 1e-7
 MARGIN_BACKOFF = 1e-4
 
 

@@ -109,7 +109,7 @@ class ControlSpace:
         derivatives, guess = self._with, guess.copy()
         guess[self.controls] = np.clip(guess[self.controls], self._low, self._high)
         variables, residual = newton(lambda x: derivatives.balance(x, self._parameters), guess, derivatives.dependent)
-        if not converged(residual):
+        if not converged(self._network, residual):
             return None
         objective, gradient, rows, jacobian, by_dependent, by_controls = derivatives.first(variables, self._parameters)
         point = opf(self._network).point(self._network, variables)

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gridkeel.arrays import Floats
-from gridkeel.limits import limits
-from gridkeel.methods import LIMIT_BACKOFF, Aim, ipopt
+from gridkeel.limits import TOLERANCE, limits
+from gridkeel.methods import Aim, ipopt
 from gridkeel.methods.controls import ControlSpace, Iterate, control_scale
 from gridkeel.methods.diagnosis import infeasible
 from gridkeel.methods.opf import Bounds, cost_scale, opf, parameters
@@ -67,7 +67,7 @@ class Nlp:
             if _breaks_limits(point):
                 return infeasible(point, nearest.multipliers, self._steadiest(point, aim), aim.margins)
             # The limits can be met, though perhaps only exactly on one of them, as by an idle unit at p_min.
-            bounds = problem.bounds(np.full(len(aim.limit_backoff), -LIMIT_BACKOFF / 5))
+            bounds = problem.bounds(np.full(len(aim.limit_backoff), -TOLERANCE / 5))
             plain = ipopt.cheapest(network, given, bounds, problem.lift(point, scale))
             if not plain.solved:
                 reason = f"The limits can be met, but IPOPT found no cheapest dispatch ({plain.status})."
@@ -91,7 +91,7 @@ class Nlp:
         """As near to the margins as one gets if each limit gives way as far as `nearest` needs."""
         network, scale = nearest.network, cost_scale(nearest.network)
         problem, table = opf(network), limits(network)
-        widened = np.minimum(table.room(table.values(nearest)) - 10 * LIMIT_BACKOFF, aim.limit_backoff)
+        widened = np.minimum(table.room(table.values(nearest)) - 10 * TOLERANCE, aim.limit_backoff)
         given, bounds = parameters(network, scale), problem.bounds(widened)
         space = ControlSpace(network, given, bounds, aim.margins, control_scale(network))
         if not aim.margins or (start := space.evaluate(problem.lift(nearest, scale))) is None:

@@ -15,16 +15,7 @@ DISTRIBUTION = re.findall(
     """4_dist 10ba 12da 15da 15nbr 16am 16ci 17me 18 18nbr 22 28da 33bw 33mg 34sa 38si 51ga 51he 69 70da 74ds 85 94pi
     118zh 136ma 141 533mt_hi 533mt_lo 1197""",
 )
-SHORTFALLS = {
-    "16am": "the power flow's rounding floor is too low for its branch of 1e-8 ohm",
-    "case197_snem": "the back-off from the limits of its dear generators costs 0.3% of a tiny objective",
-}
 LARGER_PGLIB = {"case89_pegase__api", "case118_ieee__sad", "case197_snem", "case240_pserc", "case300_ieee__api"}
-
-
-def case(name, value):
-    marks = [pytest.mark.xfail(reason=SHORTFALLS[name], strict=True)] if name in SHORTFALLS else []
-    return pytest.param(value, id=name, marks=marks)
 
 
 @pytest.mark.parametrize("name", TRANSMISSION)
@@ -33,12 +24,14 @@ def test_opf_matches_pypower(name):
     assert accepted(path).cost_per_h == pytest.approx(pypower_cost(plain_tables(path.read_text("latin-1"))), rel=1e-4)
 
 
-@pytest.mark.parametrize("row", [case(c.name, c) for c in published(300) if c.buses <= 60 or c.name in LARGER_PGLIB])
+@pytest.mark.parametrize(
+    "row", [pytest.param(c, id=c.name) for c in published(300) if c.buses <= 60 or c.name in LARGER_PGLIB]
+)
 def test_opf_matches_pglib(row):
     assert accepted(row.path).cost_per_h == pytest.approx(row.cost_per_h, rel=TOLERANCE)
 
 
-@pytest.mark.parametrize("name", [case(name, name) for name in DISTRIBUTION])
+@pytest.mark.parametrize("name", [pytest.param(name, id=name) for name in DISTRIBUTION])
 def test_distribution_power_flow(name):
     path = DATA / f"case{name}.m"
     text = path.read_text("latin-1")
