@@ -47,7 +47,8 @@ def slow_modes(point: OperatingPoint, margin: SmallSignal) -> tuple[SlowModes, C
     left = np.hstack([u.real * (1 + paired), -2 * u.imag[:, paired]])
     size = right.shape[1]
     # An entry of left' A right has the derivative that an eigenvalue with those two vectors would have.
-    entries = Modes(np.zeros(size * size, complex), np.repeat(left, size, 1) + 0j, np.tile(right, size) + 0j, linear)
+    rows, columns = np.repeat(left, size, axis=1).astype(complex), np.tile(right, size).astype(complex)
+    entries = Modes(np.zeros(size * size, complex), rows, columns, linear)
     matrix = left.T @ linear.matrix @ right + margin.rate * np.eye(size)
     others = Cuts(spare[kept:], -linear.sensitivities(modes)[kept:] / scale)
     return SlowModes(matrix / scale, linear.sensitivities(entries) / scale, -modes.values[0].real), others

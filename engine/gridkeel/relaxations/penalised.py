@@ -17,6 +17,7 @@ from gridkeel.network import Network
 from gridkeel.point import OperatingPoint
 from gridkeel.powerflow import flat_start, settle
 from gridkeel.relaxations import Kind, RelaxationError
+from gridkeel.relaxations.chordal import cliques
 from gridkeel.relaxations.lyapunov import slow_modes
 from gridkeel.relaxations.rounds import Answer, Centre, Rounds
 from gridkeel.result import Result
@@ -24,6 +25,7 @@ from gridkeel.setpoints import holding, standing
 
 MAX_NODES = 120
 MAX_INVERTERS = 40
+MAX_CLIQUE = 8  # for sdp. Beyond it a round takes seconds
 MAX_ROUNDS = 200
 CLOSED = 1e-5  # a lifting gap that the droop laws absorb unnoticed
 LEAST_WEIGHT, FIRST_WEIGHT, MOST_WEIGHT = 1e-4, 1e-2, 1e5
@@ -43,6 +45,12 @@ class Penalised:
                 raise RelaxationError(
                     f"method {self._kind} takes up to {most} {what}, and this site has {count}: use method nlp"
                 )
+        ends = zip(network.branches.start.tolist(), network.branches.end.tolist(), strict=True)
+        if self._kind == "sdp" and (largest := max(map(len, cliques(buses, ends)))) > MAX_CLIQUE:
+            raise RelaxationError(
+                f"method sdp takes cliques of up to {MAX_CLIQUE} buses, and this network is so meshed that it has "
+                f"one of {largest}: use method parabolic or nlp"
+            )
         return _Search(network, aim, self._kind, self._progress).run()
 
 
@@ -90,7 +98,8 @@ class _Search:
             centre, self._weight = trial, max(self._weight / 2, LEAST_WEIGHT)
             best = centre.point if self._passes(centre, backoff) else best
             can_pay_more = centre.headroom < self._aim.margin_backoff and self._price < MOST_PRICE
-            idle = idle + 1 if gain < SETTLED and not can_pay_more else 0
+            too_slow = self._price * max(-centre.headroom, 0) / MAX_ROUNDS  # to meet the margins in the rounds allowed
+            idle = idle + 1 if gain < SETTLED + too_slow and not can_pay_more else 0
             # The price must beat the margins' multiplier, but it also weighs the Lyapunov gap and so shortens steps.
             self._price = min(max(3 * answer.margin_price, self._price / 2, LEAST_PRICE), MOST_PRICE)
         return best or self._short_of(centre)

@@ -26,6 +26,7 @@ from gridkeel.relaxations.lifting import Affine
 from gridkeel.relaxations.lyapunov import SlowModes, lifted_inequality
 from gridkeel.relaxations.opf import LiftedOpf, between, nodal_loads
 
+MOVE = 0.1  # the unit of d. In per unit, D would drown in the solver's tolerance, which short lines magnify
 NODE_WEIGHT = 0.1  # on a node's own move, beside those across its branches
 UNIT_WEIGHT = 0.01  # on moves of outputs and gains, which the state matrix follows only to first order
 
@@ -66,7 +67,12 @@ class Rounds:
         branches, entries, every = network.branches, self._flow.lifting.entries, np.arange(len(network.nodes.names))
         start, end, strength = branches.start, branches.end, 1 / np.abs(branches.z)
         across = strength @ (entries(start, start) + entries(end, end) - 2 * entries(start, end)).real
-        own = NODE_WEIGHT * (across[every] + demand(network)) @ entries(every, every).real
+        # A very short line ties its ends to each other. It must not also pin them both where they are.
+        own = (
+            NODE_WEIGHT
+            * (across[every].clip(max=np.median(across[every])) + demand(network))
+            @ entries(every, every).real
+        )
         self._penalty = (across + own) / demand(network)
 
     def objective(self, point: OperatingPoint) -> float:
@@ -81,20 +87,22 @@ class Rounds:
         gains, lacking = cp.Variable(at.size - at.m.start), cp.Variable()
 
         by_real, by_imag, by_square = lifting.around(v0)
-        w = lifting.of(v0) + by_real @ real + by_imag @ imag + by_square @ square
+        w = lifting.of(v0) + MOVE * (by_real @ real + by_imag @ imag) + MOVE**2 * by_square @ square
         problem = LiftedOpf(self._inner, self._flow, w, nodal_loads(network), self._scale)
         outputs = cp.hstack([problem.p - x0[at.p], problem.q - x0[at.q]])
         gain_moves = gains - self._gains(x0)
-        step = cp.hstack([cp.multiply(x0[at.vm], real), imag, outputs, 0, cp.multiply(self._gain_size, gain_moves)])
+        step = cp.hstack(
+            [cp.multiply(MOVE * x0[at.vm], real), MOVE * imag, outputs, 0, cp.multiply(self._gain_size, gain_moves)]
+        )
 
         cost = problem.cost + GAIN_WEIGHT * cp.sum_squares(gains - self._gains(self._exact.nominal)) + price * lacking
-        penalty = self._penalty @ square
+        penalty = MOVE**2 * self._penalty @ square
         penalty += UNIT_WEIGHT * (cp.sum_squares(outputs / demand(network)) + cp.sum_squares(gain_moves))
         constraints = [
             lacking >= 0,  # first, so that its multiplier can be found
             *problem.constraints,
             *lifting.above(square, real, imag),
-            *self._angles(x0[at.va] + imag),
+            *self._angles(x0[at.va] + MOVE * imag),
             *between(self._gains(self._low), gains, self._gains(self._high)),
             *(cuts.values + cuts.gradients @ step >= room - lacking for cuts in centre.cuts),
         ]
@@ -103,18 +111,20 @@ class Rounds:
             constraints += inequality
             cost += price * trace
 
-        conic = Conic(cp.Problem(cp.Minimize(cost + weight * penalty), constraints))
+        conic = Conic(cp.Problem(cp.Minimize((cost + weight * penalty) / (1 + weight)), constraints))
         status, found, multipliers = conic.solve({})
         if "Infeasible" in status or not np.isfinite(found).all():
             return status
-        d, x = found[conic.columns(real)] + 1j * found[conic.columns(imag)], x0.copy()
+        d, x = MOVE * (found[conic.columns(real)] + 1j * found[conic.columns(imag)]).astype(complex), x0.copy()
         x[at.vm], x[at.va], x[at.w] = x0[at.vm] * np.abs(1 + d), x0[at.va] + np.angle(1 + d), 1.0
         x[at.p], x[at.q] = found[conic.columns(problem.p)], found[conic.columns(problem.q)]
         chosen = slice(at.m.start, at.size)
         x[chosen] = np.clip(self._gain_size * found[conic.columns(gains)], self._low[chosen], self._high[chosen])
-        excess = by_square @ (found[conic.columns(square)] - lifting.of(d))
+        excess = by_square @ (MOVE**2 * found[conic.columns(square)] - lifting.of(d))
         gap = max(np.abs(self._flow.drawn @ excess).max(), np.abs(excess).max())
-        return Answer(OperatingPoint(network, x), float(gap), price - float(multipliers[conic.inequalities.start]))
+        return Answer(
+            OperatingPoint(network, x), float(gap), price - (1 + weight) * float(multipliers[conic.inequalities.start])
+        )
 
     def _gains(self, x: Floats) -> Floats:
         """The droop gains of `x`, each over its size."""
