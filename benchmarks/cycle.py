@@ -22,7 +22,7 @@ CYCLES, WARM_UP, PERIOD_S = 200, 5, 0.1
 
 
 def run_demo(site: str) -> tuple[list[dict[str, Any]], float, float]:
-    """The dispatches, the resident megabytes of the service with its worker, and the seconds to the first write."""
+    """The dispatches, the resident megabytes of the service with its workers, and the seconds to the first write."""
     command = [sys.executable, "-m", "gridkeel_service", "demo", site, "--port=0", f"--period={PERIOD_S}", "--json"]
     started = perf_counter()
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as demo:
@@ -43,7 +43,7 @@ def run_demo(site: str) -> tuple[list[dict[str, Any]], float, float]:
 
 
 def libraries_megabytes() -> float:
-    code = "import casadi, fastapi, scipy.optimize, sqlalchemy, psutil; print(psutil.Process().memory_info().rss / 1e6)"
+    code = "import casadi, fastapi, scipy.linalg, sqlalchemy, psutil; print(psutil.Process().memory_info().rss / 1e6)"
     return float(subprocess.check_output([sys.executable, "-c", code]))
 
 

@@ -14,8 +14,9 @@ import pandapower.networks
 from pypower import api as pypower
 
 import gridkeel
-from benchmarks.cases import BINDING, as_microgrid
+from benchmarks.cases import as_microgrid
 from benchmarks.report import heading, table
+from benchmarks.table1 import CASES
 
 TARGETS = {"case9": 20, "case14": 20, "case30": 20, "case39": 10}
 
@@ -51,12 +52,19 @@ def with_pandapower(case: str) -> Callable[[float], bool]:
 
 
 def row(case: str) -> list[str]:
-    dispatcher = gridkeel.Dispatcher(as_microgrid(case, BINDING[case]))
+    dispatcher = gridkeel.Dispatcher(as_microgrid(case, CASES[case].margin or 0))
     cold = dispatcher.solve()
     ours = median_ms(lambda scale: dispatcher.solve(load_scale=scale).status == "accepted", 100)
     peers = [median_ms(peer(case), 6) for peer in (with_pypower, with_pandapower)]
     times = [f"{1e3 * cold.seconds:.0f}", f"{ours:.1f}", *(f"{ms:.0f}" for ms in peers)]
-    return [case, f"{BINDING[case]}", f"{cold.cost_per_h:.2f}", *times, f"{min(peers) / ours:.0f}", f"{TARGETS[case]}"]
+    return [
+        case,
+        f"{CASES[case].margin}",
+        f"{cold.cost_per_h:.2f}",
+        *times,
+        f"{min(peers) / ours:.0f}",
+        f"{TARGETS[case]}",
+    ]
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ from functools import partial
 from time import perf_counter
 from typing import get_args
 
-from gridkeel.bounds import Relaxation, bound_or_reason, with_bound
+from gridkeel.bounds import bound_or_reason, with_bound
 from gridkeel.errors import GridkeelError, quoted, suggestion
 from gridkeel.gate import Rejected, Verified, verify
 from gridkeel.limits import TOLERANCE, limits
@@ -15,6 +15,7 @@ from gridkeel.methods.nlp import Nlp, PlainOpf
 from gridkeel.network import Network
 from gridkeel.point import OperatingPoint
 from gridkeel.powerflow import settle
+from gridkeel.relaxations import Kind
 from gridkeel.report import flow_fields
 from gridkeel.result import Check, PowerFlow, Result
 from gridkeel.setpoints import Settings, holding, standing, to_settings
@@ -24,7 +25,7 @@ from gridkeel.threads import one_blas_thread
 Progress = Callable[[str], None]
 
 
-def _penalised(relaxation: Relaxation, progress: Progress) -> Method:
+def _penalised(relaxation: Kind, progress: Progress) -> Method:
     from gridkeel.relaxations.penalised import Penalised  # cvxpy takes a second to load
 
     return Penalised(relaxation, progress)
@@ -136,11 +137,11 @@ class Dispatcher:
     """Solves and verifies. It keeps its compiled model and warm start between calls; use one for each thread."""
 
     def __init__(
-        self, site: Site, *, method: str = "nlp", bound: Relaxation | None = None, progress: Progress | None = None
+        self, site: Site, *, method: str = "nlp", bound: Kind | None = None, progress: Progress | None = None
     ) -> None:
         """`bound` adds a lower bound to each result. `progress` gets a line for each round of a slow method."""
         if bound is not None:
-            _check_choice("bound", bound, get_args(Relaxation))
+            _check_choice("bound", bound, get_args(Kind))
         self._site, self._method, self._bound = site, method, bound
         self._proposer = Proposer(site, method, progress or _silent)
 

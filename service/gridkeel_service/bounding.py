@@ -4,8 +4,9 @@ import asyncio
 import logging
 from collections.abc import Callable
 
-from gridkeel.bounds import Relaxation, with_bound
+from gridkeel.bounds import with_bound
 from gridkeel.network import Network
+from gridkeel.relaxations import Kind
 from gridkeel_service.jobs import Bounding
 from gridkeel_service.records import Dispatch
 from gridkeel_service.solver import Solver, SolverError
@@ -19,7 +20,7 @@ logger = logging.getLogger(__name__)
 class Bounder:
     """Works on the newest dispatch only: those that come and go while it is busy get no bound."""
 
-    def __init__(self, relaxation: Relaxation, store: Store, on_bound: Callable[[Dispatch], None]) -> None:
+    def __init__(self, relaxation: Kind, store: Store, on_bound: Callable[[Dispatch], None]) -> None:
         self.solver: Solver[float | str] = Solver(Bounding(relaxation), DEADLINE_S, background=True)
         self._store, self._on_bound = store, on_bound
         self._waiting: asyncio.Queue[tuple[Dispatch, Network]] = asyncio.Queue(1)

@@ -7,8 +7,9 @@ from functools import partial
 from importlib import import_module
 from typing import Protocol
 
-from gridkeel.bounds import Relaxation, bound_or_reason
+from gridkeel.bounds import bound_or_reason
 from gridkeel.network import Network
+from gridkeel.relaxations import Kind
 from gridkeel.setpoints import Settings
 from gridkeel.site import Site
 
@@ -32,7 +33,7 @@ class Solving:
 
 @dataclass(frozen=True)
 class Bounding:
-    relaxation: Relaxation
+    relaxation: Kind
 
     def start(self) -> Callable[[Network], object]:
         os.environ["RAYON_NUM_THREADS"] = "1"  # Clarabel's threads

@@ -42,7 +42,7 @@ class SmallSignal:
         except ModelError as error:
             return Check(passed=False, reason=str(error), **common)
         decay = -mode.real_per_s
-        common["spare"] = (decay - self.rate) / self._scale
+        common["spare"] = (decay - self.rate) / self.scale
         certificate = certify(linear.matrix, self.rate, linear.states) if decay > self.rate else None
         reason = None if certificate else self._shortfall(mode)
         return Check(passed=reason is None, value=decay, reason=reason, mode=mode, certificate=certificate, **common)
@@ -51,13 +51,14 @@ class SmallSignal:
         linear = linearise(point, self.detail)
         # Each unit brings a slow mode. All of them can end up on the margin, and a step that lifts one drops another.
         modes = linear.rightmost(2 + len(point.network.units))
-        return [Cuts((-modes.values.real - self.rate) / self._scale, -linear.sensitivities(modes) / self._scale)]
+        return [Cuts((-modes.values.real - self.rate) / self.scale, -linear.sensitivities(modes) / self.scale)]
 
     def widened(self, check: Check) -> None:
         return None
 
     @property
-    def _scale(self) -> float:
+    def scale(self) -> float:
+        """The decay rate that one unit of a cut stands for."""
         return max(self.rate, 0.1)
 
     def _shortfall(self, mode: Mode) -> str:

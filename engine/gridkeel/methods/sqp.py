@@ -12,8 +12,6 @@ from enum import Enum, auto
 
 import daqp
 import numpy as np
-from scipy.optimize import linear_sum_assignment
-from scipy.spatial.distance import cdist
 
 from gridkeel.arrays import Floats, Ints
 from gridkeel.methods import LIMIT_BACKOFF
@@ -68,15 +66,25 @@ def _stacked(at: Iterate) -> tuple[Floats, Floats]:
     return np.concatenate([cut.values for cut in at.cuts]), np.vstack([cut.gradients for cut in at.cuts])
 
 
+def _pairs(distance: Floats) -> Ints:
+    """A column for each row, nearest pairs first. SciPy's optimal assignment would cost the worker 25 MB to load."""
+    chosen = np.zeros(len(distance), dtype=np.int64)
+    for _ in range(len(distance)):
+        row, column = divmod(int(distance.argmin()), len(distance))
+        chosen[row], distance[row], distance[:, column] = column, np.inf, np.inf
+    return chosen
+
+
 def _matching(old: Iterate, new: Iterate, move: Floats) -> Ints:
     """For each cut of `old`, the cut of `new` that continues it."""
     order, offset = [np.zeros(0, dtype=np.int64)], 0
     for before, after in zip(old.cuts, new.cuts, strict=True):
         # Both cuts are carried to the middle of the move, where the same mode agrees with itself to second order.
         ahead, behind = before.values + before.gradients @ move / 2, after.values - after.gradients @ move / 2
-        turn = cdist(before.gradients, after.gradients)
+        sizes = (before.gradients**2).sum(axis=1)[:, None] + (after.gradients**2).sum(axis=1)
+        turn = np.sqrt(np.abs(sizes - 2 * before.gradients @ after.gradients.T))
         distance = np.abs(ahead[:, None] - behind[None]) + turn * np.linalg.norm(move)
-        order.append(offset + linear_sum_assignment(distance)[1])
+        order.append(offset + _pairs(distance))
         offset += len(before.values)
     return np.concatenate(order)
 

@@ -38,7 +38,7 @@ class SlowModes:
 
 def slow_modes(point: OperatingPoint, margin: SmallSignal) -> tuple[SlowModes, Cuts]:
     """The modes nearest the margin, and cuts for the next ones, lest a step that lifts the first drop those."""
-    linear, scale = linearise(point, margin.detail), max(margin.rate, 0.1)
+    linear, scale = linearise(point, margin.detail), margin.scale
     modes = linear.rightmost(MODES_KEPT + len(point.network.units))
     spare = (-modes.values.real - margin.rate) / scale
     kept = int(np.sum(spare[:MODES_KEPT] <= spare[0] + NEAR))
