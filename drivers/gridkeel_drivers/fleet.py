@@ -3,15 +3,14 @@
 import asyncio
 import math
 import time
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 
 from gridkeel_drivers.checks import check_devices
+from gridkeel_drivers.device import Commons, Device
 from gridkeel_drivers.errors import DriverError, LinkError
-from gridkeel_drivers.link import Link, mismatch
-from gridkeel_drivers.modbus.link import ModbusTcpLink
-from gridkeel_drivers.pointmap import Device
+from gridkeel_drivers.link import Inspection, Link, Poll, mismatch
 from gridkeel_drivers.rounding import Rounding
 from gridkeel_drivers.signals import Element, is_setting, owners
 
@@ -24,12 +23,13 @@ _Orders = dict[str, dict[str, float]]
 class Quality(StrEnum):
     GOOD = "good"
     INVALID = "invalid"
+    STALE = "stale"
     UNREACHABLE = "unreachable"
 
 
 @dataclass(frozen=True)
 class Reading:
-    """`value` is None unless the quality is good. `time` is when the device answered or was given up on."""
+    """`value` is None unless the quality is good. `time` is its source time, or else when the poll ended."""
 
     value: float | None
     time: float
@@ -47,30 +47,64 @@ class Snapshot:
 
 @dataclass(frozen=True)
 class WriteReport:
-    """`confirmed`: every device shows the new settings. Not `touched`: certainly nothing took effect anywhere."""
+    """Devices that are in neither list were certainly left as they were."""
 
-    confirmed: bool
-    touched: bool
+    done: tuple[str, ...]  # show the new settings
+    unknown: tuple[str, ...]  # were told to put them in force, and do not show them
     problems: Mapping[str, str]
     write_s: float
     confirm_s: float
 
+    @property
+    def confirmed(self) -> bool:
+        return not self.problems
+
+    @property
+    def touched(self) -> bool:
+        return bool(self.done or self.unknown)
+
 
 class Fleet:
     def __init__(
-        self, devices: Sequence[Device], elements: Sequence[Element], clock: Callable[[], float] = time.time
+        self,
+        devices: Sequence[Device],
+        elements: Sequence[Element],
+        clock: Callable[[], float] = time.time,
+        monotonic: Callable[[], float] = time.monotonic,
     ) -> None:
         # That no device is half-written rests on these checks, so they cannot be left to the caller.
         if problems := check_devices(devices, elements):
             raise DriverError("\n".join(problems))
-        known = owners(elements)
-        self.rounding = Rounding(devices, elements)
+        commons = Commons(owners(elements), monotonic)
         self._clock = clock
         self._devices = {device.name: device for device in devices}
-        self._links: dict[str, Link] = {device.name: ModbusTcpLink(device, known) for device in devices}
-        self._settings = {device.name: [point.signal for point in device.settings] for device in devices}
+        self.links: dict[str, Link] = {device.name: device.link(commons) for device in devices}
+        self._signals = {device.name: device.signals(commons.owners) for device in devices}
+        self.settings = {d.name: found for d in devices if (found := d.setting_signals(commons.owners))}
         # A poll during a write would see old and new settings mixed, and two writes would mix their staging.
         self._turn = asyncio.Lock()
+
+    @property
+    def rounding(self) -> Rounding:
+        """As of the latest read."""
+        return Rounding(
+            {signal: rounder for link in self.links.values() for signal, rounder in link.rounders().items()}
+        )
+
+    async def start(self) -> None:
+        """Open the listeners that polling boxes connect to. Raises DriverError."""
+        for link in self.links.values():
+            await link.start()
+
+    async def inspect(self) -> dict[str, Inspection]:
+        async with self._turn:
+            found = await asyncio.gather(*(link.inspect() for link in self.links.values()))
+        return dict(zip(self.links, found, strict=True))
+
+    async def heartbeat(self, devices: Sequence[str]) -> dict[str, str]:
+        """Renew these devices' validity time, and give the reason for each that may not have heard."""
+        async with self._turn:
+            return self._located(await self._on_each(devices, lambda name: self.links[name].heartbeat()))
 
     async def read(self) -> Snapshot:
         """Poll all devices in parallel. Trouble with a device is in the snapshot, never raised."""
@@ -82,36 +116,58 @@ class Fleet:
             faults={name: fault for name, (_, fault) in zip(self._devices, polls, strict=True) if fault},
         )
 
-    async def write(self, values: Mapping[str, float]) -> WriteReport:
+    async def write(
+        self,
+        values: Mapping[str, float],
+        waves: Sequence[Sequence[str]] = (),
+        before: Mapping[str, float] | None = None,
+    ) -> WriteReport:
         """Prepare every device concerned; only if all are ready, put the settings in force and read them back.
 
+        `waves` names the devices in the order in which they switch, and a wave starts only when the last is confirmed.
+        Without it they all switch together. If a device no longer holds the settings `before`, none switches.
         Raises DriverError, with nothing sent, unless `values` are settings as stored and cover whole devices.
         """
         orders = self._orders(values)
+        if sorted(name for wave in waves for name in wave) not in ([], sorted(orders)):
+            raise DriverError("the waves must name each device that is written, once")
+        done: list[str] = []
+        problems: dict[str, str] = {}
         async with self._turn:
-            started = time.perf_counter()
-            unready = await self._on_each(orders, lambda name: self._links[name].prepare(orders[name]))
-            if unready:
-                return WriteReport(False, False, self._located(unready), time.perf_counter() - started, 0.0)
-            unacknowledged = await self._on_each(orders, lambda name: self._links[name].activate(orders[name]))
-            written = time.perf_counter()
-            # What is in force decides, either way: acknowledgements get lost, and acknowledged writes get ignored.
-            problems = await self._on_each(orders, lambda name: self._confirm(name, orders[name]))
-            ended = time.perf_counter()
-        for name in problems.keys() & unacknowledged.keys():
-            problems[name] = f"{unacknowledged[name]}; then {problems[name]}"
-        return WriteReport(not problems, bool(orders), self._located(problems), written - started, ended - written)
+            started, confirm_s = time.perf_counter(), 0.0
+            if unready := await self._on_each(orders, lambda name: self._prepare(name, orders[name], before)):
+                return WriteReport((), (), self._located(unready), time.perf_counter() - started, 0.0)
+            for wave in waves or [list(orders)]:
+                unacknowledged = await self._on_each(wave, lambda name: self.links[name].activate(orders[name]))
+                written = time.perf_counter()
+                # What is in force decides, either way: acknowledgements get lost, and acknowledged writes get ignored.
+                problems = await self._on_each(wave, lambda name: self._confirm(name, orders[name]))
+                confirm_s += time.perf_counter() - written
+                done += [name for name in wave if name not in problems]
+                for name in problems.keys() & unacknowledged.keys():
+                    problems[name] = f"{unacknowledged[name]}; then {problems[name]}"
+                if problems:
+                    break
+            write_s = time.perf_counter() - started - confirm_s
+        return WriteReport(tuple(done), tuple(problems), self._located(problems), write_s, confirm_s)
+
+    async def _prepare(self, name: str, settings: Mapping[str, float], before: Mapping[str, float] | None) -> None:
+        await self.links[name].prepare(settings)
+        if before is not None:
+            expected = {signal: before[signal] for signal in settings if signal in before}
+            if changed := mismatch(expected, await self.links[name].read_settings()):
+                raise LinkError(f"its settings changed since they were read: {changed}")
 
     async def close(self) -> None:
         """Close all connections, once any read or write under way has ended."""
         async with self._turn:
-            await asyncio.gather(*(link.close() for link in self._links.values()))
+            await asyncio.gather(*(link.close() for link in self.links.values()))
 
     async def _poll(self, name: str) -> tuple[dict[str, Reading], str | None]:
         device = self._devices[name]
-        poll = await self._links[name].read()
+        poll = await self.links[name].read()
         now = self._clock()
-        readings = {point.signal: _reading(poll.values.get(point.signal), now) for point in device.points}
+        readings = {signal: _reading(poll, signal, now) for signal in self._signals[name]}
         return readings, poll.fault and f"{device.endpoint}: {poll.fault}"
 
     def _orders(self, values: Mapping[str, float]) -> _Orders:
@@ -119,7 +175,7 @@ class Fleet:
             raise DriverError(f"only settings can be written, not {_listed(strays)}")
         stored = self.rounding.as_stored(values)
         orders: _Orders = {}
-        for name, signals in self._settings.items():
+        for name, signals in self.settings.items():
             order = {signal: values[signal] for signal in signals if signal in values}
             if not order:
                 continue
@@ -134,7 +190,7 @@ class Fleet:
             orders[name] = order
         return orders
 
-    async def _on_each(self, orders: _Orders, step: Callable[[str], Awaitable[None]]) -> dict[str, str]:
+    async def _on_each(self, orders: Collection[str], step: Callable[[str], Awaitable[None]]) -> dict[str, str]:
         """Run one phase on all devices at once, and give the reason for each that failed."""
 
         async def attempt(name: str) -> str | None:
@@ -151,7 +207,7 @@ class Fleet:
         deadline = time.monotonic() + self._devices[name].timeout_s
         while True:
             try:
-                wrong = mismatch(settings, await self._links[name].read_settings())
+                wrong = mismatch(settings, await self.links[name].read_settings())
                 if wrong is None:
                     return
                 reason = f"not in force: {wrong}"
@@ -165,12 +221,13 @@ class Fleet:
         return {name: f"{self._devices[name].endpoint}: {reason}" for name, reason in reasons.items()}
 
 
-def _reading(value: float | None, now: float) -> Reading:
+def _reading(poll: Poll, signal: str, now: float) -> Reading:
+    value, sampled = poll.values.get(signal), now - poll.ages.get(signal, 0.0)
     if value is None:
         return Reading(None, now, Quality.UNREACHABLE)
     if not math.isfinite(value):
-        return Reading(None, now, Quality.INVALID)
-    return Reading(value, now, Quality.GOOD)
+        return Reading(None, sampled, Quality.INVALID)
+    return Reading(None, sampled, Quality.STALE) if signal in poll.stale else Reading(value, sampled, Quality.GOOD)
 
 
 def _listed(signals: Sequence[str]) -> str:

@@ -1,8 +1,10 @@
 """What `Fleet` needs from a protocol."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Protocol
+
+Rounder = Callable[[float], float]  # a setting as its device will hold it; raises EncodingError; can be pickled
 
 
 @dataclass(frozen=True)
@@ -11,10 +13,34 @@ class Poll:
 
     values: Mapping[str, float]
     fault: str | None = None
+    ages: Mapping[str, float] = field(default_factory=dict)  # seconds since a value was sampled, if the device says
+    stale: frozenset[str] = frozenset()  # those that are too old to use
+
+
+@dataclass(frozen=True)
+class Inspected:
+    """One point as a commissioning engineer wants to see it."""
+
+    signal: str
+    address: str
+    raw: str
+    value: float | None
+
+
+@dataclass(frozen=True)
+class Inspection:
+    points: list[Inspected]
+    findings: list[str]  # what looks wrong, each with its way out
 
 
 class Link(Protocol):
     """The way to one device. Calls come one at a time, and each gives up by itself if the device is silent."""
+
+    async def start(self) -> None:
+        """Open what the device connects to, if anything. Raises DriverError. It never waits for the device."""
+
+    def rounders(self) -> Mapping[str, Rounder]:
+        """For each setting. Some devices say only when read how they scale, so ask again after each read."""
 
     async def read(self) -> Poll:
         """Read every mapped signal, connecting if need be. Device trouble is returned, not raised."""
@@ -27,6 +53,12 @@ class Link(Protocol):
 
     async def read_settings(self) -> Mapping[str, float]:
         """The settings in force. Raises LinkError."""
+
+    async def heartbeat(self) -> None:
+        """Restart the validity time of the settings in force, and change nothing else. Raises LinkError."""
+
+    async def inspect(self) -> Inspection:
+        """Read every point with its raw form, and look for mistakes in the map. It writes nothing."""
 
     async def close(self) -> None:
         """Let go of the connection. A later call opens a new one."""

@@ -10,11 +10,12 @@ class Role(StrEnum):
     FOLLOWING = "following"
     CONNECTION = "connection"
     LOAD = "load"
+    BREAKER = "breaker"
 
 
 @dataclass(frozen=True)
 class Element:
-    """A unit or load of the site. `nominal_v` is in line-to-line volts."""
+    """A unit, load or line breaker of the site. `nominal_v` is in line-to-line volts."""
 
     name: str
     role: Role
@@ -22,20 +23,27 @@ class Element:
     droop_is_decision: bool = False
 
 
+STATES = ("running", "closed")  # 1 or 0
 GAINS = ("hz_per_kw", "v_per_kvar")
 
 MEASUREMENTS: dict[Role, tuple[str, ...]] = {
     Role.FORMING: ("p_kw", "q_kvar", "v_pu", "frequency_hz", "running"),
     Role.FOLLOWING: ("p_kw", "q_kvar", "v_pu", "frequency_hz", "running"),
-    Role.CONNECTION: ("p_kw", "q_kvar", "v_pu", "frequency_hz"),
+    Role.CONNECTION: ("p_kw", "q_kvar", "v_pu", "frequency_hz", "closed"),
     Role.LOAD: ("p_kw", "q_kvar", "v_pu"),
+    Role.BREAKER: ("closed",),
 }
 
+# A unit that hears nothing for valid_s seconds (0: never) puts its fallback values in force, and keeps its gains.
+FALLBACK_OF = {"p_set_kw": "fallback_p_kw", "q_set_kvar": "fallback_q_kvar", "v_set_pu": "fallback_v_pu"}
+WATCHDOG = (*FALLBACK_OF.values(), "valid_s")
+
 SETTINGS: dict[Role, tuple[str, ...]] = {
-    Role.FORMING: ("p_set_kw", "q_set_kvar", "v_set_pu", *GAINS),
-    Role.FOLLOWING: ("p_set_kw", "q_set_kvar"),
+    Role.FORMING: ("p_set_kw", "q_set_kvar", "v_set_pu", *GAINS, *WATCHDOG),
+    Role.FOLLOWING: ("p_set_kw", "q_set_kvar", "fallback_p_kw", "fallback_q_kvar", "valid_s"),
     Role.CONNECTION: (),
     Role.LOAD: (),
+    Role.BREAKER: (),
 }
 
 _SETTING_QUANTITIES = frozenset(quantity for quantities in SETTINGS.values() for quantity in quantities)
@@ -44,6 +52,10 @@ _SETTING_QUANTITIES = frozenset(quantity for quantities in SETTINGS.values() for
 def quantity_of(signal: str) -> str:
     # Element names may hold dots; quantities never do.
     return signal.rpartition(".")[2]
+
+
+def element_of(signal: str) -> str:
+    return signal.rpartition(".")[0]
 
 
 def is_setting(signal: str) -> bool:

@@ -31,6 +31,7 @@ class Site:
     margins: tuple[Margin, ...]
     detail: Detail  # the most detailed model that there is data for
     events: tuple[Event, ...]  # its contingencies
+    breakers: tuple[str, ...]  # the lines whose state is read
     service: schema.Service
     document: Mapping[str, Any]  # the file's tables, for the history
 
@@ -84,8 +85,17 @@ def build_site(path: Path, document: Mapping[str, Any]) -> Site:
     events = events_of(file, network)
     if problems := list(_margin_problems(file, network, len(events))):
         raise SiteError(str(path), problems)
+    breakers = tuple(line.name for line in file.line if line.breaker)
     return Site(
-        file.name, path, network, margins_of(file, network, events), detail, tuple(events), file.service, document
+        file.name,
+        path,
+        network,
+        margins_of(file, network, events),
+        detail,
+        tuple(events),
+        breakers,
+        file.service,
+        document,
     )
 
 

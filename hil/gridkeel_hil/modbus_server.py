@@ -4,7 +4,7 @@ import asyncio
 import errno
 import logging
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, cast
 
 from pymodbus.constants import ExcCodes
@@ -12,12 +12,11 @@ from pymodbus.server import ModbusTcpServer
 
 from gridkeel_drivers.modbus.codec import marker_codec, point_codecs
 from gridkeel_drivers.modbus.logs import silence_pymodbus
-from gridkeel_drivers.pointmap import BIT_TABLES, MARKER_VALUE, Device, Span, Table
+from gridkeel_drivers.modbus.pointmap import BIT_TABLES, MARKER_VALUE, ModbusDevice, Span, Table
 from gridkeel_drivers.signals import Element, owners
+from gridkeel_hil.servers import PlantSide
 
 logger = logging.getLogger(__name__)
-
-OnSettings = Callable[[dict[str, float]], None]
 
 _TABLE_OF_FUNCTION: dict[int, Table] = {
     **dict.fromkeys((1, 5, 15), "coil"),
@@ -30,18 +29,13 @@ _BACKLOG = 1024
 
 
 class ModbusServer:
-    """Serves `devices` on `host`, whatever hosts they name. Use it from the event loop's thread only.
+    """Serves `devices` over Modbus. Use it from the event loop's thread only."""
 
-    `on_settings` gets all the settings of one device as they take effect, and may refuse them with ValueError.
-    """
-
-    def __init__(
-        self, devices: Sequence[Device], elements: Sequence[Element], on_settings: OnSettings, host: str = "127.0.0.1"
-    ) -> None:
+    def __init__(self, devices: Sequence[ModbusDevice], elements: Sequence[Element], side: PlantSide) -> None:
         silence_pymodbus()
         known = owners(elements)
-        self._host = host
-        self._units = [_Unit(device, known, on_settings) for device in devices]
+        self._host = side.host
+        self._units = [_Unit(device, known, side) for device in devices]
         self._unit_of = {point.signal: unit for unit in self._units for point in unit.device.points}
         self._listeners: list[_Listener] = []
 
@@ -91,9 +85,9 @@ class ModbusServer:
 class _Unit:
     """One device's registers, and its rule for when written settings take effect."""
 
-    def __init__(self, device: Device, known: Mapping[str, Element], on_settings: OnSettings) -> None:
+    def __init__(self, device: ModbusDevice, known: Mapping[str, Element], side: PlantSide) -> None:
         self.device = device
-        self._on_settings = on_settings
+        self._side = side
         self._codecs = point_codecs(device, known)
         self._shown_at = {point.signal: point.shown_at for point in device.points}
         self._written_at = {point.signal: point.span for point in device.settings}
@@ -106,9 +100,10 @@ class _Unit:
 
         for span in [*(block.span for block in device.readable), *self._written_at.values()]:
             self._store(span, [0] * len(span.addresses))
-        if device.commit:
-            self._store(device.commit.span, [0])
-            self._writable.add(device.commit.address)
+        self._guard = device.commit.guard_span if device.commit else None
+        for span in filter(None, [self._guard, *(r.span for r in (device.commit, device.heartbeat) if r)]):
+            self._store(span, [0])
+            self._writable.add(span.start)
         if device.marker_span:
             self._store(device.marker_span, marker_codec(device).encode(MARKER_VALUE))
 
@@ -131,10 +126,17 @@ class _Unit:
         if table != "holding" or not self._writable.issuperset(written):
             return ExcCodes.ILLEGAL_ADDRESS
         self._flush()
-        commit = self.device.commit
-        if (commit is None or commit.address in written) and (refusal := self._apply(written)):
-            return refusal
-        self._tables["holding"].update(written)
+        commit, heartbeat, holding = self.device.commit, self.device.heartbeat, self._tables["holding"]
+        if heartbeat and heartbeat.address in written:
+            self._side.on_heartbeat(self.device.name)
+        if commit.address in written if commit else written.keys() - {heartbeat and heartbeat.address}:
+            # Zero in the guard lets any commit through, for people with a plain Modbus client.
+            if commit and self._guard and (holding | written)[self._guard.start] not in (0, written[commit.address]):
+                return ExcCodes.ILLEGAL_VALUE
+            if refusal := self._apply(written):
+                return refusal
+            written |= {self._guard.start: 0} if self._guard else {}
+        holding.update(written)
         self._blank.difference_update(written)
         return None
 
@@ -147,7 +149,7 @@ class _Unit:
         if self._blank.difference(written) or not all(map(math.isfinite, settings.values())):
             return ExcCodes.ILLEGAL_VALUE
         try:
-            self._on_settings(dict(settings))
+            self._side.on_settings(dict(settings))
         except ValueError as error:
             logger.info('device "%s" refused its settings: %s', self.device.name, error)
             return ExcCodes.ILLEGAL_VALUE

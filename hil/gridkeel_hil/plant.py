@@ -1,7 +1,7 @@
 """The simulated microgrid: physics, wandering loads, meters and protection. It knows nothing of the optimiser."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,13 +12,14 @@ from gridkeel.margins.contingency import Event
 from gridkeel.network import Control
 from gridkeel.setpoints import from_settings, standing, to_settings
 from gridkeel.site import Site
+from gridkeel_drivers.signals import FALLBACK_OF, element_of, quantity_of
 from gridkeel_hil.protection import Protection
 
 STEP_S = 0.02
 LOAD_MEMORY_S = 120.0
 LOAD_CHANGE_S = 1.0
 # Meters are better at voltage than at power, and better still at frequency.
-NOISE_SHARE = {"p_kw": 1.0, "q_kvar": 1.0, "v_pu": 0.2, "frequency_hz": 0.005, "running": 0.0}
+NOISE_SHARE = {"p_kw": 1.0, "q_kvar": 1.0, "v_pu": 0.2, "frequency_hz": 0.005, "running": 0.0, "closed": 0.0}
 
 
 @dataclass(frozen=True)
@@ -29,11 +30,18 @@ class Conditions:
 
 
 class Plant:
-    def __init__(self, site: Site, conditions: Conditions) -> None:
-        self._network, self._conditions = site.network, conditions
+    def __init__(self, site: Site, conditions: Conditions, clock: Callable[[], float] | None = None) -> None:
+        """Watchdogs run on `clock`, by default the simulation's. Against a real-time service give it a real one."""
+        self._network, self._conditions, self._breakers = site.network, conditions, site.breakers
+        self._clock = clock or (lambda: self.simulation.time)
+        self._heard: dict[str, float] = {}
         setpoints = standing(site.network)
-        self.settings = to_settings(site.network, setpoints)
-        self.simulation = Simulation(site.network, setpoints, site.detail)
+        self._at_boot = to_settings(site.network, setpoints)
+        for signal, value in list(self._at_boot.items()):
+            if fallback := FALLBACK_OF.get(quantity_of(signal)):
+                self._at_boot |= {f"{element_of(signal)}.{fallback}": value, f"{element_of(signal)}.valid_s": 0.0}
+        self.settings = dict(self._at_boot)
+        self.simulation: Simulation = Simulation(site.network, setpoints, site.detail)
         self.tripped: str | None = None
         self._protection = Protection(site.network)
         # Separate streams, so that how often the meters are read does not change the loads.
@@ -42,8 +50,27 @@ class Plant:
 
     def command(self, settings: Mapping[str, float]) -> None:
         """Put settings in force. Like a real controller it takes any finite ones, however unwise."""
+        self._put_in_force(settings)
+        self.hear(set(map(element_of, settings)))
+
+    def hear(self, units: Iterable[str]) -> None:
+        """Restart these units' watchdogs. One that has run out stays on its fallback until it gets new settings."""
+        self._heard |= dict.fromkeys(units, self._clock())
+
+    def reboot(self, unit: str) -> None:
+        """A controller restarts, and comes back with the site file's settings."""
+        self._put_in_force({signal: value for signal, value in self._at_boot.items() if element_of(signal) == unit})
+
+    def _put_in_force(self, settings: Mapping[str, float]) -> None:
         self.settings |= settings
         self.simulation.setpoints = from_settings(self._network, self.settings)
+
+    def _run_watchdogs(self) -> None:
+        for unit, heard in list(self._heard.items()):
+            if 0 < self.settings[f"{unit}.valid_s"] < self._clock() - heard:
+                del self._heard[unit]
+                pairs = ((f"{unit}.{quantity}", f"{unit}.{fallback}") for quantity, fallback in FALLBACK_OF.items())
+                self._put_in_force({signal: self.settings[other] for signal, other in pairs if other in self.settings})
 
     def suffer(self, event: Event) -> None:
         """Trip units, open lines and step loads, on top of whatever has happened before."""
@@ -53,6 +80,7 @@ class Plant:
         """Advance in time. A trip blacks out the whole plant, for good."""
         if self.tripped:
             return
+        self._run_watchdogs()
         if self.simulation.time >= self._next_change and self._conditions.load_variation:
             self._change_loads()
         try:
@@ -79,16 +107,15 @@ class Plant:
             values |= {f"{name}.p_kw": s.real, f"{name}.q_kvar": s.imag, f"{name}.v_pu": vm}
         for unit, w in zip(network.units, sample.unit_w.tolist(), strict=True):
             values[f"{unit.name}.frequency_hz"] = w * network.frequency_hz
-            if unit.control is not Control.STIFF:
-                values[f"{unit.name}.running"] = float(w != 0)
-        return values
+            values[f"{unit.name}.{'closed' if unit.control is Control.STIFF else 'running'}"] = float(w != 0)
+        return values | {f"{name}.closed": float(name not in self.simulation.outage.lines) for name in self._breakers}
 
     def readings(self) -> dict[str, float]:
         """What the devices show: measurements with noise, and the settings in force."""
         truth = self.truth()
         errors = (self._conditions.noise * self._meter_random.standard_normal(len(truth))).tolist()
         noisy = {
-            signal: value * (1 + error * NOISE_SHARE[signal.rpartition(".")[2]])
+            signal: value * (1 + error * NOISE_SHARE[quantity_of(signal)])
             for (signal, value), error in zip(truth.items(), errors, strict=True)
         }
         return noisy | self.settings

@@ -1,31 +1,45 @@
 """The plant behind its protocol servers, paced by the clock."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from time import monotonic
+from typing import Any
 
 from gridkeel.errors import GridkeelError
-from gridkeel_hil.modbus_server import ModbusServer
+from gridkeel_drivers.errors import DriverError
+from gridkeel_drivers.signals import element_of, owners
 from gridkeel_hil.plant import STEP_S, Plant
+from gridkeel_hil.servers import PlantSide, servers_for
 from gridkeel_hil.wiring import Wiring
 
 MOST_BEHIND_S = 0.25  # a machine that cannot keep up runs slow, and does not rush afterwards
 
 
 class Rig:
-    """With `wait`, the plant stays at its first steady state until settings arrive."""
+    """With `wait`, the plant stays at its first steady state until settings arrive. `where` goes to `PlantSide`."""
 
-    def __init__(self, wiring: Wiring, plant: Plant, host: str = "127.0.0.1", wait: bool = False) -> None:
-        self.plant, self.waiting = plant, wait
-        self.server = ModbusServer(wiring.devices, wiring.elements, self._on_settings, host)
+    def __init__(self, wiring: Wiring, plant: Plant, wait: bool = False, **where: Any) -> None:
+        self.plant, self.waiting, known = plant, wait, owners(wiring.elements)
+        self._units = {device.name: set(map(element_of, device.setting_signals(known))) for device in wiring.devices}
+        side = PlantSide(self._on_settings, self._on_heartbeat, **where)
+        self.servers = servers_for(wiring.devices, wiring.elements, side)
 
     async def start(self) -> list[int]:
         """Listen, and return the ports."""
-        self.server.publish(self.plant.readings())
+        self.publish(self.plant.readings())
         try:
-            return await self.server.start()
-        except (OSError, ValueError) as error:
+            return [port for server in self.servers for port in await server.start()]
+        except (OSError, ValueError, DriverError) as error:
+            await self.stop()
             raise GridkeelError(getattr(error, "strerror", None) or str(error)) from error
+
+    def publish(self, values: Mapping[str, float]) -> None:
+        for server in self.servers:
+            server.publish(values)
+
+    async def stop(self) -> None:
+        for server in self.servers:
+            await server.stop()
 
     async def run(self, speed: float, on_step: Callable[[], None] = lambda: None) -> None:
         """Run until cancelled, `speed` times as fast as real time. Zero means as fast as the machine can."""
@@ -35,13 +49,16 @@ class Rig:
                 idle = self.waiting or self.plant.tripped
                 if not idle:
                     self.plant.step()
-                self.server.publish(self.plant.readings())
+                self.publish(self.plant.readings())
                 on_step()
                 due = max(due + (STEP_S if idle else speed and STEP_S / speed), monotonic() - MOST_BEHIND_S)
                 await asyncio.sleep(max(0.0, due - monotonic()))
         finally:
-            await self.server.stop()
+            await self.stop()
 
     def _on_settings(self, settings: dict[str, float]) -> None:
         self.plant.command(settings)
         self.waiting = False
+
+    def _on_heartbeat(self, device: str) -> None:
+        self.plant.hear(self._units[device])

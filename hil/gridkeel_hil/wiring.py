@@ -1,23 +1,32 @@
 """A site with its devices. The engine and the drivers know nothing of each other; this joins them for both ends."""
 
 import os
+import random
+import socket
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
-from pydantic import BaseModel, ValidationError
+from pydantic import ValidationError
 
-from gridkeel.errors import GridkeelError, SiteError
+from gridkeel.errors import GridkeelError, SiteError, quoted
 from gridkeel.network import Control
 from gridkeel.site import Site, build_site, document_of, locate
 from gridkeel.sitefile.problems import explain
-from gridkeel_drivers.devices import Device, check_devices, default_devices, on_loopback
+from gridkeel_drivers.device import LOOPBACK, LOOPBACK_PORTS
+from gridkeel_drivers.devices import (
+    DEFAULT_PROTOCOL,
+    PROTOCOLS,
+    Device,
+    check_devices,
+    default_devices,
+    device_class,
+    on_loopback,
+)
 from gridkeel_drivers.signals import Element, Role
 
 _ROLES = {Control.FORMING: Role.FORMING, Control.FOLLOWING: Role.FOLLOWING, Control.STIFF: Role.CONNECTION}
-
-
-class _DeviceTables(BaseModel):
-    device: list[Device] = []
 
 
 @dataclass(frozen=True)
@@ -25,13 +34,25 @@ class Wiring:
     site: Site
     elements: list[Element]
     devices: list[Device]
+    first_port: int | None = None  # if it has been moved to loopback
 
     def on_loopback(self, port: int) -> "Wiring":
-        """The same point maps, all on one port of this machine, so that no real device can be reached."""
+        """The same devices on this machine, so that no real one can be reached. Port 0 picks free ports."""
+        port = port or _free_ports()
         try:
-            return replace(self, devices=on_loopback(self.devices, port))
+            return replace(self, devices=on_loopback(self.devices, port), first_port=port)
         except ValueError as error:
             raise GridkeelError(f"{self.site.path}: {error}") from error
+
+
+def _free_ports() -> int:
+    """The first of LOOPBACK_PORTS in a row, below the range that outgoing connections take theirs from."""
+    for first in random.SystemRandom().sample(range(10_000, 30_000, LOOPBACK_PORTS), 50):
+        with suppress(OSError), ExitStack() as held:
+            for port in range(first, first + LOOPBACK_PORTS):
+                held.enter_context(socket.create_server((LOOPBACK, port)))
+            return first
+    raise GridkeelError("found no free ports for the simulated plant: choose some with --port")
 
 
 def runnable(site: Site) -> bool:
@@ -47,23 +68,33 @@ def elements_of(site: Site) -> list[Element]:
     return [
         *(Element(u.name, _ROLES[u.control], volts[u.node], bool(u.m_range or u.n_range)) for u in network.units),
         *(Element(name, Role.LOAD, volts[node]) for name, node in zip(loads.names, loads.node, strict=True)),
+        *(Element(name, Role.BREAKER, 1.0) for name in site.breakers),
     ]
 
 
-def _declared_devices(document: dict[str, Any]) -> tuple[list[Device], list[str]]:
+def _declared_devices(document: dict[str, Any], folder: Path) -> tuple[list[Device], list[str]]:
     tables = document.get("device", [])
     if not (isinstance(tables, list) and all(isinstance(table, dict) for table in tables)):
         return [], []  # the site's own schema reports this
-    try:
-        return _DeviceTables.model_validate({"device": tables}).device, []
-    except ValidationError as error:
-        return [], explain(error, _DeviceTables, document)
+    devices, problems = [], []
+    for number, table in enumerate(tables, start=1):
+        place = f"device {quoted(table['name']) if 'name' in table else f'number {number}'}"
+        protocol = table.get("protocol", DEFAULT_PROTOCOL)
+        if not (isinstance(protocol, str) and protocol in PROTOCOLS):
+            problems.append(f"{place}: protocol: must be one of {', '.join(PROTOCOLS)}, not {quoted(protocol)}")
+            continue
+        try:
+            # The folder lets a device's paths be relative to the site file.
+            devices.append(device_class(protocol).model_validate(table, context={"folder": folder}))
+        except ValidationError as error:
+            problems += [f"{place}: {problem}" for problem in explain(error, device_class(protocol), table)]
+    return devices, problems
 
 
 def _load(name: str | os.PathLike[str]) -> tuple[Site, list[Device]]:
     path = locate(name)
     document = document_of(path)
-    devices, problems = _declared_devices(document)
+    devices, problems = _declared_devices(document, path.parent)
     try:
         site = build_site(path, document)
     except SiteError as error:
@@ -82,4 +113,4 @@ def load_wiring(name: str | os.PathLike[str]) -> Wiring:
     """A site that can be run. One that lists no devices gets the default map."""
     site, devices = _load(name)
     elements = elements_of(site)
-    return Wiring(site, elements, devices or default_devices(elements))
+    return Wiring(site, elements, devices or [*default_devices(elements)])

@@ -6,10 +6,12 @@ import struct
 from contextlib import asynccontextmanager, suppress
 from typing import NamedTuple
 
-from gridkeel_drivers.devices import Device, default_devices, on_loopback
+from gridkeel_drivers.devices import default_devices, on_loopback
 from gridkeel_drivers.fleet import Fleet
+from gridkeel_drivers.modbus.pointmap import ModbusDevice
 from gridkeel_drivers.signals import Element, Role
 from gridkeel_hil.modbus_server import ModbusServer
+from gridkeel_hil.servers import PlantSide
 
 DG = Element("dg1", Role.FORMING, 400.0, droop_is_decision=True)
 PV = Element("pv.roof", Role.FOLLOWING, 400.0)
@@ -22,11 +24,13 @@ MEASURED = {
     **{"dg1.p_kw": 36.25, "dg1.q_kvar": -2.5, "dg1.v_pu": 1.0, "dg1.frequency_hz": 50.125, "dg1.running": 1.0},
     **{"pv.roof.p_kw": 8.0, "pv.roof.q_kvar": 0.5, "pv.roof.v_pu": 0.75, "pv.roof.frequency_hz": 50.125},
     **{"pv.roof.running": 0.0, "grid.p_kw": -1.0, "grid.q_kvar": 3.0, "grid.v_pu": 1.0, "grid.frequency_hz": 50.0},
-    **{"hall.p_kw": 43.0, "hall.q_kvar": 1.0, "hall.v_pu": 0.875},
+    **{"hall.p_kw": 43.0, "hall.q_kvar": 1.0, "hall.v_pu": 0.875, "grid.closed": 1.0},
 }
 OLD = {
     **{"dg1.p_set_kw": 30.0, "dg1.q_set_kvar": 1.0, "dg1.v_set_pu": 1.0, "dg1.hz_per_kw": 0.015625},
     **{"dg1.v_per_kvar": 0.25, "pv.roof.p_set_kw": 8.0, "pv.roof.q_set_kvar": 0.5},
+    **{"dg1.fallback_p_kw": 2.0, "dg1.fallback_q_kvar": 4.0, "dg1.fallback_v_pu": 0.5, "dg1.valid_s": 10.0},
+    **{"pv.roof.fallback_p_kw": 2.0, "pv.roof.fallback_q_kvar": 4.0, "pv.roof.valid_s": 10.0},
 }
 NEW = {signal: value * 1.5 for signal, value in OLD.items()}
 
@@ -45,7 +49,7 @@ def plain_inverter(**fields):
         point("pv.roof.p_set_kw", "holding", 100, unit="W"),
         point("pv.roof.q_set_kvar", "holding", 102, type="int16", unit="var", scale=10),
     ]
-    return Device.model_validate({"name": "pv.roof", "points": points, **fields})
+    return ModbusDevice.model_validate({"name": "pv.roof", "points": points, **fields})
 
 
 class Request(NamedTuple):
@@ -126,7 +130,7 @@ async def bench(devices=None, elements=ELEMENTS, timeout_s=5.0, fleet_sees=None,
     """`fleet_sees` gives the fleet another map than the one served."""
     devices = devices or default_devices(elements)
     applied = []
-    server = ModbusServer(on_loopback(devices, 0), elements, applied.append)
+    server = ModbusServer(on_loopback(devices, 0), elements, PlantSide(applied.append))
     server.publish(MEASURED | OLD)
     relay = Relay(*await server.start())
     front = await asyncio.start_server(relay.serve, "127.0.0.1", 0)

@@ -7,12 +7,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gridkeel_drivers.devices import Device, default_devices
+from gridkeel_drivers.devices import default_devices
 from gridkeel_drivers.errors import EncodingError
+from gridkeel_drivers.fleet import Fleet
 from gridkeel_drivers.modbus.batching import plan_reads, plan_writes
 from gridkeel_drivers.modbus.codec import Codec, point_codecs
-from gridkeel_drivers.pointmap import Span
-from gridkeel_drivers.rounding import Rounding
+from gridkeel_drivers.modbus.pointmap import ModbusDevice, Span
 from gridkeel_drivers.signals import owners
 from tests.drivers.bench import DG, ELEMENTS, PV, plain_inverter, point
 
@@ -64,14 +64,14 @@ def test_known_registers(kind, words, octets, value, registers):
     ],
 )
 def test_units(quantity, unit, on_device, expected):
-    device = Device(name="d", points=[point(f"dg1.{quantity}", "holding", 0, type="float64", unit=unit)])
+    device = ModbusDevice(name="d", points=[point(f"dg1.{quantity}", "holding", 0, type="float64", unit=unit)])
     (codec,) = point_codecs(device, owners([DG])).values()
     assert codec.decode(Codec("raw", "float64").encode(on_device)) == pytest.approx(expected, rel=1e-6)
 
 
 def test_a_point_overrides_the_order_of_its_device():
     points = [point("dg1.p_kw", "input", 0), point("dg1.q_kvar", "input", 2, word_order="big", byte_order="little")]
-    codecs = point_codecs(Device(name="d", word_order="little", points=points), owners([DG]))
+    codecs = point_codecs(ModbusDevice(name="d", word_order="little", points=points), owners([DG]))
     assert [codec.encode(1234.5) for codec in codecs.values()] == [[0x5000, 0x449A], [0x9A44, 0x0050]]
 
 
@@ -107,14 +107,14 @@ def test_any_float_is_stored_finite_or_refused(kind, factor, value):
 @pytest.mark.parametrize("value", [327.68, -327.69, math.nan, math.inf])
 def test_overflow_names_signal_value_and_range(value):
     with pytest.raises(EncodingError) as error:
-        Rounding([plain_inverter()], [PV]).as_stored({"pv.roof.q_set_kvar": value})
+        Fleet([plain_inverter()], [PV]).rounding.as_stored({"pv.roof.q_set_kvar": value})
     assert (
         str(error.value) == f'"pv.roof.q_set_kvar": {value} does not fit its int16 point, which holds -327.68 to 327.67'
     )
 
 
 def test_rounding_survives_pickling_and_passes_other_signals_through():
-    rounding = pickle.loads(pickle.dumps(Rounding(default_devices(ELEMENTS), ELEMENTS)))
+    rounding = pickle.loads(pickle.dumps(Fleet(default_devices(ELEMENTS), ELEMENTS).rounding))
     stored = rounding.as_stored({"dg1.p_set_kw": 0.1, "other.p_set_kw": 0.1, "dg1.p_kw": 0.1})
     assert stored == {"dg1.p_set_kw": 13421773 / 2**27, "other.p_set_kw": 0.1, "dg1.p_kw": 0.1}
 

@@ -6,7 +6,8 @@ from pathlib import Path
 import pytest
 from pydantic import ValidationError
 
-from gridkeel_drivers.devices import Device, check_devices, default_devices, on_loopback
+from gridkeel_drivers.devices import check_devices, default_devices, on_loopback
+from gridkeel_drivers.modbus.pointmap import ModbusDevice
 from gridkeel_drivers.signals import Element, Role
 from tests.drivers.bench import DG, ELEMENTS, GRID, LOAD, PV, plain_inverter, point
 
@@ -17,7 +18,7 @@ SOUND = [P, P_SET, Q_SET]
 
 
 def device(points, name="x", **fields):
-    return Device.model_validate({"name": name, "points": points, **fields})
+    return ModbusDevice.model_validate({"name": name, "points": points, **fields})
 
 
 def test_sound_maps_pass():
@@ -28,7 +29,7 @@ def test_sound_maps_pass():
 def test_the_example_in_the_docs_passes():
     page = (Path(__file__).parents[2] / "docs" / "devices.md").read_text(encoding="utf-8")
     tables = tomllib.loads(re.search(r"```toml\n(.*?)```", page, re.DOTALL)[1])["device"]
-    assert check_devices([Device.model_validate(table) for table in tables], [DG]) == []
+    assert check_devices([ModbusDevice.model_validate(table) for table in tables], [DG]) == []
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ from gridkeel_drivers.devices import default_devices, on_loopback
 from gridkeel_drivers.errors import DriverError
 from gridkeel_drivers.fleet import Fleet, Quality, Reading
 from gridkeel_hil.modbus_server import ModbusServer
+from gridkeel_hil.servers import PlantSide
 from tests.drivers.bench import DG, ELEMENTS, MEASURED, NEW, OLD, PV, bench, in_loop, plain_inverter, values
 
 SHORT_S = 0.3
@@ -78,14 +79,14 @@ def test_a_dead_port_is_reported_by_a_fleet_built_outside_any_loop():
 @pytest.mark.parametrize("polled_while_down", [True, False])
 @in_loop
 async def test_the_first_poll_after_a_server_restart_succeeds(polled_while_down):
-    first = ModbusServer(default_devices(ELEMENTS, 0), ELEMENTS, print)
+    first = ModbusServer(default_devices(ELEMENTS, 0), ELEMENTS, PlantSide(print))
     devices = default_devices(ELEMENTS, *await first.start())
     fleet = Fleet(devices, ELEMENTS)
     assert (await fleet.read()).faults == {}
     await first.stop()
     if polled_while_down:
         assert len((await fleet.read()).faults) == len(devices)
-    second = ModbusServer(devices, ELEMENTS, print)
+    second = ModbusServer(devices, ELEMENTS, PlantSide(print))
     second.publish(MEASURED | NEW)
     await second.start()
     assert values(await fleet.read()) == MEASURED | NEW

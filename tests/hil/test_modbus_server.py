@@ -10,6 +10,7 @@ import pytest
 
 from gridkeel_drivers.devices import default_devices, on_loopback
 from gridkeel_hil.modbus_server import ModbusServer
+from gridkeel_hil.servers import PlantSide
 from tests.drivers.bench import DG, ELEMENTS, MEASURED, OLD, PV, in_loop, plain_inverter
 
 DG_SETTINGS = {signal: value for signal, value in OLD.items() if signal.startswith("dg1")}
@@ -22,7 +23,7 @@ def serving(program):
 
     @asynccontextmanager
     async def serve(devices, on_settings=print, published=MEASURED | OLD):
-        server = ModbusServer(on_loopback(devices, 0), ELEMENTS, on_settings)
+        server = ModbusServer(on_loopback(devices, 0), ELEMENTS, PlantSide(on_settings))
         server.publish(published)
         (port,) = await server.start()
 
@@ -126,7 +127,7 @@ async def test_unmapped_addresses_and_units(serving):
 
 @in_loop
 async def test_stop_closes_client_connections():
-    server = ModbusServer(default_devices([PV], 0), [PV], print)
+    server = ModbusServer(default_devices([PV], 0), [PV], PlantSide(print))
     reader, writer = await asyncio.open_connection("127.0.0.1", *await server.start())
     writer.write(bytes.fromhex("0001 0000 0006 01 04 0028 0002"))
     assert await reader.readexactly(13) == bytes.fromhex("0001 0000 0007 01 04 04 449A 5000")
@@ -139,7 +140,7 @@ async def test_stop_closes_client_connections():
 async def test_a_taken_port_is_named_and_the_server_can_start_once_it_is_free():
     with socket.create_server(("127.0.0.1", 0)) as holder:
         port = holder.getsockname()[1]
-        server = ModbusServer(default_devices([DG], 0) + default_devices([PV], port), ELEMENTS, print)
+        server = ModbusServer(default_devices([DG], 0) + default_devices([PV], port), ELEMENTS, PlantSide(print))
         with pytest.raises(OSError, match=f"127.0.0.1:{port}: the port is in use"):
             await server.start()
     assert (await server.start())[1:] == [port]
@@ -148,6 +149,6 @@ async def test_a_taken_port_is_named_and_the_server_can_start_once_it_is_free():
 
 @in_loop
 async def test_two_devices_cannot_share_a_port_and_unit_id():
-    server = ModbusServer(default_devices([DG], 0) + default_devices([PV], 0), ELEMENTS, print)
+    server = ModbusServer(default_devices([DG], 0) + default_devices([PV], 0), ELEMENTS, PlantSide(print))
     with pytest.raises(ValueError, match=r'"dg1" and "pv\.roof" are both unit 1'):
         await server.start()

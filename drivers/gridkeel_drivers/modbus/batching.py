@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from gridkeel_drivers.pointmap import BIT_TABLES, Span, Table
+from gridkeel_drivers.modbus.pointmap import BIT_TABLES, Span, Table
 
 MAX_READ = 125
 MAX_READ_BITS = 2000

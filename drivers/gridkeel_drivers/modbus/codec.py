@@ -7,8 +7,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from gridkeel_drivers.errors import DriverError, EncodingError
-from gridkeel_drivers.pointmap import WIDTHS, DataType, Device, Order, Point
-from gridkeel_drivers.signals import Element, quantity_of
+from gridkeel_drivers.modbus.pointmap import WIDTHS, DataType, ModbusDevice, Order, Point
+from gridkeel_drivers.signals import STATES, Element, quantity_of
 from gridkeel_drivers.units import unit_factors
 
 _FLOAT32_MAX = (2 - 2**-23) * 2**127
@@ -38,7 +38,7 @@ class Codec:
     def decode(self, registers: Sequence[int]) -> float:
         words = registers if self.word_order == "big" else registers[::-1]
         (number,) = struct.unpack(_TYPES[self.type][0], struct.pack(self._words_format, *words))
-        if quantity_of(self.signal) == "running" and math.isfinite(number):
+        if quantity_of(self.signal) in STATES and math.isfinite(number):
             return float(number != 0)
         return float(number * self.factor)
 
@@ -55,6 +55,9 @@ class Codec:
                 f"which holds {low + 0.0:.10g} to {high + 0.0:.10g}"
             )
         return self._registers(number)
+
+    def stored(self, value: float) -> float:
+        return self.decode(self.encode(value))
 
     def encode_saturating(self, value: float) -> list[int]:
         """The registers that a meter would show: integers stop at their ends, and give 0 for NaN."""
@@ -77,7 +80,7 @@ class Codec:
         return words if self.word_order == "big" else words[::-1]
 
 
-def point_codecs(device: Device, owners: Mapping[str, Element]) -> dict[str, Codec]:
+def point_codecs(device: ModbusDevice, owners: Mapping[str, Element]) -> dict[str, Codec]:
     """The codec of each of a device's signals."""
     return {
         point.signal: Codec(
@@ -91,11 +94,11 @@ def point_codecs(device: Device, owners: Mapping[str, Element]) -> dict[str, Cod
     }
 
 
-def marker_codec(device: Device) -> Codec:
+def marker_codec(device: ModbusDevice) -> Codec:
     return Codec("marker", "float32", 1.0, device.word_order, device.byte_order)
 
 
-def _unit_factor(device: Device, point: Point, owners: Mapping[str, Element]) -> float:
+def _unit_factor(device: ModbusDevice, point: Point, owners: Mapping[str, Element]) -> float:
     where = f'device "{device.name}": point "{point.signal}"'
     if point.signal not in owners:
         raise DriverError(f"{where}: the site has no such signal")

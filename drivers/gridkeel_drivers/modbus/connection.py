@@ -13,7 +13,7 @@ from pymodbus.pdu import ModbusPDU
 
 from gridkeel_drivers.errors import LinkError
 from gridkeel_drivers.modbus.logs import silence_pymodbus
-from gridkeel_drivers.pointmap import BIT_TABLES, Device, Span
+from gridkeel_drivers.modbus.pointmap import BIT_TABLES, ModbusDevice, Span
 
 _EXCEPTIONS = {
     1: "function not supported",
@@ -40,7 +40,7 @@ class ConnectionLostError(LinkError):
 class Connection:
     """Connects only in `open` and never repeats a request: both are the caller's decisions."""
 
-    def __init__(self, device: Device) -> None:
+    def __init__(self, device: ModbusDevice) -> None:
         silence_pymodbus()
         self._device = device
         self._client: AsyncModbusTcpClient | None = None

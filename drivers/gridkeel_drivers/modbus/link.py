@@ -4,13 +4,13 @@ import math
 import random
 from collections.abc import Iterable, Mapping
 
+from gridkeel_drivers.device import Commons
 from gridkeel_drivers.errors import LinkError
-from gridkeel_drivers.link import Poll, mismatch
+from gridkeel_drivers.link import Inspected, Inspection, Poll, Rounder, mismatch
 from gridkeel_drivers.modbus.batching import plan_reads, plan_writes
 from gridkeel_drivers.modbus.codec import marker_codec, point_codecs
 from gridkeel_drivers.modbus.connection import BadReplyError, Connection, ConnectionLostError
-from gridkeel_drivers.pointmap import MARKER_VALUE, Device, Span
-from gridkeel_drivers.signals import Element
+from gridkeel_drivers.modbus.pointmap import MARKER_VALUE, ModbusDevice, Span
 
 # Stays positive on a device that takes the commit register as signed.
 _LAST_SEQUENCE = 32767
@@ -32,11 +32,11 @@ def _plan(spans: Mapping[str, Span], readable: Iterable[Span]) -> _Reads:
     }
 
 
-class ModbusTcpLink:
-    def __init__(self, device: Device, owners: Mapping[str, Element]) -> None:
+class ModbusLink:
+    def __init__(self, device: ModbusDevice, commons: Commons) -> None:
         self._device = device
         self._connection = Connection(device)
-        self._codecs = point_codecs(device, owners) | {_MARKER: marker_codec(device)}
+        self._codecs = point_codecs(device, commons.owners) | {_MARKER: marker_codec(device)}
         self._settings = device.settings
 
         readable = [block.span for block in device.readable]
@@ -45,11 +45,29 @@ class ModbusTcpLink:
         self._in_force = _plan({point.signal: point.shown_at for point in self._settings}, readable)
         self._written = _plan({point.signal: point.span for point in self._settings}, readable)
         self._marker = _plan(marker, readable)
-        self._writes = plan_writes(point.span for point in self._settings)
+        self._guard = device.commit.guard_span if device.commit else None
+        self._writes = plan_writes([*(point.span for point in self._settings), *filter(None, [self._guard])])
 
         self._marker_seen = False
         # A fixed start would repeat the number that a device still holds from before a restart of the service.
         self._sequence = random.randrange(_LAST_SEQUENCE)
+        self._beat = random.randrange(_LAST_SEQUENCE)
+
+    async def start(self) -> None:
+        pass
+
+    def rounders(self) -> dict[str, Rounder]:
+        return {point.signal: self._codecs[point.signal].stored for point in self._settings}
+
+    async def heartbeat(self) -> None:
+        if self._device.heartbeat:
+            self._beat = self._beat % _LAST_SEQUENCE + 1
+            await self._connection.write(self._device.heartbeat.span, [self._beat])
+
+    async def inspect(self) -> Inspection:
+        poll = await self.read()
+        points = [Inspected(p.signal, str(p.shown_at), "", poll.values.get(p.signal)) for p in self._device.points]
+        return Inspection(points, [poll.fault] if poll.fault else [])
 
     async def read(self) -> Poll:
         values: dict[str, float] = {}
@@ -76,6 +94,7 @@ class ModbusTcpLink:
         if not self._device.commit:
             await self.read_settings()
             return
+        self._sequence = self._sequence % _LAST_SEQUENCE + 1
         await self._write(settings)
         if wrong := mismatch(settings, await self._read_staged()):
             raise LinkError(f"staging was acknowledged, but {wrong}")
@@ -83,7 +102,6 @@ class ModbusTcpLink:
     async def activate(self, settings: Mapping[str, float]) -> None:
         # No reconnecting here: a device that has restarted since `prepare` would commit whatever it booted with.
         if self._device.commit:
-            self._sequence = self._sequence % _LAST_SEQUENCE + 1
             await self._connection.write(self._device.commit.span, [self._sequence])
         else:
             await self._write(settings)
@@ -125,7 +143,7 @@ class ModbusTcpLink:
         return {signal: self._codecs[signal].decode(registers[place]) for signal, place in places.items()}
 
     async def _write(self, settings: Mapping[str, float]) -> None:
-        registers: dict[int, int] = {}
+        registers = {self._guard.start: self._sequence} if self._guard else {}
         for point in self._settings:
             words = self._codecs[point.signal].encode(settings[point.signal])
             registers.update(zip(point.span.addresses, words, strict=True))

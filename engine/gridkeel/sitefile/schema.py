@@ -120,6 +120,7 @@ class Line(Impedance):
     start: Name = Field(alias="from")
     end: Name = Field(alias="to")
     c_uf: NonNegative = 0.0
+    breaker: bool = False
     s_max_kva: Positive | None = None
     i_max_a: Positive | None = None
 

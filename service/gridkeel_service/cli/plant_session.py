@@ -7,6 +7,7 @@ import numpy as np
 from gridkeel.estimation import cost_per_h, frequency_hz
 from gridkeel.site import Site
 from gridkeel_hil.rig import Rig
+from gridkeel_hil.wiring import Wiring
 from gridkeel_service.cli.lines import say
 from gridkeel_service.processes import cancel_on_signal
 
@@ -41,12 +42,11 @@ class _Commentary:
             say(self._as_json, text, event="state", time_s=now, frequency_hz=hz, cost_per_h=cost, swing_kw=swing)
 
 
-async def run_plant(rig: Rig, site: Site, host: str, speed: float, as_json: bool) -> None:
+async def run_plant(rig: Rig, wiring: Wiring, host: str, speed: float, as_json: bool) -> None:
     with cancel_on_signal():
-        ports = await rig.start()
-        where = ", ".join(f"{host}:{port}" for port in ports)
-        text = f"Simulating {site.name} ({site.detail} model). Modbus TCP on {where}. Ctrl-C stops it."
-        say(
-            as_json, text + (" Waiting for settings." if rig.waiting else ""), event="listening", host=host, ports=ports
-        )
+        ports, site = await rig.start(), wiring.site
+        where = "".join(f" {host}:{port}" for port in ports)
+        text = f"Simulating {site.name} ({site.detail} model){where and f' on{where}'}. Ctrl-C stops it."
+        fields = {"host": host, "ports": ports, "port": wiring.first_port}
+        say(as_json, text + (" Waiting for settings." if rig.waiting else ""), event="listening", **fields)
         await rig.run(speed, _Commentary(rig, site, as_json))

@@ -1,5 +1,6 @@
 """The commands that run until stopped: demo, serve and plant."""
 
+import time
 from typing import Annotated
 
 import typer
@@ -41,7 +42,12 @@ def plant(
     site: SiteName,
     port: Annotated[
         int | None,
-        typer.Option(min=0, max=65535, help="Serve all devices on this port; 0 picks one.", show_default="the site's"),
+        typer.Option(
+            min=0,
+            max=65535,
+            help="Serve all devices on this port and the next four; 0 picks them.",
+            show_default="the site's",
+        ),
     ] = None,
     host: Host = "127.0.0.1",
     speed: Speed = 1.0,
@@ -51,10 +57,14 @@ def plant(
     ] = 0.05,
     seed: Annotated[int, typer.Option(min=0, help="For the loads and the noise.")] = 0,
     wait: Annotated[bool, typer.Option("--wait", help="Stay at the first steady state until settings arrive.")] = False,
+    service: Annotated[
+        str, typer.Option(help="Where boxes that poll over REST find the service.")
+    ] = "http://127.0.0.1:8000",
+    serial: Annotated[str | None, typer.Option(help="The plant's end of the serial line, for Modbus RTU.")] = None,
     as_json: Json = False,
     with_parent: Annotated[bool, typer.Option("--with-parent", hidden=True)] = False,
 ) -> None:
-    """The simulated plant alone, serving Modbus TCP."""
+    """The simulated plant alone, serving the site's devices."""
     import asyncio
 
     from gridkeel_hil.plant import Conditions, Plant
@@ -65,7 +75,8 @@ def plant(
 
     wiring = load_wiring(site)
     wiring = wiring if port is None else wiring.on_loopback(port)
-    rig = Rig(wiring, Plant(wiring.site, Conditions(noise, load_variation, seed)), host, wait)
+    simulated = Plant(wiring.site, Conditions(noise, load_variation, seed), time.monotonic)
+    rig = Rig(wiring, simulated, wait, host=host, service_url=service, serial=serial)
     if with_parent:
         exit_with_parent()
-    asyncio.run(run_plant(rig, wiring.site, host, speed, as_json))
+    asyncio.run(run_plant(rig, wiring, host, speed, as_json))

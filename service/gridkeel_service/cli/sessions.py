@@ -32,10 +32,14 @@ def _report_cycle(as_json: bool, dispatch: Dispatch, seen: Measurements | None) 
     say(as_json, text, event="cycle", **fields, measured_frequency_hz=hz, measured_cost_per_h=cost)
 
 
+def _url(listener: socket.socket) -> str:
+    host, port = listener.getsockname()[:2]
+    return f"http://{f'[{host}]' if ':' in host else host}:{port}"
+
+
 async def _serve(wiring: Wiring, listener: socket.socket, database: Path, period: float | None, as_json: bool) -> None:
     token, made_here = operator_token()
-    host, port = listener.getsockname()[:2]
-    url = f"http://{f'[{host}]' if ':' in host else host}:{port}"
+    url = _url(listener)
     async with assembled(wiring, database, period) as service, http(service, listener, token):
         banner = [
             f"Dispatching {wiring.site.name} every {service.loop.period_s:g} s. Ctrl-C stops it.",
@@ -68,15 +72,15 @@ async def _relay_trips(lines: asyncio.StreamReader, as_json: bool) -> None:
 
 
 @asynccontextmanager
-async def _simulated_plant(site: Path, speed: float, as_json: bool) -> AsyncIterator[int]:
+async def _simulated_plant(site: Path, speed: float, service_url: str, as_json: bool) -> AsyncIterator[int]:
     """`gridkeel plant` in a process of its own. It waits for the first dispatch, since some sites trip without one."""
-    flags = ("--port", "0", "--speed", str(speed), "--wait", "--json", "--with-parent")
+    flags = ("--port", "0", "--speed", str(speed), "--service", service_url, "--wait", "--json", "--with-parent")
     process = await processes.spawn("gridkeel_service", "plant", *flags, "--", str(site))
     try:
         if not (process.stdout and (first := await process.stdout.readline())):
             raise GridkeelError("the simulated plant did not start")
         async with processes.in_background(_relay_trips(process.stdout, as_json)):
-            yield json.loads(first)["ports"][0]
+            yield json.loads(first)["port"]
     finally:
         await processes.end(process)
 
@@ -89,8 +93,8 @@ async def run_demo(wiring: Wiring, port: int, period: float | None, speed: float
     ):
         # A demo's history must never mix with that of the real site.
         folder = data_dir() if os.environ.get("GRIDKEEL_DATA_DIR") else Path(scratch)
-        async with _simulated_plant(wiring.site.path, speed, as_json) as plant_port:
-            site, text = wiring.site, f"Modbus TCP on 127.0.0.1:{plant_port}."
+        async with _simulated_plant(wiring.site.path, speed, _url(listener), as_json) as plant_port:
+            site, text = wiring.site, f"Its devices are on 127.0.0.1:{plant_port}."
             say(as_json, f"Simulating {site.name} ({site.detail} model). {text}", event="plant", port=plant_port)
             database = folder / f"demo-{file_name(site.name)}"
             await _serve(wiring.on_loopback(plant_port), listener, database, period, as_json)

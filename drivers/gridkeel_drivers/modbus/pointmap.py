@@ -1,11 +1,14 @@
-"""The `[[device]]` table of a site file."""
+"""The `[[device]]` table of a Modbus device."""
 
 import warnings
+from collections.abc import Iterator, Mapping
 from typing import Annotated, Literal, NamedTuple
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator
+from pydantic import Field, field_validator
 
-from gridkeel_drivers.signals import is_setting
+from gridkeel_drivers.device import LOOPBACK, Commons, Device, Model, Port, Text
+from gridkeel_drivers.link import Link
+from gridkeel_drivers.signals import Element, is_setting
 
 Table = Literal["input", "holding", "coil", "discrete"]
 DataType = Literal["float32", "float64", "int16", "uint16", "int32", "uint32", "bool"]
@@ -19,7 +22,6 @@ WIDTHS: dict[DataType, int] = {"float32": 2, "float64": 4, "int16": 1, "uint16":
 MARKER_VALUE = 1234.5
 
 _Address = Annotated[int, Field(strict=True, ge=0, lt=ADDRESSES)]
-_Text = Annotated[str, Field(strict=True, min_length=1)]
 
 
 class Span(NamedTuple):
@@ -37,23 +39,19 @@ class Span(NamedTuple):
         return f"{self.table} {self.start}" + (f"-{self.stop - 1}" if self.stop - self.start > 1 else "")
 
 
-class _Model(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
-
-
 with warnings.catch_warnings():
     # pydantic takes a field called `register` for a clash with ABCMeta.register, which these models never use.
     # It would also take that method for the field's default, hence the bare Field().
     warnings.filterwarnings("ignore", message='Field name "register"')
 
-    class Location(_Model):
+    class Location(Model):
         register: Literal["input", "holding"] = Field()
         address: _Address
 
         def span(self, width: int) -> Span:
             return Span(self.register, self.address, self.address + width)
 
-    class Block(_Model):
+    class Block(Model):
         """Addresses that the device answers for, whether or not a point lies there."""
 
         register: Table = Field()
@@ -64,15 +62,15 @@ with warnings.catch_warnings():
         def span(self) -> Span:
             return Span(self.register, self.address, self.address + self.count)
 
-    class Point(_Model):
+    class Point(Model):
         """One signal on a device: the number stored, times `scale`, is the value in `unit`."""
 
-        signal: _Text
+        signal: Text
         register: Table = Field()
         address: _Address
         type: DataType = "float32"
         scale: Annotated[float, Field(strict=True)] = 1.0
-        unit: _Text | None = None
+        unit: Text | None = None
         word_order: Order | None = None
         byte_order: Order | None = None
         readback: Location | None = None
@@ -94,8 +92,8 @@ with warnings.catch_warnings():
             return self.readback.span(WIDTHS[self.type]) if self.readback else self.span
 
 
-class Commit(_Model):
-    """The holding register whose write puts the staged settings in force."""
+class Register(Model):
+    """One holding register."""
 
     address: _Address
 
@@ -104,18 +102,31 @@ class Commit(_Model):
         return Span("holding", self.address, self.address + 1)
 
 
-class Device(_Model):
+class Commit(Register):
+    """The register whose write puts the staged settings in force.
+
+    `guard` is staged with the number of the commit to come. The device refuses any other, so that a commit which
+    the network has delayed cannot put later settings in force before their turn.
+    """
+
+    guard: _Address | None = None
+
+    @property
+    def guard_span(self) -> Span | None:
+        return None if self.guard is None else Span("holding", self.guard, self.guard + 1)
+
+
+class ModbusDevice(Device):
     """One Modbus unit and the signals that it holds. Addresses are zero-based."""
 
-    name: _Text
     protocol: Literal["modbus-tcp"] = "modbus-tcp"
-    host: _Text = "127.0.0.1"
-    port: Annotated[int, Field(strict=True, ge=0, le=65535)] = 502
+    host: Text = "127.0.0.1"
+    port: Port = 502
     unit_id: Annotated[int, Field(strict=True, ge=0, le=255)] = 1
-    timeout_s: Annotated[float, Field(strict=True, gt=0, le=60)] = 0.5
     word_order: Order = "big"
     byte_order: Order = "big"
     commit: Commit | None = None
+    heartbeat: Register | None = None
     marker: Location | None = None
     readable: tuple[Block, ...] = ()
     points: tuple[Point, ...]
@@ -133,3 +144,19 @@ class Device(_Model):
     def marker_span(self) -> Span | None:
         """Where the device shows MARKER_VALUE as a float32, if it does."""
         return self.marker.span(WIDTHS["float32"]) if self.marker else None
+
+    def signals(self, owners: Mapping[str, Element]) -> list[str]:
+        return [point.signal for point in self.points]
+
+    def problems(self, owners: Mapping[str, Element]) -> Iterator[str]:
+        from gridkeel_drivers.modbus.checks import map_problems
+
+        return map_problems(self, owners)
+
+    def link(self, commons: Commons) -> Link:
+        from gridkeel_drivers.modbus.link import ModbusLink
+
+        return ModbusLink(self, commons)
+
+    def on_loopback(self, first_port: int, number: int) -> "ModbusDevice":
+        return self.model_copy(update={"host": LOOPBACK, "port": first_port, "unit_id": number})

@@ -1,0 +1,71 @@
+"""What every kind of `[[device]]` table has in common."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Annotated, Any, TypeVar
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from gridkeel_drivers.link import Link
+from gridkeel_drivers.signals import Element, is_setting
+
+LOOPBACK = "127.0.0.1"
+LOOPBACK_PORTS = 5  # a simulated plant takes this many ports in a row, one for each kind of server
+T = TypeVar("T")
+
+Text = Annotated[str, Field(strict=True, min_length=1)]
+Port = Annotated[int, Field(strict=True, ge=0, le=65535)]
+
+
+class Model(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+@dataclass
+class Commons:
+    """What the links of one fleet share: the site's signals, a monotonic clock, gateways and listeners."""
+
+    owners: Mapping[str, Element]
+    monotonic: Callable[[], float]
+    _shared: dict[Hashable, Any] = field(default_factory=dict)
+
+    def shared(self, key: Hashable, make: Callable[[], T]) -> T:
+        if key not in self._shared:
+            self._shared[key] = make()
+        found: T = self._shared[key]
+        return found
+
+
+class Device(Model):
+    """A device's description. It opens nothing, and its module imports no protocol library until `link` is called."""
+
+    name: Text
+    protocol: str
+    timeout_s: Annotated[float, Field(strict=True, gt=0, le=60)] = 0.5
+
+    @property
+    @abstractmethod
+    def endpoint(self) -> str:
+        """Where it is, for messages. It holds no secret, and two devices with the same one are a mistake."""
+
+    @abstractmethod
+    def signals(self, owners: Mapping[str, Element]) -> list[str]:
+        """The signals that it carries, measurements and settings alike, with any repeats and unknown ones."""
+
+    @abstractmethod
+    def problems(self, owners: Mapping[str, Element]) -> Iterator[str]:
+        """Faults that are particular to its protocol, each as: where, what, and the way out."""
+
+    @abstractmethod
+    def link(self, commons: Commons) -> Link: ...
+
+    @abstractmethod
+    def on_loopback(self, first_port: int, number: int) -> "Device":
+        """Its counterpart in a simulated plant on this machine, as device `number` (from 1) of the site."""
+
+    def setting_signals(self, owners: Mapping[str, Element]) -> list[str]:
+        return [signal for signal in self.signals(owners) if is_setting(signal)]
+
+    def where(self, signal: str) -> str:
+        return f'device "{self.name}": point "{signal}"'
