@@ -1,43 +1,30 @@
 """The simulated plant's side of Modbus TCP: point maps served as devices."""
 
 import asyncio
-import errno
 import logging
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, cast
 
 from pymodbus.constants import ExcCodes
-from pymodbus.server import ModbusTcpServer
 
 from gridkeel_drivers.modbus.codec import marker_codec, point_codecs
-from gridkeel_drivers.modbus.logs import silence_pymodbus
-from gridkeel_drivers.modbus.pointmap import BIT_TABLES, MARKER_VALUE, ModbusDevice, Span, Table
+from gridkeel_drivers.modbus.pointmap import MARKER_VALUE, ModbusDevice, Span, Table
 from gridkeel_drivers.signals import Element, owners
+from gridkeel_hil.modbus_listener import Listener
 from gridkeel_hil.servers import PlantSide
 
 logger = logging.getLogger(__name__)
-
-_TABLE_OF_FUNCTION: dict[int, Table] = {
-    **dict.fromkeys((1, 5, 15), "coil"),
-    2: "discrete",
-    **dict.fromkeys((3, 6, 16, 22, 23), "holding"),
-    4: "input",
-}
-# A fleet opens one connection per device, all at once, and a dropped attempt is repeated only after a second.
-_BACKLOG = 1024
 
 
 class ModbusServer:
     """Serves `devices` over Modbus. Use it from the event loop's thread only."""
 
     def __init__(self, devices: Sequence[ModbusDevice], elements: Sequence[Element], side: PlantSide) -> None:
-        silence_pymodbus()
         known = owners(elements)
         self._host = side.host
         self._units = [_Unit(device, known, side) for device in devices]
         self._unit_of = {point.signal: unit for unit in self._units for point in unit.device.points}
-        self._listeners: list[_Listener] = []
+        self._listeners: list[Listener] = []
 
     async def start(self) -> list[int]:
         """Listen on each distinct port of the devices, and return the bound ports in the devices' order."""
@@ -45,14 +32,12 @@ class ModbusServer:
             raise RuntimeError("the Modbus server is already running")
         bound = []
         for port, units in self._units_by_port().items():
-            listener = _Listener(units)
+            listener = Listener(units)
             try:
                 bound.append(await listener.open(self._host, port))
-            except OSError as error:
+            except OSError:
                 await self.stop()
-                taken = error.errno == errno.EADDRINUSE
-                why = "the port is in use (stop the other program, or choose another port)" if taken else error.strerror
-                raise OSError(error.errno, f"cannot serve Modbus on {self._host}:{port}: {why}") from error
+                raise
             self._listeners.append(listener)
         return bound
 
@@ -154,7 +139,6 @@ class _Unit:
             logger.info('device "%s" refused its settings: %s', self.device.name, error)
             return ExcCodes.ILLEGAL_VALUE
         except Exception:
-            # pymodbus would answer the same, but its log is silenced and the cause would be lost.
             logger.exception('device "%s" failed to apply its settings', self.device.name)
             return ExcCodes.DEVICE_FAILURE
         self._pending.update(settings)
@@ -167,40 +151,3 @@ class _Unit:
 
     def _store(self, span: Span, registers: Sequence[int]) -> None:
         self._tables[span.table].update(zip(span.addresses, registers, strict=True))
-
-
-class _Datastore:
-    """The two calls through which pymodbus's requests reach their data.
-
-    Its own store cannot be written synchronously, and serves unmapped bits that lie near mapped ones.
-    """
-
-    def __init__(self, units: Mapping[int, _Unit]) -> None:
-        self._units = units
-
-    async def async_getValues(
-        self, unit_id: int, function: int, address: int, count: int = 1
-    ) -> list[int] | list[bool] | ExcCodes:
-        if unit_id not in self._units:
-            return ExcCodes.GATEWAY_NO_RESPONSE
-        table = _TABLE_OF_FUNCTION[function]
-        values = self._units[unit_id].read(table, range(address, address + count))
-        return [bool(value) for value in values] if table in BIT_TABLES and isinstance(values, list) else values
-
-    async def async_setValues(self, unit_id: int, function: int, address: int, values: list[int]) -> ExcCodes | None:
-        if unit_id not in self._units:
-            return ExcCodes.GATEWAY_NO_RESPONSE
-        return self._units[unit_id].write(_TABLE_OF_FUNCTION[function], address, values)
-
-
-class _Listener(ModbusTcpServer):
-    def __init__(self, units: Mapping[int, _Unit]) -> None:
-        super().__init__([])
-        self.context = cast(Any, _Datastore(units))
-
-    async def open(self, host: str, port: int) -> int:
-        # pymodbus's own listen() hides why it failed, and sets SO_REUSEADDR, which on Windows shares a taken port.
-        server = await self.loop.create_server(self.handle_new_connection, host, port, backlog=_BACKLOG)
-        self.transport = cast(Any, server)
-        self.is_listener = True
-        return int(server.sockets[0].getsockname()[1])
