@@ -44,7 +44,7 @@ async def answer(unit: Unit | None, request: bytes) -> bytes:
         return _refusal(function, ExcCodes.ILLEGAL_VALUE)
     try:
         reply = await decoded.datastore_update(cast(Any, _Datastore(unit)), 0)
-        return bytes([reply.function_code]) + reply.encode()
+        return bytes([reply.function_code]) + _DECODER.encode(reply)
     except Exception:
         logger.exception("a Modbus request with function %d failed", function)
         return _refusal(function, ExcCodes.DEVICE_FAILURE)
