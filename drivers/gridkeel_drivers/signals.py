@@ -8,6 +8,7 @@ from enum import StrEnum
 class Role(StrEnum):
     FORMING = "forming"
     FOLLOWING = "following"
+    CURVES = "curves"  # grid-following, and steered by volt-var and volt-watt curves instead of setpoints
     CONNECTION = "connection"
     LOAD = "load"
     BREAKER = "breaker"
@@ -29,6 +30,7 @@ GAINS = ("hz_per_kw", "v_per_kvar")
 MEASUREMENTS: dict[Role, tuple[str, ...]] = {
     Role.FORMING: ("p_kw", "q_kvar", "v_pu", "frequency_hz", "running"),
     Role.FOLLOWING: ("p_kw", "q_kvar", "v_pu", "frequency_hz", "running"),
+    Role.CURVES: ("p_kw", "q_kvar", "v_pu", "frequency_hz", "running"),
     Role.CONNECTION: ("p_kw", "q_kvar", "v_pu", "frequency_hz", "closed"),
     Role.LOAD: ("p_kw", "q_kvar", "v_pu"),
     Role.BREAKER: ("closed",),
@@ -38,9 +40,14 @@ MEASUREMENTS: dict[Role, tuple[str, ...]] = {
 FALLBACK_OF = {"p_set_kw": "fallback_p_kw", "q_set_kvar": "fallback_q_kvar", "v_set_pu": "fallback_v_pu"}
 WATCHDOG = (*FALLBACK_OF.values(), "valid_s")
 
+# Corners of the curves: v of the nominal voltage, q of the rated VA (injection positive), p of the rated W.
+VOLT_VAR = (*(f"vv_{axis}{corner}_pu" for axis in "vq" for corner in (1, 2, 3, 4)), "vv_response_s")
+VOLT_WATT = (*(f"vw_{axis}{corner}_pu" for axis in "vp" for corner in (1, 2)), "vw_response_s")
+
 SETTINGS: dict[Role, tuple[str, ...]] = {
     Role.FORMING: ("p_set_kw", "q_set_kvar", "v_set_pu", *GAINS, *WATCHDOG),
     Role.FOLLOWING: ("p_set_kw", "q_set_kvar", "fallback_p_kw", "fallback_q_kvar", "valid_s"),
+    Role.CURVES: (*VOLT_VAR, *VOLT_WATT),
     Role.CONNECTION: (),
     Role.LOAD: (),
     Role.BREAKER: (),
