@@ -1,0 +1,1 @@
+"""Controller boxes that poll the service: over REST, Modbus TCP or UDP."""

@@ -1,0 +1,89 @@
+"""What the forms without a login share: one port for many boxes, each with its list of peers."""
+
+import asyncio
+import errno
+import ipaddress
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import lru_cache
+
+from gridkeel_drivers.device import Commons
+from gridkeel_drivers.errors import DriverError
+from gridkeel_drivers.polled.device import PolledDevice
+from gridkeel_drivers.polled.mailbox import Mailbox
+
+_TURNED_AWAY = "{} was turned away (if that is the box, add it to allow)"
+_WAYS_OUT = {
+    errno.EADDRINUSE: "the port is in use (stop the other program, or choose another port)",
+    errno.EADDRNOTAVAIL: "this machine has no such address (host is where gridkeel listens; the box goes in allow)",
+    errno.EACCES: "permission denied (choose a port above 1023)",
+}
+
+
+@lru_cache(maxsize=4096)  # parsing addresses would cost more than all the rest of a poll
+def _is_allowed(peer: str, allow: tuple[str, ...]) -> bool:
+    address = ipaddress.ip_address(peer)
+    address = getattr(address, "ipv4_mapped", None) or address
+    return any(address in ipaddress.ip_network(entry) for entry in allow)
+
+
+class Port(ABC):
+    """A listening socket. It is open for as long as any of its boxes is."""
+
+    def __init__(self, host: str, port: int) -> None:
+        self.host, self.port = host, port
+        self.boxes: dict[int, Mailbox] = {}
+        self._changing = asyncio.Lock()
+
+    @abstractmethod
+    async def listen(self) -> None:
+        """Raises OSError."""
+
+    @abstractmethod
+    def shut(self) -> None: ...
+
+    async def add(self, box: Mailbox) -> None:
+        async with self._changing:
+            if not self.boxes:
+                try:
+                    await self.listen()
+                except OSError as error:
+                    why = _WAYS_OUT.get(error.errno or 0, error.strerror)
+                    where = f'device "{box.device.name}": cannot listen on {self.host}:{self.port}'
+                    raise DriverError(f"{where}: {why}") from error
+            self.boxes[box.device.unit_id] = box
+
+    async def remove(self, box: Mailbox) -> None:
+        async with self._changing:
+            if self.boxes.pop(box.device.unit_id, None) and not self.boxes:
+                self.shut()
+                await asyncio.sleep(0)  # Transports release their sockets on the loop's next turn.
+
+    def admits(self, peer: str) -> bool:
+        """Whether any box allows this peer. A stranger has not said which box it is, so all of them note it."""
+        if any(_is_allowed(peer, box.device.allow) for box in self.boxes.values()):
+            return True
+        for box in self.boxes.values():
+            box.note(_TURNED_AWAY.format(peer))
+        return False
+
+    def box_for(self, unit_id: int | None, peer: str) -> Mailbox | None:
+        box = self.boxes.get(unit_id or 0)
+        if box and not _is_allowed(peer, box.device.allow):
+            box.note(_TURNED_AWAY.format(peer))
+            return None
+        return box
+
+
+class ListeningLink(Mailbox):
+    def __init__(self, device: PolledDevice, commons: Commons, kind: Callable[[str, int], Port]) -> None:
+        super().__init__(device, commons, float32=True)
+        address = (device.host, device.listen_port)
+        self._port = commons.shared((device.protocol, address), lambda: kind(*address))
+
+    async def start(self) -> None:
+        if self.device.unit_id not in self._port.boxes:
+            await self._port.add(self)
+
+    async def close(self) -> None:
+        await self._port.remove(self)
