@@ -1,4 +1,4 @@
-"""The simulated plant's side of Modbus TCP: point maps served as devices."""
+"""The simulated plant's side of Modbus: point maps served as devices."""
 
 import asyncio
 import logging
@@ -8,9 +8,10 @@ from collections.abc import Mapping, Sequence
 from pymodbus.constants import ExcCodes
 
 from gridkeel_drivers.modbus.codec import marker_codec, point_codecs
-from gridkeel_drivers.modbus.pointmap import MARKER_VALUE, ModbusDevice, Span, Table
+from gridkeel_drivers.modbus.pointmap import MARKER_VALUE, Line, ModbusDevice, Span, Table
 from gridkeel_drivers.signals import Element, owners
 from gridkeel_hil.modbus_listener import Listener
+from gridkeel_hil.modbus_serial import SerialListener
 from gridkeel_hil.servers import PlantSide
 
 logger = logging.getLogger(__name__)
@@ -21,24 +22,26 @@ class ModbusServer:
 
     def __init__(self, devices: Sequence[ModbusDevice], elements: Sequence[Element], side: PlantSide) -> None:
         known = owners(elements)
-        self._host = side.host
+        self._side = side
         self._units = [_Unit(device, known, side) for device in devices]
         self._unit_of = {point.signal: unit for unit in self._units for point in unit.device.points}
-        self._listeners: list[Listener] = []
+        self._listeners: list[Listener | SerialListener] = []
 
     async def start(self) -> list[int]:
-        """Listen on each distinct port of the devices, and return the bound ports in the devices' order."""
+        """Listen on each distinct port of the devices, and return the bound TCP ports in the devices' order."""
         if self._listeners:
             raise RuntimeError("the Modbus server is already running")
         bound = []
-        for port, units in self._units_by_port().items():
-            listener = Listener(units)
-            try:
-                bound.append(await listener.open(self._host, port))
-            except OSError:
-                await self.stop()
-                raise
-            self._listeners.append(listener)
+        try:
+            for place, units in self._units_by_place().items():
+                if isinstance(place, Line):
+                    self._listeners.append(SerialListener(units, place))
+                else:
+                    self._listeners.append(listener := Listener(units))
+                    bound.append(await listener.open(self._side.host, place))
+        except OSError:
+            await self.stop()
+            raise
         return bound
 
     def publish(self, values: Mapping[str, float]) -> None:
@@ -54,17 +57,25 @@ class ModbusServer:
             listener.close()
         await asyncio.sleep(0)  # Transports release their sockets on the loop's next turn.
 
-    def _units_by_port(self) -> dict[int, dict[int, "_Unit"]]:
-        ports: dict[int, dict[int, _Unit]] = {}
+    def _units_by_place(self) -> dict[int | Line, dict[int, "_Unit"]]:
+        places: dict[int | Line, dict[int, _Unit]] = {}
         for unit in self._units:
             device = unit.device
-            first = ports.setdefault(device.port, {}).setdefault(device.unit_id, unit)
+            place = self._own_end(device.name, device.line) if device.line else device.port
+            first = places.setdefault(place, {}).setdefault(device.unit_id, unit)
             if first is not unit:
                 raise ValueError(
                     f'devices "{first.device.name}" and "{device.name}" are both unit {device.unit_id} on port'
-                    f" {device.port}, so one host cannot serve both (change a port or a unit_id)"
+                    f" {device.serial_port or device.port}, so one host cannot serve both (change a port or a unit_id)"
                 )
-        return ports
+        return places
+
+    def _own_end(self, name: str, line: Line) -> Line:
+        if self._side.serial is None:
+            raise ValueError(f'device "{name}" is on a serial line (name the plant\'s end of it with --serial)')
+        if any(unit.device.line not in (None, line) for unit in self._units):
+            raise ValueError("the plant serves one serial line (give all RTU devices the same port and settings)")
+        return line._replace(port=self._side.serial)
 
 
 class _Unit:
@@ -86,9 +97,12 @@ class _Unit:
         for span in [*(block.span for block in device.readable), *self._written_at.values()]:
             self._store(span, [0] * len(span.addresses))
         self._guard = device.commit.guard_span if device.commit else None
-        for span in filter(None, [self._guard, *(r.span for r in (device.commit, device.heartbeat) if r)]):
-            self._store(span, [0])
-            self._writable.add(span.start)
+        self._spent = False  # a guarded commit has taken what was staged
+        controls = [register.span for register in (device.commit, device.heartbeat) if register]
+        self._controls = {span.start for span in controls}
+        for span in filter(None, [self._guard, device.staging_span, *controls]):
+            self._store(span, [0] * len(span.addresses))
+            self._writable.update(span.addresses)
         if device.marker_span:
             self._store(device.marker_span, marker_codec(device).encode(MARKER_VALUE))
 
@@ -111,17 +125,22 @@ class _Unit:
         if table != "holding" or not self._writable.issuperset(written):
             return ExcCodes.ILLEGAL_ADDRESS
         self._flush()
-        commit, heartbeat, holding = self.device.commit, self.device.heartbeat, self._tables["holding"]
-        if heartbeat and heartbeat.address in written:
-            self._side.on_heartbeat(self.device.name)
-        if commit.address in written if commit else written.keys() - {heartbeat and heartbeat.address}:
+        commit, heartbeat = self.device.commit, self.device.heartbeat
+        stages = not self._controls.issuperset(written)
+        if commit.address in written if commit else stages:
+            guard = (self._tables["holding"] | written)[self._guard.start] if self._guard else 0
             # Zero in the guard lets any commit through, for people with a plain Modbus client.
-            if commit and self._guard and (holding | written)[self._guard.start] not in (0, written[commit.address]):
+            if commit and (guard not in (0, written[commit.address]) or (self._spent and not stages)):
                 return ExcCodes.ILLEGAL_VALUE
             if refusal := self._apply(written):
                 return refusal
             written |= {self._guard.start: 0} if self._guard else {}
-        holding.update(written)
+            self._spent = guard != 0
+        elif stages:
+            self._spent = False
+        if heartbeat and heartbeat.address in written:
+            self._side.on_heartbeat(self.device.name)
+        self._tables["holding"].update(written)
         self._blank.difference_update(written)
         return None
 

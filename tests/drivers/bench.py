@@ -126,11 +126,11 @@ class Bench(NamedTuple):
 
 
 @asynccontextmanager
-async def bench(devices=None, elements=ELEMENTS, timeout_s=5.0, fleet_sees=None, **fleet_options):
+async def bench(devices=None, elements=ELEMENTS, timeout_s=5.0, fleet_sees=None, on_heartbeat=print, **fleet_options):
     """`fleet_sees` gives the fleet another map than the one served."""
     devices = devices or default_devices(elements)
     applied = []
-    server = ModbusServer(on_loopback(devices, 0), elements, PlantSide(applied.append))
+    server = ModbusServer(on_loopback(devices, 0), elements, PlantSide(applied.append, on_heartbeat))
     server.publish(MEASURED | OLD)
     relay = Relay(*await server.start())
     front = await asyncio.start_server(relay.serve, "127.0.0.1", 0)

@@ -76,7 +76,7 @@ def test_commit_needs_a_separate_readback_and_an_address_of_its_own():
 
 def test_gains_are_required_only_when_the_dispatch_chooses_them():
     (full,) = default_devices([DG])
-    without = full.model_copy(update={"points": full.points[:-2]})
+    without = full.model_copy(update={"points": tuple(p for p in full.points if "_per_" not in p.signal)})
     assert check_devices([without], [Element("dg1", Role.FORMING, 400.0)]) == []
     assert [problem.split('"')[3] for problem in check_devices([without], [DG])] == ["dg1.hz_per_kw", "dg1.v_per_kvar"]
 
@@ -117,7 +117,12 @@ def test_the_default_map_never_moves():
         "dg1.v_set_pu": ("holding 4-5", "input 24-25"),
         "dg1.hz_per_kw": ("holding 6-7", "input 26-27"),
         "dg1.v_per_kvar": ("holding 8-9", "input 28-29"),
+        "dg1.fallback_p_kw": ("holding 10-11", "input 30-31"),
+        "dg1.fallback_q_kvar": ("holding 12-13", "input 32-33"),
+        "dg1.fallback_v_pu": ("holding 14-15", "input 34-35"),
+        "dg1.valid_s": ("holding 16-17", "input 36-37"),
     }
+    assert (unit.commit.guard, unit.heartbeat.address, str(unit.staging_span)) == (18, 21, "holding 0-18")
     assert (unit.commit.address, str(unit.marker_span), unit.endpoint) == (20, "input 40-41", "127.0.0.1:5020 unit 1")
 
 
@@ -136,3 +141,49 @@ def test_on_loopback_keeps_the_maps_and_drops_the_hosts():
     moved = on_loopback(real, 6000)
     assert [each.endpoint for each in moved] == ["127.0.0.1:6000 unit 1", "127.0.0.1:6000 unit 2"]
     assert [each.points for each in moved] == [each.points for each in real]
+
+
+def test_a_watchdog_needs_all_its_points_and_a_heartbeat():
+    problems = check_devices([device([*SOUND, point("pv.roof.valid_s", "holding", 4)])], [PV])
+    assert [problem.split('"')[3].removeprefix("pv.roof.") for problem in problems] == [
+        "valid_s",
+        "fallback_p_kw",
+        "fallback_q_kvar",
+    ]
+    assert "add heartbeat" in problems[0]
+
+
+@pytest.mark.parametrize(
+    ("fields", "what"),
+    [
+        ({"commit": {"address": 20, "guard": 18, "staging_from": 1}}, "holding 0-1 lies outside holding 1-18"),
+        ({"heartbeat": {"address": 5}}, "would overwrite heartbeat at holding 5"),
+        ({"commit": {"address": 201, "guard": 200, "staging_from": 0}, "heartbeat": {"address": 202}}, "one request"),
+        ({"protocol": "modbus-rtu", "serial_port": "COM3", "port": 502, "baud_rate": 1200}, "take 0.95 s"),
+    ],
+)
+def test_mistakes_in_staging_and_line_speed(fields, what):
+    table = default_devices([PV])[0].model_dump() | fields
+    (problem,) = check_devices([ModbusDevice.model_validate(table)], [PV])
+    assert what in problem
+
+
+@pytest.mark.parametrize(
+    ("fields", "what"),
+    [
+        ({"protocol": "modbus-rtu"}, "serial_port is missing"),
+        ({"protocol": "modbus-rtu", "serial_port": "COM3", "gateway": True}, "gateway is not a key"),
+        ({"protocol": "modbus-rtu", "serial_port": "COM3", "unit_id": 0}, "from 1 to 247"),
+        ({"baud_rate": 9600}, 'baud_rate is not a key of protocol "modbus-tcp"'),
+        ({"commit": {"address": 9, "staging_from": 0}}, "give a guard"),
+    ],
+)
+def test_keys_that_do_not_go_together(fields, what):
+    with pytest.raises(ValidationError, match=what):
+        device(SOUND, **fields)
+
+
+def test_on_loopback_turns_a_serial_device_into_tcp():
+    serial = device(SOUND, protocol="modbus-rtu", serial_port="COM3", parity="odd", unit_id=9)
+    assert serial.endpoint == "COM3 unit 9"
+    assert on_loopback([serial], 6000) == [device(SOUND, port=6000)]

@@ -14,6 +14,9 @@ from tests.drivers.bench import DG, ELEMENTS, MEASURED, NEW, OLD, PV, bench, in_
 SHORT_S = 0.3
 MIXED = {"devices": [*default_devices([DG]), plain_inverter()], "elements": [DG, PV]}
 
+# The vendor's device has no watchdog.
+MIXED_OLD = {name: value for name, value in OLD.items() if name.startswith("dg1") or "_set_" in name}
+
 
 def of(name, settings):
     return {signal: value for signal, value in settings.items() if signal.startswith(name)}
@@ -158,7 +161,7 @@ async def test_the_marker_stops_reads_and_writes_in_the_wrong_word_order():
 @in_loop
 async def test_each_device_gets_all_its_settings_at_once():
     async with bench(**MIXED) as (fleet, _, _, applied):
-        stored = fleet.rounding.as_stored({signal: value * 1.0137 for signal, value in NEW.items()})
+        stored = fleet.rounding.as_stored({signal: value * 1.0137 for signal, value in MIXED_OLD.items()})
         report = await fleet.write(stored | {"unmapped.hz_per_kw": 0.1})
         assert values(await fleet.read()).items() >= stored.items()
     assert (report.confirmed, report.touched, report.problems) == (True, True, {})
@@ -212,7 +215,7 @@ async def test_one_unready_device_leaves_all_unchanged(culprit, applies, reply, 
         relay.when(applies, reply)
         report = await fleet.write(fleet.rounding.as_stored(NEW))
         relay.heal()
-        assert values(await fleet.read()).items() >= OLD.items()
+        assert values(await fleet.read()).items() >= MIXED_OLD.items()
     assert (report.confirmed, report.touched, list(report.problems), applied) == (False, False, [culprit], [])
     assert reason in report.problems[culprit]
 
@@ -244,7 +247,7 @@ async def test_a_lost_acknowledgement_is_settled_by_reading_back_not_by_writing_
 @in_loop
 async def test_a_slow_device_is_polled_until_it_shows_the_settings():
     async with bench(elements=[DG]) as (fleet, _, relay, _):
-        excuses = [b"\x84\x06", b"\x04\x14" + bytes(20)]
+        excuses = [b"\x84\x06", b"\x04\x24" + bytes(36)]
         relay.when(lambda request: request[1:3] == (4, 20) and excuses, lambda _: excuses.pop())
         assert (await fleet.write(of("dg1", NEW))).confirmed
     assert excuses == []
@@ -280,3 +283,88 @@ async def test_concurrent_calls_take_turns():
         first, snapshot, second = await asyncio.gather(fleet.write(NEW), fleet.read(), fleet.write(OLD))
     assert (first.confirmed, second.confirmed) == (True, True)
     assert values(snapshot) == MEASURED | NEW
+
+
+@in_loop
+async def test_a_wave_starts_only_when_the_last_is_confirmed():
+    async with bench() as (fleet, _, relay, applied):
+        report = await fleet.write(NEW, waves=[["pv.roof"], ["dg1"]])
+    assert (report.done, report.confirmed, applied) == (("pv.roof", "dg1"), True, [of("pv", NEW), of("dg1", NEW)])
+    assert [request[:2] for request in relay.requests[-4:]] == [(2, 16), (2, 4), (1, 16), (1, 4)]
+
+
+@in_loop
+async def test_waves_stop_at_the_first_unconfirmed_one():
+    async with bench(timeout_s=SHORT_S) as (fleet, _, relay, applied):
+        relay.when(lambda request: request.is_commit, lambda request: request.acknowledgement())
+        report = await fleet.write(NEW, waves=[["pv.roof"], ["dg1"]])
+    assert (report.done, report.unknown, applied) == ((), ("pv.roof",), [])
+    assert [request.unit for request in relay.requests if request.is_commit] == [2]
+
+
+@pytest.mark.parametrize("waves", [[["dg1"]], [["dg1"], ["dg1", "pv.roof"]], [["dg1", "pv.roof", "grid"]]])
+@in_loop
+async def test_waves_name_each_written_device_once(waves):
+    async with bench() as (fleet, _, relay, _):
+        with pytest.raises(DriverError, match="each device that is written, once"):
+            await fleet.write(NEW, waves)
+    assert relay.requests == []
+
+
+@in_loop
+async def test_nothing_switches_if_a_device_has_left_the_settings_that_the_move_starts_from():
+    async with bench() as (fleet, server, _, applied):
+        server.publish({"pv.roof.p_set_kw": 2.0})
+        report = await fleet.write(NEW, before=OLD)
+        assert (report.touched, applied) == (False, [])
+        assert 'changed since they were read: "pv.roof.p_set_kw" is 2, not 8' in report.problems["pv.roof"]
+        assert (await fleet.write(NEW, before=OLD | {"pv.roof.p_set_kw": 2.0})).confirmed
+
+
+@pytest.mark.parametrize("one_request", [True, False])
+@in_loop
+async def test_a_late_commit_is_refused_at_every_step_of_the_next_write(one_request):
+    (device,) = default_devices([PV])
+    commit = device.commit if one_request else device.commit.model_copy(update={"staging_from": None})
+    async with bench([device.model_copy(update={"commit": commit})], [PV], SHORT_S) as (fleet, _, relay, applied):
+        relay.when(lambda request: request.is_commit, lambda _: None)
+        assert (await fleet.write(of("pv", OLD | {"pv.roof.p_set_kw": 1.0}))).unknown == ("pv.roof",)
+        (late,) = [request for request in relay.requests if request.is_commit]
+        reader, writer = await asyncio.open_connection("127.0.0.1", relay.server_port)
+        answers = []
+
+        async def deliver_it_after_each_write(request, forward):
+            reply = await forward()
+            if request.function == 16:
+                writer.write(bytes.fromhex("0001 0000 0009 01 10 0014 0001 02") + late.data)
+                answers.append((await reader.read(99))[7:])
+            return reply
+
+        relay.fault = deliver_it_after_each_write
+        assert (await fleet.write(of("pv", NEW))).confirmed
+        writer.close()
+    assert answers == [late.exception(3)] * (2 if one_request else 4)
+    assert applied == [of("pv", NEW)]
+
+
+@in_loop
+async def test_a_heartbeat_changes_its_number_and_no_setting():
+    heard = []
+    async with bench(**MIXED, on_heartbeat=heard.append) as (fleet, _, relay, applied):
+        await fleet.read()
+        assert [await fleet.heartbeat(["dg1", "pv.roof"]) for _ in range(2)] == [{}, {}]
+    first, second = [request for request in relay.requests if request.function == 16]
+    assert first[:4] == second[:4] == (1, 16, 21, 1)
+    assert first.data != second.data
+    assert (heard, applied) == (["dg1", "dg1"], [])
+
+
+@in_loop
+async def test_an_unheard_heartbeat_is_reported_and_not_repeated():
+    async with bench(timeout_s=SHORT_S) as (fleet, _, relay, _):
+        await fleet.read()
+        relay.when(lambda request: request.unit == 2, lambda _: None)
+        problems = await fleet.heartbeat(["dg1", "pv.roof"])
+    assert list(problems) == ["pv.roof"]
+    assert "writing holding 21: no answer" in problems["pv.roof"]
+    assert [request[:2] for request in relay.requests].count((2, 16)) == 1

@@ -47,7 +47,7 @@ async def test_the_default_map(serving):
     async with serving(default_devices(ELEMENTS)) as (_, poll):
         assert await poll("-a 1 -t 3:float -B -r 0 -c 21") == [
             *["36.25", "-2.5", "1", "50.125", "1", *["0"] * 5],
-            *["30", "1", "1", "0.015625", "0.25", *["0"] * 5],
+            *["30", "1", "1", "0.015625", "0.25", "2", "4", "0.5", "10", "0"],
             "1234.5",
         ]
         assert await poll("-a 4 -t 3:hex -r 40 -c 2") == ["0x449A", "0x5000"]

@@ -9,11 +9,11 @@ from pymodbus.constants import ExcCodes
 from pymodbus.exceptions import ModbusException
 from pymodbus.pdu import DecodePDU
 
+from gridkeel_drivers.modbus.pdu import ERROR_FLAG
 from gridkeel_drivers.modbus.pointmap import BIT_TABLES, Table
 
 logger = logging.getLogger(__name__)
 
-ERROR_FLAG = 0x80
 _TABLE_OF_FUNCTION: dict[int, Table] = {
     **dict.fromkeys((1, 5, 15), "coil"),
     2: "discrete",

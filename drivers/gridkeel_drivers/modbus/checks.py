@@ -1,11 +1,14 @@
 """Checks of one Modbus point map."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
-from gridkeel_drivers.modbus.batching import MAX_WRITE, plan_writes
+from gridkeel_drivers.device import Device
+from gridkeel_drivers.modbus.batching import MAX_WRITE, plan_reads, plan_writes
 from gridkeel_drivers.modbus.pointmap import ADDRESSES, BIT_TABLES, ModbusDevice, Point, Span
 from gridkeel_drivers.signals import STATES, Element, is_setting, quantity_of
 from gridkeel_drivers.units import unit_problem
+
+_READ_OVERHEAD_BYTES = 13  # a request, and its reply less the data
 
 
 def map_problems(device: ModbusDevice, owners: Mapping[str, Element]) -> Iterator[str]:
@@ -16,6 +19,50 @@ def map_problems(device: ModbusDevice, owners: Mapping[str, Element]) -> Iterato
             yield f"{device.where(point.signal)}: nothing would renew it (add heartbeat = {{ address = N }})"
     yield from _address_problems(device)
     yield from _torn_writes(device)
+    yield from _staging_problems(device)
+    yield from _slow_line(device)
+
+
+def line_problems(devices: Iterable[Device]) -> Iterator[str]:
+    """Devices that share a serial port and disagree about its settings."""
+    firsts: dict[str, ModbusDevice] = {}
+    for device in devices:
+        if isinstance(device, ModbusDevice) and device.line:
+            first = firsts.setdefault(device.line.port, device)
+            if first.line != device.line:
+                yield (
+                    f'device "{device.name}": it shares {device.line.port} with device "{first.name}"'
+                    " (give both the same baud_rate, parity and stop_bits)"
+                )
+
+
+def _slow_line(device: ModbusDevice) -> Iterator[str]:
+    if not device.line:
+        return
+    spans = [span for _, span in _claims(device) if span.table not in BIT_TABLES]
+    requests = plan_reads([*spans, *filter(None, [device.staging_span])], [block.span for block in device.readable])
+    longest = max((len(request.addresses) for request in requests), default=1)
+    needed_s = (_READ_OVERHEAD_BYTES + 2 * longest) * device.line.byte_s + 2 * device.line.pause_s
+    if needed_s >= device.timeout_s:
+        yield (
+            f'device "{device.name}": at {device.baud_rate} baud its longest request and reply take {needed_s:.2g} s,'
+            f" and timeout_s is {device.timeout_s:g} (raise either)"
+        )
+
+
+def _staging_problems(device: ModbusDevice) -> Iterator[str]:
+    if not (staging := device.staging_span):
+        return
+    where = f'device "{device.name}": commit.staging_from'
+    if len(staging.addresses) > MAX_WRITE:
+        yield f"{where}: {staging} does not fit one request (keep it to {MAX_WRITE} registers)"
+    staged = {point.span for point in device.settings}
+    for label, span in _claims(device):
+        inside = span.table == staging.table and span.start < staging.stop and staging.start < span.stop
+        if span in staged and not (inside and staging.start <= span.start):
+            yield f"{where}: {label} at {span} lies outside {staging} (move it, or widen the range)"
+        elif inside and span not in staged and label != "commit.guard":
+            yield f"{where}: writing {staging} would overwrite {label} at {span} (move it, or narrow the range)"
 
 
 def _point_problems(device: ModbusDevice, point: Point) -> Iterator[str]:

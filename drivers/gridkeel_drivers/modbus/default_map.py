@@ -15,7 +15,7 @@ _MEASURED_AT = {"p_kw": 0, "q_kvar": 2, "v_pu": 4, "frequency_hz": 6, "running":
 _STAGED_AT = {"p_set_kw": 0, "q_set_kvar": 2, "v_set_pu": 4, "hz_per_kw": 6, "v_per_kvar": 8}
 _STAGED_AT |= {"fallback_p_kw": 10, "fallback_q_kvar": 12, "fallback_v_pu": 14, "valid_s": 16}
 _IN_FORCE_OFFSET = 20
-_COMMIT = Commit(address=20, guard=18)
+_COMMIT = Commit(address=20, guard=18, staging_from=0)
 _HEARTBEAT = Register(address=21)
 _MARKER = Location(register="input", address=40)
 _INPUTS = Block(register="input", address=0, count=42)

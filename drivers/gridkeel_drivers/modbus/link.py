@@ -1,4 +1,4 @@
-"""The Modbus TCP link: a point map carried out as requests."""
+"""The Modbus link: a point map carried out as requests."""
 
 import math
 import random
@@ -6,10 +6,11 @@ from collections.abc import Iterable, Mapping
 
 from gridkeel_drivers.device import Commons
 from gridkeel_drivers.errors import LinkError
-from gridkeel_drivers.link import Inspected, Inspection, Poll, Rounder, mismatch
+from gridkeel_drivers.link import Inspection, Poll, Rounder, mismatch
 from gridkeel_drivers.modbus.batching import plan_reads, plan_writes
 from gridkeel_drivers.modbus.codec import marker_codec, point_codecs
 from gridkeel_drivers.modbus.connection import BadReplyError, Connection, ConnectionLostError
+from gridkeel_drivers.modbus.inspection import inspect
 from gridkeel_drivers.modbus.pointmap import MARKER_VALUE, ModbusDevice, Span
 
 # Stays positive on a device that takes the commit register as signed.
@@ -35,7 +36,7 @@ def _plan(spans: Mapping[str, Span], readable: Iterable[Span]) -> _Reads:
 class ModbusLink:
     def __init__(self, device: ModbusDevice, commons: Commons) -> None:
         self._device = device
-        self._connection = Connection(device)
+        self._connection = Connection(device, commons)
         self._codecs = point_codecs(device, commons.owners) | {_MARKER: marker_codec(device)}
         self._settings = device.settings
 
@@ -43,10 +44,13 @@ class ModbusLink:
         marker = {_MARKER: device.marker_span} if device.marker_span else {}
         self._everything = _plan({point.signal: point.shown_at for point in device.points} | marker, readable)
         self._in_force = _plan({point.signal: point.shown_at for point in self._settings}, readable)
-        self._written = _plan({point.signal: point.span for point in self._settings}, readable)
+        staging = [device.staging_span] if device.staging_span else []
+        self._written = _plan({point.signal: point.span for point in self._settings}, readable + staging)
         self._marker = _plan(marker, readable)
         self._guard = device.commit.guard_span if device.commit else None
-        self._writes = plan_writes([*(point.span for point in self._settings), *filter(None, [self._guard])])
+        writes = staging or plan_writes([*(point.span for point in self._settings), *filter(None, [self._guard])])
+        # The guard goes first, or a late commit could put half of the staged settings in force.
+        self._writes = sorted(writes, key=lambda span: not (self._guard and self._guard.start in span.addresses))
 
         self._marker_seen = False
         # A fixed start would repeat the number that a device still holds from before a restart of the service.
@@ -65,9 +69,7 @@ class ModbusLink:
             await self._connection.write(self._device.heartbeat.span, [self._beat])
 
     async def inspect(self) -> Inspection:
-        poll = await self.read()
-        points = [Inspected(p.signal, str(p.shown_at), "", poll.values.get(p.signal)) for p in self._device.points]
-        return Inspection(points, [poll.fault] if poll.fault else [])
+        return await inspect(self._device, self._codecs, self._fetch, list(self._everything))
 
     async def read(self) -> Poll:
         values: dict[str, float] = {}
@@ -148,7 +150,7 @@ class ModbusLink:
             words = self._codecs[point.signal].encode(settings[point.signal])
             registers.update(zip(point.span.addresses, words, strict=True))
         for request in self._writes:
-            await self._connection.write(request, [registers[address] for address in request.addresses])
+            await self._connection.write(request, [registers.get(address, 0) for address in request.addresses])
 
     def _judge_marker(self, shown: float) -> str | None:
         self._marker_seen = shown == MARKER_VALUE
@@ -156,5 +158,5 @@ class ModbusLink:
             return None
         return (
             f"the marker at {self._device.marker_span} reads {shown:g}, not {MARKER_VALUE}"
-            " (check word_order, byte_order, and that addresses are zero-based)"
+            " (check word_order, byte_order, and that addresses are zero-based; `gridkeel check --live` says which)"
         )
