@@ -34,6 +34,7 @@ def from_file(folder, data, **fields):
         PLAIN,
         "\ufeff" + PLAIN.replace("\n", "\r\n") + "\x1a",
         PLAIN.replace("\n", "\r"),
+        PLAIN.replace("ü", "u\u0308"),
         PLAIN.replace(",", "\t"),
         "sep=;\n" + PLAIN.replace(",", ";").replace("0.1", "0,1"),
         "Inverter map, rev. 2;;\n\n" + PLAIN.replace(",", ";").replace("\n", ";;\n;;;\n"),

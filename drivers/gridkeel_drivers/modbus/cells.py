@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import re
+import unicodedata
 from pathlib import Path
 
 from gridkeel_drivers.errors import DriverError
@@ -51,7 +52,8 @@ def split(text: str, separator: str) -> list[list[str]]:
 
 
 def _unprotected(cell: str) -> str:
-    cell = cell.translate(_INVISIBLE).strip()
+    # macOS may save an accent apart from its letter, and the name would look right and match nothing.
+    cell = unicodedata.normalize("NFC", cell).translate(_INVISIBLE).strip()
     if formula := re.fullmatch(r'="([^"]*)"', cell):
         return formula[1]
     return cell.removeprefix("'")
