@@ -20,51 +20,64 @@ from gridkeel_hil.wiring import load_wiring
 from gridkeel_service.service import assembled
 from tests.sites import written
 
+STILL = Conditions(noise=0, load_variation=0)
 COMMAND = [sys.executable, "-m", "gridkeel_service"]
 
 
 class Bench:
-    """A plant on a real socket whose time moves only when told, and which logs every setting that reaches it."""
+    """A plant on real sockets whose time moves only when told, and which logs every setting that reaches it."""
 
-    def __init__(self, wiring):
-        self.wiring, self.plant = wiring, Plant(wiring.site, Conditions(noise=0, load_variation=0))
-        self.received, self.port, self.service = [], 0, None
+    def __init__(self, wiring, conditions):
+        self.wiring, self.plant = wiring.on_loopback(0), Plant(wiring.site, conditions)
+        self.received, self.port, self.service, self.where = [], self.wiring.first_port, None, {}
         command = self.plant.command
         self.plant.command = lambda settings: (self.received.append(settings), command(settings))
 
     async def start(self):
-        self.rig = Rig(self.wiring.on_loopback(self.port), self.plant)
-        (self.port,) = await self.rig.start()
+        self.rig = Rig(self.wiring, self.plant, **self.where)
+        await self.rig.start()
 
     async def stop(self):
-        await self.rig.server.stop()
+        await self.rig.stop()
 
     def advance(self, seconds, **overrides):
         for _ in range(round(seconds / STEP_S)):
             self.plant.step()
-        self.rig.server.publish(self.plant.readings() | overrides)
+        self.rig.publish(self.plant.readings() | overrides)
 
     async def cycle(self):
         self.received.clear()
         return await self.service.loop.step()
 
+    async def settle(self, cycles, seconds=2):
+        for _ in range(cycles):
+            dispatch = await self.cycle()
+            self.advance(seconds)
+        return dispatch
 
-def on_bench(folder, document, scenario):
-    @asynccontextmanager
-    async def bench():
-        made = Bench(
-            load_wiring(written(folder, document | {"service": {"bound": "none", **document.get("service", {})}}))
-        )
-        await made.start()
-        try:
-            async with assembled(made.wiring.on_loopback(made.port), folder / "history.sqlite") as made.service:
-                yield made
-        finally:
-            await made.stop()
+
+@asynccontextmanager
+async def _direct(bench):
+    yield bench.wiring
+
+
+def on_bench(folder, document, scenario, conditions=STILL, route=_direct):
+    """Run `scenario(bench)`. The service's clock is the plant's. `route` gives the wiring that the service uses."""
 
     async def main():
-        async with bench() as made:
-            await scenario(made)
+        site = written(folder, document | {"service": {"bound": "none", **document.get("service", {})}})
+        bench = Bench(load_wiring(site), conditions)
+        await bench.start()
+        try:
+            async with (
+                route(bench) as wiring,
+                assembled(
+                    wiring, folder / "history.sqlite", None, lambda: bench.plant.simulation.time
+                ) as bench.service,
+            ):
+                await scenario(bench)
+        finally:
+            await bench.stop()
 
     asyncio.run(main())
 

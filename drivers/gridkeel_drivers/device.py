@@ -1,7 +1,7 @@
 """What every kind of `[[device]]` table has in common."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Annotated, Any, TypeVar
 
@@ -56,6 +56,11 @@ class Device(Model):
     @abstractmethod
     def problems(self, owners: Mapping[str, Element]) -> Iterator[str]:
         """Faults that are particular to its protocol, each as: where, what, and the way out."""
+
+    @classmethod
+    def clashes(cls, devices: Sequence["Device"], owners: Mapping[str, Element]) -> Iterable[str]:
+        """Faults between devices of this kind, among all of a site's."""
+        return ()
 
     @abstractmethod
     def link(self, commons: Commons) -> Link: ...

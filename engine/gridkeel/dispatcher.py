@@ -1,15 +1,18 @@
 """One verified dispatch after another, each starting from the last."""
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from time import perf_counter
 from typing import get_args
+
+import numpy as np
 
 from gridkeel.bounds import bound_or_reason, with_bound
 from gridkeel.errors import GridkeelError, quoted, suggestion
 from gridkeel.gate import Rejected, Verified, verify
 from gridkeel.limits import TOLERANCE, limits
+from gridkeel.margins import Margin
 from gridkeel.methods import Aim, Method
 from gridkeel.methods.nlp import Nlp, PlainOpf
 from gridkeel.network import Network
@@ -18,7 +21,7 @@ from gridkeel.powerflow import settle
 from gridkeel.relaxations import Kind
 from gridkeel.report import flow_fields
 from gridkeel.result import Check, PowerFlow, Result
-from gridkeel.setpoints import Settings, holding, standing, to_settings
+from gridkeel.setpoints import Settings, from_settings, holding, standing, to_settings
 from gridkeel.site import Site
 from gridkeel.threads import one_blas_thread
 
@@ -49,6 +52,7 @@ METHODS: dict[str, Callable[[Progress], Method]] = {
 }
 ATTEMPTS = 8
 TOO_COARSE = "The unrounded settings pass, so the registers are too coarse: use a finer scale, or widen that limit."
+Inset = Mapping[str, float]
 AsStored = Callable[[Settings], Settings]
 
 
@@ -73,10 +77,18 @@ class Proposer:
     Contingencies join the optimisation in the same way, once the gate has found them wanting.
     """
 
-    def __init__(self, site: Site, method: str = "nlp", progress: Progress = _silent) -> None:
+    def __init__(
+        self, site: Site, method: str = "nlp", progress: Progress = _silent, inset: Inset | None = None
+    ) -> None:
+        """`inset` keeps further inside the limits of some checks, by so many of their units."""
         _check_choice("method", method, METHODS)
-        self._margins, self._method = site.margins, METHODS[method](progress)
-        self._structure, self._aim = site.network.structure, Aim.closest(site.network, site.margins)
+        self._margins, self._method, self._inset = site.margins, METHODS[method](progress), inset or {}
+        self._structure, self._aim = b"", Aim(site.margins, np.zeros(0))
+
+    def _closest(self, network: Network, margins: tuple[Margin, ...]) -> Aim:
+        aim = Aim.closest(network, margins)
+        aim.limit_backoff += [self._inset.get(row.check, 0.0) / row.scale for row in limits(network).rows]
+        return aim
 
     def propose(self, network: Network, as_stored: AsStored = dict) -> Settings | Result:
         """Settings that the gate should pass, or a result that says why there are none."""
@@ -84,8 +96,11 @@ class Proposer:
         return dict(verdict.settings) if isinstance(verdict, Verified) else verdict
 
     def decide(self, network: Network, as_stored: AsStored = dict) -> Verified | Result:
+        """For a pinned unit, `as_stored` must give the settings that it holds, whatever it is told."""
         if network.structure != self._structure:
-            self._structure, self._aim = network.structure, Aim.closest(network, self._margins)
+            self._structure, self._aim = network.structure, self._closest(network, self._margins)
+        if any(unit.pinned for unit in network.units):
+            self._aim.held = from_settings(network, as_stored(to_settings(network, standing(network))))
         attempts = 0
         while not isinstance(point := self._method.propose(network, self._aim), Result):
             exact = to_settings(network, holding(point))
@@ -102,7 +117,7 @@ class Proposer:
                     update={"reason": f"{verdict.result.reason} {TOO_COARSE}"} if coarse else {}
                 )
                 break
-        self._aim = Aim.closest(network, self._aim.margins)
+        self._aim = self._closest(network, self._aim.margins)
         return point
 
     def _failed(self, verdict: Rejected) -> dict[int, Check]:

@@ -16,28 +16,34 @@ from gridkeel.report import flow_fields
 from gridkeel.result import Check, Result
 from gridkeel.setpoints import Settings, from_settings, signals
 
-_SEAL = object()
+SEAL = object()  # for this module and `moves` alone
+
+
+class Sealed:
+    """Something that only the gate makes, and that cannot be changed, copied or pickled."""
+
+    __slots__ = ()
+
+    def __init__(self, seal: object, **fields: object) -> None:
+        if seal is not SEAL:
+            raise TypeError(f"only the gate makes a {type(self).__name__}")
+        for name, value in fields.items():
+            object.__setattr__(self, name, value)
+
+    def __setattr__(self, name: str, value: object) -> NoReturn:
+        raise AttributeError("what the gate has verified cannot be changed")
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("the gate's word cannot be copied or pickled: verify settings where they are written")
 
 
 @final
-class Verified:
-    """Settings that passed every check. Only `verify` makes one, and it cannot be changed, copied or pickled."""
+class Verified(Sealed):
+    """Settings that passed every check."""
 
     __slots__ = ("result", "settings")
     settings: Settings
     result: Result
-
-    def __init__(self, seal: object, settings: Settings, result: Result) -> None:
-        if seal is not _SEAL:
-            raise TypeError("only the gate makes a Verified: call verify()")
-        object.__setattr__(self, "settings", MappingProxyType(dict(settings)))
-        object.__setattr__(self, "result", result)
-
-    def __setattr__(self, name: str, value: object) -> NoReturn:
-        raise AttributeError("verified settings cannot be changed")
-
-    def __reduce__(self) -> NoReturn:
-        raise TypeError("a Verified cannot be copied or pickled: verify the settings where they are written")
 
 
 @dataclass(frozen=True)
@@ -73,7 +79,7 @@ def verify(network: Network, margins: Sequence[Margin], settings: Settings) -> V
     checks = [*(margin.assess(point) for margin in margins), *table.checks(values)]
     fields = {**flow_fields(point, settings), "checks": checks}
     if all(check.passed for check in checks):
-        return Verified(_SEAL, settings, Result(status="accepted", **fields))
+        return Verified(SEAL, settings=MappingProxyType(settings), result=Result(status="accepted", **fields))
     reasons = "; ".join(check.reason or check.name for check in checks if not check.passed)
     reason = f"The gate refused: {reasons}."
     return Rejected(Result(status="rejected", reason=reason, violations=table.violations(values), **fields), point)

@@ -53,7 +53,8 @@ def _unit_rows(network: Network) -> Iterator[Row]:
 def _gain_rows(network: Network) -> Iterator[Row]:
     at, scale = layout(network), engineering_scale(network)
     for k in network.units_with(Control.FORMING):
-        unit = network.units[k]
+        if (unit := network.units[k]).pinned:
+            continue
         for key, label, gain, allowed, row, start in (
             ("hz_per_kw", "Hz/kW", unit.m, unit.m_range, M, at.m.start),
             ("v_per_kvar", "V/kvar", unit.n, unit.n_range, N, at.n.start),

@@ -152,6 +152,13 @@ class Unit:
     m_range: tuple[float, float] | None = None
     n_range: tuple[float, float] | None = None
     dynamics: FormingDynamics | FollowingDynamics | None = None
+    pinned: bool = False  # out of our reach: it keeps whatever settings it has
+
+    @property
+    def rating(self) -> float:
+        """`s_max`, or else the corner of its p and q limits."""
+        corner = np.hypot(max(-self.p_min, self.p_max), max(-self.q_min, self.q_max))
+        return max(float(min(corner, self.s_max)), 1e-3)
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,8 +21,8 @@ MAX_ITERATIONS = 40
 SHORTEST_STEP = 1e-3
 
 
-def equilibrium_equations(network: Network) -> tuple[Expr, Expr]:
-    """The flattened setpoints as symbols, and the square system that is zero at their equilibrium."""
+def control_laws(network: Network) -> tuple[Expr, list[tuple[Expr, Expr]]]:
+    """The flattened setpoints as symbols, and for each unit two expressions that are zero when it obeys them."""
     equations, at, count = steady(network), layout(network), len(network.units)
     x = equations.x
     symbols = ca.SX.sym("setpoints", len(QUANTITIES) * count)
@@ -33,16 +33,22 @@ def equilibrium_equations(network: Network) -> tuple[Expr, Expr]:
         v_error = voltage[k] - symbols[V * count + k]
         match unit.control:
             case Control.FORMING:
-                laws += [p_error + (x[at.w] - 1) / x[at.m][k], v_error + x[at.n][k] * q_error]
+                laws.append((p_error + (x[at.w] - 1) / x[at.m][k], v_error + x[at.n][k] * q_error))
             case Control.FOLLOWING:
-                laws += [p_error, q_error]
+                laws.append((p_error, q_error))
             case Control.VOLTAGE:
-                laws += [p_error, v_error]
+                laws.append((p_error, v_error))
             case Control.STIFF | Control.SLACK:
-                laws += [x[at.va][unit.node] - unit.angle, v_error]
-    reference = network.units[network.references[0]]
-    laws.append(x[at.va][reference.node] if network.islanded else x[at.w] - 1)
-    return symbols, stack([equations.mismatch, *laws])
+                laws.append((x[at.va][unit.node] - unit.angle, v_error))
+    return symbols, laws
+
+
+def equilibrium_equations(network: Network) -> tuple[Expr, Expr]:
+    """The flattened setpoints as symbols, and the square system that is zero at their equilibrium."""
+    equations, at, (symbols, laws) = steady(network), layout(network), control_laws(network)
+    node = network.units[network.references[0]].node
+    frame = equations.x[at.va][node] if network.islanded else equations.x[at.w] - 1
+    return symbols, stack([equations.mismatch, *(law for pair in laws for law in pair), frame])
 
 
 @per_structure

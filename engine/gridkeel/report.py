@@ -1,10 +1,12 @@
 """From an operating point in per unit to a result in engineering units."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from gridkeel.point import OperatingPoint
+from gridkeel.result import Result
 from gridkeel.setpoints import Settings
 from gridkeel.steady import losses
 
@@ -37,3 +39,18 @@ def flow_fields(point: OperatingPoint, settings: Settings) -> dict[str, Any]:
         },
         "buses": {name: {"v_pu": vm, "angle_deg": va} for name, vm, va in voltages},
     }
+
+
+def merged(islands: Sequence[Result]) -> Result:
+    """The results of several islands as one. Its frequency is that of the first."""
+    if len(islands) == 1:
+        return islands[0]
+    return islands[0].model_copy(
+        update={
+            "cost_per_h": sum(result.cost_per_h or 0 for result in islands),
+            "losses_kw": sum(result.losses_kw or 0 for result in islands),
+            "units": {name: unit for result in islands for name, unit in result.units.items()},
+            "buses": {name: bus for result in islands for name, bus in result.buses.items()},
+            "checks": [c.model_copy(update={"island": next(iter(r.buses))}) for r in islands for c in r.checks],
+        }
+    )

@@ -96,6 +96,7 @@ class Check(Record):
     mode: Mode | None = None
     certificate: Certificate | None = None
     spare: SkipJsonSchema[float | None] = Field(None, exclude=True)  # on the scale of cuts, to rank checks
+    island: str | None = Field(None, description="The island's first bus, if there are several.")
     event: str | None = Field(None, description="The contingency that the check was made after.")
     lost_load_kw: float | None = Field(None, description="Load that the contingency cuts off from every source.")
     cases: list["Check"] | None = Field(None, description="The tightest check after each contingency, worst first.")

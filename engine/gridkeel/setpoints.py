@@ -17,6 +17,7 @@ Settings: TypeAlias = Mapping[str, float]  # "dg1.p_set_kw" -> 36.5
 
 P, Q, V, M, N = range(5)
 QUANTITIES = ("p_set_kw", "q_set_kvar", "v_set_pu", "hz_per_kw", "v_per_kvar")
+FALLBACK_OF = {"p_set_kw": "fallback_p_kw", "q_set_kvar": "fallback_q_kvar", "v_set_pu": "fallback_v_pu"}
 _COMMANDED = {
     Control.FORMING: (P, Q, V, M, N),
     Control.FOLLOWING: (P, Q),

@@ -11,6 +11,7 @@ from pydantic import ValidationError
 from gridkeel import examples, netfiles
 from gridkeel.dynamics import Detail
 from gridkeel.errors import SiteError, suggestion
+from gridkeel.leeway import Leeway
 from gridkeel.margins import Margin
 from gridkeel.margins.contingency import Event
 from gridkeel.network import Control, Network
@@ -33,7 +34,13 @@ class Site:
     events: tuple[Event, ...]  # its contingencies
     breakers: tuple[str, ...]  # the lines whose state is read
     service: schema.Service
+    estimation: schema.Estimation
+    writes: schema.Writes
     document: Mapping[str, Any]  # the file's tables, for the history
+
+    @property
+    def leeway(self) -> Leeway:
+        return Leeway(self.writes.voltage_leeway_pu, self.writes.power_leeway)
 
 
 def load_site(path: str | os.PathLike[str]) -> Site:
@@ -95,6 +102,8 @@ def build_site(path: Path, document: Mapping[str, Any]) -> Site:
         tuple(events),
         breakers,
         file.service,
+        file.estimation,
+        file.writes,
         document,
     )
 

@@ -12,6 +12,7 @@ from gridkeel.margins.contingency import Event
 from gridkeel.network import Control
 from gridkeel.setpoints import from_settings, standing, to_settings
 from gridkeel.site import Site
+from gridkeel.topology import Outage
 from gridkeel_drivers.signals import FALLBACK_OF, element_of, quantity_of
 from gridkeel_hil.protection import Protection
 
@@ -75,6 +76,10 @@ class Plant:
     def suffer(self, event: Event) -> None:
         """Trip units, open lines and step loads, on top of whatever has happened before."""
         self.simulation.switch(self.simulation.outage | event.outage, event.loaded(self.simulation.network))
+
+    def restore(self) -> None:
+        """Close every breaker and restart every unit, each in phase."""
+        self.simulation.switch(Outage())
 
     def step(self, seconds: float = STEP_S) -> None:
         """Advance in time. A trip blacks out the whole plant, for good."""

@@ -1,7 +1,5 @@
 """The plant's protection. The thresholds are ours, typical of inverter relays, and no vendor's."""
 
-import math
-
 import numpy as np
 
 from gridkeel.dynamics.simulation import Sample
@@ -21,8 +19,7 @@ class Protection:
         self._network, self._units = network, network.units_with(Control.FORMING, Control.FOLLOWING)
         units = [network.units[k] for k in self._units]
         self._nodes = [unit.node for unit in units]
-        boxes = [math.hypot(max(-unit.p_min, unit.p_max), max(-unit.q_min, unit.q_max)) for unit in units]
-        self._rating = np.maximum(np.minimum(boxes, [unit.s_max for unit in units]), 1e-3)
+        self._rating = np.array([unit.rating for unit in units])
         self._outside_s = np.zeros(len(units))
 
     def watch(self, sample: Sample, seconds: float) -> str | None:

@@ -1,10 +1,14 @@
 """The REST API. It only reads what the control loop has done."""
 
+import asyncio
 import secrets
+from collections.abc import Mapping
+from contextlib import suppress
 from importlib.metadata import version
+from time import monotonic
 from typing import Annotated, Any
 
-from fastapi import APIRouter, Depends, FastAPI, HTTPException, Path, Query, Request, Response
+from fastapi import APIRouter, Depends, FastAPI, Header, HTTPException, Path, Query, Request, Response
 from fastapi.responses import JSONResponse
 from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 from fastapi_offline import FastAPIOffline
@@ -14,11 +18,15 @@ from pydantic import BaseModel
 from gridkeel.errors import quoted, suggestion
 from gridkeel.network import Control
 from gridkeel_drivers.fleet import Quality
+from gridkeel_drivers.link import Link
+from gridkeel_service.boxes import box_routes
 from gridkeel_service.control import ControlLoop
 from gridkeel_service.metrics import Metrics
-from gridkeel_service.records import Dispatch, Measurements, UnitSetpoint
+from gridkeel_service.records import Dispatch, Measurements, UnitSetpoint, unit_setpoint
+from gridkeel_service.situation import Alarm
 from gridkeel_service.store import Store, StoreError
 
+LONGEST_POLL_S = 60
 MAX_PAGE = 200
 LARGEST_ID = 2**63 - 1
 
@@ -92,22 +100,42 @@ def _data_routes(loop: ControlLoop, store: Store) -> APIRouter:
             raise HTTPException(404, f"there is no dispatch {id}")
         return found
 
-    @router.get("/units/{name:path}/setpoint")
-    async def setpoint(name: str) -> UnitSetpoint:
-        """For a controller box to poll. It only ever shows settings that passed the gate and were applied."""
+    @router.get("/alarms")
+    async def alarms() -> list[Alarm]:
+        """What the latest cycle found to be wrong."""
+        return loop.latest.alarms if loop.latest else []
+
+    def etag(name: str) -> str | None:
+        return f'"{loop.applied[name][0].id}"' if name in loop.applied else None
+
+    @router.get(
+        "/units/{name:path}/setpoint", response_model=UnitSetpoint, responses={304: {"description": "Unchanged"}}
+    )
+    async def setpoint(
+        name: str,
+        wait_s: Annotated[float, Query(ge=0, le=LONGEST_POLL_S, description="Wait this long for a new ETag.")] = 0,
+        if_none_match: Annotated[str | None, Header()] = None,
+    ) -> Response:
+        """Follow one unit's settings. It only ever shows those that passed the gate and were applied."""
         if name not in commanded:
             raise HTTPException(404, f"no unit {quoted(name)} takes setpoints{suggestion(name, commanded)}")
-        if (applied := loop.applied) is None:
+        known = if_none_match and if_none_match.removeprefix("W/")
+        with suppress(TimeoutError):
+            async with asyncio.timeout(wait_s):
+                while wait_s and etag(name) in (None, known) and await loop.next_cycle():
+                    pass
+        if (tag := etag(name)) is None:
             raise HTTPException(503, "no dispatch has been applied yet: keep the present settings")
-        unit = applied.units[name]
-        return UnitSetpoint(
-            **dict(unit.setpoint or ()), droop=unit.droop, unit=name, dispatch_id=applied.id, time=applied.time
-        )
+        if tag == known:
+            return Response(status_code=304, headers={"ETag": tag})
+        dispatch, began = loop.applied[name]
+        body = unit_setpoint(name, dispatch, monotonic() - began).model_dump_json()
+        return Response(body, media_type="application/json", headers={"ETag": tag})
 
     return router
 
 
-def create_app(loop: ControlLoop, store: Store, metrics: Metrics, token: str) -> FastAPI:
+def create_app(loop: ControlLoop, store: Store, metrics: Metrics, links: Mapping[str, Link], token: str) -> FastAPI:
     async def authorise(
         given: Annotated[HTTPAuthorizationCredentials | None, Depends(HTTPBearer(auto_error=False))],
     ) -> None:
@@ -136,4 +164,5 @@ def create_app(loop: ControlLoop, store: Store, metrics: Metrics, token: str) ->
 
     app.include_router(_health_routes(loop))
     app.include_router(guarded)
+    app.include_router(box_routes(links))
     return app

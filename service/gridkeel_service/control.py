@@ -19,7 +19,8 @@ class ControlLoop:
         self.observers: list[Observer] = []
         self.bounder: Bounder | None = None
         self.latest: Dispatch | None = None
-        self.applied: Dispatch | None = None
+        self.applied: dict[str, tuple[Dispatch, float]] = {}  # by unit, with when its cycle began
+        self._cycled = asyncio.Event()
         self.measurements: Measurements | None = None
         self._finished_at = monotonic()
 
@@ -33,15 +34,26 @@ class ControlLoop:
 
     async def step(self) -> Dispatch:
         dispatch, evidence = await self._cycle.run()
-        seen = measurements(self.site.network, evidence.snapshot) if evidence.snapshot else None
+        seen = measurements(self.site.network, evidence.view.snapshot) if evidence.view else None
         self.latest, self.measurements, self._finished_at = dispatch, seen or self.measurements, monotonic()
         if dispatch.applied:
-            self.applied = dispatch
-        if self.bounder and evidence.network and dispatch.status == "accepted":
-            self.bounder.offer(dispatch, evidence.network)
+            self.applied |= dict.fromkeys(dispatch.units, (dispatch, self._finished_at - dispatch.seconds))
+        islands = evidence.situation.networks if evidence.situation else []
+        if self.bounder and len(islands) == 1 and dispatch.status == "accepted":
+            self.bounder.offer(dispatch, islands[0])
+        self._cycled.set()
+        self._cycled = asyncio.Event()
         for observe in self.observers:
             observe(dispatch, seen)
         return dispatch
+
+    async def next_cycle(self) -> bool:
+        """Wait for a cycle to end. False if there will be none."""
+        await self._cycled.wait()
+        return not self._cycled.is_set()
+
+    def stop(self) -> None:
+        self._cycled.set()
 
     def amended(self, dispatch: Dispatch) -> None:
         if self.latest and self.latest.id == dispatch.id:

@@ -7,21 +7,25 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from time import perf_counter
+from typing import Any
 
 from gridkeel.errors import GridkeelError
-from gridkeel.estimation import estimate
 from gridkeel.gate import Verified, verify
+from gridkeel.moves import Holdings, Move, Rules, plan
 from gridkeel.network import Network
-from gridkeel.result import Result
+from gridkeel.report import unit_settings
+from gridkeel.result import Result, Setpoint
 from gridkeel.setpoints import Settings
 from gridkeel.site import Site
 from gridkeel_drivers.errors import DriverError
-from gridkeel_drivers.fleet import Snapshot
-from gridkeel_service.field import Field, device_faults, good_values, trouble
+from gridkeel_service.field import Field, View, device_faults, some
+from gridkeel_service.jobs import Problem
 from gridkeel_service.records import Dispatch
+from gridkeel_service.situation import Situation, assess
 from gridkeel_service.solver import Solver
 from gridkeel_service.store import Store, StoreError
 
+Proposals = list[Settings | Result]
 logger = logging.getLogger(__name__)
 
 
@@ -29,8 +33,8 @@ logger = logging.getLogger(__name__)
 class Evidence:
     """What a cycle has gathered so far."""
 
-    snapshot: Snapshot | None = None
-    network: Network | None = None
+    view: View | None = None
+    situation: Situation | None = None
     stage_seconds: dict[str, float] = field(default_factory=dict)
 
     @contextmanager
@@ -43,8 +47,8 @@ class Evidence:
 
 
 class Cycle:
-    def __init__(self, site: Site, field: Field, solver: Solver[Settings | Result], store: Store) -> None:
-        self._site, self._field, self._solver, self._store = site, field, solver, store
+    def __init__(self, site: Site, rules: Rules, field: Field, solver: Solver[Proposals], store: Store) -> None:
+        self._site, self._rules, self._field, self._solver, self._store = site, rules, field, solver, store
 
     async def run(self) -> tuple[Dispatch, Evidence]:
         evidence = Evidence()
@@ -64,58 +68,87 @@ class Cycle:
             await acting
             raise
 
-    async def _decide(self, evidence: Evidence) -> Verified | Result:
+    async def _decide(self, evidence: Evidence) -> Move | Result:
         await self._solver.ready()
         with evidence.timing("read"):
-            snapshot = evidence.snapshot = await self._field.read()
-        if reason := trouble(snapshot):
-            raise GridkeelError(reason)
+            view = evidence.view = await self._field.read()
         with evidence.timing("estimate"):
-            network = evidence.network = estimate(self._site.network, good_values(snapshot))
+            situation = evidence.situation = await asyncio.to_thread(assess, self._site, view)
+        if not situation.networks:
+            raise GridkeelError(some(situation.held))
         with evidence.timing("solve"):
-            proposal = await self._solver.solve(network)
-        if isinstance(proposal, Result):
-            return proposal
+            proposals = await self._solver.solve(Problem(situation.networks, view.storage.nearest))
         with evidence.timing("verify"):
-            settings = self._field.storage.as_stored(proposal)
-            verdict = await asyncio.to_thread(verify, network, self._site.margins, settings)
-        return verdict if isinstance(verdict, Verified) else verdict.result
+            return await asyncio.to_thread(self._verify, view, situation, proposals)
 
-    async def _act(self, decision: Verified | Result, evidence: Evidence) -> Dispatch:
+    def _verify(self, view: View, situation: Situation, proposals: Proposals) -> Move | Result:
+        """An island that has no verified dispatch is left as it is, and does not hold up the others."""
+        targets: list[tuple[Network, Verified]] = []
+        refusals: list[Result] = []
+        for island, proposal in zip(situation.networks, proposals, strict=True):
+            if not isinstance(proposal, Result):
+                verdict = verify(island, self._site.margins, view.storage.as_stored(proposal))
+                if isinstance(verdict, Verified):
+                    targets.append((island, verdict))
+                    continue
+                proposal = verdict.result
+            refusals.append(proposal)
+            situation.held.append(situation.about(island, proposal.reason or proposal.status))
+        if not targets:
+            return refusals[0]
+        belief = view.belief
+        holdings = Holdings(belief.present, belief.writable, belief.alternatives, view.storage.as_stored)
+        return plan(targets, holdings, self._rules)
+
+    def _intended(self, decision: Move | Result, situation: Situation | None) -> Dispatch:
+        common: dict[str, Any] = {
+            "method": "nlp",
+            "time": datetime.now(UTC),
+            "alarms": situation.alarms if situation else [],
+        }
+        if isinstance(decision, Result):
+            return Dispatch(**{**dict(decision), **common})
+        fallback = {name: unit_settings(name, decision.fallback) for name in decision.result.units}
+        common |= {
+            "reason": f"Held {some(situation.held)}" if situation and situation.held else None,
+            "write": "unconfirmed" if decision.steps else "none",
+            "steps": len(decision.steps),
+            "ramp_part": decision.part,
+            "fallback": {name: Setpoint(**fields["setpoint"]) for name, fields in fallback.items() if fields},
+            "valid_s": self._rules.validity_s or None,
+        }
+        return Dispatch(**{**dict(decision.result), **common})
+
+    async def _act(self, decision: Move | Result, evidence: Evidence) -> Dispatch:
         """The record goes in before the write, so that a crash cannot leave a setting that has none."""
-        writing = isinstance(decision, Verified)
-        result = decision.result if isinstance(decision, Verified) else decision
-        dispatch = Dispatch(**dict(result), time=datetime.now(UTC), write="unconfirmed" if writing else "none")
-        dispatch = _timed(dispatch, evidence, method="nlp")
+        dispatch = _timed(self._intended(decision, evidence.situation), evidence)
+        steps = decision.steps if isinstance(decision, Move) else ()
         try:
             with evidence.timing("record"):
-                number = await asyncio.to_thread(self._store.add, dispatch, evidence.snapshot, evidence.network)
+                number = await asyncio.to_thread(self._store.add, dispatch, evidence.view, evidence.situation, steps)
         except StoreError as error:
             return Dispatch(status="failed", reason=f"Nothing written: {error}.", time=dispatch.time)
         dispatch = _timed(dispatch, evidence, id=number)
-        if not isinstance(decision, Verified):
+        if isinstance(decision, Result) or evidence.view is None:
             return dispatch
-        dispatch = _timed(dispatch, evidence, **await self._write(decision, evidence))
+        dispatch = _timed(dispatch, evidence, **await self._write(decision, evidence.view, evidence))
         try:
             await asyncio.to_thread(self._store.amend, dispatch)
         except StoreError as error:
             logger.error("the outcome of dispatch %d is not recorded: %s", dispatch.id, error)
         return dispatch
 
-    async def _write(self, verified: Verified, evidence: Evidence) -> dict[str, object]:
+    async def _write(self, move: Move, view: View, evidence: Evidence) -> dict[str, object]:
         try:
-            report = await self._field.apply(verified)
-        except DriverError as error:
-            return {"write": "none", "reason": f"Nothing written: {error}."}
+            outcome = await self._field.apply(move, view)
         except Exception as error:
             logger.exception("the write failed")
             return {"reason": f"Written but not confirmed: internal error ({error!r})."}
-        evidence.stage_seconds |= {"write": report.write_s, "confirm": report.confirm_s}
-        if report.confirmed:
-            return {"applied": True, "write": "confirmed"}
-        if report.touched:
-            return {"reason": f"Written but not confirmed: {device_faults(report.problems)}."}
-        return {"write": "none", "reason": f"Nothing written: {device_faults(report.problems)}."}
+        evidence.stage_seconds |= {"write": outcome.write_s, "confirm": outcome.confirm_s}
+        if not outcome.problems:
+            return {"applied": True, "write": outcome.write}
+        what = "Nothing written" if outcome.write == "none" else "Written but not confirmed"
+        return {"write": outcome.write, "reason": f"{what}: {device_faults(outcome.problems)}."}
 
 
 def _timed(dispatch: Dispatch, evidence: Evidence, **changes: object) -> Dispatch:

@@ -1,16 +1,22 @@
 """The devices as the cycle sees them. `Field.apply` is the only way to a write, and it takes only the gate's word."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Literal
 
-from gridkeel.gate import Verified
+from gridkeel.moves import Move
 from gridkeel.setpoints import Settings, standing, to_settings
 from gridkeel_drivers.errors import EncodingError
-from gridkeel_drivers.fleet import Fleet, Quality, Snapshot, WriteReport
+from gridkeel_drivers.fleet import Fleet, Snapshot
 from gridkeel_drivers.rounding import Rounding
 from gridkeel_hil.wiring import Wiring
+from gridkeel_service.ledger import Belief, Ledger
+from gridkeel_service.screening import Screen, Screened
 
 NAMED = 2
+
+# none: nothing took effect on any device. unconfirmed: some or all of it may have. confirmed: all read back as sent.
+Write = Literal["none", "unconfirmed", "confirmed"]
 
 
 @dataclass(frozen=True)
@@ -18,10 +24,11 @@ class Storage:
     """What the devices would hold if told these settings. It can be sent to the solver's process."""
 
     rounding: Rounding
-    unwired: Settings  # gains with no point stay as the site file has them, whatever a solver says
+    fixed: Settings  # what cannot be written stays as it is, whatever a solver says
 
     def as_stored(self, settings: Settings) -> Settings:
-        return self.rounding.as_stored({**settings, **self.unwired})
+        stored = self.rounding.as_stored({name: value for name, value in settings.items() if name not in self.fixed})
+        return {name: self.fixed[name] if name in self.fixed else stored[name] for name in settings}
 
     def nearest(self, settings: Settings) -> Settings:
         """The same, but settings that do not fit come back as they are, for the cycle to refuse by name."""
@@ -31,20 +38,64 @@ class Storage:
             return settings
 
 
+@dataclass(frozen=True)
+class View:
+    """One frozen look at the plant."""
+
+    snapshot: Snapshot
+    readings: Screened
+    belief: Belief
+    storage: Storage
+
+
+@dataclass
+class Applied:
+    write: Write = "none"
+    problems: dict[str, str] = field(default_factory=dict)
+    write_s: float = 0.0
+    confirm_s: float = 0.0
+
+
 class Field:
-    def __init__(self, wiring: Wiring) -> None:
-        self._fleet = Fleet(wiring.devices, wiring.elements)
-        wired, network = {point.signal for device in wiring.devices for point in device.points}, wiring.site.network
-        unwired = {name: value for name, value in to_settings(network, standing(network)).items() if name not in wired}
-        self.storage = Storage(self._fleet.rounding, unwired)
+    def __init__(self, wiring: Wiring, validity_s: float, monotonic: Callable[[], float]) -> None:
+        self._fleet, self._now = Fleet(wiring.devices, wiring.elements, monotonic=monotonic), monotonic
+        self._ledger, self._screen = Ledger(self._fleet.settings, validity_s), Screen()
+        self.links = self._fleet.links
+        wired, network = {name for signals in self._fleet.settings.values() for name in signals}, wiring.site.network
+        self._unwired = {k: value for k, value in to_settings(network, standing(network)).items() if k not in wired}
 
-    async def read(self) -> Snapshot:
-        return await self._fleet.read()
+    async def start(self) -> None:
+        await self._fleet.start()
 
-    async def apply(self, verdict: Verified) -> WriteReport:
-        if type(verdict) is not Verified:
-            raise TypeError(f"only the gate's Verified can be written, not a {type(verdict).__name__}")
-        return await self._fleet.write(verdict.settings)
+    async def read(self) -> View:
+        snapshot = await self._fleet.read()
+        readings = self._screen.sift(snapshot)
+        self._ledger.observe(readings.values, self._now())
+        belief = self._ledger.belief(self._now())
+        belief.present |= self._unwired
+        writable = {name for signals in belief.writable.values() for name in signals}
+        fixed = {name: value for name, value in belief.present.items() if name not in writable}
+        return View(snapshot, readings, belief, Storage(self._fleet.rounding, fixed))
+
+    async def apply(self, move: Move, view: View) -> Applied:
+        """Take the steps in order, and stop at the first that is not confirmed."""
+        if type(move) is not Move:
+            raise TypeError(f"only the gate's Move can be written, not a {type(move).__name__}")
+        outcome = Applied()
+        held = {name: value for name, value in view.belief.present.items() if name not in view.readings.presumed}
+        for step in move.steps:
+            report = await self._fleet.write(step.settings, step.waves, held)
+            self._ledger.wrote(step.settings, report.done, report.unknown, self._now())
+            outcome.write_s, outcome.confirm_s = outcome.write_s + report.write_s, outcome.confirm_s + report.confirm_s
+            if not report.confirmed:
+                touched = report.touched or outcome.write == "confirmed"
+                outcome.write, outcome.problems = "unconfirmed" if touched else "none", dict(report.problems)
+                return outcome
+            outcome.write = "confirmed"
+            held |= step.settings
+        await self._fleet.heartbeat(move.renewed)
+        self._ledger.renewed(move.renewed, self._now())
+        return outcome
 
     async def close(self) -> None:
         await self._fleet.close()
@@ -54,15 +105,9 @@ def good_values(snapshot: Snapshot) -> dict[str, float]:
     return {signal: reading.value for signal, reading in snapshot.readings.items() if reading.value is not None}
 
 
-def _some(problems: list[str]) -> str:
+def some(problems: list[str]) -> str:
     return "; ".join(problems[:NAMED]) + (f"; and {len(problems) - NAMED} more" if len(problems) > NAMED else "")
 
 
 def device_faults(faults: Mapping[str, str]) -> str:
-    return _some([f'device "{name}": {reason}' for name, reason in faults.items()])
-
-
-def trouble(snapshot: Snapshot) -> str | None:
-    """Why the snapshot cannot be used, if it cannot."""
-    invalid = [signal for signal, reading in snapshot.readings.items() if reading.quality is Quality.INVALID]
-    return device_faults(snapshot.faults) or _some([f"{signal} is not a number" for signal in invalid]) or None
+    return some([f'device "{name}": {reason}' for name, reason in faults.items()])

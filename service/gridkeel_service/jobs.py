@@ -1,34 +1,56 @@
-"""What worker processes do. Each job prepares itself, then returns the function that answers a network."""
+"""What worker processes do. Each job prepares itself, then returns the function that answers a request."""
 
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from importlib import import_module
-from typing import Protocol
+from typing import Any, Protocol
 
 from gridkeel.bounds import bound_or_reason
 from gridkeel.network import Network
 from gridkeel.relaxations import Kind
+from gridkeel.result import Result
 from gridkeel.setpoints import Settings
 from gridkeel.site import Site
+from gridkeel.topology import Outage, islands
+
+WARM_STARTS = 16
 
 
 class Job(Protocol):
-    def start(self) -> Callable[[Network], object]: ...
+    def start(self) -> Callable[[Any], object]: ...
+
+
+@dataclass(frozen=True)
+class Problem:
+    islands: list[Network]
+    as_stored: Callable[[Settings], Settings]
 
 
 @dataclass(frozen=True)
 class Solving:
-    site: Site
-    as_stored: Callable[[Settings], Settings]
+    """Answers a `Problem` with a proposal for each island."""
 
-    def start(self) -> Callable[[Network], object]:
+    site: Site
+
+    def start(self) -> Callable[[Problem], object]:
         from gridkeel.dispatcher import Proposer  # the service's own process has no need of the optimiser
 
-        proposer = Proposer(self.site)
-        proposer.propose(self.site.network)  # builds the models and the first warm start outside any cycle's deadline
-        return partial(proposer.propose, as_stored=self.as_stored)
+        # Settings that are left alone inside a deadband must go on passing the gate, so they need that much room.
+        band = self.site.writes.deadband
+        inset = {"active-power": band.p_kw or 0, "reactive-power": band.q_kvar or 0, "voltage": band.v_pu or 0}
+
+        @lru_cache(WARM_STARTS)
+        def proposer(structure: bytes) -> Proposer:
+            return Proposer(self.site, inset=inset)
+
+        def solve(problem: Problem) -> list[Settings | Result]:
+            return [proposer(island.structure).propose(island, problem.as_stored) for island in problem.islands]
+
+        # This builds the models and the first warm start outside any cycle's deadline.
+        solve(Problem([island.network for island in islands(self.site.network, Outage())], dict))
+        return solve
 
 
 @dataclass(frozen=True)

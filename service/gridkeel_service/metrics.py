@@ -28,11 +28,13 @@ class Metrics:
         self._frequency = gauge("frequency_hz", "Measured frequency.")
         self._cost = gauge("cost_per_hour", "Cost of the measured outputs.")
         self._power = gauge("unit_power_kw", "Measured active power.", "unit")
+        self._alarms = gauge("alarms", "What the latest cycle found to be wrong.")
         self._faults = gauge("devices_faulted", "Devices that the latest cycle could not read.")
         gauge("solver_replacements", "Solver processes that hung or died.").set_function(lambda: solver.replacements)
 
     def observe(self, dispatch: Dispatch, seen: Measurements | None) -> None:
         self._cycles.labels(dispatch.status, dispatch.write).inc()
+        self._alarms.set(len(dispatch.alarms))
         for stage, seconds in dispatch.stage_seconds.items():
             self._stages.labels(stage).observe(seconds)
         if dispatch.applied:

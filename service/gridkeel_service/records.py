@@ -1,7 +1,6 @@
 """What the service knows and shows: measurements, and one record for each cycle."""
 
 from datetime import UTC, datetime
-from typing import Literal
 
 from pydantic import Field
 
@@ -10,10 +9,8 @@ from gridkeel.network import Network
 from gridkeel.result import Droop, Record, Result, Setpoint
 from gridkeel_drivers.fleet import Quality, Snapshot
 from gridkeel_drivers.signals import is_setting
-from gridkeel_service.field import good_values
-
-# none: nothing took effect on any device. unconfirmed: some or all of it may have. confirmed: all read back as sent.
-Write = Literal["none", "unconfirmed", "confirmed"]
+from gridkeel_service.field import Write, good_values
+from gridkeel_service.situation import Alarm
 
 
 class Dispatch(Result):
@@ -23,6 +20,11 @@ class Dispatch(Result):
     time: datetime
     applied: bool = False
     write: Write = Field("none", description="`none`: the plant is certainly unchanged. `unconfirmed`: it may not be.")
+    steps: int = Field(0, description="How many the write took. None are needed inside the deadband.")
+    ramp_part: float = Field(1.0, description="Below 1, a ramp limit let the settings go only this part of the way.")
+    fallback: dict[str, Setpoint] = Field(default_factory=dict, description="What each unit reverts to if unheard.")
+    valid_s: float | None = Field(None, description="For how long, from `time`.")
+    alarms: list[Alarm] = Field(default_factory=list)
     stage_seconds: dict[str, float] = Field(default_factory=dict)
 
 
@@ -34,6 +36,7 @@ class Metered(Record):
     v_pu: float | None = None
     frequency_hz: float | None = None
     running: bool | None = None
+    closed: bool | None = None
     quality: Quality = Quality.GOOD
 
 
@@ -45,6 +48,7 @@ class Measurements(Record):
     cost_per_h: float | None
     units: dict[str, Metered]
     loads: dict[str, Metered]
+    breakers: dict[str, bool | None] = Field(description="Whether each line that has one is closed.")
     faults: dict[str, str] = Field(description="Why a device could not be read, by its name.")
 
 
@@ -55,6 +59,21 @@ class UnitSetpoint(Setpoint):
     dispatch_id: int
     time: datetime
     droop: Droop | None = None
+    valid_s: float | None = Field(None, description="What is left of its validity time; then use `fallback`.")
+    fallback: Setpoint | None = None
+
+
+def unit_setpoint(name: str, dispatch: Dispatch, age_s: float) -> UnitSetpoint:
+    unit = dispatch.units[name]
+    return UnitSetpoint(
+        **dict(unit.setpoint or ()),
+        droop=unit.droop,
+        unit=name,
+        dispatch_id=dispatch.id,
+        time=dispatch.time,
+        valid_s=dispatch.valid_s and max(0.0, dispatch.valid_s - age_s),
+        fallback=dispatch.fallback.get(name),
+    )
 
 
 def measurements(network: Network, snapshot: Snapshot) -> Measurements:
@@ -72,5 +91,6 @@ def measurements(network: Network, snapshot: Snapshot) -> Measurements:
         cost_per_h=estimation.cost_per_h(network, good),
         units={unit.name: metered[unit.name] for unit in network.units if unit.name in metered},
         loads={name: metered[name] for name in network.loads.names if name in metered},
+        breakers={name: metered[name].closed for name in network.branches.names if name in metered},
         faults=dict(snapshot.faults),
     )

@@ -5,21 +5,23 @@ import errno
 import os
 import secrets
 import socket
-from collections.abc import AsyncIterator, Iterator
+import time
+from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
 import uvicorn
+from fastapi import FastAPI
 
-from gridkeel.errors import GridkeelError
-from gridkeel.result import Result
-from gridkeel.setpoints import Settings
+from gridkeel.errors import GridkeelError, SiteError
+from gridkeel.moves import Rules
+from gridkeel.site import Site
 from gridkeel_hil.wiring import Wiring
 from gridkeel_service.api import create_app
 from gridkeel_service.bounding import Bounder
 from gridkeel_service.control import ControlLoop
-from gridkeel_service.cycle import Cycle
+from gridkeel_service.cycle import Cycle, Proposals
 from gridkeel_service.field import Field
 from gridkeel_service.jobs import Solving
 from gridkeel_service.metrics import Metrics
@@ -27,33 +29,49 @@ from gridkeel_service.processes import in_background
 from gridkeel_service.solver import Solver
 from gridkeel_service.store import Store
 
+SHORTEST_VALIDITY_S = 10.0
+
 
 @dataclass(frozen=True)
 class Service:
     loop: ControlLoop
-    solver: Solver[Settings | Result]
+    solver: Solver[Proposals]
     store: Store
     metrics: Metrics
+    field: Field
+
+
+def write_rules(site: Site, period_s: float) -> Rules:
+    writes = site.writes
+    validity_s = max(SHORTEST_VALIDITY_S, 5 * period_s) if writes.validity_s is None else writes.validity_s
+    if 0 < validity_s < 2 * period_s:
+        raise SiteError(str(site.path), [f"writes.validity_s must be 0, or at least twice the period, {period_s:g} s"])
+    deadband, ramp = writes.deadband.by_quantity(), writes.ramp_per_s.by_quantity(period_s)
+    return Rules(site.margins, site.detail, site.leeway, validity_s, writes.waves, deadband, ramp)
 
 
 @asynccontextmanager
-async def assembled(wiring: Wiring, database: Path, period_s: float | None = None) -> AsyncIterator[Service]:
+async def assembled(
+    wiring: Wiring, database: Path, period_s: float | None = None, monotonic: Callable[[], float] = time.monotonic
+) -> AsyncIterator[Service]:
     """Everything but HTTP. No cycle runs until the loop is run or stepped."""
-    site = wiring.site
+    site, period_s = wiring.site, period_s or wiring.site.service.period_s
+    rules = write_rules(site, period_s)
     async with AsyncExitStack() as stack:
         store = Store(database, site)
         stack.callback(store.close)
-        field = Field(wiring)
+        field = Field(wiring, rules.validity_s or 5 * period_s, monotonic)
         stack.push_async_callback(field.close)
-        solver: Solver[Settings | Result] = Solver(Solving(site, field.storage.nearest), site.service.solve_deadline_s)
+        await field.start()
+        solver: Solver[Proposals] = Solver(Solving(site), site.service.solve_deadline_s)
         stack.push_async_callback(solver.close)
-        loop = ControlLoop(site, Cycle(site, field, solver, store), period_s or site.service.period_s)
+        loop = ControlLoop(site, Cycle(site, rules, field, solver, store), period_s)
         if site.service.bound != "none":
             loop.bounder = Bounder(site.service.bound, store, loop.amended)
             await stack.enter_async_context(in_background(loop.bounder.run()))
         metrics = Metrics(solver)
         loop.observers.append(metrics.observe)
-        yield Service(loop, solver, store, metrics)
+        yield Service(loop, solver, store, metrics, field)
 
 
 def operator_token() -> tuple[str, bool]:
@@ -83,13 +101,26 @@ class _Server(uvicorn.Server):
 
 
 @asynccontextmanager
-async def http(service: Service, listener: socket.socket, token: str) -> AsyncIterator[None]:
-    app = create_app(service.loop, service.store, service.metrics, token)
-    config = uvicorn.Config(app, log_level="error", lifespan="off", server_header=False, timeout_graceful_shutdown=2)
+async def serving(app: FastAPI, listener: socket.socket) -> AsyncIterator[None]:
+    config = uvicorn.Config(
+        app, log_level="error", access_log=False, lifespan="off", server_header=False, timeout_graceful_shutdown=1
+    )
     server = _Server(config)
-    serving = asyncio.create_task(server.serve([listener]))
+    running = asyncio.create_task(server.serve([listener]))
     try:
         yield
     finally:
         server.should_exit = True
-        await serving
+        await running
+
+
+@asynccontextmanager
+async def http(service: Service, listener: socket.socket, token: str) -> AsyncIterator[None]:
+    app = create_app(service.loop, service.store, service.metrics, service.field.links, token)
+    async with serving(app, listener):
+        try:
+            yield
+        finally:
+            # Long polls would otherwise hold the server open.
+            service.loop.stop()
+            await service.field.close()

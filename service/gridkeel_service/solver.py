@@ -4,7 +4,6 @@ import asyncio
 from typing import Any, Generic, TypeVar
 
 from gridkeel.errors import GridkeelError
-from gridkeel.network import Network
 from gridkeel_service import processes
 from gridkeel_service.frames import framed, receive_frame
 from gridkeel_service.jobs import Job
@@ -36,8 +35,8 @@ class Solver(Generic[Answer]):
                 raise SolverError(f"the solver's process could not be started ({error.strerror})") from error
             await self._ask(self._job, START_DEADLINE_S + self._deadline_s)
 
-    async def solve(self, network: Network) -> Answer:
-        answer: Answer = await self._ask(network, self._deadline_s)
+    async def solve(self, request: object) -> Answer:
+        answer: Answer = await self._ask(request, self._deadline_s)
         return answer
 
     async def close(self) -> None:

@@ -1,4 +1,4 @@
-"""A worker process. It gets a job, says that it is ready, and then answers each network that it is sent."""
+"""A worker process. It gets a job, says that it is ready, and then answers each request that it is sent."""
 
 import os
 import queue

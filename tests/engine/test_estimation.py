@@ -1,38 +1,121 @@
+import numpy as np
 import pytest
 
+from gridkeel.dispatcher import Proposer
 from gridkeel.errors import EstimationError
-from gridkeel.estimation import estimate
+from gridkeel.estimation import estimate, outage_of
+from gridkeel.powerflow import settle
+from gridkeel.setpoints import from_settings
 from gridkeel_hil.plant import Conditions, Plant
 from tests.sites import example, random_site, site_of
 
+FOUR_BUS = site_of(example("four-bus"))
 
-@pytest.mark.parametrize("seed", range(6))
-def test_metered_loads_are_recovered_off_nominal_voltage_and_frequency(seed):
+
+def estimated(site, readings, settings, network=None):
+    return estimate(network or site.network, readings, settings, site.estimation)
+
+
+def without_loads(readings):
+    return {signal: value for signal, value in readings.items() if not signal.startswith("load")}
+
+
+def with_loads(scales):
+    document = example("four-bus")
+    for load, scale in zip(document["load"], scales, strict=True):
+        load["p_kw"], load["q_kvar"] = load["p_kw"] * scale, load["q_kvar"] * scale
+    return site_of(document)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_exact_readings_give_the_loads_exactly_off_nominal_voltage_and_frequency(seed):
     real = site_of(random_site(seed, ("reduced", "full")[seed % 2]))
-    believed = real.network.with_loads(real.network.loads.s * 0.5)
-    assert estimate(believed, Plant(real, Conditions()).truth()).loads.s == pytest.approx(
-        real.network.loads.s, abs=1e-9
-    )
+    plant = Plant(real, Conditions())
+    found = estimated(real, plant.truth(), plant.settings, real.network.with_loads(real.network.loads.s * 0.5))
+    assert found.network.loads.s == pytest.approx(real.network.loads.s, abs=1e-6)
+    assert not found.ignored
 
 
-def test_an_unmetered_load_keeps_the_files_value():
-    network = site_of(example("four-bus")).network
-    found = estimate(network, {"load2.p_kw": 10, "load2.q_kvar": 0, "load2.v_pu": 1})
-    assert found.loads.s * 100 == pytest.approx([23.04 + 23.04j, 10, 23.04 + 23.04j, 23.04 + 23.04j])
+@pytest.mark.parametrize("seed", range(20))
+def test_with_no_load_metered_the_dispatch_costs_within_one_percent_of_the_optimum(seed):
+    random = np.random.default_rng(seed)
+    real = with_loads(random.uniform(0.7, 1.3, 4))
+    plant = Plant(real, Conditions())
+    # 0.5% on every power and voltage, which is five times what the plant's own voltmeters have.
+    noisy = {
+        k: x * (1 + (0.005 * random.standard_normal() if k.endswith(("kw", "kvar", "pu")) else 0))
+        for k, x in plant.truth().items()
+    }
+    believed = estimated(FOUR_BUS, without_loads(noisy), plant.settings).network
+
+    def cost(network):
+        return settle(real.network, from_settings(real.network, Proposer(real).propose(network))).cost_per_h
+
+    assert cost(believed) == pytest.approx(cost(real.network), rel=0.01)
+
+
+def test_unmetered_loads_are_found_where_they_are():
+    real = with_loads([0.6, 1.0, 1.5, 1.0])
+    plant, errors = Plant(real, Conditions()), real.estimation.model_copy(update={"voltage_error": 1e-4})
+    found = estimate(FOUR_BUS.network, without_loads(plant.truth()), plant.settings, errors)
+    assert found.network.loads.s == pytest.approx(real.network.loads.s, abs=0.005)
+
+
+@pytest.mark.parametrize("scale", [0.1, 3])
+def test_loads_that_are_all_far_from_their_ratings_are_no_bad_data(scale):
+    plant = Plant(real := with_loads([scale] * 4), Conditions())
+    found = estimated(FOUR_BUS, without_loads(plant.truth()), plant.settings)
+    assert not found.ignored
+    assert found.network.loads.s.sum() == pytest.approx(real.network.loads.s.sum(), rel=0.02)
 
 
 @pytest.mark.parametrize(
-    ("reading", "message"),
+    ("signal", "factor"),
     [
-        ({"load1.v_pu": 480}, "not a plausible voltage"),
-        ({"load1.p_kw": -20}, "consumption is positive"),
-        ({f"load{k}.p_kw": 0.023 for k in (1, 2, 3, 4)}, "units and signs"),
-        ({f"dg{k}.frequency_hz": 50 for k in (1, 2, 3, 4)}, "not plausible"),
-        ({"dg2.running": 0}, 'not running: "dg2"'),
-        ({f"dg{k}.frequency_hz": 6000 for k in (1, 2, 3)}, "not plausible"),
+        ("load3.p_kw", 2),
+        ("load1.p_kw", -1),
+        ("load2.q_kvar", 0.001),
+        ("dg2.p_kw", 2),
+        ("dg4.v_pu", 1.08),
+        ("load1.v_pu", 480),
+        ("dg1.p_kw", 1000),
     ],
 )
-def test_senseless_readings_are_not_used(reading, message):
-    site = site_of(example("four-bus"))
+def test_one_bad_reading_is_named_and_does_no_harm(signal, factor):
+    plant = Plant(FOUR_BUS, Conditions(noise=0.003))
+    readings = plant.readings()
+    found = estimated(FOUR_BUS, readings | {signal: readings[signal] * factor}, plant.settings)
+    assert list(found.ignored) == [signal]
+    assert found.network.loads.s == pytest.approx(FOUR_BUS.network.loads.s, abs=0.01)
+
+
+def test_noise_alone_is_never_called_bad_data():
+    plant = Plant(FOUR_BUS, Conditions(noise=0.005))
+    assert not any(estimated(FOUR_BUS, plant.readings(), plant.settings).ignored for _ in range(200))
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({f"load{k}.{q}": 0.023 for k in (1, 2, 3, 4) for q in ("p_kw", "q_kvar")}, "does not explain"),
+        ({f"dg{k}.frequency_hz": 50 for k in (1, 2, 3, 4)}, "reads 50 Hz on a 60 Hz site"),
+        ({"dg2.p_set_kw": 90}, '"dg2" does not act as its settings say'),
+    ],
+)
+def test_readings_that_the_model_cannot_explain_give_no_estimate(change, message):
+    plant = Plant(FOUR_BUS, Conditions())
     with pytest.raises(EstimationError, match=message):
-        estimate(site.network, Plant(site, Conditions()).truth() | reading)
+        estimated(FOUR_BUS, plant.truth() | change, plant.settings | change)
+
+
+def test_the_grids_voltage_is_taken_as_measured():
+    document = random_site(2, "network", connected=True)
+    believed = site_of(document)
+    document["connection"][0]["v_pu"] = 1.03
+    plant = Plant(site_of(document), Conditions())
+    assert estimated(believed, plant.truth(), plant.settings).network.units[-1].v_set == pytest.approx(1.03, abs=0.001)
+
+
+def test_states_give_the_outage():
+    outage = outage_of(FOUR_BUS.network, {"dg1.running": 1, "dg2.running": 0, "l23.closed": 0, "l12.closed": 1})
+    assert (outage.units, outage.lines) == ({"dg2"}, {"l23"})

@@ -125,7 +125,7 @@ def test_only_the_gate_makes_a_verified(site, good):
     settings["dg1.p_set_kw"] = 1e6
     assert verdict.settings == good
     with pytest.raises(TypeError):
-        Verified(object(), settings, verdict.result)
+        Verified(object(), settings=settings, result=verdict.result)
     with pytest.raises(TypeError):
         verdict.settings["dg1.p_set_kw"] = 1e6
     with pytest.raises(AttributeError):

@@ -27,7 +27,9 @@ def api(tmp_path_factory):
 
 
 def test_every_route_but_health_needs_the_token(api):
-    paths = [path.format(id=1, name="dg1") for path in api.get("/openapi.json").json()["paths"]]
+    paths = [
+        path.format(id=1, name="dg1") for path in api.get("/openapi.json").json()["paths"] if "/boxes/" not in path
+    ]
     assert {"/metrics", "/api/v1/dispatches/latest", "/api/v1/units/dg1/setpoint"} < set(paths)
     for path in paths:
         assert api.get(path).status_code == 200
@@ -77,6 +79,17 @@ def test_bad_requests(api, path, code):
     response = api.get(f"/api/v1/{path}")
     assert response.status_code == code
     assert response.json()["detail"]
+
+
+def test_a_poll_with_an_etag_gets_304_or_waits_for_the_next_dispatch(api):
+    path = "/api/v1/units/dg1/setpoint"
+    first = api.get(path)
+    assert 0 < first.json()["valid_s"] <= 10
+    assert first.json()["fallback"]["v_pu"] == 1
+    later = api.get(path, params={"wait_s": 4}, headers={"If-None-Match": first.headers["ETag"]})
+    assert later.json()["dispatch_id"] > first.json()["dispatch_id"]
+    codes = {api.get(path, headers={"If-None-Match": api.get(path).headers["ETag"]}).status_code for _ in range(5)}
+    assert 304 in codes
 
 
 def test_metrics(api):

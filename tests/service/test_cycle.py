@@ -1,14 +1,19 @@
 """The cycle against the plant over real Modbus, with the real worker. Writes are judged from the plant's side."""
 
 import asyncio
+import json
 import math
 import sqlite3
+import time
+from contextlib import closing
 
 import psutil
 import pytest
 
+from gridkeel.dispatcher import Proposer
 from gridkeel.estimation import cost_per_h, frequency_hz
 from gridkeel.gate import Verified, verify
+from gridkeel.setpoints import signals
 from gridkeel_service.field import Field
 from tests.running import on_bench
 from tests.sites import changed, example, random_site, unchecked
@@ -25,11 +30,10 @@ async def holds(bench, status, *words):
 async def applies(bench):
     dispatch = await bench.cycle()
     assert (dispatch.status, dispatch.applied, dispatch.reason) == ("accepted", True, None)
-    for settings in bench.received:
-        name = next(iter(settings)).rpartition(".")[0]
-        assert settings[f"{name}.p_set_kw"] == dispatch.units[name].setpoint.p_kw
-    assert len(bench.received) == sum(unit.setpoint is not None for unit in dispatch.units.values())
+    for name, unit in dispatch.units.items():
+        assert unit.setpoint is None or bench.plant.settings[f"{name}.p_set_kw"] == unit.setpoint.p_kw
     assert bench.service.store.get(dispatch.id).model_dump() == dispatch.model_dump()
+    bench.advance(0.5)
     return dispatch
 
 
@@ -38,18 +42,15 @@ async def applies(bench):
 )
 def test_the_loop_closes(tmp_path, name, cost):
     async def scenario(bench):
-        for _ in range(8):
-            await applies(bench)
-            bench.advance(2)
+        await applies(bench)
+        await bench.settle(8)  # a cycle may hold while the first move rings
         network, truth = bench.wiring.site.network, bench.plant.truth()
         assert frequency_hz(truth) == pytest.approx(60, abs=0.002)
         assert cost_per_h(network, truth) == pytest.approx(cost, rel=1e-3)
         bench.plant.simulation.load_level[2] = 1.5
         bench.advance(4)
         assert frequency_hz(bench.plant.truth()) < 59.98
-        for _ in range(5):
-            await applies(bench)
-            bench.advance(2)
+        assert (await bench.settle(6)).applied
         assert frequency_hz(bench.plant.truth()) == pytest.approx(60, abs=0.005)
 
     on_bench(tmp_path, example(name), scenario)
@@ -121,8 +122,8 @@ def test_a_killed_or_hung_solver_writes_nothing_and_is_replaced(tmp_path, fault,
 
 def test_a_lying_solver_is_stopped_by_the_gate(tmp_path):
     async def scenario(bench):
-        async def plain_opf(network):
-            return unchecked(bench.wiring.site, "opf", network)
+        async def plain_opf(problem):
+            return [unchecked(bench.wiring.site, "opf", island) for island in problem.islands]
 
         bench.service.solver.solve = plain_opf
         await holds(bench, "rejected", "grows at")
@@ -169,7 +170,11 @@ def test_a_refused_write_is_not_called_applied(tmp_path):
         bench.plant.simulation.load_level[:] = 1.1
         bench.advance(1)
         dispatch = await bench.cycle()
-        assert (dispatch.applied, dispatch.write, bench.service.loop.applied.id) == (False, "unconfirmed", first.id)
+        assert (dispatch.applied, dispatch.write, bench.service.loop.applied["dg1"][0].id) == (
+            False,
+            "unconfirmed",
+            first.id,
+        )
         assert 'device "dg2"' in dispatch.reason
 
     on_bench(tmp_path, example("four-bus"), scenario)
@@ -208,9 +213,12 @@ def test_what_reaches_integer_registers_is_what_the_gate_checked(tmp_path):
 
     async def scenario(bench):
         dispatch, site = await applies(bench), bench.wiring.site
-        verdict = verify(site.network, site.margins, bench.plant.settings)
+        with closing(sqlite3.connect(tmp_path / "history.sqlite")) as history:
+            loads = json.loads(history.execute("SELECT inputs FROM cycles").fetchone()[0])["loads"]
+        network = site.network.with_loads([complex(*loads[name]) / 100 for name in site.network.loads.names])
+        verdict = verify(network, site.margins, {name: bench.plant.settings[name] for name in signals(network)})
         assert isinstance(verdict, Verified)
-        assert verdict.result.cost_per_h == dispatch.cost_per_h
+        assert verdict.result.cost_per_h == pytest.approx(dispatch.cost_per_h, rel=1e-12)
         assert dispatch.units["dg1"].setpoint.v_pu * 1000 == pytest.approx(
             round(dispatch.units["dg1"].setpoint.v_pu * 1000)
         )
@@ -220,11 +228,13 @@ def test_what_reaches_integer_registers_is_what_the_gate_checked(tmp_path):
 
 def test_the_field_takes_nothing_but_the_gates_word(tmp_path):
     async def scenario(bench):
-        site, field = bench.wiring.site, Field(bench.wiring.on_loopback(bench.port))
-        settings = field.storage.as_stored(unchecked(site, "opf"))
-        for forged in (settings, verify(site.network, site.margins, settings)):
+        site, field = bench.wiring.site, Field(bench.wiring, 10, time.monotonic)
+        view, good = await field.read(), Proposer(site).propose(site.network)
+        # Not even verified settings will do: the way to them must have been checked too.
+        for forged in (good, verify(site.network, site.margins, view.storage.as_stored(good))):
             with pytest.raises(TypeError):
-                await field.apply(forged)
+                await field.apply(forged, view)
+        await field.close()
         assert bench.received == []
 
     on_bench(tmp_path, example("four-bus-tight"), scenario)
@@ -232,7 +242,7 @@ def test_the_field_takes_nothing_but_the_gates_word(tmp_path):
 
 def test_the_bound_is_attached_later_and_a_frozen_one_delays_no_cycle(tmp_path):
     async def scenario(bench):
-        first, service = await bench.cycle(), bench.service
+        first, service = await bench.settle(1), bench.service
         assert first.lower_bound_per_h is None
         async with asyncio.timeout(60):
             while (bounded := service.loop.latest).lower_bound_per_h is None:  # noqa: ASYNC110

@@ -53,10 +53,10 @@ def test_the_demo_never_reaches_a_sites_own_devices(tmp_path):
 
 def test_the_halves_run_apart_and_history_outlives_a_restart(tmp_path):
     with started("plant", "four-bus", "--port", 0) as plant:
-        (port,) = plant.next("listening")["ports"]
+        port = plant.next("listening")["port"]
         live = json.loads(run("check", "four-bus", "--live", "--plant-port", port, "--json").stdout)
         assert live["readings"]["dg1.frequency_hz"]["value"] == pytest.approx(59.63, abs=0.03)
-        assert live["readings"]["dg1.p_set_kw"] == {"value": 0, "quality": "good"}
+        assert live["readings"]["dg1.v_set_pu"]["raw"].replace("0x", "") == "3F80 0000"
         serve = ("serve", "four-bus", "--port", 0, "--plant-port", port, "--period", 0.2)
         with started(*serve, GRIDKEEL_DATA_DIR=tmp_path) as service, service.client() as api:
             service.next("cycle")
@@ -74,7 +74,7 @@ def test_the_halves_run_apart_and_history_outlives_a_restart(tmp_path):
 
 def test_an_unstable_setting_from_another_client_trips_the_plant(program):
     with started("plant", "four-bus", "--port", 0, "--speed", 5) as plant:
-        (port,) = plant.next("listening")["ports"]
+        port = plant.next("listening")["port"]
         for unit in "1234":
             mbpoll = [program("mbpoll"), "-m", "tcp", "-p", str(port), "-a", unit, "-0", "-1"]
             subprocess.run([*mbpoll, "-t", "4:float", "-B", "-r", "6", "127.0.0.1", "0.05"], check=True)

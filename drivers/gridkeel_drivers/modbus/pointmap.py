@@ -1,7 +1,7 @@
 """The `[[device]]` table of a Modbus device."""
 
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
@@ -239,6 +239,12 @@ class ModbusDevice(Device):
         from gridkeel_drivers.modbus.checks import map_problems
 
         return map_problems(self, owners)
+
+    @classmethod
+    def clashes(cls, devices: Sequence[Device], owners: Mapping[str, Element]) -> Iterable[str]:
+        from gridkeel_drivers.modbus.checks import line_problems
+
+        return line_problems(devices)
 
     def link(self, commons: Commons) -> Link:
         from gridkeel_drivers.modbus.link import ModbusLink

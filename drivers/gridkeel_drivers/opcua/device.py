@@ -3,7 +3,7 @@
 import base64
 import re
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Literal, Self
@@ -220,6 +220,12 @@ class OpcUaDevice(Device):
         from gridkeel_drivers.opcua.checks import map_problems
 
         return map_problems(self, owners)
+
+    @classmethod
+    def clashes(cls, devices: Sequence[Device], owners: Mapping[str, Element]) -> Iterable[str]:
+        from gridkeel_drivers.opcua.checks import shared_nodes
+
+        return shared_nodes(devices, owners)
 
     def link(self, commons: Commons) -> Link:
         from gridkeel_drivers.opcua.link import OpcUaLink

@@ -11,7 +11,7 @@ from gridkeel.dynamics import Detail
 from gridkeel.dynamics.integrator import Integrator
 from gridkeel.dynamics.model import model
 from gridkeel.errors import NoEquilibriumError
-from gridkeel.network import Network
+from gridkeel.network import Control, Network
 from gridkeel.point import OperatingPoint, load_parameters
 from gridkeel.powerflow import flat_start, settle
 from gridkeel.setpoints import Setpoints
@@ -47,9 +47,11 @@ def _complex(flat: Floats) -> Complexes:
 
 
 class _IslandRun:
-    """One island, from rest at `point` except for what `inherited` says was there before."""
+    """One island, from rest at `point` except for the states `inherited`, under which it had the voltages `v`."""
 
-    def __init__(self, island: Island, point: OperatingPoint, detail: Detail, inherited: Mapping[str, float]) -> None:
+    def __init__(
+        self, island: Island, point: OperatingPoint, detail: Detail, inherited: Mapping[str, float], v: Complexes
+    ) -> None:
         self.island, network = island, island.network
         equations, system = steady(network), model(network, detail)
         at_rest = Compiled([equations.x, equations.loads], system.at_rest)
@@ -61,16 +63,20 @@ class _IslandRun:
         arguments = [system.states, system.inputs, system.frame_angle]
         self._continuous = Compiled(arguments, [values, inertias], [ca.jacobian(values, system.states)])
         reference = network.units[network.references[0]].name
-        self._frame = inherited.get(f"{reference}.angle", 0.0) if network.islanded else 0.0
+        # A unit that has just started is in phase with the bus that it found live.
+        live = int(np.argmax(np.abs(v)))
+        here = _complex(self._outputs(self._states, self._unknowns, self._inputs)[0])[live]
+        found = float(np.angle(v[live] / here)) if v[live] else 0.0
+        self.frame = inherited.get(f"{reference}.angle", found) if network.islanded else 0.0
         if inherited:
             self._inherit(inherited)
 
     def continuous(self) -> dict[str, float]:
-        values = self._continuous(self._states, self._inputs, np.array([self._frame]))[0]
+        values = self._continuous(self._states, self._inputs, np.array([self.frame]))[0]
         return dict(zip(self._names, values.tolist(), strict=True))
 
     def _inherit(self, inherited: Mapping[str, float]) -> None:
-        values, inertias, slope = self._continuous(self._states, self._inputs, np.array([self._frame]))
+        values, inertias, slope = self._continuous(self._states, self._inputs, np.array([self.frame]))
         jump = np.array([inherited.get(name, value) for name, value in zip(self._names, values, strict=True)]) - values
         weight = np.sqrt(inertias)
         self._states = self._states + np.linalg.lstsq(dense(slope) * weight[:, None], jump * weight)[0]
@@ -81,8 +87,8 @@ class _IslandRun:
         if seconds:
             self._states, self._unknowns = self._integrator.advance(self._states, self._unknowns, inputs, seconds)
         v, unit_power, unit_w, load_power = self._outputs(self._states, self._unknowns, inputs)
-        self._frame += np.pi * network.frequency_hz * (before + unit_w - 2)[network.references[0]] * seconds
-        return Sample(_complex(v) * np.exp(1j * self._frame), _complex(unit_power), unit_w, _complex(load_power))
+        self.frame += np.pi * network.frequency_hz * (before + unit_w - 2)[network.references[0]] * seconds
+        return Sample(_complex(v) * np.exp(1j * self.frame), _complex(unit_power), unit_w, _complex(load_power))
 
 
 class Simulation:
@@ -100,12 +106,13 @@ class Simulation:
         self._runs = []
         for island in islands(network, self.outage):
             point = settle(island.network, setpoints[:, island.units])
-            self._runs.append(_IslandRun(island, point, detail, {}))
+            self._runs.append(_IslandRun(island, point, detail, {}, np.zeros(len(island.nodes), complex)))
             self._recover(island, point.vm, point.w, np.inf)
         self.sample = self.step(0.0)
 
     def switch(self, outage: Outage, network: Network | None = None) -> None:
         """Carry on with these units out and lines open, and with the load ratings of `network`."""
+        self._synchronise(outage)
         inherited = {name: value for run in self._runs for name, value in run.continuous().items()}
         if network is not None:
             old, self.network = self.network.loads.s, network
@@ -118,7 +125,28 @@ class Simulation:
                 point = settle(island.network, setpoints)
             except NoEquilibriumError:  # it will collapse, which is for the simulation to show
                 point = OperatingPoint(island.network, flat_start(island.network, setpoints))
-            self._runs.append(_IslandRun(island, point, self._detail, inherited))
+            self._runs.append(_IslandRun(island, point, self._detail, inherited, self.sample.v[island.nodes]))
+
+    def _synchronise(self, outage: Outage) -> None:
+        """An ideal synchroniser: an island is turned into phase with what it is about to be joined to."""
+        network, v, lines = self.network, self.sample.v, self.network.branches
+        home = {node: run for run in self._runs for node in run.island.nodes.tolist()}
+
+        def turn(node: int, angle: float) -> bool:
+            if free := node in home and home[node].island.network.islanded:
+                gap = angle - np.angle(v[node])
+                home[node].frame += gap
+                v[home[node].island.nodes] *= np.exp(1j * gap)
+            return free
+
+        for unit in (network.units[k] for k in network.units_with(Control.STIFF)):
+            if unit.name in self.outage.units - outage.units:
+                turn(unit.node, unit.angle)
+        for k in map(lines.names.index, sorted(self.outage.lines - outage.lines)):
+            start, end, shift = int(lines.start[k]), int(lines.end[k]), np.angle(lines.ratio[k])
+            apart = start in home and end in home and home[start] is not home[end]
+            if apart and not turn(end, np.angle(v[start]) - shift):
+                turn(start, np.angle(v[end]) + shift)
 
     def step(self, seconds: float) -> Sample:
         """Raises `ModelError` if the solution runs away."""

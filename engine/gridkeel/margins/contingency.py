@@ -26,6 +26,9 @@ class Event:
     outage: Outage
     load_scale: float = 1.0
     load_steps: tuple[tuple[str, complex], ...] = ()
+    automatic: bool = (
+        False  # one of all single outages: losing an island's only source is then no fault of the dispatch
+    )
 
     def loaded(self, network: Network) -> Network:
         """The network under the loads that follow the event. A load that steps down stops at zero."""
@@ -93,7 +96,7 @@ class Contingencies:
                 checks += [margin.assess(after) for margin in self._margins_of(island)]
                 checks += limits(after.network).tightest(after)
                 lost[island.loads] = 0
-            if not checks and lost.any():
+            if not checks and lost.any() and not event.automatic:
                 checks = [Check(name="equilibrium", passed=False, reason="no unit is left to hold the voltage")]
         except NoEquilibriumError:
             checks = [Check(name="equilibrium", passed=False, reason="the power flow finds no steady state")]

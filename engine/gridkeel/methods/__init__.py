@@ -11,6 +11,7 @@ from gridkeel.margins import Margin
 from gridkeel.network import Network
 from gridkeel.point import OperatingPoint
 from gridkeel.result import Result
+from gridkeel.setpoints import Setpoints
 
 LIMIT_BACKOFF = 1e-7
 MARGIN_BACKOFF = 1e-4
@@ -23,6 +24,7 @@ class Aim:
     margins: tuple[Margin, ...]
     limit_backoff: Floats
     margin_backoff: float = MARGIN_BACKOFF
+    held: Setpoints | None = None  # what the pinned units hold
 
     @staticmethod
     def closest(network: Network, margins: tuple[Margin, ...]) -> "Aim":

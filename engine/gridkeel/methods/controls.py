@@ -97,6 +97,8 @@ class ControlSpace:
         self._with = derivatives = _derivatives(network)
         self.controls, self.bounded, self.scale = derivatives.controls, derivatives.bounded, scale[derivatives.controls]
         self._low, self._high = bounds.variable_lower[self.controls], bounds.variable_upper[self.controls]
+        self._fixed = ~np.isnan(opf(network).fixed_values)
+        self._fixed_at = bounds.variable_lower[self._fixed]
         self.row_lower = np.append(bounds.variable_lower[self.bounded], bounds.row_lower)
         self.row_upper = np.append(bounds.variable_upper[self.bounded], bounds.row_upper)
 
@@ -107,6 +109,7 @@ class ControlSpace:
     def evaluate(self, guess: Floats) -> Iterate | None:
         """The iterate with the controls of `guess`, or None if the power flow or a margin has no answer there."""
         derivatives, guess = self._with, guess.copy()
+        guess[self._fixed] = self._fixed_at
         guess[self.controls] = np.clip(guess[self.controls], self._low, self._high)
         variables, residual = newton(lambda x: derivatives.balance(x, self._parameters), guess, derivatives.dependent)
         if not converged(self._network, residual):

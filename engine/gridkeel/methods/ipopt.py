@@ -82,14 +82,15 @@ def _elastic(network: Network) -> _Solver:
     x = problem.variables[: layout(network).size]
     rows = table.expression * column(problem.row_weight) + under - over
     objective = ca.dot(column(weights), under + over)
-    return _Solver(stack([x, under, over]), problem.parameters, objective, stack([problem.balance, rows]))
+    return _Solver(stack([x, under, over]), problem.parameters, objective, stack([problem.balance, rows, problem.pins]))
 
 
-def least_violation(network: Network, parameters: Floats, backoff: Floats) -> Solution:
+def least_violation(network: Network, parameters: Floats, backoff: Floats, bounds: Bounds) -> Solution:
     """The operating point that breaks its limits least, with one multiplier for each limit."""
     problem, at = opf(network), layout(network)
     lower, upper = problem.limit_bounds(backoff)
-    fixed = problem.fixed_values[: at.size].copy()
+    fixed = np.where(np.isnan(problem.fixed_values), np.nan, bounds.variable_lower)[: at.size]
+    pins = bounds.row_lower[len(bounds.row_lower) - problem.pins.numel() :]
     fixed[problem.gains] = problem.nominal[problem.gains]
     low, high = np.where(np.isnan(fixed), -np.inf, fixed), np.where(np.isnan(fixed), np.inf, fixed)
     low[at.vm] = np.maximum(low[at.vm], LOWEST_VOLTAGE)
@@ -99,7 +100,9 @@ def least_violation(network: Network, parameters: Floats, backoff: Floats) -> So
         p=parameters,
         lbx=np.append(low, slacks),
         ubx=np.append(high, slacks + np.inf),
-        lbg=np.append(zeros, lower),
-        ubg=np.append(zeros, upper),
+        lbg=np.concatenate([zeros, lower, pins]),
+        ubg=np.concatenate([zeros, upper, pins]),
     )
-    return Solution(found.variables[: at.size], found.multipliers[len(zeros) :], found.solved, found.status)
+    return Solution(
+        found.variables[: at.size], found.multipliers[len(zeros) :][: len(lower)], found.solved, found.status
+    )

@@ -47,7 +47,7 @@ class Nlp:
         return self._from_cold(network, aim)
 
     def _resume(self, network: Network, aim: Aim, warm: _Warm) -> Search | None:
-        given, bounds = parameters(network, warm.cost_scale), opf(network).bounds(aim.limit_backoff)
+        given, bounds = parameters(network, warm.cost_scale), opf(network).bounds(aim.limit_backoff, aim.held)
         space = ControlSpace(network, given, bounds, aim.margins, warm.control_scale)
         if (start := space.evaluate(warm.search.iterate.variables)) is None:
             return None
@@ -55,11 +55,11 @@ class Nlp:
 
     def _from_cold(self, network: Network, aim: Aim) -> OperatingPoint | Result:
         problem, scale = opf(network), cost_scale(network)
-        given, bounds = parameters(network, scale), problem.bounds(aim.limit_backoff)
+        given, bounds = parameters(network, scale), problem.bounds(aim.limit_backoff, aim.held)
         plain = ipopt.cheapest(network, given, bounds, ipopt.middle(problem, bounds))
         # IPOPT never sees the limits on what it cannot move, such as the voltage of a grid connection.
         if not plain.solved or _breaks_limits(problem.point(network, plain.variables)):
-            nearest = ipopt.least_violation(network, given, aim.limit_backoff)
+            nearest = ipopt.least_violation(network, given, aim.limit_backoff, bounds)
             if not nearest.solved:
                 reason = "No dispatch carries this load: the power flow has no solution, even with every limit lifted."
                 return Result(status="infeasible", reason=reason)
@@ -67,7 +67,7 @@ class Nlp:
             if _breaks_limits(point):
                 return infeasible(point, nearest.multipliers, self._steadiest(point, aim), aim.margins)
             # The limits can be met, though perhaps only exactly on one of them, as by an idle unit at p_min.
-            bounds = problem.bounds(np.full(len(aim.limit_backoff), -TOLERANCE / 5))
+            bounds = problem.bounds(np.full(len(aim.limit_backoff), -TOLERANCE / 5), aim.held)
             plain = ipopt.cheapest(network, given, bounds, problem.lift(point, scale))
             if not plain.solved:
                 reason = f"The limits can be met, but IPOPT found no cheapest dispatch ({plain.status})."
@@ -92,7 +92,7 @@ class Nlp:
         network, scale = nearest.network, cost_scale(nearest.network)
         problem, table = opf(network), limits(network)
         widened = np.minimum(table.room(table.values(nearest)) - 10 * TOLERANCE, aim.limit_backoff)
-        given, bounds = parameters(network, scale), problem.bounds(widened)
+        given, bounds = parameters(network, scale), problem.bounds(widened, aim.held)
         space = ControlSpace(network, given, bounds, aim.margins, control_scale(network))
         if not aim.margins or (start := space.evaluate(problem.lift(nearest, scale))) is None:
             return nearest

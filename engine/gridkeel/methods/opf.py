@@ -17,7 +17,7 @@ from gridkeel.limits import limits
 from gridkeel.network import Control, Network, per_structure
 from gridkeel.point import OperatingPoint, layout, load_parameters
 from gridkeel.powerflow import flat_start
-from gridkeel.setpoints import standing
+from gridkeel.setpoints import Setpoints, standing
 from gridkeel.steady import steady
 from gridkeel.symbolic import column, pick, stack
 
@@ -36,7 +36,7 @@ class Bounds:
 
 
 class Opf:
-    """The expressions of one structure. `rows` are the limits that are not plain variables, then the epigraphs."""
+    """The expressions of one structure. `rows` are the limits that are not plain variables, epigraphs, and pins."""
 
     def __init__(self, network: Network) -> None:
         equations, at, table = steady(network), layout(network), limits(network)
@@ -59,7 +59,16 @@ class Opf:
             for slope, intercept in network.units[k].cost.pieces
         ]
         self._epigraphs = len(epigraphs)
-        self.rows = stack([pick(table.expression * column(self.row_weight), self.derived), *epigraphs])
+        # At nominal frequency a unit's two control laws each set an expression equal to a mix of its setpoints.
+        self._pinned = [k for k, unit in enumerate(network.units) if unit.pinned]
+        power, voltage, n = equations.terminal_power, ca.sqrt(equations.terminal_voltage.abs2()), equations.x[at.n]
+        self._forming = np.array([network.units[k].control is Control.FORMING for k in self._pinned], dtype=bool)
+        seconds = (
+            voltage[k] + n[k] * power.im[k] if f else power.im[k]
+            for k, f in zip(self._pinned, self._forming, strict=True)
+        )
+        self.pins = stack([*(power.re[k] for k in self._pinned), *seconds])
+        self.rows = stack([pick(table.expression * column(self.row_weight), self.derived), *epigraphs, self.pins])
 
         self.fixed_values = np.full(self.variables.numel(), np.nan)
         self.scale = np.ones(self.variables.numel())
@@ -92,15 +101,22 @@ class Opf:
         lower, upper = table.lower + inwards, table.upper - inwards
         return np.minimum(lower, upper), np.where(table.squared, upper**2 * self.row_weight, upper)
 
-    def bounds(self, backoff: Floats) -> Bounds:
+    def bounds(self, backoff: Floats, held: Setpoints | None = None) -> Bounds:
+        """`held` has the settings of the pinned units. Without it they are free."""
         lower, upper = self.limit_bounds(backoff)
         low, high = np.full(len(self.scale), -np.inf), np.full(len(self.scale), np.inf)
         low[layout(self._network).vm] = LOWEST_VOLTAGE
         low[self.limited], high[self.limited] = lower[self.direct], upper[self.direct]
         fixed = ~np.isnan(self.fixed_values)
         low[fixed] = high[fixed] = self.fixed_values[fixed]
-        zeros = np.zeros(self._epigraphs)
-        return Bounds(low, high, np.append(lower[self.derived], zeros), np.append(upper[self.derived], zeros + np.inf))
+        zeros, pins = np.zeros(self._epigraphs), np.full((2, self.pins.numel()), [[-np.inf], [np.inf]])
+        if held is not None and self._pinned:
+            (p, q, v, m, n), at = held[:, self._pinned], layout(self._network)
+            pins[:] = np.append(p, np.where(self._forming, v + n * q, q))
+            for bound in (low, high):
+                bound[at.m][self._pinned], bound[at.n][self._pinned] = m, n
+        row_lower = np.concatenate([lower[self.derived], zeros, pins[0]])
+        return Bounds(low, high, row_lower, np.concatenate([upper[self.derived], zeros + np.inf, pins[1]]))
 
     def lift(self, point: OperatingPoint, cost_scale: float) -> Floats:
         """The variables at an operating point."""

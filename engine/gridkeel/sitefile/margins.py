@@ -40,7 +40,7 @@ def _single_outages(network: Network) -> Iterator[Event]:
     for unit in network.units:
         # No dispatch can do anything about the loss of the only voltage source.
         if islands(network, outage := Outage(units=frozenset([unit.name]))):
-            yield Event(f"trip {unit.name}", outage)
+            yield Event(f"trip {unit.name}", outage, automatic=True)
     for name in network.branches.names:
         yield Event(f"open {name}", Outage(lines=frozenset([name])))
 

@@ -91,6 +91,31 @@ class Service(Section):
     bound: Literal["sdp", "parabolic", "none"] = "sdp"
 
 
+class Estimation(Section):
+    power_error: Annotated[float, Field(ge=1e-4, le=1)] = 0.01
+    voltage_error: Annotated[float, Field(ge=1e-5, le=1)] = 0.005
+    load_error: Annotated[float, Field(ge=1e-3, le=100)] = 0.5
+
+
+class Amounts(Section):
+    p_kw: Positive | None = None
+    q_kvar: Positive | None = None
+    v_pu: Positive | None = None
+
+    def by_quantity(self, times: float = 1.0) -> dict[str, float]:
+        given = {"p_set_kw": self.p_kw, "q_set_kvar": self.q_kvar, "v_set_pu": self.v_pu}
+        return {quantity: value * times for quantity, value in given.items() if value}
+
+
+class Writes(Section):
+    validity_s: Annotated[float, Field(ge=0, le=1e6)] | None = None
+    deadband: Amounts = Amounts()
+    ramp_per_s: Amounts = Amounts()
+    voltage_leeway_pu: Annotated[float, Field(ge=0, le=0.3)] = 0.05
+    power_leeway: Annotated[float, Field(ge=0, le=1)] = 0.2
+    waves: Annotated[int, Field(ge=1, le=MAX_UNITS)] = 8
+
+
 class Bus(Section):
     name: Name
     kv: Annotated[float, Field(ge=0.01, le=2000)]
@@ -290,6 +315,8 @@ class SiteFile(Section):
     grid: Grid
     stability: Stability = Stability()
     service: Service = Service()
+    estimation: Estimation = Estimation()
+    writes: Writes = Writes()
     generators: UnitKeys | None = None
     generator: list[Generator] = Field([], max_length=MAX_ELEMENTS)
     contingencies: Contingencies = Contingencies()

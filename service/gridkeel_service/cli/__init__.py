@@ -7,7 +7,8 @@ from typing import Annotated
 import typer
 
 from gridkeel.errors import GridkeelError
-from gridkeel_service.cli import offline, running
+from gridkeel_drivers.errors import DriverError
+from gridkeel_service.cli import commissioning, offline, running
 
 app = typer.Typer(
     help="Verified, stability-constrained dispatch for microgrids. Try: gridkeel demo",
@@ -22,7 +23,8 @@ for command in (
     running.plant,
     offline.solve,
     offline.powerflow,
-    offline.check,
+    commissioning.check,
+    commissioning.export,
     offline.examples,
 ):
     app.command()(command)
@@ -51,6 +53,6 @@ def main() -> None:
             stream.reconfigure(errors="backslashreplace")  # a name that the console's code page lacks
     try:
         app(prog_name="gridkeel")
-    except GridkeelError as error:
+    except (GridkeelError, DriverError) as error:
         print(error, file=sys.stderr)
         sys.exit(2)

@@ -1,9 +1,7 @@
-"""The commands that write to no device: solve, powerflow, check and examples."""
+"""The commands that write to no device: solve, powerflow and examples."""
 
 import json
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
@@ -11,17 +9,25 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 
 from gridkeel import examples as bundle
-from gridkeel.errors import GridkeelError, NoEquilibriumError, SiteError, quoted, suggestion
-from gridkeel_service.cli.options import Json, LoadScale, PlantPort, SiteName
+from gridkeel.errors import GridkeelError, NoEquilibriumError, quoted, suggestion
+from gridkeel_service.cli.options import Json, LoadScale, SiteName
 
 if TYPE_CHECKING:
     from gridkeel.result import Result
-    from gridkeel_drivers.fleet import Snapshot
-    from gridkeel_hil.wiring import Wiring
 
 
-def _print_json(value: object) -> None:
+def print_json(value: object) -> None:
     print(json.dumps(value, indent=2, allow_nan=False))
+
+
+def write_new(path: Path, content: bytes) -> None:
+    try:
+        with path.open("xb") as file:
+            file.write(content)
+    except FileExistsError as error:
+        raise GridkeelError(f"{path} exists already and was left as it is: name another destination") from error
+    except OSError as error:
+        raise GridkeelError(f"cannot write to {path}: {error.strerror}") from error
 
 
 def _with_matrices(result: "Result") -> dict[str, Any]:
@@ -56,7 +62,7 @@ def solve(
     progress = partial(print, file=sys.stderr, flush=True)
     result = Dispatcher(loaded, method=method, bound=bound, progress=progress).solve(load_scale=load_scale)
     if as_json or certificate:
-        _print_json(_with_matrices(result) if certificate else result.model_dump(mode="json"))
+        print_json(_with_matrices(result) if certificate else result.model_dump(mode="json"))
     else:
         print_result(loaded.name, result)
     raise typer.Exit(0 if result.status == "accepted" else 1)
@@ -75,73 +81,9 @@ def powerflow(site: SiteName, load_scale: LoadScale = 1.0, as_json: Json = False
         print(f"{site}: {error}.", file=sys.stderr)
         raise typer.Exit(1) from error
     if as_json:
-        _print_json(flow.model_dump(mode="json"))
+        print_json(flow.model_dump(mode="json"))
     else:
         print_power_flow(loaded.name, flow)
-
-
-@contextmanager
-def _problems_as_json(enabled: bool) -> Iterator[None]:
-    try:
-        yield
-    except SiteError as error:
-        if enabled:
-            _print_json({"valid": False, "problems": error.problems})
-        raise
-
-
-async def _read_once(wiring: "Wiring") -> "Snapshot":
-    from gridkeel_service.field import Field
-
-    field = Field(wiring)
-    try:
-        return await field.read()
-    finally:
-        await field.close()
-
-
-def check(
-    site: SiteName,
-    live: Annotated[bool, typer.Option("--live", help="Also read each device once. Writes nothing.")] = False,
-    plant_port: PlantPort = None,
-    as_json: Json = False,
-) -> None:
-    """Validate a site file. Exits 2 if it is not valid, and 1 if a live reading is not good."""
-    import asyncio
-
-    from gridkeel_hil.wiring import load_checked, load_wiring, runnable
-    from gridkeel_service.cli.tables import figure, print_table
-
-    with _problems_as_json(as_json):
-        loaded = load_checked(site)
-        wiring = load_wiring(site) if live or runnable(loaded) else None
-    wiring, network = wiring.on_loopback(plant_port) if wiring and plant_port else wiring, loaded.network
-    counts = {"buses": network.nodes.names, "lines": network.branches.names, "loads": network.loads.names}
-    sizes = {
-        kind: len(items)
-        for kind, items in {**counts, "units": network.units, "devices": wiring.devices if wiring else ()}.items()
-    }
-    snapshot = asyncio.run(_read_once(wiring)) if wiring and live else None
-    readings, faults = (snapshot.readings, dict(snapshot.faults)) if snapshot else ({}, {})
-    if as_json:
-        shown = {signal: {"value": reading.value, "quality": reading.quality} for signal, reading in readings.items()}
-        fields: dict[str, object] = {
-            "valid": True,
-            "problems": [],
-            "name": loaded.name,
-            "model": loaded.detail,
-            **sizes,
-        }
-        _print_json(fields | ({"readings": shown, "faults": faults} if live else {}))
-    else:
-        listed = ", ".join(f"{kind} {count}" for kind, count in sizes.items())
-        print(f"{loaded.name}: valid ({listed}; {loaded.detail} model)")
-        print_table(
-            ["Signal", "Value", "Quality"], ([s, figure(r.value), r.quality.value] for s, r in readings.items()), (0, 2)
-        )
-        for device, reason in faults.items():
-            print(f"device {quoted(device)}: {reason}")
-    raise typer.Exit(int(any(reading.value is None for reading in readings.values())))
 
 
 def examples(
@@ -156,7 +98,7 @@ def examples(
 
         rows = {example: bundle.summary(path) for example, path in bundled.items()}
         if as_json:
-            _print_json([{"name": example, "summary": summary} for example, summary in rows.items()])
+            print_json([{"name": example, "summary": summary} for example, summary in rows.items()])
         else:
             print_table(["Example", "What it is"], rows.items(), (0, 1))
             print("\nRun one with `gridkeel demo NAME`; copy it out with `gridkeel examples NAME [DESTINATION]`.")
@@ -165,14 +107,6 @@ def examples(
         raise GridkeelError(
             f"no example {quoted(name)}{suggestion(name, bundled) or ' (`gridkeel examples` lists them)'}"
         )
-    try:
-        target = destination / bundled[name].name if destination.is_dir() else destination
-        with target.open("xb") as file:
-            file.write(bundled[name].read_bytes())
-    except FileExistsError as error:
-        raise GridkeelError(
-            f"{error.filename} exists already and was left as it is: name another destination"
-        ) from error
-    except OSError as error:
-        raise GridkeelError(f"cannot write to {destination}: {error.strerror}") from error
+    target = destination / bundled[name].name if destination.is_dir() else destination
+    write_new(target, bundled[name].read_bytes())
     print(json.dumps({"path": str(target)}) if as_json else f"Wrote {target}")

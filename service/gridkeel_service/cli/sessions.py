@@ -3,6 +3,7 @@
 import asyncio
 import json
 import os
+import secrets
 import socket
 import tempfile
 from collections.abc import AsyncIterator
@@ -11,10 +12,12 @@ from functools import partial
 from pathlib import Path
 
 from gridkeel.errors import GridkeelError
+from gridkeel_drivers.polled.device import LOOPBACK_TOKEN_ENV
 from gridkeel_hil.wiring import Wiring
 from gridkeel_service import processes
 from gridkeel_service.cli.lines import say
 from gridkeel_service.cli.tables import number
+from gridkeel_service.field import some
 from gridkeel_service.records import Dispatch, Measurements
 from gridkeel_service.service import assembled, http, listen, operator_token
 from gridkeel_service.store import data_dir, file_name
@@ -24,10 +27,15 @@ def _report_cycle(as_json: bool, dispatch: Dispatch, seen: Measurements | None) 
     hz, cost = (seen.frequency_hz, seen.cost_per_h) if seen else (None, None)
     measured = f"{dispatch.time.astimezone():%H:%M:%S} #{dispatch.id:<3} {number(hz, 3)} Hz, {number(cost, 3)}/h"
     decays = "".join(f", decay {check.value:.2f}/s" for check in dispatch.checks if check.certificate)
-    applied = f"applied {number(dispatch.cost_per_h, 3)}/h{decays}, {1e3 * dispatch.seconds:.0f} ms"
+    verb = "kept" if not dispatch.steps else "applied" if dispatch.ramp_part == 1 else "ramped to"
+    applied = f"{verb} {number(dispatch.cost_per_h, 3)}/h{decays}, {1e3 * dispatch.seconds:.0f} ms"
     text = f"{measured} -> {applied if dispatch.applied else f'HELD. {dispatch.reason}'}"
+    if dispatch.applied and (
+        notes := [*filter(None, [dispatch.reason]), *(alarm.message for alarm in dispatch.alarms)]
+    ):
+        text += f". ALARM: {some(notes)}"
     fields = dispatch.model_dump(
-        mode="json", include={"id", "time", "status", "reason", "applied", "cost_per_h", "seconds"}
+        mode="json", include={"id", "time", "status", "reason", "applied", "cost_per_h", "seconds", "alarms"}
     )
     say(as_json, text, event="cycle", **fields, measured_frequency_hz=hz, measured_cost_per_h=cost)
 
@@ -91,6 +99,7 @@ async def run_demo(wiring: Wiring, port: int, period: float | None, speed: float
         listen("127.0.0.1", port) as listener,
         tempfile.TemporaryDirectory(prefix="gridkeel-demo-") as scratch,
     ):
+        os.environ[LOOPBACK_TOKEN_ENV] = secrets.token_urlsafe(32)  # for simulated boxes that poll over REST
         # A demo's history must never mix with that of the real site.
         folder = data_dir() if os.environ.get("GRIDKEEL_DATA_DIR") else Path(scratch)
         async with _simulated_plant(wiring.site.path, speed, _url(listener), as_json) as plant_port:

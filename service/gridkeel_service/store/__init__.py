@@ -4,7 +4,7 @@ import hashlib
 import json
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -17,10 +17,11 @@ from alembic.config import Config
 from alembic.util import CommandError
 
 from gridkeel.errors import GridkeelError
-from gridkeel.network import Network
+from gridkeel.moves import Step
 from gridkeel.site import Site
-from gridkeel_drivers.fleet import Snapshot
+from gridkeel_service.field import View
 from gridkeel_service.records import Dispatch
+from gridkeel_service.situation import Situation
 from gridkeel_service.store.tables import cycles, sites
 
 BUSY_TIMEOUT_S = 2.0
@@ -71,14 +72,18 @@ class Store:
             self.close()
             raise StoreError(f"{error} (mend or move the file, or set GRIDKEEL_DATA_DIR)") from error
 
-    def add(self, dispatch: Dispatch, snapshot: Snapshot | None, network: Network | None) -> int:
-        inputs: dict[str, object] = {}
-        if snapshot:
-            inputs["readings"] = {signal: [r.value, r.time, r.quality] for signal, r in snapshot.readings.items()}
-            inputs["faults"] = dict(snapshot.faults)
-        if network:
-            powers = (network.loads.s * network.base_kva).tolist()
-            inputs["loads"] = {name: [s.real, s.imag] for name, s in zip(network.loads.names, powers, strict=True)}
+    def add(self, dispatch: Dispatch, view: View | None, situation: Situation | None, steps: Sequence[Step]) -> int:
+        inputs: dict[str, object] = {"steps": [{"settings": dict(s.settings), "waves": s.waves} for s in steps]}
+        if view:
+            inputs["readings"] = {signal: [r.value, r.time, r.quality] for signal, r in view.snapshot.readings.items()}
+            inputs |= {"faults": dict(view.snapshot.faults), "fixed": dict(view.storage.fixed)}
+        if situation:
+            inputs["outage"] = {"units": sorted(situation.outage.units), "lines": sorted(situation.outage.lines)}
+            inputs["loads"] = {
+                name: [s.real, s.imag]
+                for island in situation.networks
+                for name, s in zip(island.loads.names, (island.loads.s * island.base_kva).tolist(), strict=True)
+            }
         with self._transaction() as connection:
             row = {"time": dispatch.time.timestamp(), "site": self._site, "inputs": inputs, **_outcome(dispatch)}
             return int(connection.execute(cycles.insert().returning(cycles.c.id), row).scalar_one())

@@ -20,7 +20,7 @@ cycles = Table(
     Column("site", String(64), ForeignKey("sites.digest"), nullable=False),
     Column("status", String(16), nullable=False),
     Column("applied", Boolean, nullable=False),
-    Column("inputs", JSON, nullable=False),  # readings, faults and estimated loads
+    Column("inputs", JSON, nullable=False),  # readings, faults, the estimate, and the steps of the write
     Column("dispatch", JSON, nullable=False),
     sqlite_autoincrement=True,  # an id is never used twice
 )

@@ -1,0 +1,118 @@
+"""From measurements to the network as it is now: which units are there, how it is split, and what the loads draw."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from statistics import median
+
+import numpy as np
+
+from gridkeel.arrays import Complexes
+from gridkeel.dynamics.circuit import forms_of
+from gridkeel.errors import EstimationError
+from gridkeel.estimation.observations import Observations, ratings
+from gridkeel.estimation.wls import fit, rows
+from gridkeel.network import Control, Network, per_structure
+from gridkeel.setpoints import Settings, from_settings
+from gridkeel.sitefile.schema import Estimation
+from gridkeel.topology import Outage
+
+BAD_DATA = 5.0  # standard deviations
+MOST_IGNORED = 0.2  # of the readings: past this it is likelier that the model is wrong than that the meters are
+GRID_VOLTAGE_STEP = 0.002  # a connection's voltage is part of the compiled models, so it moves in steps
+APART_HZ = 0.05
+IDLE_LOAD = 1e-4
+NO_POWER_FACTOR = 0.03
+
+
+@dataclass(frozen=True)
+class Estimate:
+    network: Network
+    ignored: Mapping[str, str]  # readings that were not used, each with the reason
+
+
+def frequency_hz(measurements: Mapping[str, float]) -> float | None:
+    """The median of the units that run."""
+    readings = [value for signal, value in measurements.items() if signal.endswith(".frequency_hz")]
+    return median([value for value in readings if value] or readings) if readings else None
+
+
+def cost_per_h(network: Network, measurements: Mapping[str, float]) -> float | None:
+    """What the measured outputs cost, if every unit's is measured."""
+    if any(f"{unit.name}.p_kw" not in measurements for unit in network.units):
+        return None
+    return sum(unit.cost.at(measurements[f"{unit.name}.p_kw"] / network.base_kva) for unit in network.units)
+
+
+def outage_of(network: Network, states: Mapping[str, float]) -> Outage:
+    """What does not say otherwise is taken to be running and closed."""
+    signals = {
+        unit.name: f"{unit.name}.{'closed' if unit.control is Control.STIFF else 'running'}" for unit in network.units
+    }
+    return Outage(
+        units=frozenset(name for name, signal in signals.items() if states.get(signal) == 0),
+        lines=frozenset(name for name in network.branches.names if states.get(f"{name}.closed") == 0),
+    )
+
+
+def estimate(island: Network, measurements: Mapping[str, float], settings: Settings, errors: Estimation) -> Estimate:
+    """`settings` are those in force. Raises `EstimationError` if the model does not explain the readings."""
+    seen, rated, setpoints = (
+        Observations(island, measurements, errors),
+        ratings(island),
+        from_settings(island, settings),
+    )
+    readings = rows(island).w.start
+    _check_in_one_piece(island, measurements, settings)
+    while True:
+        if len(seen.ignored) > max(2, MOST_IGNORED * seen.offered):
+            raise _unexplained(f"too many would have to be wrong ({', '.join(list(seen.ignored)[:4])}, ...)")
+        if (found := fit(island, rated, setpoints, seen.seen, seen.sigma, BAD_DATA)) is None:
+            raise _unexplained("no state of the network comes near them")
+        worst = int(np.argmax(found.suspicion))
+        if found.suspicion[worst] <= BAD_DATA:
+            break
+        # A reading and a prior that stand or fall together are equally suspect, and then the reading is blamed.
+        if found.suspicion[:readings].max() < 0.99 * found.suspicion[worst]:
+            raise _unexplained(seen.describe(worst))
+        seen.discard(int(np.argmax(found.suspicion[:readings])))
+    stiff = (island.units[k] for k in island.units_with(Control.STIFF))
+    steps = tuple(round((found.vm[unit.node] - unit.v_set) / GRID_VOLTAGE_STEP) for unit in stiff)
+    return Estimate(_with_grid_voltages(island, steps).with_loads(_tidied(found.loads, rated)), seen.ignored)
+
+
+def _check_in_one_piece(island: Network, measurements: Mapping[str, float], settings: Settings) -> None:
+    """Units that each sit still on their own droop line, at different frequencies, are not joined."""
+    found, unrest = {}, 0.0
+    for unit in island.units:
+        hz, p_kw = (measurements.get(f"{unit.name}.{quantity}") for quantity in ("frequency_hz", "p_kw"))
+        if hz is not None and unit.control is Control.STIFF:
+            found[unit.name] = hz
+        elif hz is not None and p_kw is not None and unit.control is Control.FORMING:
+            droop = settings[f"{unit.name}.hz_per_kw"] * (p_kw - settings[f"{unit.name}.p_set_kw"])
+            found[unit.name], unrest = hz, max(unrest, abs(hz - island.frequency_hz + droop))
+    slow, *_, fast = sorted(found, key=found.__getitem__) if len(found) > 1 else ("", "")
+    if slow and found[fast] - found[slow] > max(APART_HZ, 4 * unrest):
+        raise _unexplained(
+            f"{slow} runs at {found[slow]:.3f} Hz and {fast} at {found[fast]:.3f} Hz, as if a line were open"
+        )
+
+
+def _unexplained(why: str) -> EstimationError:
+    return EstimationError(f"the model does not explain the readings: {why}")
+
+
+@per_structure
+def _with_grid_voltages(network: Network, steps: tuple[int, ...]) -> Network:
+    units = list(network.units)
+    for k, count in zip(network.units_with(Control.STIFF), steps, strict=True):
+        units[k] = replace(units[k], v_set=units[k].v_set + count * GRID_VOLTAGE_STEP)
+    return replace(network, units=tuple(units))
+
+
+def _tidied(s: Complexes, rated: Complexes) -> Complexes:
+    """Noise must not turn an idle load into a generator, nor a heater into an inductor and back every cycle."""
+    s = np.where(rated.real >= 0, np.maximum(s.real, 0), s.real) + 1j * s.imag
+    like_rated = rated * np.maximum((s / rated).real, IDLE_LOAD)
+    changed_form = np.array(forms_of(s.conj())) != np.array(forms_of(rated.conj()))
+    noise = changed_form & (np.abs(s - like_rated) < NO_POWER_FACTOR * np.abs(rated))
+    return np.asarray(np.where(noise, like_rated, s), dtype=np.complex128)

@@ -1,0 +1,89 @@
+"""Short-time limits: what the plant may go through on its way from one dispatch to the next."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gridkeel.dynamics import Detail
+from gridkeel.dynamics.linear import linearise
+from gridkeel.errors import ModelError, NoEquilibriumError
+from gridkeel.limits import TOLERANCE, limits
+from gridkeel.network import Control, Network, Unit, per_structure
+from gridkeel.powerflow import settle
+from gridkeel.setpoints import Settings, from_settings
+
+
+@dataclass(frozen=True)
+class Leeway:
+    voltage: float  # per unit, beyond each bus's limits
+    power: float  # as a part of each unit's and line's rating; the frequency band doubles
+
+
+def _stretched(unit: Unit, leeway: Leeway) -> Unit:
+    more = leeway.power * unit.rating if np.isfinite(unit.rating) else 0.0
+    if unit.control is Control.STIFF:
+        more = leeway.power * max((abs(x) for x in (unit.p_min, unit.p_max, unit.s_max) if np.isfinite(x)), default=1.0)
+    return replace(
+        unit,
+        p_min=unit.p_min - more,
+        p_max=unit.p_max + more,
+        q_min=unit.q_min - more,
+        q_max=unit.q_max + more,
+        s_max=unit.s_max + more,
+    )
+
+
+@per_structure
+def _short_time(network: Network, leeway: Leeway) -> Network:
+    nodes, lines, more = network.nodes, network.branches, 1 + leeway.power
+    return replace(
+        network,
+        frequency_tolerance=2 * network.frequency_tolerance,
+        nodes=replace(nodes, v_min=nodes.v_min - leeway.voltage, v_max=nodes.v_max + leeway.voltage),
+        branches=replace(lines, s_max=lines.s_max * more, i_max=lines.i_max * more),
+        # As pinned, so that whatever gains a unit holds now are judged by their effect alone.
+        units=tuple(unit if unit.pinned else replace(_stretched(unit, leeway), pinned=True) for unit in network.units),
+    )
+
+
+def short_time(network: Network, leeway: Leeway) -> Network:
+    return _short_time(network, leeway).with_loads(network.loads.s)
+
+
+@per_structure
+def _pinning(network: Network, names: frozenset[str], leeway: Leeway) -> Network:
+    units = (
+        replace(_stretched(unit, leeway), pinned=True, m_range=None, n_range=None) if unit.name in names else unit
+        for unit in network.units
+    )
+    return replace(network, units=tuple(units))
+
+
+def pinning(network: Network, names: frozenset[str], leeway: Leeway) -> Network:
+    """The network with these units out of our reach. Nothing can trim their output, so they get short-time limits."""
+    return _pinning(network, names, leeway).with_loads(network.loads.s) if names else network
+
+
+@dataclass(frozen=True)
+class Standing:
+    """How a state does against the short-time limits: `spare` is negative outside them, and lower the worse it is."""
+
+    spare: float
+    reason: str | None = None
+
+
+def standing_of(network: Network, settings: Settings, leeway: Leeway, detail: Detail) -> Standing:
+    """The state must have an equilibrium inside the short-time limits, and be stable there."""
+    network = short_time(network, leeway)
+    try:
+        point = settle(network, from_settings(network, settings))
+        dynamic = any(unit.dynamics for unit in network.units)
+        decay = -float(np.linalg.eigvals(linearise(point, detail).matrix).real.max()) if dynamic else np.inf
+    except (NoEquilibriumError, ModelError):
+        return Standing(-np.inf, "there would be no steady state")
+    if decay <= 0:
+        return Standing(decay - 1e3, f"a mode would grow at {-decay:.3g}/s")  # worse than any limit
+    table = limits(network)
+    values = table.values(point)
+    room = float(table.room(values).min(initial=np.inf)) + TOLERANCE
+    return Standing(min(room, decay), None if room >= 0 else f"{table.violations(values)[0].describe()}, with leeway")

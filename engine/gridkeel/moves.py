@@ -1,0 +1,257 @@
+"""The second half of the gate: from verified settings to a safe way of putting them in force.
+
+Devices do not switch at the same instant, and a write can stop half-way. So every state on the way, with some devices
+on old settings and some on new, must be one that the plant can stay in for a while.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
+from types import MappingProxyType
+from typing import final
+
+from gridkeel.dynamics import Detail
+from gridkeel.gate import SEAL, Sealed, Verified, verify
+from gridkeel.leeway import Leeway, Standing, short_time, standing_of
+from gridkeel.margins import Margin
+from gridkeel.margins.smallsignal import SmallSignal
+from gridkeel.network import Network
+from gridkeel.report import merged
+from gridkeel.result import Check, Result
+from gridkeel.setpoints import FALLBACK_OF, Settings, standing, to_settings
+
+STEP_COUNTS = (1, 2, 4, 8)
+TOWARDS_STANDING = (1.0, 0.5, 0.25)
+
+Wave = tuple[str, ...]  # devices that switch together
+
+
+@dataclass(frozen=True)
+class Rules:
+    """`deadband` and `ramp` are by quantity, as "p_set_kw"; a ramp is the most that one cycle may change."""
+
+    margins: tuple[Margin, ...]
+    detail: Detail
+    leeway: Leeway
+    validity_s: float
+    waves: int
+    deadband: Mapping[str, float] = field(default_factory=dict)
+    ramp: Mapping[str, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Holdings:
+    """What the devices hold."""
+
+    present: Settings
+    devices: Mapping[str, Sequence[str]]  # those that can be written, with their signals, in the preferred order
+    alternatives: Sequence[Settings]  # what devices out of reach may hold instead, now or when their watchdogs run out
+    as_stored: Callable[[Settings], Settings]
+
+
+@dataclass(frozen=True)
+class Step:
+    settings: Settings  # all of those of the devices in `waves`
+    waves: tuple[Wave, ...]
+
+
+@final
+class Move(Sealed):
+    """Steps that the gate has checked, and the devices whose settings it has verified anew as they are."""
+
+    __slots__ = ("fallback", "part", "renewed", "result", "steps")
+    steps: tuple[Step, ...]
+    renewed: tuple[str, ...]
+    result: Result  # of where the last step ends
+    part: float  # of the way to the dispatch: below one, a ramp limit holds it back
+    fallback: Settings
+
+
+def plan(targets: Sequence[tuple[Network, Verified]], holdings: Holdings, rules: Rules) -> Move | Result:
+    """`targets` are the islands with their verified dispatches. A result says why there is no safe way to them."""
+    if any(type(verdict) is not Verified for _, verdict in targets):
+        raise TypeError("a move starts from the gate's Verified")
+    return _Planner(targets, holdings, rules).plan()
+
+
+def _quantity(signal: str) -> str:
+    return signal.rpartition(".")[2]
+
+
+def _between(start: Settings, end: Settings, part: float) -> dict[str, float]:
+    return {name: value if part == 1 else start[name] + part * (value - start[name]) for name, value in end.items()}
+
+
+class _Planner:
+    def __init__(self, targets: Sequence[tuple[Network, Verified]], holdings: Holdings, rules: Rules) -> None:
+        self._networks, self._verdicts = [network for network, _ in targets], [verdict for _, verdict in targets]
+        self._holdings, self._rules = holdings, rules
+        self._target = {name: value for verdict in self._verdicts for name, value in verdict.settings.items()}
+        self._present = {name: holdings.present[name] for name in self._target}
+        ours = {device: [s for s in signals if s in self._target] for device, signals in holdings.devices.items()}
+        self._devices = {device: signals for device, signals in ours.items() if signals}
+        self._judged: dict[tuple[float, ...], Standing] = {}
+
+    def plan(self) -> Move | Result:
+        goal, results = self._past_deadband()
+        if self._holdings.alternatives and (reason := self._judge(goal).reason):
+            return self._refusal(results, f"if a unit that is out of reach changes its settings, {reason}")
+        part = self._ramp_part(goal)
+        end = self._stored(_between(self._present, goal, part))
+        path = self._path(end)
+        if isinstance(path, str):
+            if self._judge(self._present).spare >= 0:
+                return self._refusal(results, f"there is no safe way there: on the way, {path}")
+            # Already outside the short-time limits: staying is worse than any way to a verified dispatch.
+            part, end, path = 1.0, goal, [(goal, self._best_order(self._present, goal))]
+        if part < 1:
+            results = list(self._on_the_ramp(end))
+        fallback = self._fallback(end)
+        steps = self._steps(path, fallback)
+        written = {device for step in steps for wave in step.waves for device in wave}
+        renewed = tuple(device for device in self._devices if device not in written)
+        return Move(
+            SEAL, steps=steps, renewed=renewed, result=merged(results), part=part, fallback=MappingProxyType(fallback)
+        )
+
+    def _refusal(self, results: list[Result], reason: str) -> Result:
+        result = merged(results)
+        checks = [*result.checks, Check(name="transition", passed=False, reason=reason)]
+        return result.model_copy(
+            update={"status": "rejected", "reason": f"The gate refused: {reason}.", "checks": checks}
+        )
+
+    def _stored(self, settings: Settings) -> dict[str, float]:
+        return dict(self._holdings.as_stored(settings))
+
+    def _verify(self, settings: Settings) -> list[Result] | None:
+        verdicts = [
+            verify(network, self._rules.margins, {name: settings[name] for name in verdict.settings})
+            for network, verdict in zip(self._networks, self._verdicts, strict=True)
+        ]
+        return [verdict.result for verdict in verdicts] if all(isinstance(v, Verified) for v in verdicts) else None
+
+    def _judge(self, settings: Settings) -> Standing:
+        if (key := tuple(settings[name] for name in self._target)) not in self._judged:
+            states = [{**settings, **other} for other in ({}, *self._holdings.alternatives)]
+            found = (standing_of(n, s, self._rules.leeway, self._rules.detail) for n in self._networks for s in states)
+            self._judged[key] = min(found, key=lambda standing: standing.spare)
+        return self._judged[key]
+
+    def _past_deadband(self) -> tuple[dict[str, float], list[Result]]:
+        """The target, with devices that it barely changes left as they are, if the gate passes that too."""
+        target, present, band = self._target, self._present, self._rules.deadband
+        kept = {
+            name: present[name]
+            for signals in (self._devices.values() if band else ())
+            if all(abs(target[s] - present[s]) <= band.get(_quantity(s), 0.01 * abs(present[s])) for s in signals)
+            for name in signals
+        }
+        if target | kept != target and (results := self._verify(target | kept)):
+            return target | kept, results
+        return target, [verdict.result for verdict in self._verdicts]
+
+    def _ramp_part(self, goal: Settings) -> float:
+        ramp = self._rules.ramp
+        changes = (
+            (ramp[_quantity(s)], abs(value - self._present[s])) for s, value in goal.items() if _quantity(s) in ramp
+        )
+        return min((most / change for most, change in changes if change > most), default=1.0)
+
+    def _on_the_ramp(self, end: Settings) -> Iterator[Result]:
+        for network, verdict in zip(self._networks, self._verdicts, strict=True):
+            stable = [SmallSignal(0.0, self._rules.detail)] if any(unit.dynamics for unit in network.units) else []
+            settings = {name: end[name] for name in verdict.settings}
+            result = verify(short_time(network, self._rules.leeway), stable, settings).result
+            yield result.model_copy(update={"status": "accepted", "reason": None})  # inside, or no worse than now
+
+    def _waves(self, devices: Sequence[str]) -> list[Wave]:
+        count = min(len(devices), self._rules.waves)
+        edges = [len(devices) * k // count for k in range(count + 1)] if count else []
+        return [tuple(devices[first:last]) for first, last in pairwise(edges)]
+
+    def _changing(self, old: Settings, new: Settings) -> list[Wave]:
+        return self._waves(
+            [device for device, signals in self._devices.items() if any(old[s] != new[s] for s in signals)]
+        )
+
+    def _switched(self, state: Settings, wave: Wave, new: Settings) -> dict[str, float]:
+        return {**state, **{name: new[name] for device in wave for name in self._devices[device]}}
+
+    def _best_order(self, old: Settings, new: Settings) -> list[Wave]:
+        """Each time, the wave that leaves the most to spare."""
+        order, waiting, state = [], self._changing(old, new), old
+        while waiting:
+            spares = [self._judge(self._switched(state, wave, new)).spare for wave in waiting]
+            order.append(waiting.pop(spares.index(max(spares))))
+            state = self._switched(state, order[-1], new)
+        return order
+
+    def _obstacle(self, old: Settings, new: Settings, order: Sequence[Wave]) -> str | None:
+        """A plant that is outside the short-time limits may pass through any state that is no worse."""
+        state = old
+        for wave in order:
+            state = self._switched(state, wave, new)
+            if (found := self._judge(state)).spare < 0 and found.spare < self._judge(self._present).spare:
+                return found.reason
+        return None
+
+    def _path(self, end: Settings) -> list[tuple[Settings, list[Wave]]] | str:
+        """The fewest equal steps whose mixed states all pass, or what stands in the way."""
+        for count in STEP_COUNTS:
+            stops = [self._stored(_between(self._present, end, k / count)) for k in range(1, count)]
+            path: list[tuple[Settings, list[Wave]]] = []
+            for old, new in pairwise([self._present, *stops, end]):
+                if obstacle := self._obstacle(old, new, order := self._changing(old, new)):
+                    obstacle = self._obstacle(old, new, order := self._best_order(old, new))
+                if obstacle:
+                    break
+                path.append((new, order))
+            if not obstacle or self._judge(self._present).spare < 0:
+                break
+        return obstacle or path
+
+    def _watched(self) -> dict[str, str]:
+        """Each setting that a watchdog reverts, with the signal of its fallback."""
+        mapped = {name for device in self._devices for name in self._holdings.devices[device]}
+        pairs = ((name, f"{name.rpartition('.')[0]}.{FALLBACK_OF.get(_quantity(name))}") for name in self._target)
+        return {name: other for name, other in pairs if other in mapped}
+
+    def _fallback(self, end: Settings) -> dict[str, float]:
+        """What to revert to: as near to the site file's own setpoints, which have room to spare, as is safe.
+
+        With all units reverted the gate must pass it in full; with any one wave reverted, on the short-time limits.
+        """
+        watched, held = self._watched(), self._holdings.present
+        if not (watched and self._rules.validity_s):
+            return {name: end[name] for name in watched}
+        own = {name: value for n in self._networks for name, value in to_settings(n, standing(n)).items()}
+        candidates = [_between(end, {name: own[name] for name in watched}, part) for part in TOWARDS_STANDING]
+        if all(held[f"{name.rpartition('.')[0]}.valid_s"] for name in watched):
+            candidates.insert(0, {name: held[other] for name, other in watched.items()})
+        for candidate in candidates:
+            stored = self._stored({watched[name]: value for name, value in candidate.items()})
+            reverted = {**end, **{name: stored[other] for name, other in watched.items()}}
+            singles = (self._switched(end, wave, reverted) for wave in self._changing(end, reverted))
+            if self._verify(reverted) and all(self._judge(state).spare >= 0 for state in singles):
+                return {name: reverted[name] for name in watched}
+        return {name: end[name] for name in watched}
+
+    def _steps(self, path: list[tuple[Settings, list[Wave]]], fallback: Settings) -> tuple[Step, ...]:
+        """Each step with its watchdog settings. Until the last, a unit's fallback is to stay where it is."""
+        watched, devices, held, steps = self._watched(), self._holdings.devices, dict(self._holdings.present), []
+        validity = {f"{name.rpartition('.')[0]}.valid_s": self._rules.validity_s for name in watched}
+        for number, (stop, order) in enumerate(path, start=1):
+            last = number == len(path)
+            reverting = {other: (fallback if last else stop)[name] for name, other in watched.items()}
+            wanted = {**held, **stop, **self._stored(validity | reverting)}
+            moved = {device for wave in order for device in wave}
+            # These change only what their watchdogs hold, so their turn does not matter.
+            quiet = [
+                d for d in self._devices if last and d not in moved and any(wanted[s] != held[s] for s in devices[d])
+            ]
+            if waves := tuple(filter(None, (*order, tuple(quiet)))):
+                settings = {name: wanted[name] for wave in waves for device in wave for name in devices[device]}
+                steps.append(Step(MappingProxyType(settings), waves))
+                held |= settings
+        return tuple(steps)

@@ -1,0 +1,134 @@
+"""The commands for connecting a bench: check and export."""
+
+import sys
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import typer
+
+from gridkeel.errors import GridkeelError, SiteError, quoted, suggestion
+from gridkeel_service.cli.offline import print_json, write_new
+from gridkeel_service.cli.options import HttpPort, Json, PlantPort, SiteName
+
+if TYPE_CHECKING:
+    from gridkeel_drivers.link import Inspection
+    from gridkeel_hil.wiring import Wiring
+
+BOXES_REPORT_WITHIN_S = 2.0
+
+
+async def _inspect(wiring: "Wiring", port: int) -> dict[str, "Inspection"]:
+    import asyncio
+    from contextlib import AsyncExitStack
+
+    from fastapi import FastAPI
+
+    from gridkeel_drivers.fleet import Fleet
+    from gridkeel_service.boxes import box_routes
+    from gridkeel_service.service import listen, serving
+
+    fleet, protocols = Fleet(wiring.devices, wiring.elements), {device.protocol for device in wiring.devices}
+    async with AsyncExitStack() as stack:
+        if "polled-rest" in protocols:
+            app = FastAPI(openapi_url=None)
+            app.include_router(box_routes(fleet.links))
+            await stack.enter_async_context(serving(app, stack.enter_context(listen("127.0.0.1", port))))
+        stack.push_async_callback(fleet.close)
+        await fleet.start()
+        if any(protocol.startswith("polled") for protocol in protocols):
+            await asyncio.sleep(BOXES_REPORT_WITHIN_S)
+        return await fleet.inspect()
+
+
+def check(
+    site: SiteName,
+    live: Annotated[bool, typer.Option("--live", help="Also read each device once. Writes nothing.")] = False,
+    plant_port: PlantPort = None,
+    port: HttpPort = 8000,
+    as_json: Json = False,
+) -> None:
+    """Validate a site file. Exits 2 if it is not valid, and 1 if a live device has something wrong with it."""
+    import asyncio
+    import math
+
+    from gridkeel_drivers.signals import owners
+    from gridkeel_hil.wiring import load_checked, load_wiring, runnable
+    from gridkeel_service.cli.tables import figure, print_table
+
+    try:
+        loaded = load_checked(site)
+        wiring = load_wiring(site) if live or runnable(loaded) else None
+    except SiteError as error:
+        if as_json:
+            print_json({"valid": False, "problems": error.problems})
+        raise
+    wiring, network = wiring.on_loopback(plant_port) if wiring and plant_port else wiring, loaded.network
+    parts = {"buses": network.nodes.names, "lines": network.branches.names, "loads": network.loads.names}
+    sizes = {kind: len(items) for kind, items in parts.items()}
+    sizes |= {"units": len(network.units), "devices": len(wiring.devices) if wiring else 0}
+    found = asyncio.run(_inspect(wiring, port)) if wiring and live else {}
+    # A device may show more than the site's signals, such as its maker's name.
+    ours = owners(wiring.elements) if wiring else {}
+    points = {
+        point.signal if point.signal in ours else f"{device}: {point.signal}": (
+            point if point.value is not None and math.isfinite(point.value) else replace(point, value=None)
+        )
+        for device, inspection in found.items()
+        for point in inspection.points
+    }
+    readings = {name: {"address": p.address, "raw": p.raw, "value": p.value} for name, p in points.items()}
+    findings = {device: inspection.findings for device, inspection in found.items() if inspection.findings}
+    if as_json:
+        fields: dict[str, object] = {"valid": True, "problems": [], "name": loaded.name, "model": loaded.detail}
+        print_json(fields | sizes | ({"readings": readings, "findings": findings} if live else {}))
+    else:
+        print(f"{loaded.name}: valid ({', '.join(f'{kind} {n}' for kind, n in sizes.items())}; {loaded.detail} model)")
+        rows = ([name, point.address, point.raw, figure(point.value)] for name, point in points.items())
+        print_table(["Signal", "Address", "Raw", "Value"], rows, (0, 1, 2))
+        for device, lines in findings.items():
+            print(*(f"device {quoted(device)}: {line}" for line in lines), sep="\n")
+    raise typer.Exit(int(bool(findings) or any(point.value is None for name, point in points.items() if name in ours)))
+
+
+def _exported(wiring: "Wiring", form: str, name: str | None) -> str:
+    from gridkeel_drivers.modbus import sheet, typhoon
+    from gridkeel_drivers.modbus.pointmap import ModbusDevice
+    from gridkeel_drivers.opcua import typhoon as typhoon_opcua
+    from gridkeel_drivers.polled import header
+
+    devices = [device for device in wiring.devices if name in (None, device.name)]
+    if name and not devices:
+        raise GridkeelError(f"no device {quoted(name)}{suggestion(name, [device.name for device in wiring.devices])}")
+    modbus = [device for device in devices if isinstance(device, ModbusDevice)]
+    if form == "header":
+        return header.export(devices, wiring.elements)
+    if form == "csv":
+        if len(modbus) != 1:
+            choice = (
+                f"choose one of {', '.join(device.name for device in modbus)} with --device" if modbus else "none is"
+            )
+            raise GridkeelError(f"a CSV file holds the map of one Modbus device: {choice}")
+        return sheet.write_points(modbus[0])
+    texts = [typhoon.export(modbus, wiring.elements)] if modbus else []
+    if any(device.protocol == "opcua" for device in devices):
+        texts.append(typhoon_opcua.export(devices, wiring.elements))
+    if not texts:
+        raise GridkeelError("a Typhoon configuration needs a Modbus or an OPC UA device, and there is none")
+    return "\n\n".join(texts)
+
+
+def export(
+    site: SiteName,
+    form: Annotated[Literal["csv", "typhoon", "header"], typer.Argument(help="What to write.")],
+    device: Annotated[str | None, typer.Option(help="Only this device.")] = None,
+    output: Annotated[Path | None, typer.Option(help="A new file.", show_default="standard output")] = None,
+) -> None:
+    """A point map as CSV, a Typhoon HIL configuration, or the UDP frame's C header. Not tried on vendor hardware."""
+    from gridkeel_hil.wiring import load_wiring
+
+    text = _exported(load_wiring(site), form, device).encode()
+    if output:
+        write_new(output, text)
+    else:
+        sys.stdout.buffer.write(text)

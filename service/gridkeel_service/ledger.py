@@ -1,0 +1,94 @@
+"""What each device holds: as read, or, while it cannot be read, as far as can be known."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+from gridkeel.setpoints import Settings
+from gridkeel_drivers.signals import FALLBACK_OF, element_of, quantity_of
+
+CLOCK_SLACK = 1.05  # a device's watchdog may run this much slow
+
+
+@dataclass
+class _Entry:
+    held: Settings | None = None  # last read or confirmed
+    sent: Settings | None = None  # since then, with an unknown outcome
+    in_reach: bool = False
+    failing: bool = False
+    heard_at: float = -math.inf  # the last time that it can have heard from us
+
+
+@dataclass
+class Belief:
+    present: dict[str, float] = field(default_factory=dict)
+    alternatives: list[Settings] = field(default_factory=list)
+    writable: dict[str, Sequence[str]] = field(default_factory=dict)
+    pinned: set[str] = field(default_factory=set)  # units that are out of reach
+    never_read: set[str] = field(default_factory=set)  # units too
+    awaited: list[str] = field(default_factory=list)  # devices that must be read back before anything is decided
+
+
+def _reverted(settings: Settings, silent_s: float) -> dict[str, float]:
+    """The settings after this long without a word from us."""
+    reverted = dict(settings)
+    for signal in settings:
+        unit, fallback = element_of(signal), FALLBACK_OF.get(quantity_of(signal))
+        if fallback and 0 < settings.get(f"{unit}.valid_s", 0) < silent_s:
+            reverted[signal] = settings[f"{unit}.{fallback}"]
+    return reverted
+
+
+class Ledger:
+    """Times are on the monotonic clock. A write with an unknown outcome is awaited for `patience_s`."""
+
+    def __init__(self, signals: Mapping[str, Sequence[str]], patience_s: float) -> None:
+        self._signals, self._patience_s = signals, patience_s
+        self._entries = {device: _Entry() for device in signals}
+
+    def observe(self, values: Mapping[str, float], now: float) -> None:
+        for device, entry in self._entries.items():
+            entry.in_reach = all(signal in values for signal in self._signals[device])
+            if entry.in_reach:
+                if entry.held is None:
+                    entry.heard_at = now  # from whoever ran before us
+                entry.held, entry.sent = {signal: values[signal] for signal in self._signals[device]}, None
+
+    def wrote(self, settings: Settings, done: Iterable[str], unknown: Iterable[str], now: float) -> None:
+        for device in done:
+            entry = self._entries[device]
+            entry.held, entry.failing = {signal: settings[signal] for signal in self._signals[device]}, False
+            entry.heard_at = now
+        for device in unknown:
+            entry = self._entries[device]
+            entry.sent = {signal: settings[signal] for signal in self._signals[device]}
+            entry.failing, entry.heard_at = True, now
+
+    def renewed(self, devices: Iterable[str], now: float) -> None:
+        for device in devices:
+            self._entries[device].heard_at = now
+
+    def belief(self, now: float) -> Belief:
+        belief = Belief()
+        # A device that failed last time goes first, so that if it fails again no other has moved.
+        for device, entry in sorted(self._entries.items(), key=lambda item: not item[1].failing):
+            units = set(map(element_of, self._signals[device]))
+            if entry.held is None:
+                belief.never_read |= units
+            elif entry.in_reach:
+                belief.present |= entry.held
+                belief.writable[device] = self._signals[device]
+            else:
+                if entry.sent is not None and now - entry.heard_at < self._patience_s:
+                    belief.awaited.append(device)
+                likeliest, *others = self._possible(entry, now)
+                belief.present |= likeliest
+                belief.alternatives += others
+                belief.pinned |= units
+        return belief
+
+    def _possible(self, entry: _Entry, now: float) -> list[dict[str, float]]:
+        """Likeliest first, and with what its watchdog has yet to put in force."""
+        silences = (now - entry.heard_at, (now - entry.heard_at) / CLOCK_SLACK, math.inf)
+        found = [_reverted(held, silent_s) for held in (entry.held, entry.sent) if held for silent_s in silences]
+        return [settings for k, settings in enumerate(found) if settings not in found[:k]]

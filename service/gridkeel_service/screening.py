@@ -1,0 +1,66 @@
+"""Which readings are fit to use, as far as that shows from one snapshot to the next."""
+
+from dataclasses import dataclass
+
+from gridkeel_drivers.fleet import Quality, Snapshot
+from gridkeel_drivers.signals import SETTINGS, STATES, Role, element_of, is_setting, quantity_of
+
+FROZEN_CYCLES = 5
+FROZEN_READINGS = 3  # with fewer, a coarse register can stand still for good reasons
+
+
+@dataclass(frozen=True)
+class Screened:
+    values: dict[str, float]  # a state that cannot be read keeps its last value
+    ignored: dict[str, str]  # why not, by signal
+    newly_invalid: list[str]
+    presumed: frozenset[str]  # settings that a device does not show
+
+
+def _presumed(invalid: list[str], values: dict[str, float]) -> dict[str, float]:
+    """A grid-following inverter under local control shows no setpoint. What it delivers stands in for one."""
+    found = {}
+    for signal in filter(is_setting, invalid):
+        unit, quantity = element_of(signal), quantity_of(signal)
+        delivered = values.get(f"{unit}.{'q_kvar' if quantity.endswith('kvar') else 'p_kw'}")
+        if (
+            delivered is not None
+            and f"{unit}.v_set_pu" not in (*values, *invalid)
+            and quantity in SETTINGS[Role.FOLLOWING]
+        ):
+            found[signal] = 0.0 if quantity == "valid_s" else delivered
+    return found
+
+
+class Screen:
+    def __init__(self) -> None:
+        self._states: dict[str, float] = {}
+        self._invalid: set[str] = set()
+        self._last: dict[str, dict[str, float]] = {}
+        self._still: dict[str, int] = {}
+
+    def sift(self, snapshot: Snapshot) -> Screened:
+        readings = snapshot.readings
+        values = {signal: reading.value for signal, reading in readings.items() if reading.value is not None}
+        self._states |= {signal: value for signal, value in values.items() if quantity_of(signal) in STATES}
+        invalid = [signal for signal, reading in readings.items() if reading.quality is Quality.INVALID]
+        presumed = _presumed(invalid, values)
+        invalid = [signal for signal in invalid if signal not in presumed]
+        newly_invalid, self._invalid = [signal for signal in invalid if signal not in self._invalid], set(invalid)
+        ignored = dict.fromkeys(invalid, "is not a number")
+        ignored |= {signal: "is stale" for signal, reading in readings.items() if reading.quality is Quality.STALE}
+        ignored |= dict.fromkeys(self._frozen(values), "is frozen")
+        usable = {signal: value for signal, value in values.items() if signal not in ignored}
+        return Screened(usable | self._states | presumed, ignored, newly_invalid, frozenset(presumed))
+
+    def _frozen(self, values: dict[str, float]) -> list[str]:
+        """The readings of elements that have not changed in any digit, over cycles in which most others did."""
+        elements: dict[str, dict[str, float]] = {}
+        for signal, value in values.items():
+            if not is_setting(signal) and quantity_of(signal) not in STATES:
+                elements.setdefault(element_of(signal), {})[signal] = value
+        live = {name: seen for name, seen in elements.items() if len(seen) >= FROZEN_READINGS and any(seen.values())}
+        still = [name for name, seen in live.items() if seen == self._last.get(name)]
+        others_moved = len(still) <= len(live) / 2
+        self._last, self._still = live, {name: self._still.get(name, 0) + others_moved for name in still}
+        return [signal for name, cycles in self._still.items() if cycles >= FROZEN_CYCLES for signal in live[name]]

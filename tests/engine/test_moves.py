@@ -1,0 +1,145 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import gridkeel
+from gridkeel.dispatcher import Proposer
+from gridkeel.gate import Verified, verify
+from gridkeel.leeway import pinning, standing_of
+from gridkeel.moves import Holdings, Move, Rules, plan
+from gridkeel.setpoints import FALLBACK_OF, signals
+from gridkeel_hil.plant import Conditions, Plant
+from tests.sites import changed, example, site_of
+
+UNITS = ("dg1", "dg2", "dg3", "dg4")
+
+
+class Case:
+    def __init__(self, name="four-bus", band_hz=0.5, **rules):
+        self.site = site = site_of(changed(name, grid={"frequency_tolerance_hz": band_hz}))
+        self.present = Plant(site, Conditions()).settings
+        self.target = verify(site.network, site.margins, Proposer(site).propose(site.network))
+        self.rules = replace(Rules(site.margins, site.detail, site.leeway, 10, 8), **rules)
+
+    def plan(self, alternatives=()):
+        devices = {unit: [signal for signal in self.present if signal.startswith(unit)] for unit in UNITS}
+        return plan([(self.site.network, self.target)], Holdings(self.present, devices, alternatives, dict), self.rules)
+
+    def states(self, move):
+        """Take the move, one wave at a time."""
+        for step in move.steps:
+            for wave in step.waves:
+                self.present |= {signal: value for signal, value in step.settings.items() if signal[:3] in wave}
+                yield self.judge(self.present)
+
+    def judge(self, settings):
+        return standing_of(self.site.network, settings, self.rules.leeway, self.site.detail).spare
+
+    def arrived(self):
+        return self.present.items() >= self.target.settings.items()
+
+
+def test_every_mixed_state_on_the_way_is_inside_the_short_time_limits():
+    case = Case()
+    move = case.plan()
+    assert [len(step.waves) for step in move.steps] == [4]
+    assert min(case.states(move)) >= 0
+    assert case.arrived()
+
+
+def from_the_opposite_prices(band_hz):
+    """A large shift of power between units: whichever goes first moves the frequency."""
+    document, case = example("four-bus"), Case(band_hz=band_hz)
+    for inverter, price in zip(document["inverter"], (0.06, 0.02, 0.02, 0.06), strict=True):
+        inverter["cost"]["per_kwh"] = price
+    other = site_of(document)
+    case.present |= Proposer(other).propose(other.network)
+    return case
+
+
+def test_a_move_whose_mixed_states_are_too_wide_is_split():
+    case = from_the_opposite_prices(0.02)
+    move = case.plan()
+    assert len(move.steps) > 1
+    assert min(case.states(move)) >= 0
+    assert case.arrived()
+
+
+def test_a_move_with_no_safe_way_is_refused():
+    case = from_the_opposite_prices(0.001)
+    result = case.plan()
+    assert (result.status, result.checks[-1].name) == ("rejected", "transition")
+
+
+def test_an_unstable_plant_may_always_move_to_a_verified_dispatch():
+    case = Case("four-bus-steep", ramp={"p_set_kw": 0.1})
+    assert case.judge(case.present) < 0
+    for _ in range(400):
+        before = case.judge(case.present)
+        *_, after = case.states(move := case.plan())
+        assert after >= min(before, 0)
+        if move.part == 1:
+            break
+    assert case.arrived()
+
+
+def test_a_ramp_limit_spreads_a_move_over_cycles():
+    case, changes = Case(ramp={"p_set_kw": 10}), []
+    while not case.arrived():
+        before = dict(case.present)
+        assert min(case.states(move := case.plan())) >= 0
+        assert move.result.units["dg1"].setpoint.p_kw == case.present["dg1.p_set_kw"]
+        changes.append(max(abs(case.present[f"{unit}.p_set_kw"] - before[f"{unit}.p_set_kw"]) for unit in UNITS))
+    assert changes == pytest.approx([10, 10, 10, 6.495], abs=0.01)
+
+
+def test_many_devices_switch_in_waves():
+    assert Case(waves=2).plan().steps[0].waves == (("dg1", "dg2"), ("dg3", "dg4"))
+
+
+@pytest.mark.parametrize("name", ["four-bus", "four-bus-tight", "four-bus-steep"])
+def test_the_fallback_passes_the_gate_and_so_does_each_unit_reverting_alone(name):
+    case = Case(name)
+    list(case.states(case.plan()))
+    reverts = {u: {f"{u}.{q}": case.present[f"{u}.{f}"] for q, f in FALLBACK_OF.items()} for u in UNITS}
+    everyone = case.present | {signal: value for own in reverts.values() for signal, value in own.items()}
+    network = case.site.network
+    assert isinstance(verify(network, case.site.margins, {name: everyone[name] for name in signals(network)}), Verified)
+    assert all(case.judge(case.present | own) >= 0 for own in reverts.values())
+    assert {case.present[f"{unit}.valid_s"] for unit in UNITS} == {10}
+    assert name != "four-bus" or everyone["dg1.p_set_kw"] == 0
+    assert (case.plan().steps, case.plan().renewed) == ((), UNITS)
+
+
+def test_what_a_unit_out_of_reach_might_hold_is_checked_too():
+    case = Case()
+    assert "out of reach" in case.plan([{"dg2.hz_per_kw": 0.2}]).reason
+    assert isinstance(case.plan([{"dg2.p_set_kw": 15}]), Move)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_others_are_dispatched_around_a_pinned_unit(seed):
+    site, random = gridkeel.load_site(("four-bus", "four-bus-steep")[seed % 2]), np.random.default_rng(seed)
+    network, unit = pinning(site.network, frozenset([UNITS[seed % 4]]), site.leeway), UNITS[seed % 4]
+    proposer = Proposer(site)
+    for _ in range(3):  # the same compiled model and warm start, with other held settings each time
+        held = {
+            "p_set_kw": random.uniform(5, 30),
+            "q_set_kvar": 20,
+            "v_set_pu": random.uniform(0.98, 1),
+            "hz_per_kw": 0.015,
+        }
+        held = {f"{unit}.{quantity}": value for quantity, value in held.items()}
+        verdict = proposer.decide(network, lambda settings, held=held: {**settings, **held})
+        assert verdict.settings.items() >= held.items()
+        assert verdict.result.frequency_hz == pytest.approx(60, abs=1e-6)
+
+
+def test_a_move_cannot_be_forged():
+    case = Case()
+    with pytest.raises(TypeError):
+        Move(object())
+    case.target = case.target.result
+    with pytest.raises(TypeError):
+        case.plan()
