@@ -36,7 +36,7 @@ ELEMENTS = [Element(f"dg{k}", Role.FORMING, 400) for k in range(BOXES)]
 def devices(protocol: str, port: int) -> list[PolledDevice]:
     def table_of(k: int) -> dict[str, object]:
         keys = {"port": port, "unit_id": k + 1, "allow": ["127.0.0.1"]}
-        own = {"token_env": "BOX_TOKEN"} if protocol == "polled-rest" else keys
+        own = {"token_env": f"BOX_TOKEN_{k}"} if protocol == "polled-rest" else keys
         return {"name": f"box{k}", "protocol": protocol, "elements": [f"dg{k}"], **own}
 
     return [PolledDevice.model_validate(table_of(k)) for k in range(BOXES)]
@@ -114,7 +114,7 @@ async def row(protocol: str | None) -> list[str]:
 
 
 if __name__ == "__main__":
-    os.environ["BOX_TOKEN"] = "only-for-this-benchmark"
+    os.environ |= {f"BOX_TOKEN_{k}": f"only-for-this-benchmark-{k}" for k in range(BOXES)}
     if sys.argv[1:]:
         asyncio.run(run_boxes(sys.argv[1], int(sys.argv[2])))
     else:

@@ -21,7 +21,7 @@ def check_devices(devices: Sequence[Device], elements: Sequence[Element]) -> lis
             if signal not in known:
                 problems.append(f"{where}: the site has no such signal ({_hint(signal, known)})")
         problems += device.problems(known)
-    for kind in dict.fromkeys(map(type, devices)):
+    for kind in dict.fromkeys(type(device) for device in devices):
         problems += [clash for clash in kind.clashes(devices, known) if clash not in problems]
     for element in elements:
         problems += _split_settings(element, homes)
