@@ -9,6 +9,9 @@ from typing import get_args
 import numpy as np
 
 from gridkeel.bounds import bound_or_reason, with_bound
+from gridkeel.design import designer
+from gridkeel.design.problem import pose
+from gridkeel.design.window import Study, window
 from gridkeel.errors import GridkeelError, quoted, suggestion
 from gridkeel.gate import Rejected, Verified, verify
 from gridkeel.limits import TOLERANCE, limits
@@ -157,14 +160,29 @@ class Dispatcher:
         """`bound` adds a lower bound to each result. `progress` gets a line for each round of a slow method."""
         if bound is not None:
             _check_choice("bound", bound, get_args(Kind))
-        self._site, self._method, self._bound = site, method, bound
-        self._proposer = Proposer(site, method, progress or _silent)
+        self._site, self._method, self._bound, self._progress = site, method, bound, progress or _silent
+        if site.study:
+            _check_choice("method for curves", method, designer.METHODS)
+            if bound:
+                raise GridkeelError("a curve design has no lower bound on cost: leave it out")
+        self._proposer = Proposer(site, "nlp" if site.study else method, self._progress)
+
+    def _design(self, network: Network, study: Study) -> Verified | Result:
+        fixed = np.isin(network.loads.names, study.fixed_pv)
+        network = network.with_loads(np.where(fixed, self._site.network.loads.s, network.loads.s))
+        cases = window(network, study, study.forecast, designer.first_start(study), study.rules.steps)
+        verdict = designer.design(pose(network, study, cases), designer.METHODS[self._method](self._progress))
+        return designer.explained(verdict) if self._method == "nlp" and isinstance(verdict, Result) else verdict
 
     def solve(self, *, load_scale: float = 1.0) -> Result:
-        """The cheapest dispatch that passes the gate, with every load `load_scale` times that of the site file."""
+        """The cheapest dispatch that passes the gate, with every load `load_scale` times that of the site file.
+
+        For a site whose inverters follow curves, it is the best design for the site's window.
+        """
         started, network = perf_counter(), _scaled(self._site.network, load_scale)
         with one_blas_thread():
-            verdict = self._proposer.decide(network)
+            study = self._site.study
+            verdict = self._design(network, study) if study else self._proposer.decide(network)
             result = verdict.result if isinstance(verdict, Verified) else verdict
             if self._bound:
                 result = with_bound(result, bound_or_reason(network, self._bound))

@@ -1,10 +1,10 @@
 """The gate. It trusts no solver: it starts from the settings alone, exactly as the devices will hold them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from types import MappingProxyType
-from typing import NoReturn, final
+from typing import Any, NoReturn, final
 
 from gridkeel.errors import NoEquilibriumError
 from gridkeel.limits import limits
@@ -13,10 +13,10 @@ from gridkeel.network import Network
 from gridkeel.point import OperatingPoint
 from gridkeel.powerflow import settle
 from gridkeel.report import flow_fields
-from gridkeel.result import Check, Result
+from gridkeel.result import Check, LimitState, Result
 from gridkeel.setpoints import Settings, from_settings, signals
 
-SEAL = object()  # for this module and `moves` alone
+SEAL = object()  # for the modules of the gate alone
 
 
 class Sealed:
@@ -59,7 +59,7 @@ def _malformed(network: Network, settings: Settings) -> str | None:
     return next((f"{name} is {value}" for name, value in settings.items() if not math.isfinite(value)), None)
 
 
-def _refuse(name: str, reason: str) -> Rejected:
+def refuse(name: str, reason: str) -> Rejected:
     checks = [Check(name=name, passed=False, reason=reason)]
     return Rejected(Result(status="rejected", reason=f"The gate refused: {reason}.", checks=checks))
 
@@ -68,18 +68,25 @@ def verify(network: Network, margins: Sequence[Margin], settings: Settings) -> V
     """Find where the local controllers settle under `settings`, and check every limit and margin there."""
     settings = dict(settings)
     if problem := _malformed(network, settings):
-        return _refuse("settings", problem)
+        return refuse("settings", problem)
     try:
         point = settle(network, from_settings(network, settings))
     except NoEquilibriumError as error:
-        return _refuse("equilibrium", str(error))
+        return refuse("equilibrium", str(error))
 
     table = limits(network)
     values = table.values(point)
     checks = [*(margin.assess(point) for margin in margins), *table.checks(values)]
-    fields = {**flow_fields(point, settings), "checks": checks}
-    if all(check.passed for check in checks):
-        return Verified(SEAL, settings=MappingProxyType(settings), result=Result(status="accepted", **fields))
-    reasons = "; ".join(check.reason or check.name for check in checks if not check.passed)
-    reason = f"The gate refused: {reasons}."
-    return Rejected(Result(status="rejected", reason=reason, violations=table.violations(values), **fields), point)
+    result = judged({**flow_fields(point, settings), "checks": checks}, table.violations(values))
+    if result.status == "accepted":
+        return Verified(SEAL, settings=MappingProxyType(settings), result=result)
+    return Rejected(result, point)
+
+
+def judged(fields: Mapping[str, Any], violations: list[LimitState]) -> Result:
+    """Accepted if all of `fields["checks"]` passed."""
+    if reasons := [check.reason or check.name for check in fields["checks"] if not check.passed]:
+        return Result(
+            status="rejected", reason=f"The gate refused: {'; '.join(reasons)}.", violations=violations, **fields
+        )
+    return Result(status="accepted", **fields)

@@ -109,7 +109,7 @@ class Limits:
         self._inputs = [equations.x, equations.loads]
         self._evaluate = Compiled(self._inputs, [self.expression])
         groups = np.array([row.check for row in self.rows])
-        self._groups = [np.flatnonzero(groups == name) for name in dict.fromkeys(groups.tolist())]
+        self.groups = [np.flatnonzero(groups == name) for name in dict.fromkeys(groups.tolist())]
         width = self.upper - self.lower
         one_sided = np.abs(np.where(np.isfinite(self.upper), self.upper, self.lower))
         reach = np.where(np.isfinite(width), width / 2, one_sided)
@@ -123,6 +123,12 @@ class Limits:
 
     def room(self, values: Floats) -> Floats:
         return np.minimum(values - self.lower, self.upper - values) / self.size
+
+    def inwards(self, values: Floats) -> Floats:
+        """The slope of `room` in `expression`."""
+        slope = np.where(values - self.lower < self.upper - values, 1.0, -1.0) / self.size
+        slope[self.squared] /= 2 * np.maximum(values[self.squared], 1e-9)
+        return slope
 
     def state(self, k: int, value: float) -> LimitState:
         """Row `k` against its nearer limit, in the units of the site file."""
@@ -148,7 +154,7 @@ class Limits:
     def checks(self, values: Floats) -> list[Check]:
         """One check for each group, showing the row with the least room."""
         room = self.room(values)
-        return [self._check(int(members[np.argmin(room[members])]), values, room) for members in self._groups]
+        return [self._check(int(members[np.argmin(room[members])]), values, room) for members in self.groups]
 
     def _check(self, k: int, values: Floats, room: Floats) -> Check:
         state, passed = self.state(k, values[k]), bool(room[k] >= -TOLERANCE)
@@ -160,6 +166,7 @@ class Limits:
             unit=state.unit,
             element=state.element,
             reason=None if passed else state.describe(),
+            room=room[k],
             spare=room[k] * self.size[k] / self._reach[k],
         )
 
@@ -177,8 +184,7 @@ class Limits:
         spare = (self.room(values) * self.size / self._reach)[moving]
         order = np.argsort(spare)[: 8 + 2 * len(point.network.units)]
         rows = moving[order]
-        inwards = np.where(values - self.lower < self.upper - values, 1.0, -1.0) / self._reach
-        inwards[self.squared] /= 2 * np.maximum(values[self.squared], 1e-9)
+        inwards = self.inwards(values) * self.size / self._reach
         jacobian = self._jacobian(point.x, load_parameters(point.network))[0]
         return Cuts(spare[order], dense(jacobian[rows]) * inwards[rows, None])
 

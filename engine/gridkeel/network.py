@@ -28,6 +28,7 @@ class Control(IntEnum):
     STIFF = 2  # voltage and angle: a grid connection
     VOLTAGE = 3  # p and voltage: a network file's generator
     SLACK = 4  # angle and voltage: a network file's reference generator. Its voltage is a decision.
+    CURVES = 5  # p and q, as functions of its voltage
 
 
 class Table:
@@ -152,6 +153,8 @@ class Unit:
     m_range: tuple[float, float] | None = None
     n_range: tuple[float, float] | None = None
     dynamics: FormingDynamics | FollowingDynamics | None = None
+    response_s: tuple[float, float] = (0.0, 0.0)  # of volt-var and volt-watt, to 90% of a step
+    update_s: float = 0.0  # between the samples of its voltage
     pinned: bool = False  # out of our reach: it keeps whatever settings it has
 
     @property

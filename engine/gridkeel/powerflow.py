@@ -34,7 +34,7 @@ def control_laws(network: Network) -> tuple[Expr, list[tuple[Expr, Expr]]]:
         match unit.control:
             case Control.FORMING:
                 laws.append((p_error + (x[at.w] - 1) / x[at.m][k], v_error + x[at.n][k] * q_error))
-            case Control.FOLLOWING:
+            case Control.FOLLOWING | Control.CURVES:
                 laws.append((p_error, q_error))
             case Control.VOLTAGE:
                 laws.append((p_error, v_error))

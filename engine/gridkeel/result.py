@@ -1,5 +1,6 @@
 """Results as users see them. The Python objects, `--json` and the REST API all have this shape."""
 
+from datetime import datetime
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
@@ -26,6 +27,15 @@ class Droop(Record):
     v_per_kvar: float
 
 
+class CurveSet(Record):
+    """The corners of a unit's curves: (pu, kvar) and (pu, kW). Volt-watt is a ceiling on what the sun gives."""
+
+    volt_var: list[tuple[float, float]]
+    volt_watt: list[tuple[float, float]]
+    volt_var_response_s: float
+    volt_watt_response_s: float
+
+
 class UnitResult(Record):
     """A unit's output at its bus, and the settings that bring it about. A grid connection takes none."""
 
@@ -33,6 +43,7 @@ class UnitResult(Record):
     q_kvar: float
     setpoint: Setpoint | None = None
     droop: Droop | None = None
+    curves: CurveSet | None = None
 
 
 class BusResult(Record):
@@ -96,6 +107,8 @@ class Check(Record):
     mode: Mode | None = None
     certificate: Certificate | None = None
     spare: SkipJsonSchema[float | None] = Field(None, exclude=True)  # on the scale of cuts, to rank checks
+    room: SkipJsonSchema[float | None] = Field(None, exclude=True)  # to the limit, in per unit
+    when: str | None = Field(None, description="The step of a design's window at which it is tightest.")
     island: str | None = Field(None, description="The island's first bus, if there are several.")
     event: str | None = Field(None, description="The contingency that the check was made after.")
     lost_load_kw: float | None = Field(None, description="Load that the contingency cuts off from every source.")
@@ -112,6 +125,24 @@ class PowerFlow(Record):
     buses: dict[str, BusResult] = Field(default_factory=dict)
 
 
+class DesignStep(Record):
+    time: datetime
+    v_min_pu: float
+    v_max_pu: float
+    curtailed_kw: float
+    losses_kw: float
+
+
+class DesignDetail(Record):
+    """Steps and energies are as forecast; the bands, lowest and highest for each bus, include the forecast's error."""
+
+    steps: list[DesignStep]
+    voltage_bands: dict[str, tuple[float, float]]
+    curtailed_kwh: float
+    losses_kwh: float
+    steps_without_forecast: int
+
+
 class Verdict(Record):
     status: Status
     reason: str | None = None
@@ -125,6 +156,9 @@ class Result(PowerFlow, Verdict):
     optimality_gap: float | None = Field(None, description="The cost less its lower bound, as a part of the cost.")
     bound_reason: str | None = Field(None, description="Why there is no lower bound, if one was asked for.")
     seconds: float = 0.0
+    objective: float | None = Field(None, description="Of a curve design, over its window.")
+    v_max_pu: float | None = Field(None, description="The highest voltage in a curve design's window.")
+    design: DesignDetail | None = None
     checks: list[Check] = Field(default_factory=list)
     violations: list[LimitState] = Field(default_factory=list, description="Limits that are broken, worst first.")
     blocking: list[LimitState] = Field(default_factory=list, description="Limits that keep them from being met.")

@@ -22,6 +22,7 @@ _COMMANDED = {
     Control.FORMING: (P, Q, V, M, N),
     Control.FOLLOWING: (P, Q),
     Control.STIFF: (),
+    Control.CURVES: (),
     Control.VOLTAGE: (P, V),
     Control.SLACK: (V,),
 }

@@ -9,6 +9,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from gridkeel import examples, netfiles
+from gridkeel.design.window import Study
 from gridkeel.dynamics import Detail
 from gridkeel.errors import SiteError, suggestion
 from gridkeel.leeway import Leeway
@@ -20,6 +21,7 @@ from gridkeel.sitefile.build import Builder, most_detailed
 from gridkeel.sitefile.document import read_document
 from gridkeel.sitefile.margins import events_of, margins_of
 from gridkeel.sitefile.problems import cross_references, explain
+from gridkeel.sitefile.study import study_of, study_problems
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +38,7 @@ class Site:
     service: schema.Service
     estimation: schema.Estimation
     writes: schema.Writes
+    study: Study | None  # if its inverters follow curves
     document: Mapping[str, Any]  # the file's tables, for the history
 
     @property
@@ -90,7 +93,7 @@ def build_site(path: Path, document: Mapping[str, Any]) -> Site:
         raise SiteError(str(path), problems)
     network = builder.network
     events = events_of(file, network)
-    if problems := list(_margin_problems(file, network, len(events))):
+    if problems := [*_margin_problems(file, network, len(events)), *study_problems(file, network)]:
         raise SiteError(str(path), problems)
     breakers = tuple(line.name for line in file.line if line.breaker)
     return Site(
@@ -104,6 +107,7 @@ def build_site(path: Path, document: Mapping[str, Any]) -> Site:
         file.service,
         file.estimation,
         file.writes,
+        study_of(file, network, path.parent),
         document,
     )
 

@@ -12,7 +12,7 @@ import numpy as np
 from gridkeel import network as net
 from gridkeel.dynamics import Detail
 from gridkeel.errors import quoted
-from gridkeel.sitefile import schema, units
+from gridkeel.sitefile import design_schema, schema, units
 from gridkeel.sitefile.base import Base, NoVoltageError
 
 T = TypeVar("T")
@@ -26,7 +26,7 @@ def most_detailed(file: schema.SiteFile) -> Detail:
     """
     if any(keys.inner_loops for keys in (*file.inverter, *file.generator, file.generators) if keys):
         return "full"
-    asked = file.stability.model or ("reduced" if file.grid.file else "network")
+    asked = file.stability.model or ("reduced" if file.grid.file or file.pv else "network")
     return "reduced" if asked == "reduced" else "network"
 
 
@@ -47,6 +47,7 @@ class Builder:
             flags = np.broadcast_to(as_impedance, len(imported.loads.names)).copy()
             branches, loads = imported.branches.joined(branches), replace(imported.loads, impedance=flags).joined(loads)
         own = [self._unit("inverter", units.inverter, given) for given in file.inverter]
+        own += [self._unit("pv", units.pv, given) for given in file.pv if given.control == "curves"]
         own += [self._unit("connection", units.connection, given) for given in file.connection]
         self.network = net.Network(
             base_kva=self._kva,
@@ -72,7 +73,7 @@ class Builder:
             return None
 
     def _unit(
-        self, kind: str, build: Callable[..., net.Unit], given: schema.Inverter | schema.Connection
+        self, kind: str, build: Callable[..., net.Unit], given: schema.Inverter | schema.Connection | design_schema.Pv
     ) -> net.Unit | None:
         node = self._node[given.bus]
         return self._converted(f"{kind} {quoted(given.name)}", node, lambda base: build(given, node, base))
@@ -121,7 +122,11 @@ class Builder:
         )
 
     def _loads(self) -> net.Loads:
-        loads = self._file.load
+        fixed_pv = (pv for pv in self._file.pv if pv.control == "fixed")
+        loads = [
+            *self._file.load,
+            *(schema.Load.model_construct(name=pv.name, bus=pv.bus, p_kw=-pv.p_kw) for pv in fixed_pv),
+        ]
         return net.Loads(
             names=tuple(load.name for load in loads),
             node=np.array([self._node[load.bus] for load in loads], dtype=np.int64),
@@ -140,11 +145,11 @@ class Builder:
 
     def _ready_for_dynamics(self, every: list[net.Unit]) -> tuple[net.Unit, ...]:
         """Beside inverters, a reference generator is the grid connection, and no other can do without dynamic data."""
-        if not any(unit.dynamics for unit in every):
+        if not any(unit.dynamics or unit.control is net.Control.CURVES for unit in every):
             return tuple(every)
         every = [replace(u, control=net.Control.STIFF) if u.control is net.Control.SLACK else u for u in every]
         for unit in every:
-            if unit.control is not net.Control.STIFF and unit.dynamics is None:
+            if unit.control not in (net.Control.STIFF, net.Control.CURVES) and unit.dynamics is None:
                 self.problems.append(
                     f"generator {quoted(unit.name)} has no dynamic data, so stability cannot be checked: "
                     "give it a `control` in [generators] or [[generator]]"

@@ -9,7 +9,7 @@ from pydantic import BaseModel, ValidationError
 from gridkeel.errors import MAX_PROBLEMS_SHOWN, quoted, suggestion
 from gridkeel.network import Network
 
-_NAMED = ("bus", "line", "load", "inverter", "connection", "generator", "contingency")
+_NAMED = ("bus", "line", "load", "inverter", "pv", "connection", "generator", "contingency")
 _EVENTS = ("trip", "open", "load_steps")
 _MESSAGES = {
     "float_type": "must be a number, without quotes",
@@ -104,7 +104,7 @@ def cross_references(document: Mapping[str, Any], imported: Network | None) -> I
         buses |= dict(zip(imported.nodes.names, imported.nodes.kv.tolist(), strict=True))
         for kind, part in (("bus", imported.nodes), ("line", imported.branches), ("load", imported.loads)):
             names[kind] += part.names
-    units = generators + names["inverter"] + names["connection"]
+    units = generators + names["inverter"] + names["pv"] + names["connection"]
     # Loads and units share a name space, because their signals do.
     spaces = {kind: names[kind] for kind in ("bus", "line", "generator", "contingency")}
     for kind, used in (spaces | {"load or unit": names["load"] + units}).items():

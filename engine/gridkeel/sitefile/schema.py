@@ -1,67 +1,24 @@
 """The tables and keys of a site file. docs/site-file.md gives each one's meaning."""
 
-import re
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
+from pydantic import AfterValidator, Field
 
 from gridkeel.dynamics import Detail
+from gridkeel.sitefile import design_schema
+from gridkeel.sitefile.types import LARGEST, PAIR, Name, NonNegative, Number, Positive, Section, Voltage, plain_name
 
 FORMAT = 1
 MAX_BUSES = 2000
 MAX_ELEMENTS = 4000
 MAX_UNITS = 250
 MAX_CONTINGENCIES = 200
-LARGEST = 1e9
-_CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")  # with those that reverse the text
-
-
-def _plain_name(name: str) -> str:
-    if _CONTROLS.search(name) or name != name.strip():
-        raise ValueError("must have no control characters, and no space at either end")
-    return name
-
-
-def _rising(pair: list[float]) -> list[float]:
-    if pair[0] > pair[1]:
-        raise ValueError("must be [lowest, highest], in that order")
-    return pair
-
-
-Name = Annotated[str, Field(min_length=1, max_length=64), AfterValidator(_plain_name)]
-Number = Annotated[float, Field(ge=-LARGEST, le=LARGEST)]
-NonNegative = Annotated[float, Field(ge=0, le=LARGEST)]
-Positive = Annotated[float, Field(gt=0, le=LARGEST)]
-Voltage = Annotated[float, Field(ge=0.5, le=1.5)]
 LoadModel = Literal["impedance", "power"]
 GAIN_KEYS = (("hz_per_kw", "p_pu"), ("v_per_kvar", "q_pu"))
-_PAIR = (Field(min_length=2, max_length=2), AfterValidator(_rising))
-
-
-class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
-
-    def problems(self) -> list[str]:
-        """Faults that take more than one key to see."""
-        return []
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        if problems := self.problems():
-            raise ValueError("\n".join(problems))
-        return self
-
-    def _one_of(self, *choices: tuple[str, ...], required: bool = True) -> list[str]:
-        counts = [(keys, sum(getattr(self, key) is not None for key in keys)) for keys in choices]
-        return [f"give one of {', '.join(keys)}" for keys, count in counts if count > 1 or (required and not count)]
-
-    def _misordered(self, *pairs: tuple[str, str]) -> list[str]:
-        values = [(low, getattr(self, low), high, getattr(self, high)) for low, high in pairs]
-        return [f"{low} ({a:g}) is above {high} ({b:g})" for low, a, high, b in values if None not in (a, b) and a > b]
 
 
 class Grid(Section):
-    file: Annotated[str, Field(min_length=1, max_length=1000), AfterValidator(_plain_name)] | None = None
+    file: Annotated[str, Field(min_length=1, max_length=1000), AfterValidator(plain_name)] | None = None
     frequency_hz: Annotated[float, Field(ge=1, le=1000)] | None = None
     base_kva: Annotated[float, Field(ge=1e-3, le=LARGEST)] | None = None
     frequency_tolerance_hz: Positive = 0.5
@@ -181,10 +138,10 @@ class Droop(Section):
 
 
 class DroopRange(Section):
-    hz_per_kw: Annotated[list[Positive], *_PAIR] | None = None
-    v_per_kvar: Annotated[list[NonNegative], *_PAIR] | None = None
-    p_pu: Annotated[list[Positive], *_PAIR] | None = None
-    q_pu: Annotated[list[NonNegative], *_PAIR] | None = None
+    hz_per_kw: Annotated[list[Positive], *PAIR] | None = None
+    v_per_kvar: Annotated[list[NonNegative], *PAIR] | None = None
+    p_pu: Annotated[list[Positive], *PAIR] | None = None
+    q_pu: Annotated[list[NonNegative], *PAIR] | None = None
 
     def problems(self) -> list[str]:
         return self._one_of(*GAIN_KEYS, required=False)
@@ -293,10 +250,10 @@ class LoadStep(Section):
 
 class Contingency(Section):
     name: Name
-    trip: list[Name] = []
-    open: list[Name] = []
+    trip: list[Name] = Field([])
+    open: list[Name] = Field([])
     load_scale: Annotated[float, Field(ge=0, le=1000)] = 1.0
-    load_steps: list[LoadStep] = []
+    load_steps: list[LoadStep] = Field([])
 
     def problems(self) -> list[str]:
         changes = self.trip or self.open or self.load_steps or self.load_scale != 1
@@ -317,6 +274,9 @@ class SiteFile(Section):
     service: Service = Service()
     estimation: Estimation = Estimation()
     writes: Writes = Writes()
+    design: design_schema.Design = design_schema.Design()
+    forecast: design_schema.Forecast = design_schema.Forecast()
+    pv: list[design_schema.Pv] = Field([], max_length=MAX_UNITS)
     generators: UnitKeys | None = None
     generator: list[Generator] = Field([], max_length=MAX_ELEMENTS)
     contingencies: Contingencies = Contingencies()

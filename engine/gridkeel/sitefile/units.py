@@ -5,11 +5,12 @@ from dataclasses import replace
 from typing import Any
 
 from gridkeel import network as net
-from gridkeel.sitefile import schema
+from gridkeel.sitefile import design_schema, schema
 from gridkeel.sitefile.base import Base
 
 CURRENT_LOOP_MS = 10.0
 PLL_HZ = 5.0
+REACTIVE_SHARE = 0.44  # IEEE 1547, category B
 _CONTROLS = {
     "grid-forming": net.Control.FORMING,
     "grid-following": net.Control.FOLLOWING,
@@ -77,6 +78,14 @@ def connection(given: schema.Connection, node: int, base: Base) -> net.Unit:
     sell = buy if given.export_per_kwh is None else given.export_per_kwh * base.kva
     cost = net.Cost(linear=buy) if sell == buy else net.Cost(pieces=((buy, 0.0), (sell, 0.0)))
     return replace(_unlimited(given.name, node), cost=cost, v_set=given.v_pu, **_limits(given, base))
+
+
+def pv(given: design_schema.Pv, node: int, base: Base) -> net.Unit:
+    s_max = base.power(given.s_kva or given.p_kw)
+    q_max = base.power(given.q_max_kvar, REACTIVE_SHARE * s_max)
+    response_s = (given.volt_var_response_s, given.volt_watt_response_s)
+    limits = (0.0, base.power(given.p_kw), -q_max, q_max, s_max)
+    return net.Unit(given.name, node, net.Control.CURVES, *limits, response_s=response_s, update_s=given.update_s)
 
 
 def keys_for(name: str, file: schema.SiteFile) -> schema.UnitKeys:

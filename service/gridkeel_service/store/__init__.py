@@ -58,11 +58,11 @@ class Store:
         self._engine = sa.create_engine(
             sa.URL.create("sqlite", database=str(path)),
             connect_args={"timeout": BUSY_TIMEOUT_S},
-            json_serializer=partial(json.dumps, separators=(",", ":")),
+            json_serializer=partial(json.dumps, separators=(",", ":"), default=str),
         )
         sa.event.listen(self._engine, "connect", _configure)
         sa.event.listen(self._engine, "begin", lambda connection: connection.exec_driver_sql("BEGIN"))
-        self._site = hashlib.sha256(json.dumps(site.document, sort_keys=True).encode()).hexdigest()
+        self._site = hashlib.sha256(json.dumps(site.document, sort_keys=True, default=str).encode()).hexdigest()
         try:
             with self._transaction() as connection:
                 self._upgrade(connection)

@@ -1,0 +1,113 @@
+"""The exact power flow of a feeder whose inverters follow their curves."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from gridkeel.arrays import Floats, dense, factor
+from gridkeel.design import curves as shapes
+from gridkeel.design.curves import Curves
+from gridkeel.design.window import Case
+from gridkeel.errors import NoEquilibriumError
+from gridkeel.limits import limits
+from gridkeel.network import Control, Network, per_structure
+from gridkeel.point import OperatingPoint, layout, load_parameters
+from gridkeel.powerflow import converged, equilibrium_equations, flat_start, newton
+from gridkeel.setpoints import P, Q, standing
+from gridkeel.steady import steady
+from gridkeel.symbolic import Compiled, column, stack
+
+SMOOTH_START = 1e-2
+
+
+@dataclass(frozen=True)
+class Slopes:
+    """Derivatives with respect to sliding each volt-var curve, then each volt-watt curve, along the voltage axis."""
+
+    state: Floats
+    losses: Floats
+    rows: Floats
+
+
+class Flow:
+    def __init__(self, network: Network) -> None:
+        self.units, self._solved = network.units_with(Control.CURVES), layout(network).w.stop
+        self.nodes = [network.units[k].node for k in self.units]
+        equations, count = steady(network), len(self.units)
+        self._x, vm = equations.x, equations.x[layout(network).vm]
+        self._curves, available = ca.SX.sym("curves", len(shapes.QUANTITIES), count), ca.SX.sym("available", count)
+        smoothing, free_vm = ca.SX.sym("smoothing"), ca.SX.sym("vm", count)
+        outputs = [
+            shapes.output(network.units[k], self._curves[:, j], free_vm[j], available[j], smoothing)
+            for j, k in enumerate(self.units)
+        ]
+        wanted = stack([pair[axis] for axis in (0, 1) for pair in outputs])
+        self._wanted = Compiled(
+            [free_vm, ca.vec(self._curves), available, smoothing], [wanted], [ca.jacobian(wanted, free_vm)]
+        )
+
+        symbols, residual = equilibrium_equations(network)
+        self._told = [row * len(network.units) + k for row in (P, Q) for k in self.units]
+        setpoints = ca.SX(column(standing(network).ravel()))
+        setpoints[self._told] = ca.substitute(wanted, free_vm, vm[self.nodes])
+        self._residual = ca.substitute(residual, symbols, setpoints)
+        self._inputs = [self._x, equations.loads, ca.vec(self._curves), available, smoothing]
+        self._newton = Compiled(self._inputs, [self._residual], [ca.jacobian(self._residual, self._x[: self._solved])])
+        self._open_loop = Compiled(
+            [self._x, equations.loads, symbols],
+            [],
+            [ca.jacobian(residual, self._x[: self._solved]), ca.jacobian(residual, symbols)[:, self._told]],
+        )
+        self._losses, self._rows = ca.sum1((equations.flow_start + equations.flow_end).re), limits(network).expression
+
+    def settle(
+        self, network: Network, case: Case, curves: Curves, smoothing: float = 0.0, start: Floats | None = None
+    ) -> OperatingPoint:
+        network = network.with_loads(case.loads)
+        given = load_parameters(network), curves.T.ravel(), case.available
+
+        def solved(x: Floats, rounding: float) -> tuple[Floats, bool]:
+            x, residual = newton(lambda x: self._newton(x, *given, np.array([rounding])), x, slice(self._solved))
+            return x, converged(network, residual)
+
+        x, found = solved(flat_start(network, standing(network)) if start is None else start, smoothing)
+        if not found:  # Newton can cycle at the corners of steep curves
+            x, found = solved(solved(flat_start(network, standing(network)), SMOOTH_START)[0], smoothing)
+        if not (found and x[layout(network).vm].min() > 0):
+            raise NoEquilibriumError("the power flow finds no steady state")
+        return OperatingPoint(network, x)
+
+    def wanted(self, vm: Floats, curves: Curves, available: Floats) -> tuple[Floats, Floats]:
+        """Each unit's p, then its q, that the curves ask for at these node voltages, with their slopes."""
+        values, slopes = self._wanted(vm[self.nodes], curves.T.ravel(), available, np.zeros(1))
+        return values, dense(slopes)
+
+    def stiffness(self, point: OperatingPoint) -> Floats:
+        """How the units' voltages follow their p and then their q, with the curves taken out of the loop."""
+        network = point.network
+        by_state, by_output = self._open_loop(point.x, load_parameters(network), standing(network).ravel())
+        return -factor(by_state)(dense(by_output))[self.nodes]
+
+    @cached_property
+    def _derivatives(self) -> Compiled:
+        state, by_curve = self._x[: self._solved], ca.jacobian(self._residual, ca.vec(self._curves))
+        slide = np.zeros((2, len(shapes.QUANTITIES)))
+        slide[0, shapes.VV_V] = slide[1, shapes.VW_V] = 1
+        slides = np.hstack([np.kron(np.eye(len(self.units)), row[:, None]) for row in slide])
+        matrices = [
+            ca.jacobian(self._residual, state),
+            by_curve @ ca.sparsify(ca.DM(slides)),
+            ca.jacobian(self._rows, state),
+        ]
+        return Compiled(self._inputs, [ca.gradient(self._losses, state)], matrices)
+
+    def slopes(self, point: OperatingPoint, case: Case, curves: Curves, smoothing: float) -> Slopes:
+        given = load_parameters(point.network), curves.T.ravel(), case.available, np.array([smoothing])
+        by_losses, by_state, by_slide, by_rows = self._derivatives(point.x, *given)
+        state = -factor(by_state)(dense(by_slide))
+        return Slopes(state, by_losses @ state, by_rows @ state)
+
+
+flow = per_structure(Flow)

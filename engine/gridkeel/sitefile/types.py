@@ -1,0 +1,51 @@
+"""What the tables of a site file are made of."""
+
+import re
+from typing import Annotated, Self
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
+
+LARGEST = 1e9
+_CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")  # with those that reverse the text
+
+
+def plain_name(name: str) -> str:
+    if _CONTROLS.search(name) or name != name.strip():
+        raise ValueError("must have no control characters, and no space at either end")
+    return name
+
+
+def _rising(pair: list[float]) -> list[float]:
+    if pair[0] > pair[1]:
+        raise ValueError("must be [lowest, highest], in that order")
+    return pair
+
+
+Name = Annotated[str, Field(min_length=1, max_length=64), AfterValidator(plain_name)]
+Number = Annotated[float, Field(ge=-LARGEST, le=LARGEST)]
+NonNegative = Annotated[float, Field(ge=0, le=LARGEST)]
+Positive = Annotated[float, Field(gt=0, le=LARGEST)]
+Voltage = Annotated[float, Field(ge=0.5, le=1.5)]
+PAIR = (Field(min_length=2, max_length=2), AfterValidator(_rising))
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+
+    def problems(self) -> list[str]:
+        """Faults that take more than one key to see."""
+        return []
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if problems := self.problems():
+            raise ValueError("\n".join(problems))
+        return self
+
+    def _one_of(self, *choices: tuple[str, ...], required: bool = True) -> list[str]:
+        counts = [(keys, sum(getattr(self, key) is not None for key in keys)) for keys in choices]
+        return [f"give one of {', '.join(keys)}" for keys, count in counts if count > 1 or (required and not count)]
+
+    def _misordered(self, *pairs: tuple[str, str]) -> list[str]:
+        values = [(low, getattr(self, low), high, getattr(self, high)) for low, high in pairs]
+        return [f"{low} ({a:g}) is above {high} ({b:g})" for low, a, high, b in values if None not in (a, b) and a > b]
