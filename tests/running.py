@@ -14,7 +14,8 @@ from contextlib import asynccontextmanager, contextmanager
 import httpx
 import psutil
 
-from gridkeel_hil.plant import STEP_S, Conditions, Plant
+from gridkeel_hil.meters import Conditions
+from gridkeel_hil.plant import STEP_S, Plant
 from gridkeel_hil.rig import Rig
 from gridkeel_hil.wiring import load_wiring
 from gridkeel_service.service import assembled

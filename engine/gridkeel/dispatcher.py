@@ -10,6 +10,8 @@ import numpy as np
 
 from gridkeel.bounds import bound_or_reason, with_bound
 from gridkeel.design import designer
+from gridkeel.design.curves import ieee1547
+from gridkeel.design.flow import flow
 from gridkeel.design.problem import pose
 from gridkeel.design.window import Study, window
 from gridkeel.errors import GridkeelError, quoted, suggestion
@@ -65,11 +67,21 @@ def _scaled(network: Network, load_scale: float) -> Network:
     return network.with_loads(network.loads.s * load_scale)
 
 
+def _without_scaling_pv(scaled: Network, site: Site, study: Study) -> Network:
+    return scaled.with_loads(
+        np.where(np.isin(scaled.loads.names, study.fixed_pv), site.network.loads.s, scaled.loads.s)
+    )
+
+
 def power_flow(site: Site, *, load_scale: float = 1.0) -> PowerFlow:
     """The network as it stands, under the site file's own setpoints. Raises `GridkeelError` if it has no solution."""
     network = _scaled(site.network, load_scale)
     setpoints = standing(network)
     with one_blas_thread():
+        if study := site.study:  # at the first step of the window, on the default curves
+            network = _without_scaling_pv(network, site, study)
+            case = window(network, study, study.forecast, designer.first_start(study), 1).cases[0]
+            return PowerFlow(**flow_fields(flow(network).settle(network, case, ieee1547(network)), {}))
         return PowerFlow(**flow_fields(settle(network, setpoints), to_settings(network, setpoints)))
 
 
@@ -168,8 +180,7 @@ class Dispatcher:
         self._proposer = Proposer(site, "nlp" if site.study else method, self._progress)
 
     def _design(self, network: Network, study: Study) -> Verified | Result:
-        fixed = np.isin(network.loads.names, study.fixed_pv)
-        network = network.with_loads(np.where(fixed, self._site.network.loads.s, network.loads.s))
+        network = _without_scaling_pv(network, self._site, study)
         cases = window(network, study, study.forecast, designer.first_start(study), study.rules.steps)
         verdict = designer.design(pose(network, study, cases), designer.METHODS[self._method](self._progress))
         return designer.explained(verdict) if self._method == "nlp" and isinstance(verdict, Result) else verdict

@@ -19,11 +19,10 @@ from gridkeel.network import Network
 from gridkeel.report import merged
 from gridkeel.result import Check, Result
 from gridkeel.setpoints import FALLBACK_OF, Settings, standing, to_settings
+from gridkeel.switching import Switching, Wave
 
 STEP_COUNTS = (1, 2, 4, 8)
 TOWARDS_STANDING = (1.0, 0.5, 0.25)
-
-Wave = tuple[str, ...]  # devices that switch together
 
 
 @dataclass(frozen=True)
@@ -74,6 +73,11 @@ def plan(targets: Sequence[tuple[Network, Verified]], holdings: Holdings, rules:
     return _Planner(targets, holdings, rules).plan()
 
 
+def no_way(target: Result, reason: str) -> Result:
+    checks = [*target.checks, Check(name="transition", passed=False, reason=reason)]
+    return target.model_copy(update={"status": "rejected", "reason": f"The gate refused: {reason}.", "checks": checks})
+
+
 def _quantity(signal: str) -> str:
     return signal.rpartition(".")[2]
 
@@ -91,19 +95,20 @@ class _Planner:
         ours = {device: [s for s in signals if s in self._target] for device, signals in holdings.devices.items()}
         self._devices = {device: signals for device, signals in ours.items() if signals}
         self._judged: dict[tuple[float, ...], Standing] = {}
+        self._switching = Switching(self._devices, rules.waves, self._judge, self._present)
 
     def plan(self) -> Move | Result:
         goal, results = self._past_deadband()
         if self._holdings.alternatives and (reason := self._judge(goal).reason):
-            return self._refusal(results, f"if a unit that is out of reach changes its settings, {reason}")
+            return no_way(merged(results), f"if a unit that is out of reach changes its settings, {reason}")
         part = self._ramp_part(goal)
         end = self._stored(_between(self._present, goal, part))
         path = self._path(end)
         if isinstance(path, str):
             if self._judge(self._present).spare >= 0:
-                return self._refusal(results, f"there is no safe way there: on the way, {path}")
+                return no_way(merged(results), f"there is no safe way there: on the way, {path}")
             # Already outside the short-time limits: staying is worse than any way to a verified dispatch.
-            part, end, path = 1.0, goal, [(goal, self._best_order(self._present, goal))]
+            part, end, path = 1.0, goal, [(goal, self._switching.best_order(self._present, goal))]
         if part < 1:
             results = list(self._on_the_ramp(end))
         fallback = self._fallback(end)
@@ -112,13 +117,6 @@ class _Planner:
         renewed = tuple(device for device in self._devices if device not in written)
         return Move(
             SEAL, steps=steps, renewed=renewed, result=merged(results), part=part, fallback=MappingProxyType(fallback)
-        )
-
-    def _refusal(self, results: list[Result], reason: str) -> Result:
-        result = merged(results)
-        checks = [*result.checks, Check(name="transition", passed=False, reason=reason)]
-        return result.model_copy(
-            update={"status": "rejected", "reason": f"The gate refused: {reason}.", "checks": checks}
         )
 
     def _stored(self, settings: Settings) -> dict[str, float]:
@@ -165,45 +163,14 @@ class _Planner:
             result = verify(short_time(network, self._rules.leeway), stable, settings).result
             yield result.model_copy(update={"status": "accepted", "reason": None})  # inside, or no worse than now
 
-    def _waves(self, devices: Sequence[str]) -> list[Wave]:
-        count = min(len(devices), self._rules.waves)
-        edges = [len(devices) * k // count for k in range(count + 1)] if count else []
-        return [tuple(devices[first:last]) for first, last in pairwise(edges)]
-
-    def _changing(self, old: Settings, new: Settings) -> list[Wave]:
-        return self._waves(
-            [device for device, signals in self._devices.items() if any(old[s] != new[s] for s in signals)]
-        )
-
-    def _switched(self, state: Settings, wave: Wave, new: Settings) -> dict[str, float]:
-        return {**state, **{name: new[name] for device in wave for name in self._devices[device]}}
-
-    def _best_order(self, old: Settings, new: Settings) -> list[Wave]:
-        """Each time, the wave that leaves the most to spare."""
-        order, waiting, state = [], self._changing(old, new), old
-        while waiting:
-            spares = [self._judge(self._switched(state, wave, new)).spare for wave in waiting]
-            order.append(waiting.pop(spares.index(max(spares))))
-            state = self._switched(state, order[-1], new)
-        return order
-
-    def _obstacle(self, old: Settings, new: Settings, order: Sequence[Wave]) -> str | None:
-        """A plant that is outside the short-time limits may pass through any state that is no worse."""
-        state = old
-        for wave in order:
-            state = self._switched(state, wave, new)
-            if (found := self._judge(state)).spare < 0 and found.spare < self._judge(self._present).spare:
-                return found.reason
-        return None
-
     def _path(self, end: Settings) -> list[tuple[Settings, list[Wave]]] | str:
         """The fewest equal steps whose mixed states all pass, or what stands in the way."""
         for count in STEP_COUNTS:
             stops = [self._stored(_between(self._present, end, k / count)) for k in range(1, count)]
             path: list[tuple[Settings, list[Wave]]] = []
             for old, new in pairwise([self._present, *stops, end]):
-                if obstacle := self._obstacle(old, new, order := self._changing(old, new)):
-                    obstacle = self._obstacle(old, new, order := self._best_order(old, new))
+                if obstacle := self._switching.obstacle(old, new, order := self._switching.changing(old, new)):
+                    obstacle = self._switching.obstacle(old, new, order := self._switching.best_order(old, new))
                 if obstacle:
                     break
                 path.append((new, order))
@@ -232,7 +199,9 @@ class _Planner:
         for candidate in candidates:
             stored = self._stored({watched[name]: value for name, value in candidate.items()})
             reverted = {**end, **{name: stored[other] for name, other in watched.items()}}
-            singles = (self._switched(end, wave, reverted) for wave in self._changing(end, reverted))
+            singles = (
+                self._switching.switched(end, wave, reverted) for wave in self._switching.changing(end, reverted)
+            )
             if self._verify(reverted) and all(self._judge(state).spare >= 0 for state in singles):
                 return {name: reverted[name] for name in watched}
         return {name: end[name] for name in watched}

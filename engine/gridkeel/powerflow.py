@@ -116,10 +116,11 @@ def flat_start(network: Network, setpoints: Setpoints) -> Floats:
     return x
 
 
-def settle(network: Network, setpoints: Setpoints) -> OperatingPoint:
-    """The equilibrium under these setpoints, found from a flat start."""
+def settle(network: Network, setpoints: Setpoints, near: Floats | None = None) -> OperatingPoint:
+    """The equilibrium under these setpoints, found from a flat start unless one `near` it is given."""
     equations, loads, flat, at = _compiled(network), load_parameters(network), setpoints.ravel(), layout(network)
-    x, residual = newton(lambda x: equations(x, loads, flat), flat_start(network, setpoints), slice(at.w.stop))
+    start = flat_start(network, setpoints) if near is None else near
+    x, residual = newton(lambda x: equations(x, loads, flat), start, slice(at.w.stop))
     if converged(network, residual) and x[at.vm].min() > 0 and x[at.w.start] > 0:
         return OperatingPoint(network, x)
     lowest = network.nodes.names[int(np.argmin(np.nan_to_num(x[at.vm])))]

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from datetime import tzinfo
 from pathlib import Path
 from typing import Any
 
@@ -40,6 +41,10 @@ class Site:
     writes: schema.Writes
     study: Study | None  # if its inverters follow curves
     document: Mapping[str, Any]  # the file's tables, for the history
+
+    @property
+    def zone(self) -> tzinfo | None:
+        return self.study.rules.zone if self.study else None
 
     @property
     def leeway(self) -> Leeway:

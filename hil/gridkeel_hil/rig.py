@@ -8,6 +8,7 @@ from typing import Any
 from gridkeel.errors import GridkeelError
 from gridkeel_drivers.errors import DriverError
 from gridkeel_drivers.signals import element_of, owners
+from gridkeel_hil.feeder import Feeder
 from gridkeel_hil.plant import STEP_S, Plant
 from gridkeel_hil.servers import PlantSide, servers_for
 from gridkeel_hil.wiring import Wiring
@@ -18,7 +19,7 @@ MOST_BEHIND_S = 0.25  # a machine that cannot keep up runs slow, and does not ru
 class Rig:
     """With `wait`, the plant stays at its first steady state until settings arrive. `where` goes to `PlantSide`."""
 
-    def __init__(self, wiring: Wiring, plant: Plant, wait: bool = False, **where: Any) -> None:
+    def __init__(self, wiring: Wiring, plant: Plant | Feeder, wait: bool = False, **where: Any) -> None:
         self.plant, self.waiting, known = plant, wait, owners(wiring.elements)
         self._units = {device.name: set(map(element_of, device.setting_signals(known))) for device in wiring.devices}
         side = PlantSide(self._on_settings, self._on_heartbeat, **where)

@@ -26,7 +26,12 @@ from gridkeel_drivers.devices import (
 )
 from gridkeel_drivers.signals import Element, Role
 
-_ROLES = {Control.FORMING: Role.FORMING, Control.FOLLOWING: Role.FOLLOWING, Control.STIFF: Role.CONNECTION}
+_ROLES = {
+    Control.FORMING: Role.FORMING,
+    Control.FOLLOWING: Role.FOLLOWING,
+    Control.STIFF: Role.CONNECTION,
+    Control.CURVES: Role.CURVES,
+}
 
 
 @dataclass(frozen=True)
@@ -56,7 +61,7 @@ def _free_ports() -> int:
 
 
 def runnable(site: Site) -> bool:
-    return all(unit.dynamics or unit.control is Control.STIFF for unit in site.network.units)
+    return all(unit.dynamics or unit.control in (Control.STIFF, Control.CURVES) for unit in site.network.units)
 
 
 def elements_of(site: Site) -> list[Element]:

@@ -1,4 +1,4 @@
-"""The REST API. It only reads what the control loop has done."""
+"""The REST API. No route here writes to a device: only the control loop does."""
 
 import asyncio
 import secrets
@@ -21,6 +21,8 @@ from gridkeel_drivers.fleet import Quality
 from gridkeel_drivers.link import Link
 from gridkeel_service.boxes import box_routes
 from gridkeel_service.control import ControlLoop
+from gridkeel_service.design_api import design_routes
+from gridkeel_service.designing import Designer
 from gridkeel_service.metrics import Metrics
 from gridkeel_service.records import Dispatch, Measurements, UnitSetpoint, unit_setpoint
 from gridkeel_service.situation import Alarm
@@ -135,7 +137,9 @@ def _data_routes(loop: ControlLoop, store: Store) -> APIRouter:
     return router
 
 
-def create_app(loop: ControlLoop, store: Store, metrics: Metrics, links: Mapping[str, Link], token: str) -> FastAPI:
+def create_app(
+    loop: ControlLoop, store: Store, metrics: Metrics, links: Mapping[str, Link], token: str, designer: Designer | None
+) -> FastAPI:
     async def authorise(
         given: Annotated[HTTPAuthorizationCredentials | None, Depends(HTTPBearer(auto_error=False))],
     ) -> None:
@@ -152,6 +156,8 @@ def create_app(loop: ControlLoop, store: Store, metrics: Metrics, links: Mapping
     )
     guarded = APIRouter(dependencies=[Depends(authorise)], responses=_problems(401))
     guarded.include_router(_data_routes(loop, store))
+    if designer:
+        guarded.include_router(design_routes(designer))
 
     @guarded.get("/metrics", tags=["health"], response_class=Response)
     async def prometheus() -> Response:

@@ -2,53 +2,29 @@
 
 import asyncio
 import logging
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, field
-from datetime import UTC, datetime
-from time import perf_counter
+from collections.abc import Callable
+from datetime import datetime
 from typing import Any
 
 from gridkeel.errors import GridkeelError
-from gridkeel.gate import Verified, verify
-from gridkeel.moves import Holdings, Move, Rules, plan
-from gridkeel.network import Network
+from gridkeel.moves import Move
 from gridkeel.report import unit_settings
 from gridkeel.result import Result, Setpoint
-from gridkeel.setpoints import Settings
-from gridkeel.site import Site
 from gridkeel_drivers.errors import DriverError
 from gridkeel_service.field import Field, View, device_faults, some
-from gridkeel_service.jobs import Problem
 from gridkeel_service.records import Dispatch
-from gridkeel_service.situation import Situation, assess
-from gridkeel_service.solver import Solver
+from gridkeel_service.situation import Situation
+from gridkeel_service.stages import Decider, Evidence
 from gridkeel_service.store import Store, StoreError
 
-Proposals = list[Settings | Result]
 logger = logging.getLogger(__name__)
 
 
-@dataclass
-class Evidence:
-    """What a cycle has gathered so far."""
-
-    view: View | None = None
-    situation: Situation | None = None
-    stage_seconds: dict[str, float] = field(default_factory=dict)
-
-    @contextmanager
-    def timing(self, stage: str) -> Iterator[None]:
-        started = perf_counter()
-        try:
-            yield
-        finally:
-            self.stage_seconds[stage] = perf_counter() - started
-
-
 class Cycle:
-    def __init__(self, site: Site, rules: Rules, field: Field, solver: Solver[Proposals], store: Store) -> None:
-        self._site, self._rules, self._field, self._solver, self._store = site, rules, field, solver, store
+    def __init__(
+        self, field: Field, decider: Decider, store: Store, validity_s: float, now: Callable[[], datetime]
+    ) -> None:
+        self._field, self._decider, self._store, self._validity_s, self._now = field, decider, store, validity_s, now
 
     async def run(self) -> tuple[Dispatch, Evidence]:
         evidence = Evidence()
@@ -69,41 +45,15 @@ class Cycle:
             raise
 
     async def _decide(self, evidence: Evidence) -> Move | Result:
-        await self._solver.ready()
+        await self._decider.ready()
         with evidence.timing("read"):
             view = evidence.view = await self._field.read()
-        with evidence.timing("estimate"):
-            situation = evidence.situation = await asyncio.to_thread(assess, self._site, view)
-        if not situation.networks:
-            raise GridkeelError(some(situation.held))
-        with evidence.timing("solve"):
-            proposals = await self._solver.solve(Problem(situation.networks, view.storage.nearest))
-        with evidence.timing("verify"):
-            return await asyncio.to_thread(self._verify, view, situation, proposals)
-
-    def _verify(self, view: View, situation: Situation, proposals: Proposals) -> Move | Result:
-        """An island that has no verified dispatch is left as it is, and does not hold up the others."""
-        targets: list[tuple[Network, Verified]] = []
-        refusals: list[Result] = []
-        for island, proposal in zip(situation.networks, proposals, strict=True):
-            if not isinstance(proposal, Result):
-                verdict = verify(island, self._site.margins, view.storage.as_stored(proposal))
-                if isinstance(verdict, Verified):
-                    targets.append((island, verdict))
-                    continue
-                proposal = verdict.result
-            refusals.append(proposal)
-            situation.held.append(situation.about(island, proposal.reason or proposal.status))
-        if not targets:
-            return refusals[0]
-        belief = view.belief
-        holdings = Holdings(belief.present, belief.writable, belief.alternatives, view.storage.as_stored)
-        return plan(targets, holdings, self._rules)
+        return await self._decider.decide(view, evidence)
 
     def _intended(self, decision: Move | Result, situation: Situation | None) -> Dispatch:
         common: dict[str, Any] = {
             "method": "nlp",
-            "time": datetime.now(UTC),
+            "time": self._now(),
             "alarms": situation.alarms if situation else [],
         }
         if isinstance(decision, Result):
@@ -115,7 +65,7 @@ class Cycle:
             "steps": len(decision.steps),
             "ramp_part": decision.part,
             "fallback": {name: Setpoint(**fields["setpoint"]) for name, fields in fallback.items() if fields},
-            "valid_s": self._rules.validity_s or None,
+            "valid_s": self._validity_s if decision.fallback and self._validity_s else None,
         }
         return Dispatch(**{**dict(decision.result), **common})
 

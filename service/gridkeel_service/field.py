@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
-from gridkeel.moves import Move
+from gridkeel.moves import Holdings, Move
 from gridkeel.setpoints import Settings, standing, to_settings
 from gridkeel_drivers.errors import EncodingError
 from gridkeel_drivers.fleet import Fleet, Snapshot
@@ -46,6 +46,10 @@ class View:
     readings: Screened
     belief: Belief
     storage: Storage
+
+    @property
+    def holdings(self) -> Holdings:
+        return Holdings(self.belief.present, self.belief.writable, self.belief.alternatives, self.storage.as_stored)
 
 
 @dataclass

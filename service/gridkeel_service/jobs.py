@@ -54,6 +54,21 @@ class Solving:
 
 
 @dataclass(frozen=True)
+class Designing:
+    """Answers a design problem, and how its curves will be stored, with a proposal."""
+
+    def start(self) -> Callable[[Any], object]:
+        from gridkeel.design.designer import design, explained
+        from gridkeel.design.nlp import Nlp
+
+        def solve(request: Any) -> Settings | Result:
+            verdict = design(request[0], Nlp(), request[1])
+            return explained(verdict) if isinstance(verdict, Result) else dict(verdict.settings)
+
+        return solve
+
+
+@dataclass(frozen=True)
 class Bounding:
     relaxation: Kind
 

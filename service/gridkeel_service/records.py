@@ -6,7 +6,7 @@ from pydantic import Field
 
 from gridkeel import estimation
 from gridkeel.network import Network
-from gridkeel.result import Droop, Record, Result, Setpoint
+from gridkeel.result import CurveSet, Droop, Record, Result, Setpoint
 from gridkeel_drivers.fleet import Quality, Snapshot
 from gridkeel_drivers.signals import is_setting
 from gridkeel_service.field import Write, good_values
@@ -59,6 +59,7 @@ class UnitSetpoint(Setpoint):
     dispatch_id: int
     time: datetime
     droop: Droop | None = None
+    curves: CurveSet | None = None
     valid_s: float | None = Field(None, description="What is left of its validity time; then use `fallback`.")
     fallback: Setpoint | None = None
 
@@ -68,6 +69,7 @@ def unit_setpoint(name: str, dispatch: Dispatch, age_s: float) -> UnitSetpoint:
     return UnitSetpoint(
         **dict(unit.setpoint or ()),
         droop=unit.droop,
+        curves=unit.curves,
         unit=name,
         dispatch_id=dispatch.id,
         time=dispatch.time,

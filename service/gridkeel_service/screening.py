@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from gridkeel_drivers.fleet import Quality, Snapshot
 from gridkeel_drivers.signals import SETTINGS, STATES, Role, element_of, is_setting, quantity_of
 
+NO_CURVES = dict(zip(SETTINGS[Role.CURVES], (0.9, 0.95, 1.05, 1.1, 0, 0, 0, 0, 5, 1.05, 1.1, 1, 1, 10), strict=True))
 FROZEN_CYCLES = 5
 FROZEN_READINGS = 3  # with fewer, a coarse register can stand still for good reasons
 
@@ -18,10 +19,15 @@ class Screened:
 
 
 def _presumed(invalid: list[str], values: dict[str, float]) -> dict[str, float]:
-    """A grid-following inverter under local control shows no setpoint. What it delivers stands in for one."""
+    """A grid-following inverter under local control shows no setpoint. What it delivers stands in for one.
+
+    One whose curves are switched off acts as level curves would.
+    """
     found = {}
     for signal in filter(is_setting, invalid):
         unit, quantity = element_of(signal), quantity_of(signal)
+        if quantity in NO_CURVES:
+            found[signal] = NO_CURVES[quantity]
         delivered = values.get(f"{unit}.{'q_kvar' if quantity.endswith('kvar') else 'p_kw'}")
         if (
             delivered is not None

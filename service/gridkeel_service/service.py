@@ -17,16 +17,18 @@ from fastapi import FastAPI
 from gridkeel.errors import GridkeelError, SiteError
 from gridkeel.moves import Rules
 from gridkeel.site import Site
+from gridkeel_hil.clock import Calendar
 from gridkeel_hil.wiring import Wiring
 from gridkeel_service.api import create_app
 from gridkeel_service.bounding import Bounder
 from gridkeel_service.control import ControlLoop
-from gridkeel_service.cycle import Cycle, Proposals
+from gridkeel_service.cycle import Cycle
+from gridkeel_service.designing import Designer
+from gridkeel_service.dispatching import Dispatching
 from gridkeel_service.field import Field
-from gridkeel_service.jobs import Solving
+from gridkeel_service.forecasts import Forecasts
 from gridkeel_service.metrics import Metrics
 from gridkeel_service.processes import in_background
-from gridkeel_service.solver import Solver
 from gridkeel_service.store import Store
 
 SHORTEST_VALIDITY_S = 10.0
@@ -35,7 +37,7 @@ SHORTEST_VALIDITY_S = 10.0
 @dataclass(frozen=True)
 class Service:
     loop: ControlLoop
-    solver: Solver[Proposals]
+    decider: Dispatching | Designer
     store: Store
     metrics: Metrics
     field: Field
@@ -52,7 +54,11 @@ def write_rules(site: Site, period_s: float) -> Rules:
 
 @asynccontextmanager
 async def assembled(
-    wiring: Wiring, database: Path, period_s: float | None = None, monotonic: Callable[[], float] = time.monotonic
+    wiring: Wiring,
+    database: Path,
+    period_s: float | None = None,
+    monotonic: Callable[[], float] = time.monotonic,
+    calendar: Calendar | None = None,
 ) -> AsyncIterator[Service]:
     """Everything but HTTP. No cycle runs until the loop is run or stepped."""
     site, period_s = wiring.site, period_s or wiring.site.service.period_s
@@ -63,15 +69,18 @@ async def assembled(
         field = Field(wiring, rules.validity_s or 5 * period_s, monotonic)
         stack.push_async_callback(field.close)
         await field.start()
-        solver: Solver[Proposals] = Solver(Solving(site), site.service.solve_deadline_s)
-        stack.push_async_callback(solver.close)
-        loop = ControlLoop(site, Cycle(site, rules, field, solver, store), period_s)
-        if site.service.bound != "none":
+        calendar = calendar or Calendar()
+        decider: Dispatching | Designer = Dispatching(site, rules)
+        if site.study:
+            decider = Designer(site, site.study, Forecasts(site, site.study, database), calendar.now, calendar.speed)
+        stack.push_async_callback(decider.solver.close)
+        loop = ControlLoop(site, Cycle(field, decider, store, rules.validity_s, calendar.now), period_s)
+        if site.service.bound != "none" and not site.study:
             loop.bounder = Bounder(site.service.bound, store, loop.amended)
             await stack.enter_async_context(in_background(loop.bounder.run()))
-        metrics = Metrics(solver)
+        metrics = Metrics(decider.solver)
         loop.observers.append(metrics.observe)
-        yield Service(loop, solver, store, metrics, field)
+        yield Service(loop, decider, store, metrics, field)
 
 
 def operator_token() -> tuple[str, bool]:
@@ -116,7 +125,8 @@ async def serving(app: FastAPI, listener: socket.socket) -> AsyncIterator[None]:
 
 @asynccontextmanager
 async def http(service: Service, listener: socket.socket, token: str) -> AsyncIterator[None]:
-    app = create_app(service.loop, service.store, service.metrics, service.field.links, token)
+    designer = service.decider if isinstance(service.decider, Designer) else None
+    app = create_app(service.loop, service.store, service.metrics, service.field.links, token, designer)
     async with serving(app, listener):
         try:
             yield

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+from gridkeel.design.curves import curve_units
 from gridkeel.errors import EstimationError, GridkeelError, quoted
 from gridkeel.estimation import estimate, outage_of
 from gridkeel.leeway import pinning
@@ -13,7 +14,7 @@ from gridkeel_service.field import View, device_faults, some
 
 
 class Alarm(Record):
-    """Something that is wrong now. `kind` is device, reading, unit or model."""
+    """Something that is wrong now. `kind` is device, reading, unit, model or forecast."""
 
     kind: str
     subject: str
@@ -35,16 +36,24 @@ class Situation:
         self.alarms.append(Alarm(kind=kind, subject=subject, message=message))
 
 
-def assess(site: Site, view: View) -> Situation:
+def observed(site: Site, view: View) -> Situation:
+    """What shows without a model: the outage, the alarms, and any reason to wait."""
     situation = Situation(outage_of(site.network, view.readings.values))
     for device, reason in view.snapshot.faults.items():
         situation.alarm("device", device, device_faults({device: reason}))
     for signal, reason in view.readings.ignored.items():
         situation.alarm("reading", signal, f"{signal} {reason}")
-    for name in sorted(situation.outage.units):
+    for name in sorted(
+        situation.outage.units - {unit.name for unit in curve_units(site.network)}
+    ):  # those stop at night
         situation.alarm("unit", name, f"{name} is out")
     if wait := _reason_to_wait(view):
         situation.held.append(wait)
+    return situation
+
+
+def assess(site: Site, view: View) -> Situation:
+    if (situation := observed(site, view)).held:
         return situation
     parts = [island.network for island in islands(site.network, situation.outage)]
     situation.split = len(parts) > 1

@@ -9,7 +9,8 @@ from gridkeel.margins.contingency import Contingencies
 from gridkeel.powerflow import settle
 from gridkeel.setpoints import from_settings, standing
 from gridkeel.topology import Outage, islands
-from gridkeel_hil.plant import Conditions, Plant
+from gridkeel_hil.meters import Conditions
+from gridkeel_hil.plant import Plant
 from tests.sites import changed, example, random_site, site_of
 
 

@@ -6,7 +6,8 @@ from gridkeel.errors import EstimationError
 from gridkeel.estimation import estimate, outage_of
 from gridkeel.powerflow import settle
 from gridkeel.setpoints import from_settings
-from gridkeel_hil.plant import Conditions, Plant
+from gridkeel_hil.meters import Conditions
+from gridkeel_hil.plant import Plant
 from tests.sites import example, random_site, site_of
 
 FOUR_BUS = site_of(example("four-bus"))

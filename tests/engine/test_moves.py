@@ -9,7 +9,8 @@ from gridkeel.gate import Verified, verify
 from gridkeel.leeway import pinning, standing_of
 from gridkeel.moves import Holdings, Move, Rules, plan
 from gridkeel.setpoints import FALLBACK_OF, signals
-from gridkeel_hil.plant import Conditions, Plant
+from gridkeel_hil.meters import Conditions
+from gridkeel_hil.plant import Plant
 from tests.sites import changed, example, site_of
 
 UNITS = ("dg1", "dg2", "dg3", "dg4")

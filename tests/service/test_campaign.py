@@ -9,7 +9,7 @@ import pytest
 
 from gridkeel.estimation import frequency_hz
 from gridkeel.leeway import standing_of
-from gridkeel_hil.plant import Conditions
+from gridkeel_hil.meters import Conditions
 from tests.running import on_bench
 from tests.service.proxy import through_proxy
 from tests.sites import changed

@@ -107,7 +107,7 @@ def test_a_nan_reading_writes_nothing(tmp_path, signal):
 def test_a_killed_or_hung_solver_writes_nothing_and_is_replaced(tmp_path, fault, words):
     async def scenario(bench):
         await applies(bench)
-        worker = psutil.Process(bench.service.solver.pid)
+        worker = psutil.Process(bench.service.decider.solver.pid)
         if fault == "both":  # killed while the cycle waits for it
             worker.suspend()
             asyncio.get_running_loop().call_later(0.3, worker.kill)
@@ -125,9 +125,9 @@ def test_a_lying_solver_is_stopped_by_the_gate(tmp_path):
         async def plain_opf(problem):
             return [unchecked(bench.wiring.site, "opf", island) for island in problem.islands]
 
-        bench.service.solver.solve = plain_opf
+        bench.service.decider.solver.solve = plain_opf
         await holds(bench, "rejected", "grows at")
-        del bench.service.solver.solve
+        del bench.service.decider.solver.solve
         await applies(bench)
 
     on_bench(tmp_path, example("four-bus-tight"), scenario)
@@ -135,9 +135,9 @@ def test_a_lying_solver_is_stopped_by_the_gate(tmp_path):
 
 def test_a_bug_costs_one_cycle(tmp_path, caplog):
     async def scenario(bench):
-        bench.service.solver.solve = lambda _: 1 / 0
+        bench.service.decider.solver.solve = lambda _: 1 / 0
         await holds(bench, "failed", "internal error")
-        del bench.service.solver.solve
+        del bench.service.decider.solver.solve
         await applies(bench)
 
     on_bench(tmp_path, example("four-bus"), scenario)

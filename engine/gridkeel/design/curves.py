@@ -46,6 +46,15 @@ def ieee1547(network: Network) -> Curves:
     return np.array([own(unit) for unit in curve_units(network)]).T
 
 
+def approach(curves: Curves, seconds: Floats | float) -> Floats:
+    """For each p and then each q, the part of the way to its curve that it goes in this time.
+
+    A response time is the time to 90% of a step.
+    """
+    response_s = np.append(curves[VW_RESPONSE], curves[VV_RESPONSE])
+    return np.asarray(1 - 0.1 ** (seconds / np.maximum(response_s, 1e-9)))
+
+
 def _positive(z: Expr, smoothing: Expr) -> Expr:
     return (z + ca.sqrt(z**2 + smoothing**2 + 1e-30)) / 2
 

@@ -14,7 +14,6 @@ from gridkeel.design.window import Case
 from gridkeel.errors import NoEquilibriumError
 from gridkeel.gate import SEAL, Rejected, Verified, judged, refuse
 from gridkeel.limits import limits
-from gridkeel.network import Network
 from gridkeel.point import OperatingPoint
 from gridkeel.report import flow_fields
 from gridkeel.result import Check, CurveSet, DesignDetail, DesignStep
@@ -63,23 +62,16 @@ def _range_check(problem: Problem, curves: Curves) -> Check:
     return Check(name="curve-range", passed=True)
 
 
-def approach(network: Network, curves: Curves) -> Floats:
-    """For each p and then each q, the part of the way to its curve that it goes in one update.
-
-    A response time is the time to 90% of a step.
-    """
-    update_s = np.tile([unit.update_s for unit in curve_units(network)], 2)
-    response_s = np.append(curves[shapes.VW_RESPONSE], curves[shapes.VV_RESPONSE])
-    return np.asarray(1 - 0.1 ** (update_s / np.maximum(response_s, 1e-9)))
-
-
 def loop_radius(point: OperatingPoint, curves: Curves, available: Floats) -> float:
     """The spectral radius of one update of all the local controllers. They hunt unless it is under one.
 
     It is taken with the slopes at the equilibrium, and with every curve on its steepest part, as in a transient.
     """
     network, solver = point.network, flow(point.network)
-    units, part = curve_units(network), approach(network, curves)
+    units, part = (
+        curve_units(network),
+        shapes.approach(curves, np.tile([unit.update_s for unit in curve_units(network)], 2)),
+    )
 
     def steepest(xs: slice, ys: slice, ratings: list[float]) -> Floats:
         widths = np.maximum(np.diff(curves[xs], axis=0), shapes.SHORTEST_SEGMENT)

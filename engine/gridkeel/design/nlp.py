@@ -24,6 +24,7 @@ STRIDE = 0.05  # a large move of a curve, in per unit
 NEAR = 0.01  # limits with less room than this are given to SLSQP
 ROOM_SCALE = 20.0
 PENALTY = 50.0
+_minimize: Any = minimize  # its stubs know no vector constraints
 START = (1.0, 1.0)
 
 
@@ -100,8 +101,8 @@ class _Search:
             return np.column_stack([ROOM_SCALE * STRIDE * at(z).jacobian[watched], np.ones(watched.sum())])
 
         bounds = zip(self._problem.lowest.ravel() / STRIDE, self._problem.highest.ravel() / STRIDE, strict=True)
-        constraints: Any = [{"type": "ineq", "fun": rooms, "jac": room_slopes}] if watched.any() else []
-        found = minimize(
+        constraints = [{"type": "ineq", "fun": rooms, "jac": room_slopes}] if watched.any() else []
+        found = _minimize(
             lambda z: scale * at(z).objective + PENALTY * z[-1],
             np.append(position / STRIDE, ROOM_SCALE * max(0.0, backoff - first.room.min(initial=1))),
             jac=lambda z: np.append(scale * STRIDE * at(z).gradient, PENALTY),

@@ -20,9 +20,9 @@ def print_json(value: object) -> None:
     print(json.dumps(value, indent=2, allow_nan=False))
 
 
-def write_new(path: Path, content: bytes) -> None:
+def write_new(path: Path, content: bytes, mode: str = "xb") -> None:
     try:
-        with path.open("xb") as file:
+        with path.open(mode) as file:
             file.write(content)
     except FileExistsError as error:
         raise GridkeelError(f"{path} exists already and was left as it is: name another destination") from error
@@ -42,11 +42,13 @@ def _with_matrices(result: "Result") -> dict[str, Any]:
 def solve(
     site: SiteName,
     method: Annotated[
-        str, typer.Option(help="nlp; sdp or parabolic (the paper's, slow); or opf, which ignores the margins.")
+        str,
+        typer.Option(help="nlp, sdp, parabolic, opf. For curves: nlp, mar-opf, mar-opf-mip, r-opf, ieee1547."),
     ] = "nlp",
     bound: Annotated[
         Literal["sdp", "parabolic"] | None, typer.Option(help="Add a lower bound on the cost, and the gap to it.")
     ] = None,
+    report: Annotated[Path | None, typer.Option(help="Draw a curve design in this HTML file.")] = None,
     load_scale: LoadScale = 1.0,
     as_json: Json = False,
     certificate: Annotated[
@@ -59,8 +61,15 @@ def solve(
     from gridkeel_service.cli.tables import print_result
 
     loaded = load_checked(site)
+    if report and not loaded.study:
+        raise GridkeelError(f"{site}: --report draws a curve design, and this site has no [[pv]] with curves")
     progress = partial(print, file=sys.stderr, flush=True)
     result = Dispatcher(loaded, method=method, bound=bound, progress=progress).solve(load_scale=load_scale)
+    if report:
+        from gridkeel_service.design_report import render
+
+        # A report replaces an earlier one, and nothing else.
+        write_new(report, render(loaded, result).encode(), "wb" if report.suffix.lower() in (".html", ".htm") else "xb")
     if as_json or certificate:
         print_json(_with_matrices(result) if certificate else result.model_dump(mode="json"))
     else:

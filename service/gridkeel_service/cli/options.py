@@ -1,5 +1,6 @@
 """Arguments that several commands share."""
 
+from datetime import datetime
 from typing import Annotated
 
 import typer
@@ -19,4 +20,11 @@ PlantPort = Annotated[
     int | None,
     typer.Option(min=1, max=65535, help="Use `gridkeel plant --port N` on this machine, not the site's addresses."),
 ]
-Speed = Annotated[float, typer.Option(min=0, max=1e6, help="Simulated seconds per second; 0 is flat out.")]
+Speed = Annotated[
+    float | None,
+    typer.Option(min=0, max=1e6, help="Simulated seconds per second; 0 is flat out.", show_default="1"),
+]
+Start = Annotated[
+    datetime | None,
+    typer.Option(formats=["%H:%M", "%Y-%m-%d %H:%M"], help="For a feeder with curves: the local time to start at."),
+]

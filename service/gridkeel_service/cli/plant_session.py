@@ -1,11 +1,15 @@
 """`gridkeel plant` while it runs."""
 
+import math
+from datetime import tzinfo
 from time import monotonic
 
 import numpy as np
 
 from gridkeel.estimation import cost_per_h, frequency_hz
 from gridkeel.site import Site
+from gridkeel_hil.feeder import Feeder
+from gridkeel_hil.plant import Plant
 from gridkeel_hil.rig import Rig
 from gridkeel_hil.wiring import Wiring
 from gridkeel_service.cli.lines import say
@@ -17,13 +21,14 @@ REPORT_S = 1.0
 class _Commentary:
     """A line a second, with the largest swing of any unit's power in that time, so that an oscillation shows."""
 
-    def __init__(self, rig: Rig, site: Site, as_json: bool) -> None:
+    def __init__(self, rig: Rig, plant: Plant, site: Site, as_json: bool) -> None:
+        self._plant = plant
         self._rig, self._network, self._as_json = rig, site.network, as_json
         self._powers: list[object] = []
         self._due, self._over = monotonic() + REPORT_S, False
 
     def __call__(self) -> None:
-        plant, now = self._rig.plant, self._rig.plant.simulation.time
+        plant, now = self._plant, self._plant.simulation.time
         if self._over or self._rig.waiting:
             return
         self._powers.append(plant.simulation.sample.unit_power.real)
@@ -42,6 +47,23 @@ class _Commentary:
             say(self._as_json, text, event="state", time_s=now, frequency_hz=hz, cost_per_h=cost, swing_kw=swing)
 
 
+class _FeederCommentary:
+    def __init__(self, feeder: Feeder, zone: tzinfo | None, as_json: bool) -> None:
+        self._feeder, self._zone, self._as_json, self._due = feeder, zone, as_json, 0.0
+
+    def __call__(self) -> None:
+        feeder = self._feeder
+        if monotonic() < self._due:
+            return
+        time, now = feeder.time.astimezone(self._zone), float(feeder.point.vm.max())
+        self._due = math.inf if feeder.tripped else monotonic() + REPORT_S
+        if feeder.tripped:
+            say(self._as_json, f"{time:%H:%M}  TRIPPED: {feeder.tripped}.", event="trip", reason=feeder.tripped)
+        else:
+            text = f"{time:%H:%M}  highest voltage {now:.4f} pu; since the start {feeder.highest_pu:.4f} pu"
+            say(self._as_json, text, event="feeder", time=time.isoformat(), v_max_pu=now, highest_pu=feeder.highest_pu)
+
+
 async def run_plant(rig: Rig, wiring: Wiring, host: str, speed: float, as_json: bool) -> None:
     with cancel_on_signal():
         ports, site = await rig.start(), wiring.site
@@ -49,4 +71,7 @@ async def run_plant(rig: Rig, wiring: Wiring, host: str, speed: float, as_json: 
         text = f"Simulating {site.name} ({site.detail} model){where and f' on{where}'}. Ctrl-C stops it."
         fields = {"host": host, "ports": ports, "port": wiring.first_port}
         say(as_json, text + (" Waiting for settings." if rig.waiting else ""), event="listening", **fields)
-        await rig.run(speed, _Commentary(rig, site, as_json))
+        if isinstance(rig.plant, Feeder):
+            await rig.run(speed, _FeederCommentary(rig.plant, site.zone, as_json))
+        else:
+            await rig.run(speed, _Commentary(rig, rig.plant, site, as_json))

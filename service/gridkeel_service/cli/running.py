@@ -1,15 +1,43 @@
 """The commands that run until stopped: demo, serve and plant."""
 
 import time
-from typing import Annotated
+from datetime import datetime
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from gridkeel_service.cli.options import Host, HttpPort, Json, Period, PlantPort, SiteName, Speed
+from gridkeel_service.cli.options import Host, HttpPort, Json, Period, PlantPort, SiteName, Speed, Start
+
+if TYPE_CHECKING:
+    from gridkeel.site import Site
+    from gridkeel_hil.clock import Calendar
+
+
+FEEDER_DEMO_SPEED, FEEDER_DEMO_START = 300.0, "04:30"
+
+
+def _calendar(site: "Site", start: datetime | None, speed: float, epoch: float) -> "Calendar":
+    """Only a feeder with curves has a time of day. A start with no date is on the forecast's first day, or today."""
+    from gridkeel_hil.clock import Calendar
+
+    if site.study is None:
+        return Calendar()
+    if not speed:
+        raise typer.BadParameter("a feeder's day follows a clock, so it cannot run flat out", param_hint="--speed")
+    zone, forecast = site.study.rules.zone, site.study.forecast
+    if start is not None and start.year == 1900:
+        day = datetime.fromtimestamp(forecast.seconds[0] if forecast and not forecast.daily_in else epoch, zone)
+        start = datetime.combine(day.date(), start.time())
+    return Calendar(start.replace(tzinfo=zone).timestamp() if start else epoch, epoch, speed)
 
 
 def demo(
-    site: SiteName = "four-bus", port: HttpPort = 8000, period: Period = None, speed: Speed = 1.0, as_json: Json = False
+    site: SiteName = "four-bus",
+    port: HttpPort = 8000,
+    period: Period = None,
+    speed: Speed = None,
+    start: Start = None,
+    as_json: Json = False,
 ) -> None:
     """A simulated plant and the service together, on loopback. It never reaches a site's real devices."""
     import asyncio
@@ -17,7 +45,12 @@ def demo(
     from gridkeel_hil.wiring import load_wiring
     from gridkeel_service.cli.sessions import run_demo
 
-    asyncio.run(run_demo(load_wiring(site), port, period, speed, as_json))
+    wiring = load_wiring(site)
+    speed = (FEEDER_DEMO_SPEED if wiring.site.study else 1.0) if speed is None else speed
+    calendar = _calendar(
+        wiring.site, start or datetime.fromisoformat(f"1900-01-01 {FEEDER_DEMO_START}"), speed, time.time()
+    )
+    asyncio.run(run_demo(wiring, port, period, speed, calendar, as_json))
 
 
 def serve(
@@ -50,7 +83,8 @@ def plant(
         ),
     ] = None,
     host: Host = "127.0.0.1",
-    speed: Speed = 1.0,
+    speed: Speed = None,
+    start: Start = None,
     noise: Annotated[float, typer.Option(min=0, max=0.5, help="Of power readings, as a part.")] = 0.002,
     load_variation: Annotated[
         float, typer.Option(min=0, max=1, help="How far loads wander, as a part of their rating.")
@@ -63,11 +97,14 @@ def plant(
     serial: Annotated[str | None, typer.Option(help="The plant's end of the serial line, for Modbus RTU.")] = None,
     as_json: Json = False,
     with_parent: Annotated[bool, typer.Option("--with-parent", hidden=True)] = False,
+    epoch: Annotated[float | None, typer.Option(hidden=True)] = None,
 ) -> None:
     """The simulated plant alone, serving the site's devices."""
     import asyncio
 
-    from gridkeel_hil.plant import Conditions, Plant
+    from gridkeel_hil.feeder import Feeder
+    from gridkeel_hil.meters import Conditions
+    from gridkeel_hil.plant import Plant
     from gridkeel_hil.rig import Rig
     from gridkeel_hil.wiring import load_wiring
     from gridkeel_service.cli.plant_session import run_plant
@@ -75,7 +112,15 @@ def plant(
 
     wiring = load_wiring(site)
     wiring = wiring if port is None else wiring.on_loopback(port)
-    simulated = Plant(wiring.site, Conditions(noise, load_variation, seed), time.monotonic)
+    conditions, loaded, speed = Conditions(noise, load_variation, seed), wiring.site, 1.0 if speed is None else speed
+    simulated: Plant | Feeder
+    if loaded.study:  # it keeps up with its calendar by itself, and that does not wait
+        simulated = Feeder(
+            loaded.network, loaded.study, conditions, _calendar(loaded, start, speed, epoch or time.time()).now
+        )
+        speed, wait = 1.0, False
+    else:
+        simulated = Plant(loaded, conditions, time.monotonic)
     rig = Rig(wiring, simulated, wait, host=host, service_url=service, serial=serial)
     if with_parent:
         exit_with_parent()

@@ -8,11 +8,14 @@ import socket
 import tempfile
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
+from datetime import datetime
 from functools import partial
 from pathlib import Path
 
 from gridkeel.errors import GridkeelError
+from gridkeel.site import Site
 from gridkeel_drivers.polled.device import LOOPBACK_TOKEN_ENV
+from gridkeel_hil.clock import Calendar
 from gridkeel_hil.wiring import Wiring
 from gridkeel_service import processes
 from gridkeel_service.cli.lines import say
@@ -23,19 +26,33 @@ from gridkeel_service.service import assembled, http, listen, operator_token
 from gridkeel_service.store import data_dir, file_name
 
 
-def _report_cycle(as_json: bool, dispatch: Dispatch, seen: Measurements | None) -> None:
-    hz, cost = (seen.frequency_hz, seen.cost_per_h) if seen else (None, None)
-    measured = f"{dispatch.time.astimezone():%H:%M:%S} #{dispatch.id:<3} {number(hz, 3)} Hz, {number(cost, 3)}/h"
-    decays = "".join(f", decay {check.value:.2f}/s" for check in dispatch.checks if check.certificate)
+def _summary(site: Site, dispatch: Dispatch, seen: Measurements | None) -> tuple[str, str]:
+    """What was measured, and what was applied if anything was."""
     verb = "kept" if not dispatch.steps else "applied" if dispatch.ramp_part == 1 else "ramped to"
-    applied = f"{verb} {number(dispatch.cost_per_h, 3)}/h{decays}, {1e3 * dispatch.seconds:.0f} ms"
+    if site.study:
+        volts = max((unit.v_pu for unit in seen.units.values() if unit.v_pu), default=None) if seen else None
+        until = f" to {dispatch.design.steps[-1].time:%H:%M}" if dispatch.design else ""
+        return (
+            f"highest {number(volts, 4)} pu",
+            f"{verb} curves verified{until}, at most {number(dispatch.v_max_pu, 4)} pu",
+        )
+    hz, cost = (seen.frequency_hz, seen.cost_per_h) if seen else (None, None)
+    decays = "".join(f", decay {check.value:.2f}/s" for check in dispatch.checks if check.certificate)
+    return f"{number(hz, 3)} Hz, {number(cost, 3)}/h", f"{verb} {number(dispatch.cost_per_h, 3)}/h{decays}"
+
+
+def _report_cycle(site: Site, as_json: bool, dispatch: Dispatch, seen: Measurements | None) -> None:
+    hz, cost = (seen.frequency_hz, seen.cost_per_h) if seen else (None, None)
+    measured, applied = _summary(site, dispatch, seen)
+    measured = f"{dispatch.time.astimezone(site.zone):%H:%M:%S} #{dispatch.id:<3} {measured}"
+    applied += f", {1e3 * dispatch.seconds:.0f} ms"
     text = f"{measured} -> {applied if dispatch.applied else f'HELD. {dispatch.reason}'}"
     if dispatch.applied and (
         notes := [*filter(None, [dispatch.reason]), *(alarm.message for alarm in dispatch.alarms)]
     ):
         text += f". ALARM: {some(notes)}"
     fields = dispatch.model_dump(
-        mode="json", include={"id", "time", "status", "reason", "applied", "cost_per_h", "seconds", "alarms"}
+        mode="json", include={"id", "time", "status", "reason", "applied", "cost_per_h", "seconds", "steps", "alarms"}
     )
     say(as_json, text, event="cycle", **fields, measured_frequency_hz=hz, measured_cost_per_h=cost)
 
@@ -45,16 +62,23 @@ def _url(listener: socket.socket) -> str:
     return f"http://{f'[{host}]' if ':' in host else host}:{port}"
 
 
-async def _serve(wiring: Wiring, listener: socket.socket, database: Path, period: float | None, as_json: bool) -> None:
+async def _serve(
+    wiring: Wiring,
+    listener: socket.socket,
+    database: Path,
+    period: float | None,
+    as_json: bool,
+    calendar: Calendar | None = None,
+) -> None:
     token, made_here = operator_token()
     url = _url(listener)
-    async with assembled(wiring, database, period) as service, http(service, listener, token):
+    async with assembled(wiring, database, period, calendar=calendar) as service, http(service, listener, token):
         banner = [
             f"Dispatching {wiring.site.name} every {service.loop.period_s:g} s. Ctrl-C stops it.",
             f"  API      {url}  (try it at {url}/docs)",
             f"  Token    {token if made_here else 'as set in GRIDKEEL_TOKEN'}",
             f"  History  {database}",
-            "Each line is one cycle: measured frequency and cost -> what was done.",
+            "Each line is one cycle: what was measured -> what was done.",
         ]
         say(
             as_json,
@@ -64,7 +88,7 @@ async def _serve(wiring: Wiring, listener: socket.socket, database: Path, period
             token=token if made_here else None,
             history=str(database),
         )
-        service.loop.observers.append(partial(_report_cycle, as_json))
+        service.loop.observers.append(partial(_report_cycle, wiring.site, as_json))
         await service.loop.run()
 
 
@@ -73,27 +97,38 @@ async def run_service(wiring: Wiring, host: str, port: int, period: float | None
         await _serve(wiring, listener, data_dir() / file_name(wiring.site.name), period, as_json)
 
 
-async def _relay_trips(lines: asyncio.StreamReader, as_json: bool) -> None:
+async def _relay(lines: asyncio.StreamReader, as_json: bool) -> None:
+    """Trips, and each hour what a feeder itself has seen, which is more than its inverters' meters do."""
+    hour = None
     async for line in lines:
         if (event := json.loads(line))["event"] == "trip":
             say(as_json, f"The plant tripped: {event['reason']}. Restart the demo to go on.", **event)
+        elif event["event"] == "feeder" and hour != (hour := event["time"][:13]):
+            say(as_json, f"The plant's highest voltage so far, at any bus: {event['highest_pu']:.4f} pu", **event)
 
 
 @asynccontextmanager
-async def _simulated_plant(site: Path, speed: float, service_url: str, as_json: bool) -> AsyncIterator[int]:
+async def _simulated_plant(
+    site: Site, speed: float, calendar: Calendar, service_url: str, as_json: bool
+) -> AsyncIterator[int]:
     """`gridkeel plant` in a process of its own. It waits for the first dispatch, since some sites trip without one."""
-    flags = ("--port", "0", "--speed", str(speed), "--service", service_url, "--wait", "--json", "--with-parent")
-    process = await processes.spawn("gridkeel_service", "plant", *flags, "--", str(site))
+    flags = ["--port", "0", "--speed", str(speed), "--service", service_url, "--wait", "--json", "--with-parent"]
+    if site.study:  # nothing is estimated from a feeder's meters, and noise would only blur the voltage limit
+        start = datetime.fromtimestamp(calendar.start, site.zone)
+        flags += ["--noise", "0", "--start", f"{start:%Y-%m-%d %H:%M}", "--epoch", str(calendar.epoch)]
+    process = await processes.spawn("gridkeel_service", "plant", *flags, "--", str(site.path))
     try:
         if not (process.stdout and (first := await process.stdout.readline())):
             raise GridkeelError("the simulated plant did not start")
-        async with processes.in_background(_relay_trips(process.stdout, as_json)):
+        async with processes.in_background(_relay(process.stdout, as_json)):
             yield json.loads(first)["port"]
     finally:
         await processes.end(process)
 
 
-async def run_demo(wiring: Wiring, port: int, period: float | None, speed: float, as_json: bool) -> None:
+async def run_demo(
+    wiring: Wiring, port: int, period: float | None, speed: float, calendar: Calendar, as_json: bool
+) -> None:
     with (
         processes.cancel_on_signal(),
         listen("127.0.0.1", port) as listener,
@@ -102,8 +137,8 @@ async def run_demo(wiring: Wiring, port: int, period: float | None, speed: float
         os.environ[LOOPBACK_TOKEN_ENV] = secrets.token_urlsafe(32)  # for simulated boxes that poll over REST
         # A demo's history must never mix with that of the real site.
         folder = data_dir() if os.environ.get("GRIDKEEL_DATA_DIR") else Path(scratch)
-        async with _simulated_plant(wiring.site.path, speed, _url(listener), as_json) as plant_port:
+        async with _simulated_plant(wiring.site, speed, calendar, _url(listener), as_json) as plant_port:
             site, text = wiring.site, f"Its devices are on 127.0.0.1:{plant_port}."
             say(as_json, f"Simulating {site.name} ({site.detail} model). {text}", event="plant", port=plant_port)
             database = folder / f"demo-{file_name(site.name)}"
-            await _serve(wiring.on_loopback(plant_port), listener, database, period, as_json)
+            await _serve(wiring.on_loopback(plant_port), listener, database, period, as_json, calendar)

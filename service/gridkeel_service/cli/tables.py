@@ -7,7 +7,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from gridkeel.result import Check, PowerFlow, Result, UnitResult
+from gridkeel.result import Check, DesignDetail, PowerFlow, Result, UnitResult
 
 WIDEST = 160
 WORST_SHOWN = 10
@@ -54,6 +54,7 @@ def _check_row(check: Check) -> list[str | Text]:
     verdict = Text("pass") if check.passed else Text("FAIL", "bold red")
     where = f"{check.model} model" if check.model else check.element or ""
     where += f" after {check.event}" if check.event else ""
+    where += f" {check.when}" if check.when else ""
     digits = 4 if check.unit in ("pu", "1/s") else 2
     value, limit = (figure(x) if check.name == "droop" else number(x, digits) for x in (check.value, check.limit))
     return [check.name, verdict, value, limit, check.unit or "", where]
@@ -75,8 +76,26 @@ def print_power_flow(name: str, flow: PowerFlow) -> None:
     _print_flow_tables(flow)
 
 
+def _print_design(result: Result, design: DesignDetail) -> None:
+    first, last = design.steps[0].time, design.steps[-1].time
+    print(f"{len(design.steps)} steps, {first:%H:%M} to {last:%H:%M}; objective {figure(result.objective)}")
+    wasted = f"{design.curtailed_kwh:z.0f} kWh curtailed, {design.losses_kwh:.0f} kWh lost"
+    print(f"Highest voltage {number(result.v_max_pu, 4)} pu; {wasted}")
+    if design.steps_without_forecast:
+        print(f"{design.steps_without_forecast} steps have no forecast, and are designed for any load and sun.")
+    curves = {name: (unit.curves.volt_var, unit.curves.volt_watt) for name, unit in result.units.items() if unit.curves}
+    rows = (
+        [name, *(" ".join(f"{v:.3f}:{y:z.0f}" for v, y in curve) for curve in pair)] for name, pair in curves.items()
+    )
+    print_table(["Unit", "Volt-var, pu:kvar", "Volt-watt, pu:kW"], rows, (0, 1, 2))
+
+
 def print_result(name: str, result: Result) -> None:
-    print(f"{name}: {result.status}" + (f", {_summary(result)}" if result.units else "") + f" ({result.seconds:.3f} s)")
+    print(
+        f"{name}: {result.status}"
+        + (f", {_summary(result)}" if result.units and not result.design else "")
+        + f" ({result.seconds:.3f} s)"
+    )
     if result.reason:
         print(result.reason)
     if result.lower_bound_per_h is not None:
@@ -84,7 +103,10 @@ def print_result(name: str, result: Result) -> None:
         print(f"Lower bound {figure(result.lower_bound_per_h)} per hour{gap}")
     if result.bound_reason:
         print(f"No lower bound: {result.bound_reason}")
-    _print_flow_tables(result)
+    if result.design:
+        _print_design(result, result.design)
+    else:
+        _print_flow_tables(result)
     print_table(["Check", "", "Value", "Limit", "", "Where"], map(_check_row, result.checks), (0, 1, 4, 5))
     for cases in filter(None, (check.cases for check in result.checks)):
         headings = [f"Worst of {len(cases)} contingencies", "", "Value", "Limit", "", "Where", "Cut off, kW"]

@@ -1,0 +1,100 @@
+"""A simulated feeder whose inverters follow their curves, through days of changing load and sun.
+
+The network is in steady state at every instant. Each inverter samples its own voltage and goes part of the way to
+what its curves ask for, so steep curves with a quick response hunt here as they would in the field.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+from datetime import datetime, timedelta
+from time import monotonic
+
+import numpy as np
+
+from gridkeel.design import curves as shapes
+from gridkeel.design.flow import flow
+from gridkeel.design.window import Case, Study, case_at, levels
+from gridkeel.errors import NoEquilibriumError
+from gridkeel.network import Network
+from gridkeel.powerflow import settle
+from gridkeel.setpoints import P, Q, standing
+from gridkeel_drivers.signals import element_of
+from gridkeel_hil.meters import Conditions, Meters, Wander, metered
+
+WEATHER_S = 60.0  # loads and sun are looked up this often, and are linear in between
+BUSY_S = 0.02  # the longest that catching up may keep the servers waiting
+
+
+class Feeder:
+    """It starts on the default curves of IEEE 1547, and keeps up with `now`."""
+
+    def __init__(self, network: Network, study: Study, conditions: Conditions, now: Callable[[], datetime]) -> None:
+        self._network, self._study, self._now, self._flow = network, study, now, flow(network)
+        self._units = shapes.curve_units(network)
+        self._step = timedelta(seconds=min(unit.update_s for unit in self._units))
+        self._meters, self._wander = Meters(conditions), Wander(conditions, len(network.loads.names) + len(self._units))
+        self._at_boot = shapes.to_settings(network, shapes.ieee1547(network))
+        self.settings: dict[str, float] = {}
+        self.command(self._at_boot)
+        self.time = now()
+        self.tripped: str | None = None
+        self._before = self._ahead = self._weather(self.time)
+        self.point = self._flow.settle(network, self._before, self._curves)
+        self.highest_pu = 0.0  # at any bus, since the start
+
+    def command(self, settings: Mapping[str, float]) -> None:
+        self.settings |= settings
+        self._curves = shapes.from_settings(self._network, self.settings)
+        self._part = shapes.approach(self._curves, self._step.total_seconds())
+
+    def hear(self, units: Iterable[str]) -> None:
+        """Curves have no watchdog."""
+
+    def reboot(self, unit: str) -> None:
+        self.command({signal: value for signal, value in self._at_boot.items() if element_of(signal) == unit})
+
+    def step(self) -> None:
+        until, deadline = self._now(), monotonic() + BUSY_S
+        while self.time + self._step <= until and monotonic() < deadline and not self.tripped:
+            self._update()
+
+    def _weather(self, time: datetime) -> Case:
+        """The forecast, off by as much as the site says it may be. Without one, the middle of the site's envelope."""
+        study, error, envelope = self._study, self._study.rules.forecast_error, self._study.rules.without_forecast
+        (level,) = levels(self._network, study, study.forecast, [time])
+        load, sun = level or (np.mean(envelope.load), np.mean(envelope.pv))
+        off, loads = np.tanh(self._wander.next(WEATHER_S)), len(self._network.loads.names) - len(study.fixed_pv)
+        return case_at(
+            self._network, study, time, load * (1 + error.load * off[:loads]), sun * (1 + error.pv * off[loads:])
+        )
+
+    def _update(self) -> None:
+        self.time += self._step
+        while self.time > self._ahead.time:
+            self._before, self._ahead = self._ahead, self._weather(self._ahead.time + timedelta(seconds=WEATHER_S))
+        part, before, ahead = (self.time - self._before.time).total_seconds() / WEATHER_S, self._before, self._ahead
+        available, s = before.available + part * (ahead.available - before.available), self.point.s[self._flow.units]
+        output = np.append(s.real, s.imag)
+        output += self._part * (self._flow.wanted(self.point.vm, self._curves, available)[0] - output)
+        setpoints, (p, q) = standing(self._network), output.reshape(2, -1)
+        setpoints[P, self._flow.units], setpoints[Q, self._flow.units] = np.minimum(p, available), q
+        try:
+            network = self._network.with_loads(before.loads + part * (ahead.loads - before.loads))
+            self.point = settle(network, setpoints, self.point.x)
+        except NoEquilibriumError:
+            self.tripped = "the voltage collapsed"
+        self.highest_pu = max(self.highest_pu, float(self.point.vm.max()))
+
+    def truth(self) -> dict[str, float]:
+        point, alive = self.point, float(not self.tripped)
+        loads = point.network.loads
+        drawn = loads.s * np.where(loads.impedance, point.vm[loads.node] ** 2, 1)
+        return metered(self._network, alive * point.vm, alive * point.s, np.full(len(point.s), alive), alive * drawn)
+
+    def readings(self) -> dict[str, float]:
+        kva = self._network.base_kva
+        ratings = {
+            f"{u.name}.rated_{key}": kva * size
+            for u in self._units
+            for key, size in (("kw", u.p_max), ("kva", u.s_max))
+        }
+        return self._meters.noisy(self.truth()) | self.settings | ratings

@@ -1,0 +1,154 @@
+"""Deciding curves: a new design when one is due, and in between, seeing that the inverters still hold it."""
+
+import asyncio
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+
+import numpy as np
+from apscheduler.triggers.combining import OrTrigger
+from apscheduler.triggers.cron import CronTrigger
+
+from gridkeel.design import curves, gate, moves
+from gridkeel.design.problem import Problem, pose
+from gridkeel.design.window import Study, window
+from gridkeel.errors import GridkeelError
+from gridkeel.gate import Verified
+from gridkeel.moves import Move
+from gridkeel.network import Control, Network
+from gridkeel.result import Result
+from gridkeel.setpoints import Settings
+from gridkeel.site import Site
+from gridkeel.topology import Outage, islands
+from gridkeel_service.field import View, device_faults
+from gridkeel_service.forecasts import Forecasts
+from gridkeel_service.jobs import Designing
+from gridkeel_service.situation import Situation, observed
+from gridkeel_service.solver import Solver
+from gridkeel_service.stages import Evidence
+
+OVERLAP = timedelta(minutes=30)
+RETRY = timedelta(minutes=5)
+VOLTAGE_ALARM_PU = 0.005
+
+
+@dataclass(frozen=True)
+class _Design:
+    problem: Problem
+    verdict: Verified | Result
+    made: datetime
+    due: datetime  # the next one
+
+
+class Designer:
+    """APScheduler's triggers say when a design is due, and the cycle asks them. No scheduler runs beside it, so a step
+    of the clock or a late cycle cannot lose a run, and a service that has just started always designs."""
+
+    def __init__(
+        self, site: Site, study: Study, forecasts: Forecasts, now: Callable[[], datetime], speed: float
+    ) -> None:
+        self._site, self._study, self.forecasts, self._now = site, study, forecasts, now
+        self.solver: Solver[Settings | Result] = Solver(Designing(), site.service.solve_deadline_s)
+        zone = study.rules.zone
+        self._schedule = OrTrigger(
+            [CronTrigger(hour=t.hour, minute=t.minute, timezone=zone) for t in study.rules.times]
+        )
+        # Curves stay in force while the next ones are designed, so their window runs on for that long.
+        self._overlap = max(OVERLAP, timedelta(seconds=speed * (site.service.solve_deadline_s + site.service.period_s)))
+        self._design: _Design | None = None
+        self._requested = False
+
+    def request(self) -> None:
+        self._requested = True
+
+    async def ready(self) -> None:
+        await self.solver.ready()
+
+    async def decide(self, view: View, evidence: Evidence) -> Move | Result:
+        now, situation = self._now().astimezone(self._study.rules.zone), observed(self._site, view)
+        evidence.situation = situation
+        self._requested |= await asyncio.to_thread(self.forecasts.refresh)
+        network = self._network(view, situation)
+        if (design := self._design) is None or self._is_due(design, network, view, now):
+            design = self._design = await self._designed(network, view, now, evidence)
+        self._raise_alarms(design, view, situation)
+        if isinstance(design.verdict, Result):
+            return design.verdict
+        case = window(network, self._study, self.forecasts.current, now, 1).cases[0]
+        arguments = (view.holdings, self._site.leeway, self._site.writes.waves)
+        with evidence.timing("verify"):
+            return await asyncio.to_thread(moves.plan, network, design.verdict, case, *arguments)
+
+    def _network(self, view: View, situation: Situation) -> Network:
+        """An inverter that is not running counts all the same, since the sun will start it."""
+        network, belief = self._site.network, view.belief
+        if situation.held:
+            raise GridkeelError(situation.held[0])
+        if belief.never_read or not belief.writable:
+            raise GridkeelError(f"the curves in force are not known ({device_faults(view.snapshot.faults)})")
+        connections = {network.units[k].name for k in network.units_with(Control.STIFF)}
+        parts = islands(network, Outage(situation.outage.units & connections, situation.outage.lines))
+        if len(parts) != 1 or len(parts[0].nodes) < len(network.nodes.names):
+            raise GridkeelError("part of the feeder is cut off, and curves are designed for the whole of it")
+        return parts[0].network
+
+    def _is_due(self, design: _Design, network: Network, view: View, now: datetime) -> bool:
+        changed = network.structure != design.problem.network.structure
+        held = design.problem.held
+        if isinstance(design.verdict, Verified):  # it must agree with what the units out of reach hold
+            changed |= view.storage.as_stored(design.verdict.settings) != design.verdict.settings
+        back = any(
+            unit.name not in view.belief.pinned
+            for unit, was in zip(curves.curve_units(network), held, strict=True)
+            if was
+        )
+        return (
+            self._requested
+            or changed
+            or back
+            or not design.made.timestamp() <= now.timestamp() < design.due.timestamp()
+        )
+
+    async def _designed(self, network: Network, view: View, now: datetime, evidence: Evidence) -> _Design:
+        step_s, due = (
+            60 * self._study.rules.step_min,
+            self._schedule.get_next_fire_time(None, now + timedelta(seconds=1)),
+        )
+        start = datetime.fromtimestamp(now.timestamp() // step_s * step_s, now.tzinfo)
+        steps = 1 + math.ceil((due.timestamp() + self._overlap.total_seconds() - start.timestamp()) / step_s)
+        held = curves.from_settings(network, view.belief.present).T
+        pinned = {
+            u.name: own
+            for u, own in zip(curves.curve_units(network), held, strict=True)
+            if u.name in view.belief.pinned
+        }
+        problem = pose(network, self._study, window(network, self._study, self.forecasts.current, start, steps), pinned)
+        self._design, self._requested = None, False
+        with evidence.timing("solve"):
+            proposal = await self.solver.solve((problem, view.storage.nearest))
+        if not isinstance(proposal, Result):
+            with evidence.timing("verify design"):
+                verdict = await asyncio.to_thread(gate.verify, problem, view.storage.as_stored(proposal))
+            if isinstance(verdict, Verified):
+                return _Design(problem, verdict, now, due)
+            proposal = verdict.result
+        return _Design(problem, proposal, now, min(due, now + RETRY))
+
+    def _raise_alarms(self, design: _Design, view: View, situation: Situation) -> None:
+        if self.forecasts.problem:
+            situation.alarm("forecast", "file", self.forecasts.problem)
+        if guessed := design.problem.window.guessed:
+            message = (
+                f"no forecast for {len(guessed)} steps from {guessed[0]:%Y-%m-%d %H:%M}: designed for any load and sun"
+            )
+            situation.alarm("forecast", "missing", message)
+        network = design.problem.network
+        for unit in network.units:
+            low, high = network.nodes.v_min[unit.node], network.nodes.v_max[unit.node]
+            expected = (unit.v_set, unit.v_set) if unit.control is Control.STIFF else (low, high)
+            vm = view.readings.values.get(f"{unit.name}.v_pu")
+            if vm and abs(vm - np.clip(vm, *expected)) > VOLTAGE_ALARM_PU:
+                situation.alarm(
+                    "model", unit.name, f"{unit.name} reads {vm:.4f} pu, which the design does not allow for"
+                )

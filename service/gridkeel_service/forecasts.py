@@ -1,0 +1,68 @@
+"""The forecast in force: the site's own, or a later upload, which is kept beside the history."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from gridkeel.design.window import Study
+from gridkeel.errors import GridkeelError, SiteError
+from gridkeel.forecast import Forecast
+from gridkeel.forecast.sheet import MAX_BYTES, parse_forecast
+from gridkeel.site import Site
+from gridkeel.sitefile.study import ratings_kw
+from gridkeel.textfile import read_bytes
+
+DATE_ORDERS = (None, "dmy", "mdy")
+
+
+@dataclass(frozen=True)
+class _Source:
+    path: Path
+    date_order: str | None
+
+    def stamp(self) -> tuple[int, int] | None:
+        try:
+            status = self.path.stat()
+        except OSError:
+            return None
+        return status.st_mtime_ns, status.st_size
+
+
+class Forecasts:
+    def __init__(self, site: Site, study: Study, database: Path) -> None:
+        self._zone, self._ratings = study.rules.zone, ratings_kw(site.network)
+        # The order of day and month that came with an upload is kept in the file's name.
+        self._uploads = {
+            order: _Source(database.with_suffix(f".forecast-{order or 'iso'}.csv"), order) for order in DATE_ORDERS
+        }
+        own = [_Source(site.path.parent / study.source.file, study.source.date_order)] if study.source.file else []
+        self._sources = [*own, *self._uploads.values()]
+        self._read: object = None
+        self.current: Forecast | None = study.forecast
+        self.problem: str | None = None  # with the newest file; the last good forecast stays in force
+
+    def refresh(self) -> bool:
+        """Take up the newest file. True if that changed the forecast."""
+        stamped = [(stamp, source) for source in self._sources if (stamp := source.stamp())]
+        if not stamped or (newest := max(stamped, key=lambda pair: pair[0])) == self._read:
+            return False
+        self._read, source = newest, newest[1]
+        try:
+            self.current = self._parse(read_bytes(source.path, MAX_BYTES), str(source.path), source.date_order)
+        except SiteError as error:
+            self.problem = f"{error.source}: {error.problems[0]}"
+            return False
+        self.problem = None
+        return True
+
+    def upload(self, data: bytes, date_order: str | None) -> None:
+        """Raises `SiteError`, with nothing changed, if it cannot be read."""
+        self._parse(data, "forecast", date_order)
+        path = self._uploads[date_order].path
+        try:
+            (draft := path.with_suffix(".part")).write_bytes(data)
+            draft.replace(path)
+        except OSError as error:
+            raise GridkeelError(f"the forecast cannot be kept in {path}: {error.strerror}") from error
+
+    def _parse(self, data: bytes, source: str, date_order: str | None) -> Forecast:
+        return parse_forecast(data, source, self._zone, self._ratings, date_order)
