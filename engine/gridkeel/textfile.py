@@ -28,16 +28,19 @@ def read_bytes(path: Path, max_bytes: int) -> bytes:
 
 
 def read_text(path: Path, max_bytes: int) -> str:
+    return decode(read_bytes(path, max_bytes), str(path))
+
+
+def decode(data: bytes, source: str) -> str:
     """The text with plain newlines and no byte-order mark.
 
     A legacy code page cannot be told from the bytes, so what is not UTF-8 becomes UNDECODED. That does no harm in a
     comment; the caller refuses it anywhere else.
     """
-    data = read_bytes(path, max_bytes)
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and len(data) > 1 and (data[0] == 0) != (data[1] == 0):
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     text = data.decode(encoding, errors="replace").lstrip("\ufeff").rstrip("\x1a")
     if "\x00" in text:
-        raise SiteError(str(path), ["this is not a text file"])
+        raise SiteError(source, ["this is not a text file"])
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
