@@ -11,7 +11,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from gridkeel.arrays import Bools, Floats
-from gridkeel.design.curves import Curves, ieee1547
+from gridkeel.design.curves import VV_V, VW_V, Curves, ieee1547
 from gridkeel.design.flow import flow
 from gridkeel.design.problem import Problem
 from gridkeel.errors import NoEquilibriumError
@@ -20,7 +20,9 @@ from gridkeel.point import layout
 from gridkeel.result import Result
 
 STAGES = ((3e-3, 1e-4), (3e-4, 1e-5), (1e-5, 1e-5))  # smoothing, and the tolerance on the scaled objective
-STRIDE = 0.05  # a large move of a curve, in per unit
+STRIDE = (0.005, 0.05)  # the least and the most that counts as a large move of a curve, in per unit
+REACH = 1.5  # strides, in one call of SLSQP
+MOST_CALLS = 12
 NEAR = 0.01  # limits with less room than this are given to SLSQP
 ROOM_SCALE = 20.0
 PENALTY = 50.0
@@ -42,6 +44,9 @@ class _Search:
         self._flow, self._table = flow(network), limits(network)
         ours = {network.units[k].name for k in self._flow.units}  # a curve keeps its own unit's limits
         self._rows = np.flatnonzero([not row.held and row.element not in ours for row in self._table.rows])
+        # A narrow curve takes short strides, or one would carry it to where it is level and nothing leads back.
+        widths = np.append(np.ptp(problem.shape[VV_V], axis=0) / 3, np.ptp(problem.shape[VW_V], axis=0) / 4)
+        self.stride = widths.clip(*STRIDE)
         # Cases repeat, through the night above all.
         alike: dict[bytes, list[int]] = {}
         for k, case in enumerate(problem.window.cases):
@@ -88,30 +93,34 @@ class _Search:
 
     def improved(self, position: Floats, watched: Bools, smoothing: float, tolerance: float, backoff: float) -> Floats:
         """The last variable is how far the limits are missed, so that there is an answer even if they cannot be met."""
+        stride = self.stride
         first = self.evaluate(position, smoothing)
         scale = 1 / max(first.objective, 0.01 * self._problem.network.base_kva / 1e3)
 
         def at(z: Floats) -> _Evaluation:
-            return self.evaluate(z[:-1] * STRIDE, smoothing)
+            return self.evaluate(z[:-1] * stride, smoothing)
 
         def rooms(z: Floats) -> Floats:
             return np.asarray(ROOM_SCALE * (at(z).room[watched] - backoff) + z[-1])
 
         def room_slopes(z: Floats) -> Floats:
-            return np.column_stack([ROOM_SCALE * STRIDE * at(z).jacobian[watched], np.ones(watched.sum())])
+            return np.column_stack([ROOM_SCALE * stride * at(z).jacobian[watched], np.ones(watched.sum())])
 
-        bounds = zip(self._problem.lowest.ravel() / STRIDE, self._problem.highest.ravel() / STRIDE, strict=True)
+        # SLSQP's first steps are blind to curvature, and could carry a curve to where it is level.
+        low = np.maximum(self._problem.lowest.ravel(), position - REACH * stride)
+        high = np.minimum(self._problem.highest.ravel(), position + REACH * stride)
+        bounds = zip(low / stride, high / stride, strict=True)
         constraints = [{"type": "ineq", "fun": rooms, "jac": room_slopes}] if watched.any() else []
         found = _minimize(
             lambda z: scale * at(z).objective + PENALTY * z[-1],
-            np.append(position / STRIDE, ROOM_SCALE * max(0.0, backoff - first.room.min(initial=1))),
-            jac=lambda z: np.append(scale * STRIDE * at(z).gradient, PENALTY),
+            np.append(position / stride, ROOM_SCALE * max(0.0, backoff - first.room.min(initial=1))),
+            jac=lambda z: np.append(scale * stride * at(z).gradient, PENALTY),
             method="SLSQP",
             bounds=[*bounds, (0, None)],
             constraints=constraints,
             options={"ftol": tolerance, "maxiter": 60},
         )
-        return np.asarray(found.x[:-1] * STRIDE)
+        return np.asarray(found.x[:-1] * stride)
 
 
 class Nlp:
@@ -125,10 +134,11 @@ class Nlp:
         try:
             for smoothing, tolerance in STAGES[-1:] if again else STAGES:
                 watched = search.evaluate(position, smoothing).room < NEAR
-                while True:
-                    position = search.improved(position, watched, smoothing, tolerance, backoff)
+                for _ in range(MOST_CALLS):
+                    before, position = position, search.improved(position, watched, smoothing, tolerance, backoff)
                     room = search.evaluate(position, smoothing).room
-                    if not (room[~watched] < backoff).any():
+                    held_back = (np.abs(position - before) > 0.99 * REACH * search.stride).any()
+                    if not (held_back or (room[~watched] < backoff).any()):
                         break
                     watched |= room < NEAR
         except (NoEquilibriumError, np.linalg.LinAlgError):

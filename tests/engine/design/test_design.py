@@ -110,23 +110,24 @@ def test_given_slopes_and_ieee_ranges_are_kept():
     result = solve(document)
     assert result.status == "accepted"
     for unit in list(result.units.values())[:8]:
-        (v1, v2, _, v4), (start, end) = (
-            np.array(curve)[:, 0] for curve in (unit.curves.volt_var, unit.curves.volt_watt)
-        )
-        assert (0.95 <= v2 <= 1.05, 0.02 - 1e-9 <= v2 - v1 <= 0.18, 1.05 <= start <= 1.09, end <= 1.1 + 1e-9) == (
-            True,
-        ) * 4
+        (v1, v2, *_), (start, end) = (np.array(curve)[:, 0] for curve in (unit.curves.volt_var, unit.curves.volt_watt))
+        assert (
+            0.95 - 1e-9 <= v2 <= 1.05,
+            0.02 - 1e-9 <= v2 - v1 <= 0.18,
+            1.05 <= start <= 1.09,
+            end <= 1.1 + 1e-9,
+        ) == (True,) * 4
     (v1, _), (v2, _), *_ = result.units["pv10"].curves.volt_var
     assert (v2 - v1, v2) == pytest.approx((0.1, 1.0))
 
 
 @pytest.mark.parametrize(("response_s", "hunts"), [(0.1, True), (5, False)])
 def test_the_gate_refuses_curves_that_hunt_in_the_plant(response_s, hunts):
-    document = noon()
+    document = noon(start="07:00")
     for pv in document["pv"][:8]:
-        pv |= {"volt_var_response_s": response_s, "volt_watt_response_s": response_s, "kvar_per_pu": 20_000}
+        pv |= {"volt_var_response_s": response_s, "kvar_per_pu": 8000}
     problem = problem_of(document)
-    settings = shapes.to_settings(problem.network, Nlp().propose(problem, 1e-4))
+    settings = shapes.to_settings(problem.network, problem.curves_at(np.array([[1.0], [1.1]])))
     assert failed(gate.verify(problem, settings).result) == ["convergence"] * hunts
 
     clock = [problem.window.times[-1]]
