@@ -1,7 +1,6 @@
 """The exact power flow of a feeder whose inverters follow their curves."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import casadi as ca
 import numpy as np
@@ -23,12 +22,13 @@ SMOOTH_START = 1e-2
 
 
 @dataclass(frozen=True)
-class Slopes:
-    """Derivatives with respect to sliding each volt-var curve, then each volt-watt curve, along the voltage axis."""
+class Response:
+    """Derivatives with respect to each unit's p and then its q, with the curves taken out of the loop."""
 
     state: Floats
+    rows: Floats  # of the limits
     losses: Floats
-    rows: Floats
+    curvature: Floats  # of the losses, from the branch currents alone
 
 
 class Flow:
@@ -55,12 +55,14 @@ class Flow:
         self._residual = ca.substitute(residual, symbols, setpoints)
         self._inputs = [self._x, equations.loads, ca.vec(self._curves), available, smoothing]
         self._newton = Compiled(self._inputs, [self._residual], [ca.jacobian(self._residual, self._x[: self._solved])])
+        state, lost = self._x[: self._solved], ca.sum1((equations.flow_start + equations.flow_end).re)
+        heating = equations.series_current * column(np.sqrt(2 * np.abs(network.branches.z.real)))
+        followers = [ca.jacobian(expression, state) for expression in (limits(network).expression, heating.flat())]
         self._open_loop = Compiled(
             [self._x, equations.loads, symbols],
-            [],
-            [ca.jacobian(residual, self._x[: self._solved]), ca.jacobian(residual, symbols)[:, self._told]],
+            [ca.gradient(lost, state)],
+            [ca.jacobian(residual, state), ca.jacobian(residual, symbols)[:, self._told], *followers],
         )
-        self._losses, self._rows = ca.sum1((equations.flow_start + equations.flow_end).re), limits(network).expression
 
     def settle(
         self, network: Network, case: Case, curves: Curves, smoothing: float = 0.0, start: Floats | None = None
@@ -84,30 +86,12 @@ class Flow:
         values, slopes = self._wanted(vm[self.nodes], curves.T.ravel(), available, np.zeros(1))
         return values, dense(slopes)
 
-    def stiffness(self, point: OperatingPoint) -> Floats:
-        """How the units' voltages follow their p and then their q, with the curves taken out of the loop."""
-        network = point.network
-        by_state, by_output = self._open_loop(point.x, load_parameters(network), standing(network).ravel())
-        return -factor(by_state)(dense(by_output))[self.nodes]
-
-    @cached_property
-    def _derivatives(self) -> Compiled:
-        state, by_curve = self._x[: self._solved], ca.jacobian(self._residual, ca.vec(self._curves))
-        slide = np.zeros((2, len(shapes.QUANTITIES)))
-        slide[0, shapes.VV_V] = slide[1, shapes.VW_V] = 1
-        slides = np.hstack([np.kron(np.eye(len(self.units)), row[:, None]) for row in slide])
-        matrices = [
-            ca.jacobian(self._residual, state),
-            by_curve @ ca.sparsify(ca.DM(slides)),
-            ca.jacobian(self._rows, state),
-        ]
-        return Compiled(self._inputs, [ca.gradient(self._losses, state)], matrices)
-
-    def slopes(self, point: OperatingPoint, case: Case, curves: Curves, smoothing: float) -> Slopes:
-        given = load_parameters(point.network), curves.T.ravel(), case.available, np.array([smoothing])
-        by_losses, by_state, by_slide, by_rows = self._derivatives(point.x, *given)
-        state = -factor(by_state)(dense(by_slide))
-        return Slopes(state, by_losses @ state, by_rows @ state)
+    def response(self, point: OperatingPoint) -> Response:
+        given = point.x, load_parameters(point.network), standing(point.network).ravel()
+        losses, by_state, by_output, rows, heating = self._open_loop(*given)
+        state = -factor(by_state)(dense(by_output))
+        heat = heating @ state
+        return Response(state, rows @ state, losses @ state, heat.T @ heat)
 
 
 flow = per_structure(Flow)

@@ -79,7 +79,7 @@ def loop_radius(point: OperatingPoint, curves: Curves, available: Floats) -> flo
 
     watt = steepest(shapes.VW_V, shapes.VW_P, [unit.p_max for unit in units]) * (available > 0)
     worst = np.vstack([watt, steepest(shapes.VV_V, shapes.VV_Q, [unit.s_max for unit in units])])
-    stiffness, here = solver.stiffness(point), solver.wanted(point.vm, curves, available)[1]
+    stiffness, here = solver.response(point).state[solver.nodes], solver.wanted(point.vm, curves, available)[1]
     updates = (np.diag(1 - part) + part[:, None] * (slopes @ stiffness) for slopes in (here, worst))
     return max(float(np.abs(np.linalg.eigvals(update)).max()) for update in updates)
 
@@ -92,10 +92,11 @@ def verify(problem: Problem, settings: Settings) -> Verified | Rejected:
     settings, network, cases = dict(settings), problem.network, problem.window.cases
     if fault := _malformed(problem, settings):
         return refuse("settings", fault)
-    curves, table, points = shapes.from_settings(network, settings), limits(network), []
+    curves, table = shapes.from_settings(network, settings), limits(network)
+    points: list[OperatingPoint] = []
     for case in cases:
         try:
-            points.append(flow(network).settle(network, case, curves))
+            points.append(flow(network).settle(network, case, curves, start=points[-1].x if points else None))
         except NoEquilibriumError as error:
             return refuse("equilibrium", f"{_when(case)}, {error}")
 

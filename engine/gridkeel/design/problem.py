@@ -57,17 +57,17 @@ class Problem:
     def curtailment(self, point: OperatingPoint, case: Case) -> float:
         return float((case.available - point.s.real[self.network.units_with(Control.CURVES)]).sum())
 
-    def deviation(self, vm: Floats) -> tuple[float, Floats]:
-        """The distance of the squared voltages from the preferred band, and its gradient."""
+    def deviation(self, vm: Floats) -> tuple[Floats, Floats]:
+        """The distance of the squared voltages from the preferred band, summed over the last axis, and its gradient."""
         low, high = self.study.rules.band_pu
         under, over = np.maximum(low**2 - vm**2, 0), np.maximum(vm**2 - high**2, 0)
-        return float((under + over).sum()), 2 * vm * (np.sign(over) - np.sign(under))
+        return (under + over).sum(axis=-1), 2 * vm * (np.sign(over) - np.sign(under))
 
     def objective(self, point: OperatingPoint, case: Case) -> float:
         """One step's part, with powers in MW."""
         weights, megawatts = self.study.rules.weights, self.network.base_kva / 1e3
         wasted = weights.curtailment * self.curtailment(point, case) + weights.losses * losses(point)
-        return megawatts * wasted + weights.voltage * self.deviation(point.vm)[0]
+        return megawatts * wasted + weights.voltage * float(self.deviation(point.vm)[0])
 
 
 def _within(value: float, allowed: list[float]) -> float:

@@ -68,12 +68,16 @@ def test_the_slopes_are_the_papers_sums_over_shared_paths():
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_the_searchs_gradients_match_finite_differences(seed):
+def test_the_surrogate_has_the_gradient_of_the_exact_problem(seed):
     random, search = np.random.default_rng(seed), _Search(problem_of(noon()))
     position, direction = 1 + 0.02 * random.standard_normal(16), random.standard_normal(16)
-    here, up, down = (search.evaluate(position + length * direction, 3e-3) for length in (0, 1e-6, -1e-6))
+    models = [search.linearised(position + length * direction, 3e-3) for length in (0, 1e-6, -1e-6)]
+    here, up, down = (
+        m.evaluate(position + length * direction, 3e-3) for m, length in zip(models, (0, 1e-6, -1e-6), strict=True)
+    )
     assert here.gradient @ direction == pytest.approx((up.objective - down.objective) / 2e-6, rel=1e-3)
-    assert here.jacobian @ direction == pytest.approx((up.room - down.room) / 2e-6, rel=1e-3, abs=1e-3)
+    slopes = models[0].room_slope @ here.outputs @ direction
+    assert slopes == pytest.approx((models[1].room - models[2].room) / 2e-6, rel=1e-3, abs=1e-3)
 
 
 def test_more_pv_breaks_a_nominal_design_but_not_one_made_for_that_error():
