@@ -111,7 +111,7 @@ class _Planner:
             part, end, path = 1.0, goal, [(goal, self._switching.best_order(self._present, goal))]
         if part < 1:
             results = list(self._on_the_ramp(end))
-        fallback = self._fallback(end)
+        fallback = self._fallback(end, goal)
         steps = self._steps(path, fallback)
         written = {device for step in steps for wave in step.waves for device in wave}
         renewed = tuple(device for device in self._devices if device not in written)
@@ -150,11 +150,16 @@ class _Planner:
         return target, [verdict.result for verdict in self._verdicts]
 
     def _ramp_part(self, goal: Settings) -> float:
-        ramp = self._rules.ramp
-        changes = (
-            (ramp[_quantity(s)], abs(value - self._present[s])) for s, value in goal.items() if _quantity(s) in ramp
-        )
-        return min((most / change for most, change in changes if change > most), default=1.0)
+        ramp, present = self._rules.ramp, self._present
+        changes = {s: abs(value - present[s]) for s, value in goal.items() if _quantity(s) in ramp}
+        parts = [(ramp[_quantity(s)] / change, s) for s, change in changes.items() if change > ramp[_quantity(s)]]
+        if not parts:
+            return 1.0
+        part, slowest = min(parts)
+        # A step that its register rounds away would never arrive.
+        while part < 1 and self._stored(_between(present, {slowest: goal[slowest]}, part))[slowest] == present[slowest]:
+            part = min(1.0, 1.25 * part)
+        return part
 
     def _on_the_ramp(self, end: Settings) -> Iterator[Result]:
         for network, verdict in zip(self._networks, self._verdicts, strict=True):
@@ -184,7 +189,7 @@ class _Planner:
         pairs = ((name, f"{name.rpartition('.')[0]}.{FALLBACK_OF.get(_quantity(name))}") for name in self._target)
         return {name: other for name, other in pairs if other in mapped}
 
-    def _fallback(self, end: Settings) -> dict[str, float]:
+    def _fallback(self, end: Settings, goal: Settings) -> dict[str, float]:
         """What to revert to: as near to the site file's own setpoints, which have room to spare, as is safe.
 
         With all units reverted the gate must pass it in full; with any one wave reverted, on the short-time limits.
@@ -196,6 +201,8 @@ class _Planner:
         candidates = [_between(end, {name: own[name] for name in watched}, part) for part in TOWARDS_STANDING]
         if all(held[f"{name.rpartition('.')[0]}.valid_s"] for name in watched):
             candidates.insert(0, {name: held[other] for name, other in watched.items()})
+        if end != goal:  # a state on a ramp has had only the short-time check
+            candidates.append({name: goal[name] for name in watched})
         for candidate in candidates:
             stored = self._stored({watched[name]: value for name, value in candidate.items()})
             reverted = {**end, **{name: stored[other] for name, other in watched.items()}}

@@ -64,7 +64,7 @@ def newton(evaluate: Callable[[Floats], list[Any]], start: Floats, unknowns: Any
     x = start
     residual, jacobian = evaluate(x)
     for _ in range(MAX_ITERATIONS):
-        if not np.abs(residual).max() > TOLERANCE:
+        if not np.inf > np.abs(residual).max() > TOLERANCE:
             break
         try:
             step = factor(jacobian)(residual)

@@ -29,6 +29,8 @@ def design_routes(designer: Designer) -> APIRouter:
     @router.put("/forecast", status_code=202, openapi_extra=_CSV)
     async def upload_forecast(request: Request, date_order: Literal["dmy", "mdy"] | None = None) -> Queued:
         """Replace the forecast with this CSV. One that cannot be read changes nothing."""
+        if request.headers.get("content-type", "").startswith("multipart/"):
+            raise HTTPException(415, "send the CSV itself as the body, as with `curl -X PUT --data-binary @FILE`")
         body = bytearray()
         async for chunk in request.stream():
             body += chunk

@@ -3,7 +3,7 @@
 import asyncio
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 
 import numpy as np
@@ -24,6 +24,7 @@ from gridkeel.topology import Outage, islands
 from gridkeel_service.field import View, device_faults
 from gridkeel_service.forecasts import Forecasts
 from gridkeel_service.jobs import Designing
+from gridkeel_service.screening import NO_CURVES
 from gridkeel_service.situation import Situation, observed
 from gridkeel_service.solver import Solver
 from gridkeel_service.stages import Evidence
@@ -39,6 +40,14 @@ class _Design:
     verdict: Verified | Result
     made: datetime
     due: datetime  # the next one
+
+
+def _presuming_no_curves(view: View) -> View:
+    """An inverter that has never been read is designed around as if nothing controlled it."""
+    belief = view.belief
+    level = {f"{unit}.{quantity}": value for unit in belief.never_read for quantity, value in NO_CURVES.items()}
+    presuming = replace(belief, present=belief.present | level, pinned=belief.pinned | belief.never_read)
+    return replace(view, belief=presuming, storage=replace(view.storage, fixed={**view.storage.fixed, **level}))
 
 
 class Designer:
@@ -66,6 +75,7 @@ class Designer:
         await self.solver.ready()
 
     async def decide(self, view: View, evidence: Evidence) -> Move | Result:
+        view = _presuming_no_curves(view)
         now, situation = self._now().astimezone(self._study.rules.zone), observed(self._site, view)
         evidence.situation = situation
         self._requested |= await asyncio.to_thread(self.forecasts.refresh)
@@ -85,8 +95,8 @@ class Designer:
         network, belief = self._site.network, view.belief
         if situation.held:
             raise GridkeelError(situation.held[0])
-        if belief.never_read or not belief.writable:
-            raise GridkeelError(f"the curves in force are not known ({device_faults(view.snapshot.faults)})")
+        if not belief.writable:
+            raise GridkeelError(device_faults(view.snapshot.faults) or "no inverter can be read")
         connections = {network.units[k].name for k in network.units_with(Control.STIFF)}
         parts = islands(network, Outage(situation.outage.units & connections, situation.outage.lines))
         if len(parts) != 1 or len(parts[0].nodes) < len(network.nodes.names):

@@ -39,7 +39,11 @@ class Solving:
 
         # Settings that are left alone inside a deadband must go on passing the gate, so they need that much room.
         band = self.site.writes.deadband
-        inset = {"active-power": band.p_kw or 0, "reactive-power": band.q_kvar or 0, "voltage": band.v_pu or 0}
+        inset = (
+            dict(zip(("active-power", "reactive-power", "voltage"), band.by_quantity().values(), strict=True))
+            if band
+            else {}
+        )
 
         @lru_cache(WARM_STARTS)
         def proposer(structure: bytes) -> Proposer:

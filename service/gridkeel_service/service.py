@@ -48,7 +48,7 @@ def write_rules(site: Site, period_s: float) -> Rules:
     validity_s = max(SHORTEST_VALIDITY_S, 5 * period_s) if writes.validity_s is None else writes.validity_s
     if 0 < validity_s < 2 * period_s:
         raise SiteError(str(site.path), [f"writes.validity_s must be 0, or at least twice the period, {period_s:g} s"])
-    deadband, ramp = writes.deadband.by_quantity(), writes.ramp_per_s.by_quantity(period_s)
+    deadband, ramp = writes.deadband.by_quantity() if writes.deadband else {}, writes.ramp_per_s.by_quantity(period_s)
     return Rules(site.margins, site.detail, site.leeway, validity_s, writes.waves, deadband, ramp)
 
 

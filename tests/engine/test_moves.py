@@ -17,6 +17,8 @@ UNITS = ("dg1", "dg2", "dg3", "dg4")
 
 
 class Case:
+    as_stored = dict
+
     def __init__(self, name="four-bus", band_hz=0.5, **rules):
         self.site = site = site_of(changed(name, grid={"frequency_tolerance_hz": band_hz}))
         self.present = Plant(site, Conditions()).settings
@@ -25,7 +27,11 @@ class Case:
 
     def plan(self, alternatives=()):
         devices = {unit: [signal for signal in self.present if signal.startswith(unit)] for unit in UNITS}
-        return plan([(self.site.network, self.target)], Holdings(self.present, devices, alternatives, dict), self.rules)
+        return plan(
+            [(self.site.network, self.target)],
+            Holdings(self.present, devices, alternatives, self.as_stored),
+            self.rules,
+        )
 
     def states(self, move):
         """Take the move, one wave at a time."""
@@ -144,3 +150,17 @@ def test_a_move_cannot_be_forged():
     case.target = case.target.result
     with pytest.raises(TypeError):
         case.plan()
+
+
+def test_a_ramp_finer_than_its_register_still_arrives():
+    case = Case(ramp={"p_set_kw": 0.4})
+    case.as_stored = lambda settings: {k: round(v) if k.endswith("p_set_kw") else v for k, v in settings.items()}
+    list(case.states(case.plan()))
+    assert case.present["dg1.p_set_kw"] == 1
+
+
+def test_on_a_ramp_outside_the_limits_the_fallback_is_the_verified_dispatch():
+    case = Case(band_hz=0.2, ramp={"p_set_kw": 1})
+    move = case.plan()
+    assert move.result.frequency_hz < 59.8
+    assert move.fallback["dg1.p_set_kw"] == case.target.settings["dg1.p_set_kw"]

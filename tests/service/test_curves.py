@@ -2,6 +2,7 @@
 
 import asyncio
 from contextlib import asynccontextmanager
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 
 import httpx
@@ -138,3 +139,18 @@ def test_the_demo_and_the_report(tmp_path):
     done = run("solve", "pv33", "--report", tmp_path / "design.html")
     assert (done.returncode, "Volt-var" in done.stdout) == (0, True)
     assert "pv18" in (tmp_path / "design.html").read_text(encoding="utf-8")
+
+
+def test_the_others_are_designed_around_an_inverter_that_was_never_reached(tmp_path):
+    async def scenario():
+        bench = Bench(tmp_path, example("pv33"), 11)
+        devices = [d.model_copy(update={"unit_id": 99}) if d.name == "pv14" else d for d in bench.wiring.devices]
+        bench.wiring = replace(bench.wiring, devices=devices)
+        async with bench.serving():
+            dispatch = await bench.cycle()
+            assert (dispatch.applied, dispatch.alarms[0].subject) == (True, "pv14")
+            assert bench.feeder.settings["pv14.vw_v1_pu"] == 1.06
+            assert "solve" not in (await bench.cycle(5)).stage_seconds
+            assert bench.feeder.point.vm.max() <= 1.05
+
+    asyncio.run(scenario())

@@ -187,3 +187,14 @@ def test_the_loop_closes_with_no_load_metered(tmp_path):
         assert costs == pytest.approx([optimum] * 20, rel=0.01)
 
     on_bench(tmp_path, example("four-bus"), unmetered, Conditions(noise=0.005, load_variation=0), through_proxy)
+
+
+def test_a_droop_gain_that_someone_set_to_zero_is_put_right(tmp_path):
+    async def scenario(bench):
+        await bench.settle(2)
+        bench.plant.command({"dg1.hz_per_kw": 0.0})
+        bench.advance(2)
+        assert (await bench.cycle()).applied
+        assert bench.plant.settings["dg1.hz_per_kw"] == pytest.approx(0.016552)
+
+    on_bench(tmp_path, example("four-bus"), scenario)

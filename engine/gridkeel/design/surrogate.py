@@ -19,7 +19,7 @@ from gridkeel.point import OperatingPoint, layout
 from gridkeel.steady import losses
 from gridkeel.symbolic import Compiled, column, stack
 
-TOLERANCE = 1e-11
+TOLERANCE = 1e-9
 MAX_ITERATIONS = 60
 
 

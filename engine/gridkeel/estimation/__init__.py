@@ -12,7 +12,7 @@ from gridkeel.errors import EstimationError
 from gridkeel.estimation.observations import Observations, ratings
 from gridkeel.estimation.wls import fit, rows
 from gridkeel.network import Control, Network, per_structure
-from gridkeel.setpoints import Settings, from_settings
+from gridkeel.setpoints import M, Settings, from_settings
 from gridkeel.sitefile.schema import Estimation
 from gridkeel.topology import Outage
 
@@ -62,6 +62,10 @@ def estimate(island: Network, measurements: Mapping[str, float], settings: Setti
         from_settings(island, settings),
     )
     readings = rows(island).w.start
+    for k in island.units_with(Control.FORMING):
+        if setpoints[M, k] < 0.01 * island.units[k].m:  # with no droop, its frequency says nothing about its power
+            setpoints[M, k] = island.units[k].m
+            seen.distrust_power_law(k)
     _check_in_one_piece(island, measurements, settings)
     while True:
         if len(seen.ignored) > max(2, MOST_IGNORED * seen.offered):

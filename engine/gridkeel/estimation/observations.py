@@ -101,6 +101,9 @@ class Observations:
         sigma[at.prior_common] = PRIOR_COMMON
         return sigma
 
+    def distrust_power_law(self, unit: int) -> None:
+        self._sigma[self._at.p_law.start + unit] = np.inf
+
     def discard(self, row: int) -> None:
         signal, self._sigma[row] = self.signals.pop(row), np.inf
         self.ignored[signal] = f"reads {self.shown(signal, self.seen[row])}, against the other readings"

@@ -54,20 +54,29 @@ class Estimation(Section):
     load_error: Annotated[float, Field(ge=1e-3, le=100)] = 0.5
 
 
-class Amounts(Section):
+class Ramp(Section):
     p_kw: Positive | None = None
     q_kvar: Positive | None = None
     v_pu: Positive | None = None
 
-    def by_quantity(self, times: float = 1.0) -> dict[str, float]:
+    def by_quantity(self, seconds: float) -> dict[str, float]:
         given = {"p_set_kw": self.p_kw, "q_set_kvar": self.q_kvar, "v_set_pu": self.v_pu}
-        return {quantity: value * times for quantity, value in given.items() if value}
+        return {quantity: value * seconds for quantity, value in given.items() if value}
+
+
+class Deadband(Section):
+    p_kw: Positive
+    q_kvar: Positive | None = None
+    v_pu: Positive = 0.002
+
+    def by_quantity(self) -> dict[str, float]:
+        return {"p_set_kw": self.p_kw, "q_set_kvar": self.q_kvar or self.p_kw, "v_set_pu": self.v_pu}
 
 
 class Writes(Section):
     validity_s: Annotated[float, Field(ge=0, le=1e6)] | None = None
-    deadband: Amounts = Amounts()
-    ramp_per_s: Amounts = Amounts()
+    deadband: Deadband | None = None
+    ramp_per_s: Ramp = Ramp()
     voltage_leeway_pu: Annotated[float, Field(ge=0, le=0.3)] = 0.05
     power_leeway: Annotated[float, Field(ge=0, le=1)] = 0.2
     waves: Annotated[int, Field(ge=1, le=MAX_UNITS)] = 8

@@ -67,6 +67,11 @@ def check(
     parts = {"buses": network.nodes.names, "lines": network.branches.names, "loads": network.loads.names}
     sizes = {kind: len(items) for kind, items in parts.items()}
     sizes |= {"units": len(network.units), "devices": len(wiring.devices) if wiring else 0}
+    if loaded.study and loaded.study.source.file and loaded.study.forecast is None:
+        print(
+            f"{site}: forecast.file {quoted(loaded.study.source.file)} does not exist, so there is no forecast",
+            file=sys.stderr,
+        )
     found = asyncio.run(_inspect(wiring, port)) if wiring and live else {}
     # A device may show more than the site's signals, such as its maker's name.
     ours = owners(wiring.elements) if wiring else {}

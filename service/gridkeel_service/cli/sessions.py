@@ -52,7 +52,8 @@ def _report_cycle(site: Site, as_json: bool, dispatch: Dispatch, seen: Measureme
     ):
         text += f". ALARM: {some(notes)}"
     fields = dispatch.model_dump(
-        mode="json", include={"id", "time", "status", "reason", "applied", "cost_per_h", "seconds", "steps", "alarms"}
+        mode="json",
+        include={"id", "time", "status", "reason", "applied", "cost_per_h", "seconds", "steps", "ramp_part", "alarms"},
     )
     say(as_json, text, event="cycle", **fields, measured_frequency_hz=hz, measured_cost_per_h=cost)
 

@@ -81,6 +81,10 @@ def _print_design(result: Result, design: DesignDetail) -> None:
     print(f"{len(design.steps)} steps, {first:%H:%M} to {last:%H:%M}; objective {figure(result.objective)}")
     wasted = f"{design.curtailed_kwh:z.0f} kWh curtailed, {design.losses_kwh:.0f} kWh lost"
     print(f"Highest voltage {number(result.v_max_pu, 4)} pu; {wasted}")
+    for check in (check for check in result.checks if check.name == "active-power" and check.element):
+        unit = result.units[check.element or ""]
+        if not unit.curves and check.room is not None and check.room < 1e-3:
+            print(f"{check.element} is at its limit of {figure(check.limit)} kW, which may be what curtails the PV.")
     if design.steps_without_forecast:
         print(f"{design.steps_without_forecast} steps have no forecast, and are designed for any load and sun.")
     curves = {name: (unit.curves.volt_var, unit.curves.volt_watt) for name, unit in result.units.items() if unit.curves}
