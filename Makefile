@@ -27,7 +27,7 @@ $(BIN)/python:
 
 .venv/.installed: pyproject.toml constraints.txt | $(BIN)/python
 	@echo "Installing gridkeel into .venv (once; about a minute)"
-	@$(INSTALL) -e .
+	@$(INSTALL) -e '.[opendss]'
 	@touch $@
 
 .venv/.installed-dev: pyproject.toml constraints.txt | $(BIN)/python

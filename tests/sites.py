@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 import tomli_w
 
-from gridkeel.dispatcher import METHODS
 from gridkeel.examples import bundled
 from gridkeel.methods import Aim
+from gridkeel.proposer import METHODS
 from gridkeel.setpoints import holding, to_settings
 from gridkeel.site import build_site
 
@@ -113,3 +113,39 @@ def unchecked(site, method, network=None):
     """A method's settings, whatever the gate would say of them."""
     network = network or site.network
     return to_settings(network, holding(METHODS[method](print).propose(network, Aim.closest(network, site.margins))))
+
+
+def small_feeder():
+    """An unbalanced feeder with a tap, a lateral, a transformer, and loads of every form."""
+    r, x = [[0.35], [0.16, 0.34], [0.16, 0.15, 0.34]], [[1.02], [0.5, 1.05], [0.42, 0.38, 1.03]]
+    limits = {"v_min_pu": 0.9, "v_max_pu": 1.1}
+    buses = {"sub": [1, 2, 3], "mid": [1, 2, 3], "far": [1, 2, 3], "spur": [2, 3]}
+    return {
+        "format": 1,
+        "name": "small-feeder",
+        "grid": {"frequency_hz": 60, "base_kva": 1000},
+        "bus": [{"name": name, "kv": 4.16, "phases": phases, **limits} for name, phases in buses.items()]
+        + [{"name": "low", "kv": 0.48, **limits}],
+        "line": [
+            {
+                "name": "trunk",
+                "from": "sub",
+                "to": "mid",
+                "r_matrix_ohm": r,
+                "x_matrix_ohm": x,
+                "tap": [1.05, 1.03, 1.06],
+            },
+            {"name": "tail", "from": "mid", "to": "far", "r_matrix_ohm": r, "x_matrix_ohm": x, "c_uf": 0.02},
+            {"name": "lateral", "from": "mid", "to": "spur", "r_matrix_ohm": r[:2], "x_matrix_ohm": x[:2]},
+            {"name": "step-down", "from": "far", "to": "low", "r_ohm": 0.005, "x_ohm": 0.009},
+        ],
+        "load": [
+            {"name": "town", "bus": "far", "p_kw": 600, "q_kvar": 300, "connection": "delta"},
+            {"name": "farm", "bus": "spur", "p_kw": 200, "q_kvar": 100, "connection": "delta", "model": "impedance"},
+            {"name": "mill", "bus": "mid", "phases": [1], "p_kw": 300, "q_kvar": 100, "model": "current"},
+            {"name": "shop", "bus": "low", "p_kw": 150, "q_kvar": 60},
+        ],
+        "capacitor": [{"name": "bank", "bus": "far", "kvar": 150}],
+        "inverter": [following("gen", "far", 300, 0.06, q_min_kvar=-150, q_max_kvar=150)],
+        "connection": [{"name": "grid", "bus": "sub", "import_per_kwh": 0.04}],
+    }

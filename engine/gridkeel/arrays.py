@@ -40,3 +40,8 @@ def factor(matrix: Matrix) -> Callable[..., Floats]:
     except RuntimeError as error:
         raise np.linalg.LinAlgError(str(error)) from error
     return lambda rhs, transposed=False: factors.solve(rhs, "T" if transposed else "N")
+
+
+def solve_complex(matrix: Matrix, rhs: Complexes) -> Complexes:
+    """For a sparse matrix. Raises `numpy.linalg.LinAlgError` if it is singular."""
+    return np.asarray(factor(sparse.csc_array(matrix, dtype=complex))(rhs.astype(complex)), dtype=np.complex128)

@@ -9,6 +9,7 @@ from gridkeel.dynamics.linear import linearise
 from gridkeel.errors import ModelError, NoEquilibriumError
 from gridkeel.limits import TOLERANCE, limits
 from gridkeel.network import Control, Network, Unit, per_structure
+from gridkeel.phases import Phases
 from gridkeel.powerflow import settle
 from gridkeel.setpoints import Settings, from_settings
 
@@ -33,6 +34,11 @@ def _stretched(unit: Unit, leeway: Leeway) -> Unit:
     )
 
 
+def _stretched_phases(phases: Phases, more: float) -> Phases:
+    elements = tuple(replace(element, i_max=element.i_max * more) for element in phases.elements)
+    return replace(phases, elements=elements, unbalance_max=2 * phases.unbalance_max)
+
+
 @per_structure
 def _short_time(network: Network, leeway: Leeway) -> Network:
     nodes, lines, more = network.nodes, network.branches, 1 + leeway.power
@@ -40,6 +46,7 @@ def _short_time(network: Network, leeway: Leeway) -> Network:
         network,
         frequency_tolerance=2 * network.frequency_tolerance,
         nodes=replace(nodes, v_min=nodes.v_min - leeway.voltage, v_max=nodes.v_max + leeway.voltage),
+        phases=network.phases and _stretched_phases(network.phases, more),
         branches=replace(lines, s_max=lines.s_max * more, i_max=lines.i_max * more),
         # As pinned, so that whatever gains a unit holds now are judged by their effect alone.
         units=tuple(unit if unit.pinned else replace(_stretched(unit, leeway), pinned=True) for unit in network.units),

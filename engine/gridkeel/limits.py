@@ -10,6 +10,7 @@ import numpy as np
 from gridkeel.arrays import Bools, Floats, dense
 from gridkeel.margins import Cuts
 from gridkeel.network import Control, Network, per_structure
+from gridkeel.phases import Phases
 from gridkeel.point import OperatingPoint, layout, load_parameters
 from gridkeel.result import Check, LimitState
 from gridkeel.setpoints import M, N, engineering_scale
@@ -94,11 +95,29 @@ def _branch_rows(network: Network) -> Iterator[Row]:
             yield Row("line-flow", name, ("", "i_max_a"), -np.inf, i_max, "A", amperes, None, current[k], True)
 
 
+def _phase_rows(network: Network, phases: Phases) -> Iterator[Row]:
+    equations, nodes = steady(network), network.nodes
+    conductors = ((element, node) for element in phases.elements for node in element.nodes)
+    currents = equations.conductor_current.abs2()
+    for k, (element, node) in enumerate(conductors):
+        if np.isfinite(element.i_max):
+            name, amperes = f"line {element.name} at bus {nodes.names[node]}", network.base_kva / nodes.kv[node]
+            yield Row("line-flow", name, ("", "i_max_a"), -np.inf, element.i_max, "A", amperes, None, currents[k], True)
+    turns = np.exp(2j * np.pi / 3 * np.array([[0, 1, 2], [0, 2, 1]]))
+    for bus, members in phases.three_phase_buses().items() if np.isfinite(phases.unbalance_max) else ():
+        positive, negative = ca.vertsplit(equations.v[members].mapped(turns).abs2())
+        keys = ("", "unbalance_max_pct")
+        yield Row(
+            "unbalance", f"bus {bus}", keys, -np.inf, phases.unbalance_max, "%", 100, None, negative / positive, True
+        )
+
+
 class Limits:
     """The rows of one network. `room` is the distance to the nearer limit in row sizes, negative outside."""
 
     def __init__(self, network: Network) -> None:
         every = [*_grid_rows(network), *_unit_rows(network), *_branch_rows(network), *_gain_rows(network)]
+        every += _phase_rows(network, network.phases) if network.phases else ()
         self.rows = [row for row in every if np.isfinite(row.lower) or np.isfinite(row.upper)]
         self.lower: Floats = np.array([row.lower for row in self.rows])
         self.upper: Floats = np.array([row.upper for row in self.rows])

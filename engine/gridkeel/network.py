@@ -18,6 +18,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from gridkeel.arrays import Bools, Complexes, Floats, Ints
+from gridkeel.phases import Phases
 
 
 class Control(IntEnum):
@@ -164,6 +165,38 @@ class Unit:
         return max(float(min(corner, self.s_max)), 1e-3)
 
 
+@dataclass(frozen=True)
+class Battery:
+    """Energy is in per unit times hours, and charges are parts of `capacity`. It discharges through all `units`."""
+
+    name: str
+    units: tuple[str, ...]
+    capacity: float
+    charge: float  # as the site file has it
+    lowest: float
+    highest: float
+    reserve: float
+    terminal: float  # at the end of a plan
+    charge_efficiency: float
+    discharge_efficiency: float
+    leak_per_h: float
+
+    def after(self, charge: float, p: float, hours: float) -> float:
+        drawn = p / self.discharge_efficiency if p > 0 else p * self.charge_efficiency
+        return float(charge * (1 - self.leak_per_h) ** hours - drawn * hours / self.capacity)
+
+
+@dataclass(frozen=True)
+class Market:
+    """The prices at every grid connection, and for each battery the power that the plan wants and its worth."""
+
+    buy: float
+    sell: float
+    targets: tuple[float, ...]
+    worths: tuple[float, ...]
+    firmness: float  # the cost of missing a target is half this times the square of the miss
+
+
 @dataclass(frozen=True, eq=False)
 class Network:
     base_kva: float
@@ -174,26 +207,50 @@ class Network:
     branches: Branches
     loads: Loads
     units: tuple[Unit, ...]
+    phases: Phases | None = None  # if it is unbalanced; it then has no `branches`
+    batteries: tuple[Battery, ...] = ()
+    market: Market | None = None  # its values are run-time parameters, like the loads' powers
 
     def with_loads(self, s: Complexes) -> "Network":
         """The same network under other loads. It shares every compiled model with this one."""
-        changed = replace(self, loads=replace(self.loads, s=np.array(s, dtype=complex)))
+        return self._sharing(replace(self, loads=replace(self.loads, s=np.array(s, dtype=complex))))
+
+    def in_market(self, market: Market) -> "Network":
+        changed = replace(self, market=market)
+        return self._sharing(changed) if self.market else changed
+
+    def _sharing(self, changed: "Network") -> "Network":
         vars(changed).update(structure=self.structure, islanded=self.islanded, references=self.references)
         return changed
+
+    @property
+    def costs(self) -> list[Cost]:
+        """Each unit's, at the market's prices if there is one."""
+        if self.market is None:
+            return [unit.cost for unit in self.units]
+        traded = Cost(pieces=((self.market.buy, 0.0), (self.market.sell, 0.0)))
+        return [traded if unit.control is Control.STIFF else unit.cost for unit in self.units]
+
+    def units_of(self, battery: Battery) -> list[int]:
+        return [k for k, unit in enumerate(self.units) if unit.name in battery.units]
 
     def units_with(self, *controls: Control) -> list[int]:
         return [k for k, unit in enumerate(self.units) if unit.control in controls]
 
     @cached_property
     def structure(self) -> bytes:
-        """A digest of everything but the loads' powers, which are the only run-time parameters."""
+        """A digest of everything but the run-time parameters: the loads' powers and the market's values."""
         digest = hashlib.sha256()
         for field in fields(self):
-            part = getattr(self, field.name)
+            part = self.market is None if field.name == "market" else getattr(self, field.name)
             for key, value in vars(part).items() if isinstance(part, Table) else [(field.name, part)]:
                 if not (part is self.loads and key == "s"):
                     digest.update(value.tobytes() if isinstance(value, np.ndarray) else repr(value).encode())
         return digest.digest()
+
+    @property
+    def line_names(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(e.name for e in self.phases.elements)) if self.phases else self.branches.names
 
     @cached_property
     def islanded(self) -> bool:
@@ -207,7 +264,8 @@ class Network:
 
     def islands(self) -> Ints:
         """For each node, the number of the connected part that it belongs to."""
-        return connected_parts(len(self.nodes.names), self.branches.start, self.branches.end)
+        links = self.phases.links() if self.phases else (self.branches.start, self.branches.end)
+        return connected_parts(len(self.nodes.names), *links)
 
 
 def connected_parts(size: int, start: Ints, end: Ints) -> Ints:

@@ -61,4 +61,4 @@ class OperatingPoint:
 
     @property
     def cost_per_h(self) -> float:
-        return sum(unit.cost.at(p) for unit, p in zip(self.network.units, self.s.real.tolist(), strict=True))
+        return sum(cost.at(p) for cost, p in zip(self.network.costs, self.s.real.tolist(), strict=True))

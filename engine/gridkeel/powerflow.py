@@ -1,18 +1,19 @@
 """AC power flow: the equilibrium that the local controllers settle at, with free frequency on an island."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from gridkeel.arrays import Floats, factor
+from gridkeel.arrays import Complexes, Floats, factor, solve_complex
 from gridkeel.errors import NoEquilibriumError, quoted
 from gridkeel.network import Control, Network, per_structure
 from gridkeel.point import OperatingPoint, layout, load_parameters
 from gridkeel.setpoints import QUANTITIES, M, N, P, Q, Setpoints, V
-from gridkeel.steady import steady
+from gridkeel.steady import admittance, steady
 from gridkeel.symbolic import Compiled, Expr, stack
 
 TOLERANCE = 1e-10
@@ -59,11 +60,13 @@ def _compiled(network: Network) -> Compiled:
     return Compiled([equations.x, equations.loads, symbols], [residual], [ca.jacobian(residual, unknowns)])
 
 
-def newton(evaluate: Callable[[Floats], list[Any]], start: Floats, unknowns: Any) -> tuple[Floats, Floats]:
+def newton(
+    evaluate: Callable[[Floats], list[Any]], start: Floats, unknowns: Any, iterations: int = MAX_ITERATIONS
+) -> tuple[Floats, Floats]:
     """Damped Newton on `start[unknowns]`. Returns the last point and its residual, converged or not."""
     x = start
     residual, jacobian = evaluate(x)
-    for _ in range(MAX_ITERATIONS):
+    for _ in range(iterations):
         if not np.inf > np.abs(residual).max() > TOLERANCE:
             break
         try:
@@ -86,8 +89,25 @@ def newton(evaluate: Callable[[Floats], list[Any]], start: Floats, unknowns: Any
 
 def converged(network: Network, residual: Floats) -> bool:
     """Very short lines magnify rounding error, which can put TOLERANCE out of reach."""
-    shortest = np.abs(network.branches.z).min(initial=1.0)
-    return bool(np.abs(residual).max() <= max(ROUNDING_FLOOR, 2 * np.finfo(float).eps / shortest))
+    return bool(np.abs(residual).max() <= _rounding_floor(network))
+
+
+@per_structure
+def _rounding_floor(network: Network) -> float:
+    stiffest = np.abs(admittance(network).data).max(initial=1.0)
+    return max(ROUNDING_FLOOR, float((10 if network.phases else 2) * np.finfo(float).eps * stiffest))
+
+
+@per_structure
+def _unloaded_voltages(network: Network) -> Complexes:
+    """Of an unbalanced network, whose taps and delta windings put them anywhere."""
+    v, y = np.zeros(len(network.nodes.names), dtype=complex), admittance(network)
+    held = [network.units[k].node for k in network.references]
+    v[held] = [network.units[k].v_set * np.exp(1j * network.units[k].angle) for k in network.references]
+    free = np.setdiff1d(np.arange(len(v)), held)
+    with suppress(np.linalg.LinAlgError):  # a phase with no supply stays at zero, and has no steady state
+        v[free] = solve_complex(y[free][:, free], -(y @ v)[free])
+    return v
 
 
 @per_structure
@@ -109,18 +129,23 @@ def flat_start(network: Network, setpoints: Setpoints) -> Floats:
     at = layout(network)
     x = np.zeros(at.size)
     x[at.vm], x[at.w] = 1.0, 1.0
-    x[at.va] = _unloaded_angles(network)
+    if network.phases:
+        x[at.vm], x[at.va] = np.abs(_unloaded_voltages(network)), np.angle(_unloaded_voltages(network))
+    else:
+        x[at.va] = _unloaded_angles(network)
     holding = network.units_with(Control.STIFF, Control.SLACK, Control.VOLTAGE)
     x[at.vm][[network.units[k].node for k in holding]] = setpoints[V, holding]
     x[at.p], x[at.q], x[at.m], x[at.n] = setpoints[P], setpoints[Q], setpoints[M], setpoints[N]
     return x
 
 
-def settle(network: Network, setpoints: Setpoints, near: Floats | None = None) -> OperatingPoint:
+def settle(
+    network: Network, setpoints: Setpoints, near: Floats | None = None, iterations: int = MAX_ITERATIONS
+) -> OperatingPoint:
     """The equilibrium under these setpoints, found from a flat start unless one `near` it is given."""
     equations, loads, flat, at = _compiled(network), load_parameters(network), setpoints.ravel(), layout(network)
     start = flat_start(network, setpoints) if near is None else near
-    x, residual = newton(lambda x: equations(x, loads, flat), start, slice(at.w.stop))
+    x, residual = newton(lambda x: equations(x, loads, flat), start, slice(at.w.stop), iterations)
     if converged(network, residual) and x[at.vm].min() > 0 and x[at.w.start] > 0:
         return OperatingPoint(network, x)
     lowest = network.nodes.names[int(np.argmin(np.nan_to_num(x[at.vm])))]

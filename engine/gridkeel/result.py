@@ -112,6 +112,9 @@ class Check(Record):
     island: str | None = Field(None, description="The island's first bus, if there are several.")
     event: str | None = Field(None, description="The contingency that the check was made after.")
     lost_load_kw: float | None = Field(None, description="Load that the contingency cuts off from every source.")
+    base_kva: float | None = Field(None, description="The base of a singular value; per phase if unbalanced.")
+    weakest: dict[str, float] | None = Field(None, description="The nodes with the largest share in a collapse.")
+    loading_margin: float | None = Field(None, description="How much all loads could grow, as a part of the present.")
     cases: list["Check"] | None = Field(None, description="The tightest check after each contingency, worst first.")
 
 
@@ -143,6 +146,31 @@ class DesignDetail(Record):
     steps_without_forecast: int
 
 
+class BatteryStep(Record):
+    p_kw: float = Field(description="Discharge is positive.")
+    soc_start_pct: float
+    soc_end_pct: float
+
+
+class PlanStep(Record):
+    time: datetime
+    hours: float
+    import_per_kwh: float
+    export_per_kwh: float
+    load_kw: float = Field(description="At rated voltage, less fixed PV.")
+    cost_per_h: float
+    forecast: bool = Field(description="False if there was none for this step.")
+    batteries: dict[str, BatteryStep]
+    margins: dict[str, float]
+
+
+class Plan(Record):
+    """A look-ahead window. Each step's dispatch passed the gate at the loads that are expected then."""
+
+    cost: float
+    steps: list[PlanStep]
+
+
 class Verdict(Record):
     status: Status
     reason: str | None = None
@@ -159,6 +187,7 @@ class Result(PowerFlow, Verdict):
     objective: float | None = Field(None, description="Of a curve design, over its window.")
     v_max_pu: float | None = Field(None, description="The highest voltage in a curve design's window.")
     design: DesignDetail | None = None
+    plan: Plan | None = None
     checks: list[Check] = Field(default_factory=list)
     violations: list[LimitState] = Field(default_factory=list, description="Limits that are broken, worst first.")
     blocking: list[LimitState] = Field(default_factory=list, description="Limits that keep them from being met.")

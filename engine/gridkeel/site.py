@@ -13,6 +13,7 @@ from gridkeel import examples, netfiles
 from gridkeel.design.window import Study
 from gridkeel.dynamics import Detail
 from gridkeel.errors import SiteError, suggestion
+from gridkeel.horizon.outlook import Schedule, idle_market, own_prices
 from gridkeel.leeway import Leeway
 from gridkeel.margins import Margin
 from gridkeel.margins.contingency import Event
@@ -22,7 +23,7 @@ from gridkeel.sitefile.build import Builder, most_detailed
 from gridkeel.sitefile.document import read_document
 from gridkeel.sitefile.margins import events_of, margins_of
 from gridkeel.sitefile.problems import cross_references, explain
-from gridkeel.sitefile.study import study_of, study_problems
+from gridkeel.sitefile.study import schedule_of, study_of, study_problems
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,12 +40,18 @@ class Site:
     service: schema.Service
     estimation: schema.Estimation
     writes: schema.Writes
+    schedule: Schedule | None  # if it has batteries or a forecast
     study: Study | None  # if its inverters follow curves
     document: Mapping[str, Any]  # the file's tables, for the history
 
     @property
+    def timed(self) -> Study | Schedule | None:
+        """Whichever gives it a time of day."""
+        return self.study or self.schedule
+
+    @property
     def zone(self) -> tzinfo | None:
-        return self.study.rules.zone if self.study else None
+        return self.timed.rules.zone if self.timed else None
 
     @property
     def leeway(self) -> Leeway:
@@ -85,7 +92,11 @@ def build_site(path: Path, document: Mapping[str, Any]) -> Site:
         raise SiteError(str(path), [f"format {version} is not one that this release reads: {way_out}"])
     grid = document.get("grid")
     named = grid.get("file") if isinstance(grid, dict) else None
-    imported = netfiles.read_network(path.parent / named) if isinstance(named, str) and named.isprintable() else None
+    imported = (
+        netfiles.read_network(path.parent / named, _wishes(grid))
+        if isinstance(named, str) and named.isprintable()
+        else None
+    )
     problems = list(cross_references(document, imported))
     try:
         file = schema.SiteFile.model_validate(document)
@@ -101,6 +112,8 @@ def build_site(path: Path, document: Mapping[str, Any]) -> Site:
     if problems := [*_margin_problems(file, network, len(events)), *study_problems(file, network)]:
         raise SiteError(str(path), problems)
     breakers = tuple(line.name for line in file.line if line.breaker)
+    if schedule := schedule_of(file, network, path.parent):
+        network = network.in_market(idle_market(network, *own_prices(network)))
     return Site(
         file.name,
         path,
@@ -112,9 +125,16 @@ def build_site(path: Path, document: Mapping[str, Any]) -> Site:
         file.service,
         file.estimation,
         file.writes,
+        schedule,
         study_of(file, network, path.parent),
         document,
     )
+
+
+def _wishes(grid: Any) -> netfiles.Wishes:
+    """The keys of [grid] that reading a network file needs, before they are validated."""
+    source_bus = grid.get("source_bus")
+    return netfiles.Wishes(source_bus if isinstance(source_bus, str) else None, grid.get("simplify") is True)
 
 
 def _margin_problems(file: schema.SiteFile, network: Network, events: int) -> Iterator[str]:
@@ -123,5 +143,7 @@ def _margin_problems(file: schema.SiteFile, network: Network, events: int) -> It
     inverters = sum(unit.dynamics is not None for unit in network.units)
     if inverters > schema.MAX_UNITS:
         yield f"there are {inverters} inverters, and the limit is {schema.MAX_UNITS}"
-    if file.stability.decay_rate_per_s and network.units_with(Control.SLACK, Control.VOLTAGE):
+    if network.phases and (file.stability.decay_rate_per_s or file.stability.model):
+        yield "an unbalanced network has no dynamic model: remove stability.decay_rate_per_s and stability.model"
+    elif file.stability.decay_rate_per_s and network.units_with(Control.SLACK, Control.VOLTAGE):
         yield "stability.decay_rate_per_s cannot be checked without dynamic data: give [generators] a `control`"

@@ -4,8 +4,10 @@ from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
+from scipy import sparse
 
-from gridkeel.arrays import Complexes, Floats
+from gridkeel.arrays import Complexes, Floats, Matrix
+from gridkeel.loadmodels import drawn
 from gridkeel.network import Network, per_structure
 from gridkeel.point import OperatingPoint, layout, load_parameters
 from gridkeel.symbolic import Compiled, Expr, Phasor, column, pick
@@ -29,6 +31,8 @@ class Steady:
     unit_current: Phasor
     terminal_voltage: Phasor  # of each unit, behind its coupling
     terminal_power: Phasor
+    conductor_current: Phasor  # into each conductor of an unbalanced network's elements
+    losses: Expr
 
 
 def impedance_at(z: Phasor, w: Expr) -> Phasor:
@@ -76,6 +80,17 @@ def steady(network: Network) -> Steady:
     drawing_its_power = admittance_at(rated.conj() * (1 / vm2), 1 / w)
     load_admittance = rated.conj() * is_impedance + drawing_its_power * (1 - is_impedance)
 
+    at_nodes, conductor_current, lost = (
+        load_power.summed_at(loads.node, size),
+        Phasor.join([]),
+        (flow_start + flow_end).re,
+    )
+    if phases := network.phases:
+        load_power, at_nodes = drawn(v, loads.node, rated, phases.shapes, size)
+        conductor_current = v.mapped(phases.primitive(size))
+        into_elements = v * conductor_current.summed_at(phases.conductors, size).conj()
+        at_nodes, lost = at_nodes + into_elements, into_elements.re
+
     unit_nodes = [unit.node for unit in network.units]
     s = Phasor(x[at.p], x[at.q])
     current = (s / v[unit_nodes]).conj()
@@ -83,7 +98,7 @@ def steady(network: Network) -> Steady:
 
     mismatch = (
         s.summed_at(unit_nodes, size)
-        - load_power.summed_at(loads.node, size)
+        - at_nodes
         - admittance_at(Phasor.of(network.nodes.shunt), w).conj() * vm**2
         - flow_start.summed_at(branches.start, size)
         - flow_end.summed_at(branches.end, size)
@@ -103,16 +118,35 @@ def steady(network: Network) -> Steady:
         unit_current=current,
         terminal_voltage=v[unit_nodes] + coupling * current,
         terminal_power=s + coupling * current.abs2(),
+        conductor_current=conductor_current,
+        losses=ca.sum1(lost),
     )
 
 
 @per_structure
-def _losses(network: Network) -> Compiled:
+def _consumption(network: Network) -> Compiled:
     equations = steady(network)
-    return Compiled([equations.x, equations.loads], [(equations.flow_start + equations.flow_end).re])
+    return Compiled([equations.x, equations.loads], [equations.losses, equations.load_power.flat()])
 
 
 def losses(point: OperatingPoint) -> float:
-    """Active power lost in the branches. Couplings lie behind the point where a unit's output counts."""
-    per_branch: Floats = _losses(point.network)(point.x, load_parameters(point.network))[0]
-    return float(np.sum(per_branch))
+    """Active power lost in lines and transformers. Couplings lie behind the point where a unit's output counts."""
+    return float(_consumption(point.network)(point.x, load_parameters(point.network))[0][0])
+
+
+def load_powers(point: OperatingPoint) -> Complexes:
+    p, q = _consumption(point.network)(point.x, load_parameters(point.network))[1].reshape(2, -1)
+    return np.asarray(p + 1j * q, dtype=np.complex128)
+
+
+def admittance(network: Network) -> Matrix:
+    """The node admittance matrix of the lines and transformers. A balanced network's leaves out taps and charging."""
+    size = len(network.nodes.names)
+    if phases := network.phases:
+        count = len(phases.conductors)
+        gather = sparse.csc_array((np.ones(count), (phases.conductors, np.arange(count))), shape=(size, count))
+        return sparse.csc_array(gather @ phases.primitive(size))
+    lines = network.branches
+    ends = (np.tile(np.arange(len(lines.z)), 2), np.append(lines.start, lines.end))
+    across = sparse.csc_array((np.repeat([1.0, -1.0], len(lines.z)), ends), shape=(len(lines.z), size))
+    return sparse.csc_array(across.T @ sparse.diags_array(1 / lines.z) @ across)

@@ -4,8 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gridkeel.arrays import Ints
+from gridkeel.arrays import Bools, Ints
 from gridkeel.network import Control, Network, connected_parts, per_structure
+from gridkeel.phases import GROUND, Phases
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,8 @@ def _split(network: Network, outage: Outage) -> list[Island]:
     branches, loads = network.branches, network.loads
     closed = np.array([name not in outage.lines for name in branches.names], dtype=bool)
     running = np.array([unit.name not in outage.units for unit in network.units], dtype=bool)
-    parts = connected_parts(len(network.nodes.names), branches.start[closed], branches.end[closed])
+    links = network.phases.links(outage.lines) if network.phases else (branches.start[closed], branches.end[closed])
+    parts = connected_parts(len(network.nodes.names), *links)
     found = []
     for part in np.unique(parts):
         inside = parts == part
@@ -56,9 +58,27 @@ def _split(network: Network, outage: Outage) -> list[Island]:
             loads=loads.subset(drawing, node=number[loads.node[drawing]]),
             units=tuple(replace(network.units[k], node=int(number[network.units[k].node])) for k in members),
         )
+        names = {unit.name for unit in island.units}
+        island = replace(
+            island,
+            phases=_phases_within(network.phases, inside, drawing, outage) if network.phases else None,
+            batteries=tuple(battery for battery in network.batteries if names.intersection(battery.units)),
+        )
         if (island := _with_reference(island)).references:
             found.append(Island(island, nodes, lines, drawing, members))
     return found
+
+
+def _phases_within(phases: Phases, inside: Bools, loads: Ints, outage: Outage) -> Phases:
+    number, nodes = [*(np.cumsum(inside) - 1).tolist(), GROUND], np.flatnonzero(inside)  # GROUND indexes the last
+    elements = (e for e in phases.elements if e.name not in outage.lines and inside[e.nodes[0]])
+    return replace(
+        phases,
+        bus=tuple(phases.bus[k] for k in nodes),
+        phase=tuple(phases.phase[k] for k in nodes),
+        elements=tuple(replace(e, nodes=tuple(number[node] for node in e.nodes)) for e in elements),
+        shapes=tuple(replace(phases.shapes[k], other=number[phases.shapes[k].other]) for k in loads),
+    )
 
 
 def _with_reference(network: Network) -> Network:

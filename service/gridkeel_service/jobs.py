@@ -35,7 +35,7 @@ class Solving:
     site: Site
 
     def start(self) -> Callable[[Problem], object]:
-        from gridkeel.dispatcher import Proposer  # the service's own process has no need of the optimiser
+        from gridkeel.proposer import Proposer  # the service's own process has no need of the optimiser
 
         # Settings that are left alone inside a deadband must go on passing the gate, so they need that much room.
         band = self.site.writes.deadband

@@ -93,6 +93,6 @@ def measurements(network: Network, snapshot: Snapshot) -> Measurements:
         cost_per_h=estimation.cost_per_h(network, good),
         units={unit.name: metered[unit.name] for unit in network.units if unit.name in metered},
         loads={name: metered[name] for name in network.loads.names if name in metered},
-        breakers={name: metered[name].closed for name in network.branches.names if name in metered},
+        breakers={name: metered[name].closed for name in network.line_names if name in metered},
         faults=dict(snapshot.faults),
     )

@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 
 import gridkeel
-from gridkeel.dispatcher import Proposer
 from gridkeel.dynamics.simulation import Simulation
 from gridkeel.gate import verify
 from gridkeel.margins.contingency import Contingencies
 from gridkeel.powerflow import settle
+from gridkeel.proposer import Proposer
 from gridkeel.setpoints import from_settings, standing
 from gridkeel.topology import Outage, islands
 from gridkeel_hil.meters import Conditions

@@ -4,9 +4,9 @@ from scipy.optimize import brentq
 
 import gridkeel
 from benchmarks.microgrids import microgrid
-from gridkeel.dispatcher import Proposer
 from gridkeel.gate import Verified, verify
 from gridkeel.margins import lyapunov
+from gridkeel.proposer import Proposer
 from tests.sites import changed, example, following, random_site, site_of
 
 

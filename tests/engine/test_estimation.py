@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from gridkeel.dispatcher import Proposer
 from gridkeel.errors import EstimationError
 from gridkeel.estimation import estimate, outage_of
 from gridkeel.powerflow import settle
+from gridkeel.proposer import Proposer
 from gridkeel.setpoints import from_settings
 from gridkeel_hil.meters import Conditions
 from gridkeel_hil.plant import Plant

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 import gridkeel
-from gridkeel.dispatcher import Proposer
 from gridkeel.gate import Rejected, Verified, verify
 from gridkeel.margins import lyapunov
+from gridkeel.proposer import Proposer
 from tests.sites import changed, example, site_of
 
 

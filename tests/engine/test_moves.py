@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import gridkeel
-from gridkeel.dispatcher import Proposer
 from gridkeel.gate import Verified, verify
 from gridkeel.leeway import pinning, standing_of
 from gridkeel.moves import Holdings, Move, Rules, plan
+from gridkeel.proposer import Proposer
 from gridkeel.setpoints import FALLBACK_OF, signals
 from gridkeel_hil.meters import Conditions
 from gridkeel_hil.plant import Plant

@@ -10,9 +10,9 @@ from contextlib import closing
 import psutil
 import pytest
 
-from gridkeel.dispatcher import Proposer
 from gridkeel.estimation import cost_per_h, frequency_hz
 from gridkeel.gate import Verified, verify
+from gridkeel.proposer import Proposer
 from gridkeel.setpoints import signals
 from gridkeel_service.field import Field
 from tests.running import on_bench

@@ -1,13 +1,11 @@
 """One verified design."""
 
 from collections.abc import Callable
-from datetime import UTC, datetime, time
 from importlib import import_module
 
 from gridkeel.design import curves as shapes
 from gridkeel.design.gate import verify
 from gridkeel.design.problem import Method, Problem
-from gridkeel.design.window import Study
 from gridkeel.gate import Verified
 from gridkeel.result import Result
 from gridkeel.setpoints import Settings
@@ -30,18 +28,6 @@ METHODS: dict[str, Callable[[Progress], Method]] = {
     "r-opf": lambda progress: _loaded("convex", "method")("r-opf", progress),
     "ieee1547": lambda _: _loaded("nlp", "Defaults")(),
 }
-
-
-def first_start(study: Study) -> datetime:
-    """Where a design on request begins. A time of day is taken on the forecast's first day, or else on a fixed one."""
-    start, zone, forecast = study.rules.start, study.rules.zone, study.forecast
-    dated = forecast is not None and forecast.daily_in is None
-    begins = (
-        datetime.fromtimestamp(forecast.seconds[0], zone) if forecast and dated else datetime(2001, 6, 21, tzinfo=zone)
-    )
-    if isinstance(start, time):
-        return datetime.combine(begins.date(), start, zone)
-    return begins if start is None else start.replace(tzinfo=start.tzinfo or zone).astimezone(UTC).astimezone(zone)
 
 
 def design(problem: Problem, method: Method, as_stored: Callable[[Settings], Settings] = dict) -> Verified | Result:

@@ -12,11 +12,12 @@ from gridkeel.design.window import Case
 from gridkeel.errors import NoEquilibriumError
 from gridkeel.limits import limits
 from gridkeel.network import Control, Network, per_structure
+from gridkeel.phases import Phases
 from gridkeel.point import OperatingPoint, layout, load_parameters
 from gridkeel.powerflow import converged, equilibrium_equations, flat_start, newton
 from gridkeel.setpoints import P, Q, standing
 from gridkeel.steady import steady
-from gridkeel.symbolic import Compiled, column, stack
+from gridkeel.symbolic import Compiled, Phasor, column, stack
 
 SMOOTH_START = 1e-2
 
@@ -29,6 +30,16 @@ class Response:
     rows: Floats  # of the limits
     losses: Floats
     curvature: Floats  # of the losses, from the branch currents alone
+
+
+def _element_heating(phases: Phases, v: Phasor) -> Phasor:
+    """Phasors whose squares add up to twice the losses."""
+    parts = []
+    for element in phases.elements:
+        y = np.array(element.y)
+        sizes, directions = np.linalg.eigh(y + y.conj().T)
+        parts.append(v[element.nodes].mapped((directions * np.sqrt(sizes.clip(0))).conj().T))
+    return Phasor.join(parts)
 
 
 class Flow:
@@ -55,8 +66,9 @@ class Flow:
         self._residual = ca.substitute(residual, symbols, setpoints)
         self._inputs = [self._x, equations.loads, ca.vec(self._curves), available, smoothing]
         self._newton = Compiled(self._inputs, [self._residual], [ca.jacobian(self._residual, self._x[: self._solved])])
-        state, lost = self._x[: self._solved], ca.sum1((equations.flow_start + equations.flow_end).re)
+        state, lost = self._x[: self._solved], equations.losses
         heating = equations.series_current * column(np.sqrt(2 * np.abs(network.branches.z.real)))
+        heating = _element_heating(network.phases, equations.v) if network.phases else heating
         followers = [ca.jacobian(expression, state) for expression in (limits(network).expression, heating.flat())]
         self._open_loop = Compiled(
             [self._x, equations.loads, symbols],

@@ -4,16 +4,15 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
-from scipy import sparse
 
-from gridkeel.arrays import Bools, Floats, factor
+from gridkeel.arrays import Bools, Floats, solve_complex
 from gridkeel.design import curves as shapes
 from gridkeel.design.curves import Curves, curve_units
 from gridkeel.design.window import Case, Study, Window
 from gridkeel.network import Control, Network
 from gridkeel.point import OperatingPoint
 from gridkeel.result import Result
-from gridkeel.steady import losses
+from gridkeel.steady import admittance, losses
 
 
 def paper_slopes(network: Network, epsilon: float) -> Floats:
@@ -21,15 +20,11 @@ def paper_slopes(network: Network, epsilon: float) -> Floats:
 
     Its path resistances and reactances are the entries of the bus impedance matrix, which a meshed network has too.
     """
-    lines, size = network.branches, len(network.nodes.names)
-    ends = (np.tile(np.arange(len(lines.z)), 2), np.append(lines.start, lines.end))
+    y, size = admittance(network), len(network.nodes.names)
     free = np.setdiff1d(np.arange(size), [network.units[k].node for k in network.references])
-    across = sparse.csc_array((np.repeat([1.0, -1.0], len(lines.z)), ends), shape=(len(lines.z), size))[:, free]
-    y = sparse.csc_array(across.T @ sparse.diags_array(1 / lines.z) @ across)
-    summed = np.zeros(size, dtype=complex)
-    real_form = sparse.block_array([[y.real, -y.imag], [y.imag, y.real]], format="csc")
-    parts = factor(real_form)(np.append(np.ones(len(free)), np.zeros(len(free)))).reshape(2, -1)
-    summed[free] = parts[0] + 1j * parts[1]
+    summed, phase = np.zeros(size, dtype=complex), np.array(network.phases.phase if network.phases else [1] * size)
+    for own in (phase == number for number in np.unique(phase)):  # each phase sums over its own nodes
+        summed[free] += own[free] * solve_complex(y[free][:, free], own[free] + 0j)
     nodes = [unit.node for unit in curve_units(network)]
     # The paper's curves are linear in the squared voltage; this is their tangent at the upper limit.
     per_volt = 2 * np.minimum(network.nodes.v_max[nodes], 1.1)

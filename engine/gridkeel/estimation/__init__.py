@@ -50,7 +50,7 @@ def outage_of(network: Network, states: Mapping[str, float]) -> Outage:
     }
     return Outage(
         units=frozenset(name for name, signal in signals.items() if states.get(signal) == 0),
-        lines=frozenset(name for name in network.branches.names if states.get(f"{name}.closed") == 0),
+        lines=frozenset(name for name in network.line_names if states.get(f"{name}.closed") == 0),
     )
 
 

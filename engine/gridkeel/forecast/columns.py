@@ -14,7 +14,7 @@ from gridkeel.textfile import UNDECODED
 
 COMMON = ("load", "pv")
 _TIMES = ("time", "timestamp", "time_stamp", "datetime", "date_time", "time_of_day", "hour")
-_OWN = {name: name for name in (*COMMON, "price", "date")} | dict.fromkeys(_TIMES, "time")
+_OWN = {name: name for name in (*COMMON, "price", "export_price", "date")} | dict.fromkeys(_TIMES, "time")
 _REMARKS = ("note", "notes", "comment", "comments", "remark", "remarks", "description")
 _FACTORS = {"": 1.0, "-": 1.0, "1": 1.0, "pu": 1.0, "p.u.": 1.0, "factor": 1.0, "%": 0.01, "percent": 0.01}
 _KW = {"w": 0.001, "kw": 1.0, "mw": 1000.0}
@@ -119,9 +119,17 @@ class Vocabulary:
     def _unknown(self, title: str, suggest: bool) -> str:
         if UNDECODED in title:
             return f"the name {quoted(title)} {CODE_PAGE}"
-        valid = ["time", "date", *COMMON, "price", *self._ratings, *(f"{name}_kw" for name in self._ratings)]
+        valid = [
+            "time",
+            "date",
+            *COMMON,
+            "price",
+            "export_price",
+            *self._ratings,
+            *(f"{name}_kw" for name in self._ratings),
+        ]
         near = suggestion(title, valid) if suggest else ""
-        hint = near or " (the columns are time, date, load, pv, price and the site's loads and PV units)"
+        hint = near or " (the columns are time, date, load, pv, the prices and the site's loads and PV units)"
         return f"unknown column {quoted(title)}{hint}; put # before a name to have its column passed over"
 
     def _place(self, layout: Layout, index: int, title: str, name: str, unit: str) -> None:
@@ -132,7 +140,7 @@ class Vocabulary:
             _time_unit(layout, unit)
             return
         short = unit.lower().replace(" ", "")
-        if name == "price":
+        if name in ("price", "export_price"):
             if not (price := _PRICE.fullmatch(short)) or short in ("kwh", "mwh"):
                 raise ValueError(f'has the unknown unit {quoted(unit)} (write one like "EUR/kWh" or "EUR/MWh")')
             scale = (0.01 if price["cents"] else 1) * (0.001 if price["energy"] == "m" else 1)

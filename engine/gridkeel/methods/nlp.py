@@ -49,7 +49,11 @@ class Nlp:
     def _resume(self, network: Network, aim: Aim, warm: _Warm) -> Search | None:
         given, bounds = parameters(network, warm.cost_scale), opf(network).bounds(aim.limit_backoff, aim.held)
         space = ControlSpace(network, given, bounds, aim.margins, warm.control_scale)
-        if (start := space.evaluate(warm.search.iterate.variables)) is None:
+        if (
+            start := space.evaluate(
+                opf(network).lift(replace(warm.search.iterate.point, network=network), warm.cost_scale)
+            )
+        ) is None:
             return None
         return Sqp(space, aim.margin_backoff, warm.search.curvature, warm.search.penalty).run(start, WARM_ROUNDS)
 

@@ -7,14 +7,14 @@
 The variables are the operating point, then one epigraph variable for each piecewise-linear cost.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import casadi as ca
 import numpy as np
 
 from gridkeel.arrays import Floats
 from gridkeel.limits import limits
-from gridkeel.network import Control, Network, per_structure
+from gridkeel.network import Control, Market, Network, per_structure
 from gridkeel.point import OperatingPoint, layout, load_parameters
 from gridkeel.powerflow import flat_start
 from gridkeel.setpoints import Setpoints, standing
@@ -41,10 +41,16 @@ class Opf:
     def __init__(self, network: Network) -> None:
         equations, at, table = steady(network), layout(network), limits(network)
         self._network, self.table = network, table
-        self._pieced = [k for k, unit in enumerate(network.units) if unit.cost.pieces]
+        self._pieced = [k for k, cost in enumerate(network.costs) if cost.pieces]
         heights, cost_scale = ca.SX.sym("height", len(self._pieced)), ca.SX.sym("cost_scale")
         self.variables = stack([equations.x, heights])
-        self.parameters = stack([equations.loads, cost_scale])
+        count = len(network.batteries)
+        market = ca.SX.sym("market", 3 + 2 * count if network.market else 0)
+        self.parameters = stack([equations.loads, cost_scale, market])
+        # The same costs, with symbols for the market's values.
+        costs = (
+            replace(network, market=Market(market[0], market[1], (), (), 0)).costs if network.market else network.costs
+        )
         self.balance = equations.mismatch
 
         self.direct = np.array([k for k, row in enumerate(table.rows) if row.variable is not None], dtype=np.int64)
@@ -56,7 +62,7 @@ class Opf:
         epigraphs = [
             heights[j] - (slope * p[k] + intercept) / cost_scale
             for j, k in enumerate(self._pieced)
-            for slope, intercept in network.units[k].cost.pieces
+            for slope, intercept in costs[k].pieces
         ]
         self._epigraphs = len(epigraphs)
         # At nominal frequency a unit's two control laws each set an expression equal to a mix of its setpoints.
@@ -77,8 +83,11 @@ class Opf:
         self.nominal = self.lift(OperatingPoint(network, flat_start(network, standing(network))), 1.0)
         self.gains = np.array([k for k in range(at.m.start, at.n.stop) if np.isnan(self.fixed_values[k])], dtype=int)
         moves = (pick(self.variables, self.gains) - column(self.nominal[self.gains])) / column(self.scale[self.gains])
-        quadratic, linear = (column([getattr(u.cost, key) for u in network.units]) for key in ("quadratic", "linear"))
+        quadratic, linear = (column([getattr(cost, key) for cost in costs]) for key in ("quadratic", "linear"))
         cost = ca.dot(quadratic * p + linear, p) / cost_scale + ca.sum1(heights)
+        for j, battery in enumerate(network.batteries if network.market else ()):
+            miss = ca.sum1(pick(p, network.units_of(battery))) - market[3 + j]
+            cost += (market[3 + count + j] + market[2] * miss / 2) * miss / cost_scale
         self.objective = cost + GAIN_WEIGHT * ca.sumsqr(moves)
 
     def _fix_what_is_not_decided(self) -> None:
@@ -120,8 +129,8 @@ class Opf:
 
     def lift(self, point: OperatingPoint, cost_scale: float) -> Floats:
         """The variables at an operating point."""
-        p, units = point.s.real, self._network.units
-        heights = [max(slope * p[k] + intercept for slope, intercept in units[k].cost.pieces) for k in self._pieced]
+        p, costs = point.s.real, point.network.costs
+        heights = [max(slope * p[k] + intercept for slope, intercept in costs[k].pieces) for k in self._pieced]
         return np.append(point.x, np.array(heights) / cost_scale)
 
     def point(self, network: Network, variables: Floats) -> OperatingPoint:
@@ -140,10 +149,12 @@ def cost_scale(network: Network) -> float:
     total, count = demand(network), len(network.units)
     prices = [
         abs(cost.linear) + cost.quadratic * total / count + max((abs(slope) for slope, _ in cost.pieces), default=0)
-        for cost in (unit.cost for unit in network.units)
+        for cost in network.costs
     ]
     return total * sum(prices) / count or 1.0
 
 
 def parameters(network: Network, scale: float) -> Floats:
-    return np.append(load_parameters(network), scale)
+    market = network.market
+    traded = [market.buy, market.sell, market.firmness, *market.targets, *market.worths] if market else []
+    return np.append(load_parameters(network), [scale, *traded])

@@ -1,5 +1,6 @@
 """Other tools' network files, read into the per-unit network. What cannot be represented is refused by name."""
 
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -14,8 +15,18 @@ SUFFIXES = (".m", ".mat", ".json")
 MAX_BYTES = 8 * 2**20
 
 
-def read_network(path: Path) -> Network:
+@dataclass(frozen=True)
+class Wishes:
+    """How to read an OpenDSS model."""
+
+    source_bus: str | None = None  # hold this bus at its solved voltages, and leave out what lies behind it
+    simplify: bool = False  # merge switches, make regulators ideal, and freeze loads as solved
+
+
+def read_network(path: Path, wishes: Wishes | None = None) -> Network:
     """Raises `SiteError`."""
+    if wishes not in (None, Wishes()):
+        raise SiteError(str(path), ["grid.source_bus and grid.simplify apply to an OpenDSS model: remove them"])
     try:
         # Overflow and division by zero give values that the checks then refuse by name.
         with np.errstate(all="ignore"):

@@ -14,6 +14,7 @@ from gridkeel.dynamics import Detail
 from gridkeel.errors import quoted
 from gridkeel.sitefile import design_schema, schema, units
 from gridkeel.sitefile.base import Base, NoVoltageError
+from gridkeel.sitefile.unbalanced import Unbalanced, balanced_problems, is_unbalanced
 
 T = TypeVar("T")
 
@@ -26,7 +27,9 @@ def most_detailed(file: schema.SiteFile) -> Detail:
     """
     if any(keys.inner_loops for keys in (*file.inverter, *file.generator, file.generators) if keys):
         return "full"
-    asked = file.stability.model or ("reduced" if file.grid.file or file.pv else "network")
+    asked = file.stability.model or (
+        "reduced" if file.grid.file or file.pv or any(bus.phases for bus in file.bus) else "network"
+    )
     return "reduced" if asked == "reduced" else "network"
 
 
@@ -34,8 +37,10 @@ class Builder:
     """`network` is usable only if there are no `problems`."""
 
     def __init__(self, file: schema.SiteFile, imported: net.Network | None) -> None:
-        self._file, grid = file, file.grid
-        self.problems: list[str] = []
+        unbalanced, given = Unbalanced(file, imported) if is_unbalanced(file, imported) else None, file
+        self.problems: list[str] = [] if unbalanced else list(balanced_problems(file))
+        self._file = file = unbalanced.file if unbalanced else file
+        grid = file.grid
         largest = max([1.0, *(abs(unit.p_max_kw) for unit in file.inverter), *(load.p_kw for load in file.load)])
         self._kva = imported.base_kva if imported else grid.base_kva or 10.0 ** round(math.log10(largest))
         self._hz = grid.frequency_hz or (imported.frequency_hz if imported else 0.0)
@@ -49,16 +54,22 @@ class Builder:
         own = [self._unit("inverter", units.inverter, given) for given in file.inverter]
         own += [self._unit("pv", units.pv, given) for given in file.pv if given.control == "curves"]
         own += [self._unit("connection", units.connection, given) for given in file.connection]
+        every = (*generators, *filter(None, own))
         self.network = net.Network(
             base_kva=self._kva,
             frequency_hz=self._hz,
             frequency_tolerance=grid.frequency_tolerance_hz / self._hz,
             follows_frequency=most_detailed(file) != "reduced",
-            nodes=self._nodes,
+            nodes=self._with_capacitors(),
             branches=branches,
             loads=loads,
-            units=self._ready_for_dynamics([*generators, *filter(None, own)]),
+            units=every if unbalanced else self._ready_for_dynamics(list(every)),
         )
+        if unbalanced:
+            self.network = unbalanced.completed(self.network)
+            self.problems += unbalanced.problems
+        batteries = tuple(units.battery(unit, self.network) for unit in given.inverter if unit.battery)
+        self.network = replace(self.network, batteries=(*(imported.batteries if imported else ()), *batteries))
         self.problems = self.problems or list(supply_problems(self.network))
 
     def _base(self, node: int) -> Base:
@@ -77,6 +88,12 @@ class Builder:
     ) -> net.Unit | None:
         node = self._node[given.bus]
         return self._converted(f"{kind} {quoted(given.name)}", node, lambda base: build(given, node, base))
+
+    def _with_capacitors(self) -> net.Nodes:
+        shunt = self._nodes.shunt.copy()
+        for capacitor in self._file.capacitor:
+            shunt[self._node[capacitor.bus]] += 1j * capacitor.kvar / self._kva
+        return replace(self._nodes, shunt=shunt)
 
     def _own_nodes(self) -> net.Nodes:
         buses = self._file.bus

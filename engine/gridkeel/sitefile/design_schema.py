@@ -6,7 +6,7 @@ from zoneinfo import ZoneInfo
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from gridkeel.sitefile.types import PAIR, Name, NonNegative, Number, Positive, Section, Voltage
+from gridkeel.sitefile.types import PAIR, Name, NonNegative, Number, PhaseList, Positive, Section, Voltage
 
 MAX_STEPS = 400
 
@@ -69,14 +69,26 @@ class Envelope(Section):
     pv: Factors = Field([0.0, 1.0])
 
 
-class Design(Section):
+class Timeline(Section):
     timezone: Annotated[str, AfterValidator(_zone)] = "UTC"
-    times: list[Annotated[time, BeforeValidator(_moment)]] = Field(
-        [time(7), time(12), time(21)], min_length=1, max_length=96
-    )
     start: Annotated[datetime | time, BeforeValidator(_moment)] | None = None
     steps: Annotated[int, Field(ge=1, le=MAX_STEPS)] = 20
     step_min: Annotated[float, Field(ge=5, le=1440)] = 15.0
+
+    @property
+    def zone(self) -> ZoneInfo:
+        return ZoneInfo(self.timezone)
+
+
+class Horizon(Timeline):
+    steps: Annotated[int, Field(ge=1, le=MAX_STEPS)] = 24
+    step_min: Annotated[float, Field(ge=1, le=1440)] = 60.0
+
+
+class Design(Timeline):
+    times: list[Annotated[time, BeforeValidator(_moment)]] = Field(
+        [time(7), time(12), time(21)], min_length=1, max_length=96
+    )
     forecast_error: Errors = Errors()
     without_forecast: Envelope = Envelope()
     weights: Weights = Weights()
@@ -84,20 +96,17 @@ class Design(Section):
     slope_epsilon: NonNegative = 0.0
     ranges: Literal["any", "ieee1547"] = "any"
 
-    @property
-    def zone(self) -> ZoneInfo:
-        return ZoneInfo(self.timezone)
-
 
 class Daily(Section):
     """One day from midnight, in equal steps."""
 
     load: list[NonNegative] = Field(min_length=1, max_length=1440)
-    pv: list[NonNegative] = Field(min_length=1, max_length=1440)
+    pv: list[NonNegative] | None = None
     price: list[Number] | None = None
+    export_price: list[Number] | None = None
 
     def problems(self) -> list[str]:
-        lengths = {len(series) for series in (self.load, self.pv, self.price) if series is not None}
+        lengths = {len(series) for series in (self.load, self.pv, self.price, self.export_price) if series is not None}
         return ["the series must be equally long"] if len(lengths) > 1 else []
 
 
@@ -114,6 +123,7 @@ class Pv(Section):
     name: Name
     bus: Name
     control: Literal["curves", "fixed"] = "curves"
+    phases: PhaseList | None = None
     p_kw: Positive
     s_kva: Positive | None = None
     q_max_kvar: NonNegative | None = None
@@ -126,7 +136,7 @@ class Pv(Section):
 
     def problems(self) -> list[str]:
         if self.control == "fixed":
-            extra = sorted(self.model_fields_set - {"name", "bus", "control", "p_kw"})
+            extra = sorted(self.model_fields_set - {"name", "bus", "control", "p_kw", "phases"})
             return [f"fixed PV has no {key}: remove it" for key in extra]
         too_much = (self.q_max_kvar or 0) > (self.s_kva or self.p_kw)
         return ["q_max_kvar is above its rating in kVA"] if too_much else []

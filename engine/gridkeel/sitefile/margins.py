@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from gridkeel.margins import Margin
 from gridkeel.margins.contingency import Contingencies, Event
 from gridkeel.margins.smallsignal import SmallSignal
+from gridkeel.margins.voltage import VoltageStability
 from gridkeel.network import Network
 from gridkeel.sitefile import schema
 from gridkeel.sitefile.build import most_detailed
@@ -21,11 +22,23 @@ def _small_signal(file: schema.SiteFile, network: Network, rate: float) -> tuple
     return SmallSignal(rate, asked), SmallSignal(rate, detail, f"small-signal-{detail}")
 
 
+def _voltage_stability(given: schema.Stability) -> tuple[Margin, ...]:
+    if given.singular_value_min is None and given.singular_value_gain_pct is None:
+        return ()
+    gain = given.singular_value_gain_pct / 100 if given.singular_value_gain_pct else None
+    return (VoltageStability(given.singular_value_min or 0.0, given.singular_value_base_kva, gain),)
+
+
+def _with_phases(names: list[str], network: Network) -> frozenset[str]:
+    """A unit on an unbalanced network trips with all its phases."""
+    return frozenset([*names, *(f"{name}.{phase}" for name in names for phase in (1, 2, 3) if network.phases)])
+
+
 def events_of(file: schema.SiteFile, network: Network) -> list[Event]:
     listed = [
         Event(
             given.name,
-            Outage(frozenset(given.trip), frozenset(given.open)),
+            Outage(_with_phases(given.trip, network), frozenset(given.open)),
             given.load_scale,
             tuple((step.load, complex(step.p_kw, step.q_kvar) / network.base_kva) for step in given.load_steps),
         )
@@ -41,13 +54,13 @@ def _single_outages(network: Network) -> Iterator[Event]:
         # No dispatch can do anything about the loss of the only voltage source.
         if islands(network, outage := Outage(units=frozenset([unit.name]))):
             yield Event(f"trip {unit.name}", outage, automatic=True)
-    for name in network.branches.names:
+    for name in network.line_names:
         yield Event(f"open {name}", Outage(lines=frozenset([name])))
 
 
 def margins_of(file: schema.SiteFile, network: Network, events: list[Event]) -> tuple[Margin, ...]:
     rate, after = file.stability.decay_rate_per_s, file.contingencies
-    margins = _small_signal(file, network, rate)
+    margins = (*_small_signal(file, network, rate), *_voltage_stability(file.stability))
     if not events:
         return margins
     band = (after.frequency_tolerance_hz or file.grid.frequency_tolerance_hz) / network.frequency_hz

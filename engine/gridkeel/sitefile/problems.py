@@ -9,7 +9,7 @@ from pydantic import BaseModel, ValidationError
 from gridkeel.errors import MAX_PROBLEMS_SHOWN, quoted, suggestion
 from gridkeel.network import Network
 
-_NAMED = ("bus", "line", "load", "inverter", "pv", "connection", "generator", "contingency")
+_NAMED = ("bus", "line", "load", "capacitor", "inverter", "pv", "connection", "generator", "contingency")
 _EVENTS = ("trip", "open", "load_steps")
 _MESSAGES = {
     "float_type": "must be a number, without quotes",
@@ -101,9 +101,14 @@ def cross_references(document: Mapping[str, Any], imported: Network | None) -> I
     buses = {table["name"]: table.get("kv") for table in _tables(document, "bus")}
     generators = [unit.name for unit in imported.units] if imported else []
     if imported:
-        buses |= dict(zip(imported.nodes.names, imported.nodes.kv.tolist(), strict=True))
-        for kind, part in (("bus", imported.nodes), ("line", imported.branches), ("load", imported.loads)):
-            names[kind] += part.names
+        places = imported.phases.bus if imported.phases else imported.nodes.names
+        buses |= dict(zip(places, imported.nodes.kv.tolist(), strict=True))
+        for kind, taken in (
+            ("bus", dict.fromkeys(places)),
+            ("line", imported.line_names),
+            ("load", imported.loads.names),
+        ):
+            names[kind] += taken
     units = generators + names["inverter"] + names["pv"] + names["connection"]
     # Loads and units share a name space, because their signals do.
     spaces = {kind: names[kind] for kind in ("bus", "line", "generator", "contingency")}
@@ -118,7 +123,9 @@ def cross_references(document: Mapping[str, Any], imported: Network | None) -> I
     for number, (place, kind, name) in enumerate(unknown if buses else ()):
         hint = suggestion(name, sorted(known[kind])) if number < MAX_PROBLEMS_SHOWN else ""
         yield f"{place}{kind} {quoted(name)} does not exist{hint}"
-    for table in _tables(document, "line"):
+    # On an unbalanced network a line between two voltage levels is a wye-wye transformer.
+    unbalanced = imported.phases if imported else any("phases" in table for table in _tables(document, "bus"))
+    for table in [] if unbalanced else _tables(document, "line"):
         ends = [buses.get(bus) for key in ("from", "to") if isinstance(bus := table.get(key), str)]
         if len(set(levels := [kv for kv in ends if isinstance(kv, int | float)])) > 1:
             yield f"line {quoted(table['name'])}: joins buses of {levels[0]} kV and {levels[1]} kV, and a line has one"

@@ -6,7 +6,18 @@ from pydantic import AfterValidator, Field
 
 from gridkeel.dynamics import Detail
 from gridkeel.sitefile import design_schema
-from gridkeel.sitefile.types import LARGEST, PAIR, Name, NonNegative, Number, Positive, Section, Voltage, plain_name
+from gridkeel.sitefile.types import (
+    LARGEST,
+    PAIR,
+    Name,
+    NonNegative,
+    Number,
+    PhaseList,
+    Positive,
+    Section,
+    Voltage,
+    plain_name,
+)
 
 FORMAT = 1
 MAX_BUSES = 2000
@@ -17,6 +28,17 @@ LoadModel = Literal["impedance", "power"]
 GAIN_KEYS = (("hz_per_kw", "p_pu"), ("v_per_kvar", "q_pu"))
 
 
+def _triangular(rows: list[list[float]]) -> list[list[float]]:
+    lower = all(len(row) == k + 1 for k, row in enumerate(rows))
+    if not (lower or (all(len(row) == len(rows) for row in rows) and rows == [*map(list, zip(*rows, strict=True))])):
+        raise ValueError("must be a symmetric matrix or its lower triangle, as [[1], [0.3, 1]]")
+    return rows
+
+
+Triangle = Annotated[list[list[Number]], Field(min_length=1, max_length=3), AfterValidator(_triangular)]
+Percent = Annotated[float, Field(ge=0, le=100)]
+
+
 class Grid(Section):
     file: Annotated[str, Field(min_length=1, max_length=1000), AfterValidator(plain_name)] | None = None
     frequency_hz: Annotated[float, Field(ge=1, le=1000)] | None = None
@@ -25,13 +47,16 @@ class Grid(Section):
     load_model: LoadModel | None = None
     v_min_pu: Voltage | None = None
     v_max_pu: Voltage | None = None
+    unbalance_max_pct: Annotated[float, Field(gt=0, le=100)] | None = None
+    source_bus: Name | None = None
+    simplify: bool = False
 
     def problems(self) -> list[str]:
         if self.file:
             found = ["base_kva is the network file's: remove it"] if self.base_kva else []
             return found + self._misordered(("v_min_pu", "v_max_pu"))
         found = [] if self.frequency_hz else ["frequency_hz is missing"]
-        for_files = ("load_model", "v_min_pu", "v_max_pu")
+        for_files = ("load_model", "source_bus", "simplify", "v_min_pu", "v_max_pu")
         return found + [
             f"{key} applies to a network file: give `file`, or remove it" for key in for_files if getattr(self, key)
         ]
@@ -40,6 +65,9 @@ class Grid(Section):
 class Stability(Section):
     decay_rate_per_s: NonNegative = 0.0
     model: Detail | None = None
+    singular_value_min: NonNegative | None = None
+    singular_value_gain_pct: Annotated[float, Field(ge=0, le=1000)] | None = None
+    singular_value_base_kva: Positive = 1000.0
 
 
 class Service(Section):
@@ -85,6 +113,7 @@ class Writes(Section):
 class Bus(Section):
     name: Name
     kv: Annotated[float, Field(ge=0.01, le=2000)]
+    phases: PhaseList | None = None
     v_min_pu: Voltage = 0.95
     v_max_pu: Voltage = 1.05
 
@@ -112,22 +141,55 @@ class Line(Impedance):
     end: Name = Field(alias="to")
     c_uf: NonNegative = 0.0
     breaker: bool = False
+    phases: PhaseList | None = None
+    r_matrix_ohm: Triangle | None = None
+    x_matrix_ohm: Triangle | None = None
+    c_matrix_uf: Triangle | None = None
+    tap: list[Annotated[float, Field(ge=0.5, le=1.5)]] | None = None
     s_max_kva: Positive | None = None
     i_max_a: Positive | None = None
 
     def problems(self) -> list[str]:
-        return super().problems() + (["from and to are the same bus"] if self.start == self.end else [])
+        found = ["from and to are the same bus"] if self.start == self.end else []
+        if self.r_matrix_ohm or self.x_matrix_ohm:
+            return found + self._one_of(("r_matrix_ohm", "r_ohm", "r_pu"), ("x_matrix_ohm", "l_mh", "x_ohm", "x_pu"))
+        return found + super().problems()
 
 
 class Load(Section):
     name: Name
     bus: Name
-    model: LoadModel = "power"
+    phases: PhaseList | None = None
+    connection: Literal["wye", "delta"] = "wye"
+    model: Literal["impedance", "power", "current"] = "power"
     p_kw: Number
     q_kvar: Number = 0.0
 
     def problems(self) -> list[str]:
         return ["p_kw is negative: describe generation as a grid-following [[inverter]]"] if self.p_kw < 0 else []
+
+
+class Capacitor(Section):
+    name: Name
+    bus: Name
+    kvar: Positive
+    phases: PhaseList | None = None
+
+
+class Battery(Section):
+    capacity_kwh: Positive
+    soc_pct: Percent = 50.0
+    soc_min_pct: Percent = 10.0
+    soc_max_pct: Percent = 90.0
+    reserve_pct: Percent = 0.0
+    terminal_pct: Percent | None = None
+    charge_efficiency: Annotated[float, Field(ge=0.1, le=1)] = 0.95
+    discharge_efficiency: Annotated[float, Field(ge=0.1, le=1)] = 0.95
+    self_discharge_pct_per_h: Annotated[float, Field(ge=0, le=50)] = 0.0
+    wear_per_kwh: NonNegative = 0.0
+
+    def problems(self) -> list[str]:
+        return self._misordered(*((key, "soc_max_pct") for key in ("soc_min_pct", "reserve_pct", "terminal_pct")))
 
 
 class Cost(Section):
@@ -229,9 +291,12 @@ class Inverter(UnitKeys):
     p_max_kw: Number
     q_min_kvar: Number
     q_max_kvar: Number
+    phases: PhaseList | None = None
+    battery: Battery | None = None
 
     def problems(self) -> list[str]:
-        return self.control_problems()
+        idle = not self.battery or self.p_min_kw < 0 < self.p_max_kw
+        return self.control_problems() + ([] if idle else ["a battery needs p_min_kw under zero and p_max_kw over it"])
 
 
 class Connection(Section):
@@ -284,6 +349,8 @@ class SiteFile(Section):
     estimation: Estimation = Estimation()
     writes: Writes = Writes()
     design: design_schema.Design = design_schema.Design()
+    horizon: design_schema.Horizon = design_schema.Horizon()
+    capacitor: list[Capacitor] = Field([], max_length=MAX_ELEMENTS)
     forecast: design_schema.Forecast = design_schema.Forecast()
     pv: list[design_schema.Pv] = Field([], max_length=MAX_UNITS)
     generators: UnitKeys | None = None

@@ -1,7 +1,9 @@
-"""The design study that a site file describes."""
+"""What a site file says about time: its design study, or its horizon."""
 
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
@@ -9,16 +11,38 @@ from gridkeel.design.curves import curve_units
 from gridkeel.design.window import Study
 from gridkeel.forecast import DAY_S, Forecast
 from gridkeel.forecast.sheet import MAX_BYTES, parse_forecast
+from gridkeel.horizon.outlook import Schedule
 from gridkeel.network import Control, Network
 from gridkeel.sitefile import design_schema, schema
 from gridkeel.textfile import read_bytes
 
 
+def _looks_ahead(file: schema.SiteFile, network: Network) -> bool:
+    return bool(network.batteries or file.pv or file.model_fields_set & {"horizon", "forecast"})
+
+
+def _fixed_pv(file: schema.SiteFile, network: Network) -> tuple[str, ...]:
+    """Their names among the loads: one for each phase on an unbalanced network."""
+    given = {pv.name for pv in file.pv if pv.control == "fixed"}
+    return tuple(name for name in network.loads.names if (name.rpartition(".")[0] if network.phases else name) in given)
+
+
+def schedule_of(file: schema.SiteFile, network: Network, folder: Path) -> Schedule | None:
+    if curve_units(network) or not _looks_ahead(file, network):
+        return None
+    forecast = _forecast(file, network, folder, file.horizon.zone)
+    return Schedule(file.horizon, _fixed_pv(file, network), forecast, file.forecast)
+
+
 def study_problems(file: schema.SiteFile, network: Network) -> Iterator[str]:
     if not curve_units(network):
-        if file.pv or file.model_fields_set & {"design", "forecast"}:
-            yield '[design], [forecast] and [[pv]] need at least one [[pv]] with control = "curves"'
+        if "design" in file.model_fields_set:
+            yield '[design] needs at least one [[pv]] with control = "curves"'
+        if _looks_ahead(file, network) and network.units_with(Control.SLACK, Control.VOLTAGE):
+            yield "a horizon needs a grid connection or inverters: give [generators] a `control`"
         return
+    if "horizon" in file.model_fields_set:
+        yield "a site has either curves or a [horizon]: remove one"
     if others := [unit.name for unit in network.units if unit.control not in (Control.CURVES, Control.STIFF)]:
         yield f"curves are designed for a feeder whose only other sources are grid connections: remove {others[0]}"
     if file.contingency or file.contingencies.all_single_outages or file.stability.decay_rate_per_s:
@@ -33,8 +57,8 @@ def ratings_kw(network: Network) -> dict[str, float]:
     }
 
 
-def _forecast(file: schema.SiteFile, network: Network, folder: Path) -> Forecast | None:
-    given, zone = file.forecast, file.design.zone
+def _forecast(file: schema.SiteFile, network: Network, folder: Path, zone: ZoneInfo) -> Forecast | None:
+    given = file.forecast
     if given.daily:
         series = {key: np.array(values) for key, values in given.daily if values is not None}
         return Forecast(np.arange(len(given.daily.load)) * DAY_S / len(given.daily.load), series, zone)
@@ -44,18 +68,21 @@ def _forecast(file: schema.SiteFile, network: Network, folder: Path) -> Forecast
 
 
 def study_of(file: schema.SiteFile, network: Network, folder: Path) -> Study | None:
-    if not (following := [pv for pv in file.pv if pv.control == "curves"]):
+    tables = {pv.name: pv for pv in file.pv}
+    following = [tables[unit.name.rpartition(".")[0] if network.phases else unit.name] for unit in curve_units(network)]
+    if not following:
         return None
     common = design_schema.IEEE_1547 if file.design.ranges == "ieee1547" else design_schema.Ranges()
     own = (pv.ranges.model_dump(exclude_unset=True) if pv.ranges else {} for pv in following)
-    kva = network.base_kva
+    parts = Counter(pv.name for pv in following)
+    bases = [(pv, network.base_kva * parts[pv.name]) for pv in following]
     return Study(
         rules=file.design,
-        fixed_pv=tuple(pv.name for pv in file.pv if pv.control == "fixed"),
-        forecast=_forecast(file, network, folder),
+        fixed_pv=_fixed_pv(file, network),
+        forecast=_forecast(file, network, folder, file.design.zone),
         ranges=tuple(common.model_copy(update=changes) for changes in own),
         slopes=tuple(
-            (pv.kvar_per_pu and pv.kvar_per_pu / kva, pv.kw_per_pu and pv.kw_per_pu / kva) for pv in following
+            (pv.kvar_per_pu and pv.kvar_per_pu / kva, pv.kw_per_pu and pv.kw_per_pu / kva) for pv, kva in bases
         ),
         source=file.forecast,
     )

@@ -29,6 +29,17 @@ Voltage = Annotated[float, Field(ge=0.5, le=1.5)]
 PAIR = (Field(min_length=2, max_length=2), AfterValidator(_rising))
 
 
+def _distinct(phases: list[int]) -> list[int]:
+    if len(set(phases)) < len(phases):
+        raise ValueError("must not name a phase twice")
+    return phases
+
+
+PhaseList = Annotated[
+    list[Annotated[int, Field(ge=1, le=3)]], Field(min_length=1, max_length=3), AfterValidator(_distinct)
+]
+
+
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
 

@@ -70,7 +70,28 @@ def _unlimited(name: str, node: int) -> net.Unit:
 
 
 def inverter(given: schema.Inverter, node: int, base: Base) -> net.Unit:
-    return amended(_unlimited(given.name, node), given, base)
+    unit = amended(_unlimited(given.name, node), given, base)
+    if given.battery and (wear := given.battery.wear_per_kwh * base.kva):
+        return replace(unit, cost=replace(unit.cost, pieces=((wear, 0.0), (-wear, 0.0))))
+    return unit
+
+
+def battery(given: schema.Inverter, network: net.Network) -> net.Battery:
+    data, own = given.battery, {f"{given.name}.{phase}" for phase in (1, 2, 3)} if network.phases else {given.name}
+    assert data is not None
+    return net.Battery(
+        name=given.name,
+        units=tuple(unit.name for unit in network.units if unit.name in own),
+        capacity=data.capacity_kwh / network.base_kva,
+        charge=data.soc_pct / 100,
+        lowest=data.soc_min_pct / 100,
+        highest=data.soc_max_pct / 100,
+        reserve=data.reserve_pct / 100,
+        terminal=(min(data.soc_pct, data.soc_max_pct) if data.terminal_pct is None else data.terminal_pct) / 100,
+        charge_efficiency=data.charge_efficiency,
+        discharge_efficiency=data.discharge_efficiency,
+        leak_per_h=data.self_discharge_pct_per_h / 100,
+    )
 
 
 def connection(given: schema.Connection, node: int, base: Base) -> net.Unit:

@@ -64,7 +64,7 @@ def check(
             print_json({"valid": False, "problems": error.problems})
         raise
     wiring, network = wiring.on_loopback(plant_port) if wiring and plant_port else wiring, loaded.network
-    parts = {"buses": network.nodes.names, "lines": network.branches.names, "loads": network.loads.names}
+    parts = {"buses": network.nodes.names, "lines": network.line_names, "loads": network.loads.names}
     sizes = {kind: len(items) for kind, items in parts.items()}
     sizes |= {"units": len(network.units), "devices": len(wiring.devices) if wiring else 0}
     if loaded.study and loaded.study.source.file and loaded.study.forecast is None:

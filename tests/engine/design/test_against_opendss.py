@@ -12,9 +12,9 @@ import pytest
 
 from gridkeel import Dispatcher
 from gridkeel.design.curves import curve_units
-from gridkeel.design.designer import first_start
 from gridkeel.design.flow import flow
 from gridkeel.design.window import window
+from gridkeel.forecast.start import first_start
 from tests.sites import example, site_of
 
 TARGET_PU = 0.002
@@ -105,7 +105,7 @@ def ours(name, method):
         return [*vv_v, *q, own.volt_var_response_s, *vw_v, *p, own.volt_watt_response_s]
 
     curves = np.transpose([column(unit, own) for unit, own in shown.items()])
-    cases = window(network, study, study.forecast, first_start(study), study.rules.steps).cases
+    cases = window(network, study, study.forecast, first_start(study.rules, study.forecast), study.rules.steps).cases
     voltages = np.array([flow(network).settle(network, case, curves).vm for case in cases])
     assert voltages.max(axis=1) == pytest.approx([step.v_max_pu for step in result.design.steps], abs=1e-7)
     return {unit.name: (own.volt_var, own.volt_watt) for unit, own in shown.items()}, voltages

@@ -16,6 +16,7 @@ from gridkeel.design.convex.model import Model
 from gridkeel.design.problem import pose
 from gridkeel.design.window import window
 from gridkeel.errors import GridkeelError
+from gridkeel.forecast.start import first_start
 from gridkeel.gate import Verified
 from tests.sites import changed, site_of
 
@@ -27,7 +28,7 @@ def noon(steps=2, **design):
 def posed(document, held=None, alter=lambda network: network):
     site = site_of(document)
     network, study = alter(site.network), site.study
-    cases = window(network, study, study.forecast, designer.first_start(study), study.rules.steps)
+    cases = window(network, study, study.forecast, first_start(study.rules, study.forecast), study.rules.steps)
     return pose(network, study, cases, held and {name: shapes.ieee1547(network)[:, 0] for name in held})
 
 

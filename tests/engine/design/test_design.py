@@ -4,11 +4,12 @@ import pytest
 import gridkeel
 from gridkeel.design import curves as shapes
 from gridkeel.design import gate
-from gridkeel.design.designer import design, first_start
+from gridkeel.design.designer import design
 from gridkeel.design.flow import flow
 from gridkeel.design.nlp import Nlp, _Search
 from gridkeel.design.problem import paper_slopes, pose
 from gridkeel.design.window import window
+from gridkeel.forecast.start import first_start
 from gridkeel.gate import Verified
 from gridkeel_hil.feeder import Feeder
 from gridkeel_hil.meters import Conditions
@@ -22,7 +23,13 @@ def noon(**design):
 
 def problem_of(document):
     site = site_of(document)
-    cases = window(site.network, site.study, site.study.forecast, first_start(site.study), site.study.rules.steps)
+    cases = window(
+        site.network,
+        site.study,
+        site.study.forecast,
+        first_start(site.study.rules, site.study.forecast),
+        site.study.rules.steps,
+    )
     return pose(site.network, site.study, cases)
 
 

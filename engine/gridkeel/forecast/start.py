@@ -1,0 +1,20 @@
+"""Where a window that is solved on request begins."""
+
+from datetime import UTC, datetime, time
+
+from gridkeel.forecast import Forecast
+from gridkeel.sitefile.design_schema import Timeline
+
+ANY_DAY = (2001, 6, 21)  # a daily profile needs a date, and one with no change of clocks
+
+
+def first_start(rules: Timeline, forecast: Forecast | None) -> datetime:
+    """A time of day is taken on the forecast's first day."""
+    start, zone = rules.start, rules.zone
+    dated = forecast is not None and forecast.daily_in is None
+    begins = (
+        datetime.fromtimestamp(forecast.seconds[0], zone) if forecast and dated else datetime(*ANY_DAY, tzinfo=zone)
+    )
+    if isinstance(start, time):
+        return datetime.combine(begins.date(), start, zone)
+    return begins if start is None else start.replace(tzinfo=start.tzinfo or zone).astimezone(UTC).astimezone(zone)

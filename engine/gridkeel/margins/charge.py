@@ -1,0 +1,65 @@
+"""The batteries' limits of charge, as a margin on one dispatch."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridkeel.arrays import Floats
+from gridkeel.margins import Cuts
+from gridkeel.network import Network
+from gridkeel.point import OperatingPoint, layout
+from gridkeel.result import Check
+
+IDLE = 1e-3  # of its rating: so little power counts as none, since a register or a solver will not hit zero
+
+
+@dataclass(frozen=True)
+class Charge:
+    """Held for `hours`, the dispatch must not take a battery out of its limits, nor further out than it is."""
+
+    charges: tuple[float, ...]  # of the network's batteries
+    hours: float
+
+    def allowed(self, network: Network) -> Floats:
+        """The lowest discharge of each battery, and the highest."""
+        bounds = []
+        for battery, charge in zip(network.batteries, self.charges, strict=True):
+            left, per_hour = battery.after(charge, 0, self.hours), battery.capacity / self.hours
+            most_in = max(battery.highest - left, 0) * per_hour / battery.charge_efficiency
+            bounds.append((-most_in, max(left - battery.lowest, 0) * per_hour * battery.discharge_efficiency))
+        return np.array(bounds).reshape(-1, 2).T
+
+    def _room(self, point: OperatingPoint) -> Cuts:
+        network, first = point.network, layout(point.network).p.start
+        sums = np.zeros((len(network.batteries), len(point.x)))
+        for row, battery in zip(sums, network.batteries, strict=True):
+            row[first + np.array(network.units_of(battery))] = 1
+        ratings = np.tile([sum(network.units[k].rating for k in network.units_of(b)) for b in network.batteries], 2)
+        (lowest, highest), p = self.allowed(network), sums @ point.x
+        return Cuts(np.append(p - lowest, highest - p) / ratings + IDLE, np.vstack([sums, -sums]) / ratings[:, None])
+
+    def constrain(self, point: OperatingPoint) -> list[Cuts]:
+        return [self._room(point)]
+
+    def assess(self, point: OperatingPoint) -> Check:
+        network, room = point.network, self._room(point).values
+        giving, k = divmod(int(np.argmin(room)), len(network.batteries))
+        battery, passed = network.batteries[k], bool(room.min() >= 0)
+        end = 100 * battery.after(self.charges[k], float(point.s.real[network.units_of(battery)].sum()), self.hours)
+        limit, key = (
+            (100 * battery.lowest, "under soc_min_pct") if giving else (100 * battery.highest, "over soc_max_pct")
+        )
+        reason = None if passed else f"{battery.name} would go to {end:.2f}%, {key}"
+        return Check(
+            name="state-of-charge",
+            passed=passed,
+            value=end,
+            limit=limit,
+            unit="%",
+            element=battery.name,
+            reason=reason,
+            spare=room.min(),
+        )
+
+    def widened(self, check: Check) -> None:
+        return None

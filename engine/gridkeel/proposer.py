@@ -1,0 +1,149 @@
+"""A method behind the gate."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import partial
+
+import numpy as np
+
+from gridkeel.errors import GridkeelError, quoted, suggestion
+from gridkeel.gate import Rejected, Verified, verify
+from gridkeel.limits import TOLERANCE, limits
+from gridkeel.margins import Margin
+from gridkeel.margins.voltage import VoltageStability
+from gridkeel.methods import Aim, Method
+from gridkeel.methods.nlp import Nlp, PlainOpf
+from gridkeel.network import Network
+from gridkeel.point import OperatingPoint
+from gridkeel.relaxations import Kind
+from gridkeel.result import Check, Result
+from gridkeel.setpoints import Settings, from_settings, holding, standing, to_settings
+from gridkeel.site import Site
+
+Progress = Callable[[str], None]
+
+
+def _penalised(relaxation: Kind, progress: Progress) -> Method:
+    from gridkeel.relaxations.penalised import Penalised  # cvxpy takes a second to load
+
+    return Penalised(relaxation, progress)
+
+
+def silent(line: str) -> None:
+    pass
+
+
+def check_choice(kind: str, given: str, valid: Collection[str]) -> None:
+    if given not in valid:
+        hint = suggestion(given, valid) or f" (choose from {', '.join(valid)})"
+        raise GridkeelError(f"there is no {kind} {quoted(given)}{hint}")
+
+
+METHODS: dict[str, Callable[[Progress], Method]] = {
+    "nlp": lambda _: Nlp(),
+    "sdp": partial(_penalised, "sdp"),
+    "parabolic": partial(_penalised, "parabolic"),
+    "opf": lambda _: PlainOpf(),
+}
+ATTEMPTS = 8
+TOO_COARSE = "The unrounded settings pass, so the registers are too coarse: use a finer scale, or widen that limit."
+Inset = Mapping[str, float]
+AsStored = Callable[[Settings], Settings]
+
+
+class Proposer:
+    """A method that tries its answers on the gate, and aims further inside if they fail by a hair.
+
+    That happens when coarse registers round a setting over a limit, or a margin is too tight to be certified.
+    Contingencies join the optimisation in the same way, once the gate has found them wanting.
+    """
+
+    def __init__(
+        self, site: Site, method: str = "nlp", progress: Progress = silent, inset: Inset | None = None
+    ) -> None:
+        """`inset` keeps further inside the limits of some checks, by so many of their units."""
+        check_choice("method", method, METHODS)
+        self._margins, self._method, self._inset = site.margins, METHODS[method](progress), inset or {}
+        self._asked, self._cheapest = site.margins, PlainOpf()
+        self.floor = 0.0  # of voltage stability, if the latest dispatch set one
+        self._structure, self._aim = b"", Aim(site.margins, np.zeros(0))
+
+    def _closest(self, network: Network, margins: tuple[Margin, ...]) -> Aim:
+        aim = Aim.closest(network, margins)
+        aim.limit_backoff += [self._inset.get(row.check, 0.0) / row.scale for row in limits(network).rows]
+        return aim
+
+    def propose(self, network: Network, as_stored: AsStored = dict, extra: Sequence[Margin] = ()) -> Settings | Result:
+        """Settings that the gate should pass, or a result that says why there are none."""
+        verdict = self.decide(network, as_stored, extra)
+        return dict(verdict.settings) if isinstance(verdict, Verified) else verdict
+
+    def decide(self, network: Network, as_stored: AsStored = dict, extra: Sequence[Margin] = ()) -> Verified | Result:
+        """For a pinned unit, `as_stored` must give the settings that it holds, whatever it is told.
+
+        `extra` are margins for this dispatch alone.
+        """
+        if network.structure != self._structure:
+            self._structure, self._aim = network.structure, self._closest(network, self._margins)
+        own = len(self._asked)
+        self._margins, self._aim.margins = (*self._margins[:own], *extra), (*self._aim.margins[:own], *extra)
+        if any(unit.pinned for unit in network.units):
+            self._aim.held = from_settings(network, as_stored(to_settings(network, standing(network))))
+        if isinstance(failure := self._set_floors(network), Result):
+            return failure
+        attempts = 0
+        while not isinstance(point := self._method.propose(network, self._aim), Result):
+            exact = to_settings(network, holding(point))
+            stored = as_stored(exact)
+            verdict = verify(network, self._margins, stored)
+            if isinstance(verdict, Verified):
+                return verdict
+            if self._widen(verdict):
+                continue
+            attempts += 1
+            if attempts == ATTEMPTS or not self._back_off(point, verdict):
+                coarse = stored != exact and isinstance(verify(network, self._margins, exact), Verified)
+                point = verdict.result.model_copy(
+                    update={"reason": f"{verdict.result.reason} {TOO_COARSE}"} if coarse else {}
+                )
+                break
+        self._aim = self._closest(network, self._aim.margins)
+        return point
+
+    def _set_floors(self, network: Network) -> Result | None:
+        """A margin that is a gain over the cheapest dispatch needs that dispatch first."""
+        for k, margin in enumerate(self._asked):
+            if isinstance(margin, VoltageStability) and margin.gain is not None:
+                if isinstance(cheapest := self._cheapest.propose(network, self._aim), Result):
+                    return cheapest
+                raised = margin.above(cheapest)
+                self._margins = (*self._margins[:k], raised, *self._margins[k + 1 :])
+                self._aim.margins = (*self._aim.margins[:k], raised, *self._aim.margins[k + 1 :])
+                self.floor = raised.floor
+        return None
+
+    def _failed(self, verdict: Rejected) -> dict[int, Check]:
+        """The failed checks of the margins, which the gate lists first."""
+        checks = verdict.result.checks[: len(self._margins)] if verdict.point else []
+        return {k: check for k, check in enumerate(checks) if not check.passed}
+
+    def _widen(self, verdict: Rejected) -> bool:
+        """Bring in what the gate found and the method was not yet asked to keep. False if there is nothing."""
+        margins = self._aim.margins
+        wider = {k: margin for k, check in self._failed(verdict).items() if (margin := margins[k].widened(check))}
+        self._aim.margins = tuple(wider.get(k, margin) for k, margin in enumerate(margins))
+        return bool(wider)
+
+    def _back_off(self, aimed_at: OperatingPoint, verdict: Rejected) -> bool:
+        """False if the gate found nothing that aiming further inside could mend."""
+        if (reached := verdict.point) is None:
+            return False
+        table, aim = limits(reached.network), self._aim
+        for k, check in self._failed(verdict).items():
+            aimed = aim.margins[k].assess(aimed_at).spare
+            if aimed is None or check.spare is None or aimed < 0:
+                return False
+            aim.margin_backoff = max(4 * aim.margin_backoff, 1.5 * (aimed - check.spare))
+        room = table.room(table.values(reached))
+        broken = room < -TOLERANCE
+        aim.limit_backoff[broken] = 1.5 * (aim.limit_backoff[broken] - room[broken])
+        return True
