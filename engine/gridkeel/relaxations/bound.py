@@ -27,6 +27,8 @@ TILTS = (1e-6, 1e-4, 1e-2)
 
 def lower_bound(network: Network, kind: Kind) -> float:
     """A cost per hour that no dispatch within the network's limits can beat. Raises `RelaxationError`."""
+    if network.phases:
+        raise RelaxationError(f"the {kind} bound needs a balanced network, and this one is unbalanced: leave it out")
     if (nodes := len(network.nodes.names)) > MAX_NODES[kind]:
         way_out = ": use the parabolic bound" if nodes <= MAX_NODES["parabolic"] else ""
         raise RelaxationError(

@@ -39,6 +39,10 @@ class Penalised:
         self._kind, self._progress = kind, progress
 
     def propose(self, network: Network, aim: Aim) -> OperatingPoint | Result:
+        if network.phases:
+            raise RelaxationError(
+                f"method {self._kind} needs a balanced network, and this one is unbalanced: use method nlp"
+            )
         buses, inverters = len(network.nodes.names), sum(unit.dynamics is not None for unit in network.units)
         for count, most, what in (buses, MAX_NODES, "buses"), (inverters, MAX_INVERTERS, "inverters"):
             if count > most:

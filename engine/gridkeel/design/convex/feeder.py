@@ -26,6 +26,8 @@ HIGHEST_PU = 1.5  # stands in for an absent voltage limit
 def _parents(network: Network, name: str) -> Ints:
     """The node upstream of each node; negative at the connection."""
     lines, size, way_out = network.branches, len(network.nodes.names), "use method nlp"
+    if network.phases:
+        raise GridkeelError(f"method {name} needs a balanced network, and this one is unbalanced: {way_out}")
     if len(network.references) != 1:
         count = len(network.references)
         raise GridkeelError(f"method {name} needs a radial network with one grid connection, not {count}: {way_out}")
