@@ -82,6 +82,8 @@ def _required(element: Element, mapped: set[str]) -> dict[str, str]:
     """The quantities that must be mapped, each with the reason and the way out."""
     if element.role in (Role.CONNECTION, Role.BREAKER):
         return {}
+    if element.role is Role.CHARGE:
+        return {"soc_pct": "a battery is planned from its measured charge (add the point)"}
     if element.role is Role.LOAD:
         why = "a metered load needs p_kw, q_kvar and v_pu (map all three, or none)"
         return dict.fromkeys(MEASUREMENTS[Role.LOAD], why) if mapped else {}

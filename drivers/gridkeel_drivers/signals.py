@@ -12,11 +12,12 @@ class Role(StrEnum):
     CONNECTION = "connection"
     LOAD = "load"
     BREAKER = "breaker"
+    CHARGE = "charge"  # of a battery, whose power goes through one unit, or one on each phase
 
 
 @dataclass(frozen=True)
 class Element:
-    """A unit, load or line breaker of the site. `nominal_v` is in line-to-line volts."""
+    """A unit, load, line breaker or battery's charge. `nominal_v` is line to line, or on one phase to neutral."""
 
     name: str
     role: Role
@@ -34,6 +35,7 @@ MEASUREMENTS: dict[Role, tuple[str, ...]] = {
     Role.CONNECTION: ("p_kw", "q_kvar", "v_pu", "frequency_hz", "closed"),
     Role.LOAD: ("p_kw", "q_kvar", "v_pu"),
     Role.BREAKER: ("closed",),
+    Role.CHARGE: ("soc_pct",),
 }
 
 # A unit that hears nothing for valid_s seconds (0: never) puts its fallback values in force, and keeps its gains.
@@ -51,6 +53,7 @@ SETTINGS: dict[Role, tuple[str, ...]] = {
     Role.CONNECTION: (),
     Role.LOAD: (),
     Role.BREAKER: (),
+    Role.CHARGE: (),
 }
 
 _SETTING_QUANTITIES = frozenset(quantity for quantities in SETTINGS.values() for quantity in quantities)

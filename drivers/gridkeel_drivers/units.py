@@ -18,6 +18,8 @@ def unit_factors(quantity: str, nominal_v: float) -> dict[str, float]:
             return {"Hz/kW": 1.0, "Hz/W": 1e3, "Hz/MW": 1e-3, "mHz/kW": 1e-3, "rad/s/W": 1e3 / tau, "rad/s/kW": 1 / tau}
         case "v_per_kvar":
             return {"V/kvar": 1.0, "V/var": 1e3, "V/Mvar": 1e-3, "pu/kvar": nominal_v, "pu/Mvar": nominal_v / 1e3}
+        case "soc_pct":
+            return {"%": 1.0, "pu": 100.0}
         case "valid_s":
             return {"s": 1.0, "ms": 1e-3}
         case _:

@@ -17,7 +17,7 @@ from gridkeel.forecast.start import first_start
 from gridkeel.gate import Verified
 from gridkeel.horizon.lookahead import Lookahead
 from gridkeel.horizon.outlook import Schedule, expected, periods
-from gridkeel.horizon.planner import following
+from gridkeel.horizon.steps import following
 from gridkeel.network import Network
 from gridkeel.powerflow import settle
 from gridkeel.proposer import Progress, Proposer, check_choice, silent
@@ -92,8 +92,8 @@ class Dispatcher:
         charges = {battery.name: battery.charge for battery in network.batteries}
         if isinstance(planned := self._lookahead.plan(window, charges), Result):
             return planned
-        network, limit = following(window[0].network, planned.markets[0], charges, window[0].hours)
-        verdict = self._proposer.decide(network, extra=[limit] if charges else [])
+        network, limits = following(window[0].network, planned.markets[0], charges, window[0].hours)
+        verdict = self._proposer.decide(network, extra=limits)
         return (verdict.result if isinstance(verdict, Verified) else verdict).model_copy(update={"plan": planned.plan})
 
     def solve(self, *, load_scale: float = 1.0) -> Result:

@@ -23,6 +23,7 @@ from gridkeel.switching import Switching, Wave
 
 STEP_COUNTS = (1, 2, 4, 8)
 TOWARDS_STANDING = (1.0, 0.5, 0.25)
+EachIsland = Sequence[Sequence[Margin]]
 
 
 @dataclass(frozen=True)
@@ -66,11 +67,16 @@ class Move(Sealed):
     fallback: Settings
 
 
-def plan(targets: Sequence[tuple[Network, Verified]], holdings: Holdings, rules: Rules) -> Move | Result:
-    """`targets` are the islands with their verified dispatches. A result says why there is no safe way to them."""
+def plan(
+    targets: Sequence[tuple[Network, Verified]], holdings: Holdings, rules: Rules, margins: EachIsland | None = None
+) -> Move | Result:
+    """`targets` are the islands with their verified dispatches. A result says why there is no safe way to them.
+
+    `margins` are those of this cycle: the rules' own with their floors set, and then any more.
+    """
     if any(type(verdict) is not Verified for _, verdict in targets):
         raise TypeError("a move starts from the gate's Verified")
-    return _Planner(targets, holdings, rules).plan()
+    return _Planner(targets, holdings, rules, margins or [rules.margins] * len(targets)).plan()
 
 
 def no_way(target: Result, reason: str) -> Result:
@@ -87,9 +93,13 @@ def _between(start: Settings, end: Settings, part: float) -> dict[str, float]:
 
 
 class _Planner:
-    def __init__(self, targets: Sequence[tuple[Network, Verified]], holdings: Holdings, rules: Rules) -> None:
+    def __init__(
+        self, targets: Sequence[tuple[Network, Verified]], holdings: Holdings, rules: Rules, margins: EachIsland
+    ) -> None:
         self._networks, self._verdicts = [network for network, _ in targets], [verdict for _, verdict in targets]
-        self._holdings, self._rules = holdings, rules
+        self._holdings, self._rules, self._margins = holdings, rules, margins
+        # A gain over today's cheapest dispatch says nothing about settings that may have to last.
+        self._lasting = [(*rules.margins, *own[len(rules.margins) :]) for own in margins]
         self._target = {name: value for verdict in self._verdicts for name, value in verdict.settings.items()}
         self._present = {name: holdings.present[name] for name in self._target}
         ours = {device: [s for s in signals if s in self._target] for device, signals in holdings.devices.items()}
@@ -122,10 +132,10 @@ class _Planner:
     def _stored(self, settings: Settings) -> dict[str, float]:
         return dict(self._holdings.as_stored(settings))
 
-    def _verify(self, settings: Settings) -> list[Result] | None:
+    def _verify(self, settings: Settings, margins: EachIsland) -> list[Result] | None:
         verdicts = [
-            verify(network, self._rules.margins, {name: settings[name] for name in verdict.settings})
-            for network, verdict in zip(self._networks, self._verdicts, strict=True)
+            verify(network, own, {name: settings[name] for name in verdict.settings})
+            for network, verdict, own in zip(self._networks, self._verdicts, margins, strict=True)
         ]
         return [verdict.result for verdict in verdicts] if all(isinstance(v, Verified) for v in verdicts) else None
 
@@ -145,7 +155,7 @@ class _Planner:
             if all(abs(target[s] - present[s]) <= band.get(_quantity(s), 0.01 * abs(present[s])) for s in signals)
             for name in signals
         }
-        if target | kept != target and (results := self._verify(target | kept)):
+        if target | kept != target and (results := self._verify(target | kept, self._margins)):
             return target | kept, results
         return target, [verdict.result for verdict in self._verdicts]
 
@@ -209,7 +219,7 @@ class _Planner:
             singles = (
                 self._switching.switched(end, wave, reverted) for wave in self._switching.changing(end, reverted)
             )
-            if self._verify(reverted) and all(self._judge(state).spare >= 0 for state in singles):
+            if self._verify(reverted, self._lasting) and all(self._judge(state).spare >= 0 for state in singles):
                 return {name: reverted[name] for name in watched}
         return {name: end[name] for name in watched}
 

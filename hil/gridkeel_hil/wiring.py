@@ -61,6 +61,8 @@ def _free_ports() -> int:
 
 
 def runnable(site: Site) -> bool:
+    if site.network.phases:  # its plant is in steady state
+        return all(unit.control in _ROLES for unit in site.network.units)
     return all(unit.dynamics or unit.control in (Control.STIFF, Control.CURVES) for unit in site.network.units)
 
 
@@ -74,6 +76,7 @@ def elements_of(site: Site) -> list[Element]:
         *(Element(u.name, _ROLES[u.control], volts[u.node], bool(u.m_range or u.n_range)) for u in network.units),
         *(Element(name, Role.LOAD, volts[node]) for name, node in zip(loads.names, loads.node, strict=True)),
         *(Element(name, Role.BREAKER, 1.0) for name in site.breakers),
+        *(Element(battery.name, Role.CHARGE, 1.0) for battery in network.batteries),
     ]
 
 

@@ -21,9 +21,10 @@ from gridkeel_drivers.fleet import Quality
 from gridkeel_drivers.link import Link
 from gridkeel_service.boxes import box_routes
 from gridkeel_service.control import ControlLoop
-from gridkeel_service.design_api import design_routes
 from gridkeel_service.designing import Designer
+from gridkeel_service.forecast_api import timed_routes
 from gridkeel_service.metrics import Metrics
+from gridkeel_service.planning import Planning
 from gridkeel_service.records import Dispatch, Measurements, UnitSetpoint, unit_setpoint
 from gridkeel_service.situation import Alarm
 from gridkeel_service.store import Store, StoreError
@@ -138,7 +139,12 @@ def _data_routes(loop: ControlLoop, store: Store) -> APIRouter:
 
 
 def create_app(
-    loop: ControlLoop, store: Store, metrics: Metrics, links: Mapping[str, Link], token: str, designer: Designer | None
+    loop: ControlLoop,
+    store: Store,
+    metrics: Metrics,
+    links: Mapping[str, Link],
+    token: str,
+    timed: Designer | Planning | None,
 ) -> FastAPI:
     async def authorise(
         given: Annotated[HTTPAuthorizationCredentials | None, Depends(HTTPBearer(auto_error=False))],
@@ -156,8 +162,8 @@ def create_app(
     )
     guarded = APIRouter(dependencies=[Depends(authorise)], responses=_problems(401))
     guarded.include_router(_data_routes(loop, store))
-    if designer:
-        guarded.include_router(design_routes(designer))
+    if timed:
+        guarded.include_router(timed_routes(timed))
 
     @guarded.get("/metrics", tags=["health"], response_class=Response)
     async def prometheus() -> Response:

@@ -34,7 +34,9 @@ class ControlLoop:
 
     async def step(self) -> Dispatch:
         dispatch, evidence = await self._cycle.run()
-        seen = measurements(self.site.network, evidence.view.snapshot) if evidence.view else None
+        network, market = self.site.network, evidence.situation.market if evidence.situation else None
+        priced = network.in_market(market) if market else network
+        seen = measurements(priced, evidence.view.snapshot) if evidence.view else None
         self.latest, self.measurements, self._finished_at = dispatch, seen or self.measurements, monotonic()
         if dispatch.applied:
             self.applied |= dict.fromkeys(dispatch.units, (dispatch, self._finished_at - dispatch.seconds))

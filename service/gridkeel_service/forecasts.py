@@ -7,6 +7,7 @@ from gridkeel.design.window import Study
 from gridkeel.errors import GridkeelError, SiteError
 from gridkeel.forecast import Forecast
 from gridkeel.forecast.sheet import MAX_BYTES, parse_forecast
+from gridkeel.horizon.outlook import Schedule
 from gridkeel.site import Site
 from gridkeel.sitefile.study import ratings_kw
 from gridkeel.textfile import read_bytes
@@ -28,16 +29,16 @@ class _Source:
 
 
 class Forecasts:
-    def __init__(self, site: Site, study: Study, database: Path) -> None:
-        self._zone, self._ratings = study.rules.zone, ratings_kw(site.network)
+    def __init__(self, site: Site, timed: Study | Schedule, database: Path) -> None:
+        self._zone, self._ratings = timed.rules.zone, ratings_kw(site.network)
         # The order of day and month that came with an upload is kept in the file's name.
         self._uploads = {
             order: _Source(database.with_suffix(f".forecast-{order or 'iso'}.csv"), order) for order in DATE_ORDERS
         }
-        own = [_Source(site.path.parent / study.source.file, study.source.date_order)] if study.source.file else []
+        own = [_Source(site.path.parent / timed.source.file, timed.source.date_order)] if timed.source.file else []
         self._sources = [*own, *self._uploads.values()]
         self._read: object = None
-        self.current: Forecast | None = study.forecast
+        self.current: Forecast | None = timed.forecast
         self.problem: str | None = None  # with the newest file; the last good forecast stays in force
 
     def refresh(self) -> bool:

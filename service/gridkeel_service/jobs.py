@@ -1,13 +1,18 @@
 """What worker processes do. Each job prepares itself, then returns the function that answers a request."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from importlib import import_module
+from itertools import zip_longest
 from typing import Any, Protocol
 
 from gridkeel.bounds import bound_or_reason
+from gridkeel.errors import GridkeelError
+from gridkeel.horizon.outlook import Period, idle_market, own_prices
+from gridkeel.horizon.steps import Planned, resting
+from gridkeel.margins import Margin
 from gridkeel.network import Network
 from gridkeel.relaxations import Kind
 from gridkeel.result import Result
@@ -26,6 +31,13 @@ class Job(Protocol):
 class Problem:
     islands: list[Network]
     as_stored: Callable[[Settings], Settings]
+    limits: Sequence[Sequence[Margin]] = ()  # for each island, the margins of this cycle alone
+
+
+@dataclass(frozen=True)
+class Proposal:
+    settings: Settings
+    floor: float = 0.0  # of voltage stability, where that is a gain over the cheapest dispatch
 
 
 @dataclass(frozen=True)
@@ -35,7 +47,7 @@ class Solving:
     site: Site
 
     def start(self) -> Callable[[Problem], object]:
-        from gridkeel.proposer import Proposer  # the service's own process has no need of the optimiser
+        from gridkeel.proposer import AsStored, Proposer  # the service's own process has no need of the optimiser
 
         # Settings that are left alone inside a deadband must go on passing the gate, so they need that much room.
         band = self.site.writes.deadband
@@ -49,12 +61,48 @@ class Solving:
         def proposer(structure: bytes) -> Proposer:
             return Proposer(self.site, inset=inset)
 
-        def solve(problem: Problem) -> list[Settings | Result]:
-            return [proposer(island.structure).propose(island, problem.as_stored) for island in problem.islands]
+        def propose(island: Network, as_stored: AsStored, limits: Sequence[Margin]) -> Proposal | Result:
+            answer = (own := proposer(island.structure)).propose(island, as_stored, limits)
+            return answer if isinstance(answer, Result) else Proposal(answer, own.floor)
+
+        def solve(problem: Problem) -> list[Proposal | Result]:
+            pairs = zip_longest(problem.islands, problem.limits)
+            return [propose(island, problem.as_stored, limits or ()) for island, limits in pairs]
 
         # This builds the models and the first warm start outside any cycle's deadline.
-        solve(Problem([island.network for island in islands(self.site.network, Outage())], dict))
+        parts = [island.network for island in islands(self.site.network, Outage())]
+        if self.site.schedule:
+            parts = [part.in_market(resting(part, idle_market(part, *own_prices(part)))) for part in parts]
+        solve(Problem(parts, dict))
         return solve
+
+
+@dataclass(frozen=True)
+class Outlook:
+    windows: list[list[Period]]  # for each island
+    charges: Mapping[str, float]
+
+
+@dataclass(frozen=True)
+class LookingAhead:
+    """Answers an `Outlook` with a plan for each island."""
+
+    site: Site
+
+    def start(self) -> Callable[[Outlook], object]:
+        from gridkeel.horizon.lookahead import Lookahead
+
+        @lru_cache(WARM_STARTS)
+        def lookahead(structure: bytes) -> Lookahead:
+            return Lookahead(self.site)
+
+        def plan(window: list[Period], charges: Mapping[str, float]) -> Planned | Result:
+            try:
+                return lookahead(window[0].network.structure).plan(window, charges)
+            except GridkeelError as error:
+                return Result(status="failed", reason=str(error))
+
+        return lambda outlook: [plan(window, outlook.charges) for window in outlook.windows]
 
 
 @dataclass(frozen=True)

@@ -37,6 +37,7 @@ class Metered(Record):
     frequency_hz: float | None = None
     running: bool | None = None
     closed: bool | None = None
+    soc_pct: float | None = None
     quality: Quality = Quality.GOOD
 
 
@@ -49,6 +50,7 @@ class Measurements(Record):
     units: dict[str, Metered]
     loads: dict[str, Metered]
     breakers: dict[str, bool | None] = Field(description="Whether each line that has one is closed.")
+    batteries: dict[str, float | None] = Field(default_factory=dict, description="The charge of each, in percent.")
     faults: dict[str, str] = Field(description="Why a device could not be read, by its name.")
 
 
@@ -94,5 +96,6 @@ def measurements(network: Network, snapshot: Snapshot) -> Measurements:
         units={unit.name: metered[unit.name] for unit in network.units if unit.name in metered},
         loads={name: metered[name] for name in network.loads.names if name in metered},
         breakers={name: metered[name].closed for name in network.line_names if name in metered},
+        batteries={b.name: metered[b.name].soc_pct for b in network.batteries if b.name in metered},
         faults=dict(snapshot.faults),
     )

@@ -28,6 +28,7 @@ from gridkeel_service.dispatching import Dispatching
 from gridkeel_service.field import Field
 from gridkeel_service.forecasts import Forecasts
 from gridkeel_service.metrics import Metrics
+from gridkeel_service.planning import Planning
 from gridkeel_service.processes import in_background
 from gridkeel_service.store import Store
 
@@ -41,6 +42,7 @@ class Service:
     store: Store
     metrics: Metrics
     field: Field
+    planning: Planning | None
 
 
 def write_rules(site: Site, period_s: float) -> Rules:
@@ -70,17 +72,22 @@ async def assembled(
         stack.push_async_callback(field.close)
         await field.start()
         calendar = calendar or Calendar()
-        decider: Dispatching | Designer = Dispatching(site, rules)
+        planning = None
+        if site.schedule:
+            hold_s = max(rules.validity_s, SHORTEST_VALIDITY_S, 2 * period_s * calendar.speed)
+            planning = Planning(site, site.schedule, Forecasts(site, site.schedule, database), calendar.now, hold_s)
+            stack.push_async_callback(planning.close)
+        decider: Dispatching | Designer = Dispatching(site, rules, planning)
         if site.study:
             decider = Designer(site, site.study, Forecasts(site, site.study, database), calendar.now, calendar.speed)
         stack.push_async_callback(decider.solver.close)
         loop = ControlLoop(site, Cycle(field, decider, store, rules.validity_s, calendar.now), period_s)
-        if site.service.bound != "none" and not site.study:
+        if site.service.bound != "none" and not (site.timed or site.network.phases):
             loop.bounder = Bounder(site.service.bound, store, loop.amended)
             await stack.enter_async_context(in_background(loop.bounder.run()))
         metrics = Metrics(decider.solver)
         loop.observers.append(metrics.observe)
-        yield Service(loop, decider, store, metrics, field)
+        yield Service(loop, decider, store, metrics, field, planning)
 
 
 def operator_token() -> tuple[str, bool]:
@@ -125,8 +132,8 @@ async def serving(app: FastAPI, listener: socket.socket) -> AsyncIterator[None]:
 
 @asynccontextmanager
 async def http(service: Service, listener: socket.socket, token: str) -> AsyncIterator[None]:
-    designer = service.decider if isinstance(service.decider, Designer) else None
-    app = create_app(service.loop, service.store, service.metrics, service.field.links, token, designer)
+    timed = service.decider if isinstance(service.decider, Designer) else service.planning
+    app = create_app(service.loop, service.store, service.metrics, service.field.links, token, timed)
     async with serving(app, listener):
         try:
             yield

@@ -6,7 +6,7 @@ from gridkeel.design.curves import curve_units
 from gridkeel.errors import EstimationError, GridkeelError, quoted
 from gridkeel.estimation import estimate, outage_of
 from gridkeel.leeway import pinning
-from gridkeel.network import Network
+from gridkeel.network import Control, Market, Network
 from gridkeel.result import Record
 from gridkeel.site import Site
 from gridkeel.topology import Outage, islands
@@ -14,7 +14,7 @@ from gridkeel_service.field import View, device_faults, some
 
 
 class Alarm(Record):
-    """Something that is wrong now. `kind` is device, reading, unit, model or forecast."""
+    """Something that is wrong now. `kind` is device, reading, unit, model, forecast or plan."""
 
     kind: str
     subject: str
@@ -28,6 +28,7 @@ class Situation:
     held: list[str] = field(default_factory=list)  # the reason for each island that cannot be dispatched
     alarms: list[Alarm] = field(default_factory=list)
     split: bool = False
+    market: Market | None = None  # the forecast's prices now
 
     def about(self, island: Network, reason: str) -> str:
         return f"on the island of bus {quoted(island.nodes.names[0])}, {reason}" if self.split else reason
@@ -82,7 +83,7 @@ def _reason_to_wait(view: View) -> str | None:
 
 def _estimated(site: Site, island: Network, view: View, situation: Situation) -> list[Network]:
     """The island as it is now, or nothing if it has no unit to dispatch."""
-    belief, commanded = view.belief, {unit.name for unit in island.units if unit.dynamics}
+    belief, commanded = view.belief, {unit.name for unit in island.units if unit.control is not Control.STIFF}
     if not commanded:
         return []
     if commanded <= belief.pinned | belief.never_read:

@@ -15,6 +15,7 @@ from gridkeel.gate import Verified, verify
 from gridkeel.proposer import Proposer
 from gridkeel.setpoints import signals
 from gridkeel_service.field import Field
+from gridkeel_service.jobs import Proposal
 from tests.running import on_bench
 from tests.sites import changed, example, random_site, unchecked
 
@@ -123,7 +124,7 @@ def test_a_killed_or_hung_solver_writes_nothing_and_is_replaced(tmp_path, fault,
 def test_a_lying_solver_is_stopped_by_the_gate(tmp_path):
     async def scenario(bench):
         async def plain_opf(problem):
-            return [unchecked(bench.wiring.site, "opf", island) for island in problem.islands]
+            return [Proposal(unchecked(bench.wiring.site, "opf", island)) for island in problem.islands]
 
         bench.service.decider.solver.solve = plain_opf
         await holds(bench, "rejected", "grows at")

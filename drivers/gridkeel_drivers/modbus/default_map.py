@@ -11,7 +11,7 @@ from gridkeel_drivers.signals import MEASUREMENTS, SETTINGS, Element, Role
 
 _UNITS_PER_PORT = 247
 
-_MEASURED_AT = {"p_kw": 0, "q_kvar": 2, "v_pu": 4, "frequency_hz": 6, "running": 8, "closed": 8}
+_MEASURED_AT = {"p_kw": 0, "q_kvar": 2, "v_pu": 4, "frequency_hz": 6, "running": 8, "closed": 8, "soc_pct": 10}
 _STAGED_AT = {"p_set_kw": 0, "q_set_kvar": 2, "v_set_pu": 4, "hz_per_kw": 6, "v_per_kvar": 8}
 _STAGED_AT |= {"fallback_p_kw": 10, "fallback_q_kvar": 12, "fallback_v_pu": 14, "valid_s": 16}
 _STAGED_AT |= {quantity: 42 + 2 * k for k, quantity in enumerate(SETTINGS[Role.CURVES])}
@@ -30,7 +30,7 @@ def default_devices(elements: Sequence[Element], port: int = 5020) -> list[Modbu
         raise ValueError(f"{len(elements)} devices need consecutive ports, which port 0 cannot give (choose a port)")
     return [
         ModbusDevice(
-            name=f"{element.name} breaker" if element.role is Role.BREAKER else element.name,
+            name=f"{element.name} {element.role}" if element.role in (Role.BREAKER, Role.CHARGE) else element.name,
             host=LOOPBACK,
             port=port + index // _UNITS_PER_PORT,
             unit_id=1 + index % _UNITS_PER_PORT,

@@ -40,7 +40,8 @@ def cost_per_h(network: Network, measurements: Mapping[str, float]) -> float | N
     """What the measured outputs cost, if every unit's is measured."""
     if any(f"{unit.name}.p_kw" not in measurements for unit in network.units):
         return None
-    return sum(unit.cost.at(measurements[f"{unit.name}.p_kw"] / network.base_kva) for unit in network.units)
+    outputs = (measurements[f"{unit.name}.p_kw"] / network.base_kva for unit in network.units)
+    return sum(cost.at(p) for cost, p in zip(network.costs, outputs, strict=True))
 
 
 def outage_of(network: Network, states: Mapping[str, float]) -> Outage:

@@ -9,6 +9,7 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 
 from gridkeel.arrays import Floats
 from gridkeel.errors import GridkeelError
+from gridkeel.horizon.steps import power_limits
 from gridkeel.network import Network
 
 INSET = 1e-3  # of the capacity, inside the limits of charge
@@ -22,12 +23,6 @@ class CostCut:
     at: Floats
     cost: float
     slope: Floats
-
-
-def power_limits(network: Network) -> Floats:
-    """The most that each battery can take, and the most that it can give."""
-    groups = [[network.units[k] for k in network.units_of(battery)] for battery in network.batteries]
-    return np.array([[sum(min(-u.p_min, u.s_max) for u in g), sum(min(u.p_max, u.s_max) for u in g)] for g in groups]).T
 
 
 def cheapest_use(

@@ -4,9 +4,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from gridkeel.horizon.outlook import Period
-from gridkeel.horizon.planner import Decide, Planned, plan
+from gridkeel.horizon.planner import plan
+from gridkeel.horizon.steps import Planned
 from gridkeel.margins.voltage import VoltageStability
-from gridkeel.proposer import AsStored, Proposer
+from gridkeel.proposer import Proposer
 from gridkeel.result import Result
 from gridkeel.site import Site
 
@@ -18,14 +19,7 @@ class Lookahead:
         self._site = replace(site, margins=tuple(margins))
         self._proposers: dict[float, Proposer] = {}
 
-    def plan(
-        self, periods: Sequence[Period], charges: Mapping[str, float], as_stored: AsStored = dict
-    ) -> Planned | Result:
-        """`as_stored` gives what pinned units hold."""
+    def plan(self, periods: Sequence[Period], charges: Mapping[str, float]) -> Planned | Result:
         times = [period.time.timestamp() for period in periods]
         self._proposers = {time: self._proposers.get(time) or Proposer(self._site) for time in times}
-
-        def decider(proposer: Proposer) -> Decide:
-            return lambda network: proposer.decide(network, as_stored)
-
-        return plan(periods, [decider(self._proposers[time]) for time in times], charges)
+        return plan(periods, [self._proposers[time].decide for time in times], charges)

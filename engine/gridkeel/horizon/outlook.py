@@ -29,6 +29,10 @@ class Period:
     network: Network  # with its loads, and its prices in `market`
     guessed: bool  # there was no forecast, so loads are as rated, fixed PV is dark, and prices are the site file's
 
+    @property
+    def market(self) -> Market:
+        return self.network.market or idle_market(self.network, *own_prices(self.network))
+
 
 def own_prices(network: Network) -> tuple[float, float]:
     """What the site file says that the first grid connection buys and sells at."""

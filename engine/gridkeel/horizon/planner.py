@@ -12,24 +12,17 @@ import numpy as np
 
 from gridkeel.arrays import Floats
 from gridkeel.gate import Verified
-from gridkeel.horizon.energy import CostCut, cheapest_use, power_limits
+from gridkeel.horizon.energy import CostCut, cheapest_use
 from gridkeel.horizon.outlook import Period
-from gridkeel.margins.charge import Charge
+from gridkeel.horizon.steps import Planned, dearest, power_limits, resting
 from gridkeel.network import Market, Network
 from gridkeel.result import BatteryStep, Plan, PlanStep, Result
 
 ROUNDS = 30
 GAP = 1e-4  # of the window's turnover
 SAME = 1e-4  # of a battery's rating
-YIELD = 0.02  # of its rating: how far a battery gives way to a price that is wrong by all of the dearest one
 
 Decide = Callable[[Network], Verified | Result]
-
-
-@dataclass(frozen=True)
-class Planned:
-    plan: Plan
-    markets: tuple[Market, ...]  # under which an ordinary dispatch follows the plan
 
 
 @dataclass
@@ -44,20 +37,6 @@ class _Step:
 def discharge(network: Network, result: Result) -> Floats:
     kw = [sum(result.units[network.units[k].name].p_kw for k in network.units_of(b)) for b in network.batteries]
     return np.array([own / network.base_kva for own in kw])
-
-
-def _dearest(periods: Sequence[Period]) -> float:
-    """The highest price per unit of energy that any source asks."""
-    units = periods[0].network.units
-    sizes = [unit.rating if np.isfinite(unit.rating) else 0.0 for unit in units]
-    return (
-        max(
-            abs(cost.linear) + 2 * cost.quadratic * size + max((abs(slope) for slope, _ in cost.pieces), default=0.0)
-            for period in periods
-            for cost, size in zip(period.network.costs, sizes, strict=True)
-        )
-        or 1.0
-    )
 
 
 def _evaluate(step: _Step, targets: Floats) -> Result | None:
@@ -75,16 +54,13 @@ def _evaluate(step: _Step, targets: Floats) -> Result | None:
 
 def plan(periods: Sequence[Period], deciders: Sequence[Decide], charges: Mapping[str, float]) -> Planned | Result:
     """`deciders` has one for each step, which keeps that step's warm start."""
-    network, price, hours = periods[0].network, _dearest(periods), np.array([period.hours for period in periods])
-    start, targets = (
-        np.array([charges[b.name] for b in network.batteries]),
-        np.zeros((len(periods), len(network.batteries))),
-    )
-    rating = power_limits(network).max(axis=0) if network.batteries else np.ones(1)
+    network, hours = periods[0].network, np.array([period.hours for period in periods])
+    price = max(dearest(period.network) for period in periods) or 1.0
+    start = np.array([charges[battery.name] for battery in network.batteries])
+    targets, rating = np.zeros((len(periods), len(start))), power_limits(network).max(axis=0)
     steps = [
-        _Step(period, decide, [], replace(period.network.market, firmness=price / (YIELD * rating.min())))
-        for period, decide in zip(periods, deciders, strict=False)
-        if period.network.market
+        _Step(period, decide, [], resting(network, period.market, price))
+        for period, decide in zip(periods, deciders, strict=True)
     ]
     foreseen = np.full(len(steps), -np.inf)
     for _ in range(ROUNDS):
@@ -129,10 +105,3 @@ def _reported(steps: Sequence[_Step], charges: Floats) -> Plan:
         )
         charges = ends
     return Plan(steps=rows, cost=sum(row.hours * row.cost_per_h for row in rows))
-
-
-def following(network: Network, market: Market, charges: Mapping[str, float], hours: float) -> tuple[Network, Charge]:
-    """One dispatch under a step of the plan, which must hold for `hours` at the charges as they are."""
-    limit = Charge(tuple(charges[battery.name] for battery in network.batteries), hours)
-    targets = np.clip(market.targets, *limit.allowed(network)) if network.batteries else np.zeros(0)
-    return network.in_market(replace(market, targets=tuple(targets.tolist()))), limit

@@ -1,12 +1,13 @@
 """The batteries' limits of charge, as a margin on one dispatch."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from gridkeel.arrays import Floats
 from gridkeel.margins import Cuts
-from gridkeel.network import Network
+from gridkeel.network import Battery, Network
 from gridkeel.point import OperatingPoint, layout
 from gridkeel.result import Check
 
@@ -17,17 +18,24 @@ IDLE = 1e-3  # of its rating: so little power counts as none, since a register o
 class Charge:
     """Held for `hours`, the dispatch must not take a battery out of its limits, nor further out than it is."""
 
-    charges: tuple[float, ...]  # of the network's batteries
+    charges: tuple[float | None, ...]  # of the network's batteries; one whose charge is unknown must be idle
     hours: float
 
     def allowed(self, network: Network) -> Floats:
         """The lowest discharge of each battery, and the highest."""
-        bounds = []
-        for battery, charge in zip(network.batteries, self.charges, strict=True):
-            left, per_hour = battery.after(charge, 0, self.hours), battery.capacity / self.hours
-            most_in = max(battery.highest - left, 0) * per_hour / battery.charge_efficiency
-            bounds.append((-most_in, max(left - battery.lowest, 0) * per_hour * battery.discharge_efficiency))
+        bounds = [self._bounds(network, *pair) for pair in zip(network.batteries, self.charges, strict=True)]
         return np.array(bounds).reshape(-1, 2).T
+
+    def _bounds(self, network: Network, battery: Battery, charge: float | None) -> tuple[float, float]:
+        """What a unit out of our reach gives is nobody's choice, so it is allowed for."""
+        units = [network.units[k] for k in network.units_of(battery)]
+        beyond_reach = sum(unit.rating for unit in units if unit.pinned)
+        if charge is None:
+            return -beyond_reach, beyond_reach
+        left, per_hour = battery.after(charge, 0, self.hours), battery.capacity / self.hours
+        most_in = max(battery.highest - left, 0) * per_hour / battery.charge_efficiency
+        most_out = max(left - battery.lowest, 0) * per_hour * battery.discharge_efficiency
+        return -max(most_in, beyond_reach), max(most_out, beyond_reach)
 
     def _room(self, point: OperatingPoint) -> Cuts:
         network, first = point.network, layout(point.network).p.start
@@ -45,21 +53,14 @@ class Charge:
         network, room = point.network, self._room(point).values
         giving, k = divmod(int(np.argmin(room)), len(network.batteries))
         battery, passed = network.batteries[k], bool(room.min() >= 0)
-        end = 100 * battery.after(self.charges[k], float(point.s.real[network.units_of(battery)].sum()), self.hours)
-        limit, key = (
-            (100 * battery.lowest, "under soc_min_pct") if giving else (100 * battery.highest, "over soc_max_pct")
-        )
-        reason = None if passed else f"{battery.name} would go to {end:.2f}%, {key}"
-        return Check(
-            name="state-of-charge",
-            passed=passed,
-            value=end,
-            limit=limit,
-            unit="%",
-            element=battery.name,
-            reason=reason,
-            spare=room.min(),
-        )
+        common: dict[str, Any] = {"name": "state-of-charge", "unit": "%", "element": battery.name, "spare": room.min()}
+        if (charge := self.charges[k]) is None:
+            reason = f"{battery.name} would not be idle, and its charge is unknown"
+            return Check(passed=passed, reason=None if passed else reason, **common)
+        end = 100 * battery.after(charge, float(point.s.real[network.units_of(battery)].sum()), self.hours)
+        limit, key = (battery.lowest, "under soc_min_pct") if giving else (battery.highest, "over soc_max_pct")
+        reason = f"{battery.name} would go to {end:.2f}%, {key}"
+        return Check(passed=passed, value=end, limit=100 * limit, reason=None if passed else reason, **common)
 
     def widened(self, check: Check) -> None:
         return None

@@ -67,9 +67,9 @@ def check(
     parts = {"buses": network.nodes.names, "lines": network.line_names, "loads": network.loads.names}
     sizes = {kind: len(items) for kind, items in parts.items()}
     sizes |= {"units": len(network.units), "devices": len(wiring.devices) if wiring else 0}
-    if loaded.study and loaded.study.source.file and loaded.study.forecast is None:
+    if loaded.timed and loaded.timed.source.file and loaded.timed.forecast is None:
         print(
-            f"{site}: forecast.file {quoted(loaded.study.source.file)} does not exist, so there is no forecast",
+            f"{site}: forecast.file {quoted(loaded.timed.source.file)} does not exist, so there is no forecast",
             file=sys.stderr,
         )
     found = asyncio.run(_inspect(wiring, port)) if wiring and live else {}

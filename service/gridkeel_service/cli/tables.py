@@ -7,7 +7,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from gridkeel.result import Check, DesignDetail, PowerFlow, Result, UnitResult
+from gridkeel.result import Check, DesignDetail, Plan, PowerFlow, Result, UnitResult
 
 WIDEST = 160
 WORST_SHOWN = 10
@@ -55,7 +55,7 @@ def _check_row(check: Check) -> list[str | Text]:
     where = f"{check.model} model" if check.model else check.element or ""
     where += f" after {check.event}" if check.event else ""
     where += f" {check.when}" if check.when else ""
-    digits = 4 if check.unit in ("pu", "1/s") else 2
+    digits = 4 if check.unit in ("pu", "1/s") or check.weakest else 2
     value, limit = (figure(x) if check.name == "droop" else number(x, digits) for x in (check.value, check.limit))
     return [check.name, verdict, value, limit, check.unit or "", where]
 
@@ -94,6 +94,30 @@ def _print_design(result: Result, design: DesignDetail) -> None:
     print_table(["Unit", "Volt-var, pu:kvar", "Volt-watt, pu:kW"], rows, (0, 1, 2))
 
 
+def _print_plan(plan: Plan) -> None:
+    first = plan.steps[0]
+    headings = [f"{name} {what}" for name in first.batteries for what in ("kW", "% after")]
+    rows = (
+        [
+            f"{step.time:%H:%M}{'' if step.forecast else ' (no forecast)'}",
+            *(figure(step.import_per_kwh), figure(step.export_per_kwh), number(step.load_kw, 1)),
+            *(number(x, 1) for battery in step.batteries.values() for x in (battery.p_kw, battery.soc_end_pct)),
+            number(step.cost_per_h, 2),
+            *(number(step.margins.get(name), 4) for name in first.margins),
+        ]
+        for step in plan.steps
+    )
+    print_table(["Plan", "Import", "Export", "Load kW", *headings, "Cost/h", *first.margins], rows)
+    print(f"The plan costs {figure(plan.cost)}. The dispatch above is its first step.")
+
+
+def _print_weakest(check: Check) -> None:
+    shares = ", ".join(f"{node} {share:.0%}" for node, share in (check.weakest or {}).items())
+    print(f"\nVoltage stability, on {figure(check.base_kva)} kVA: weakest at {shares}")
+    if check.loading_margin is not None:
+        print(f"  The load can grow by {check.loading_margin:.0%} before the voltage collapses")
+
+
 def print_result(name: str, result: Result) -> None:
     print(
         f"{name}: {result.status}"
@@ -126,3 +150,7 @@ def print_result(name: str, result: Result) -> None:
             print(f"  {mode.frequency_hz:.2f} Hz, damping ratio {mode.damping_ratio:.3f}; {shares}")
         if check.certificate:
             print(f"  Lyapunov inequality checked on {check.certificate.order} states")
+        if check.weakest:
+            _print_weakest(check)
+    if result.plan:
+        _print_plan(result.plan)
