@@ -183,6 +183,7 @@ class Result(PowerFlow, Verdict):
     lower_bound_per_h: float | None = Field(None, description="No dispatch within the limits can cost less.")
     optimality_gap: float | None = Field(None, description="The cost less its lower bound, as a part of the cost.")
     bound_reason: str | None = Field(None, description="Why there is no lower bound, if one was asked for.")
+    rank_ratio: float | None = Field(None, description="Of method sdp on an unbalanced feeder: zero is rank one.")
     seconds: float = 0.0
     objective: float | None = Field(None, description="Of a curve design, over its window.")
     v_max_pu: float | None = Field(None, description="The highest voltage in a curve design's window.")

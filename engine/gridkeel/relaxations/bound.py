@@ -1,20 +1,26 @@
 """A proven lower bound on the cost of any dispatch, from a convex relaxation of the plain optimal power flow."""
 
 from collections.abc import Mapping
+from functools import partial
 from math import inf
 from threading import Lock
 
 import cvxpy as cp
 import numpy as np
 
+from gridkeel.errors import quoted
 from gridkeel.methods.opf import cost_scale
 from gridkeel.network import Control, Network, per_structure
+from gridkeel.phases import Phases
 from gridkeel.relaxations import Kind, RelaxationError
+from gridkeel.relaxations.branchflow import BranchFlow
 from gridkeel.relaxations.conic import Conic
-from gridkeel.relaxations.duality import lagrangian_bound
+from gridkeel.relaxations.duality import lagrangian_bound, least_over_box, least_over_voltages
 from gridkeel.relaxations.flow import LiftedFlow, times
 from gridkeel.relaxations.lifting import Affine, Constraint
 from gridkeel.relaxations.opf import LiftedOpf, nodal_loads, squared_voltage_range
+from gridkeel.relaxations.phaseloads import linear_loads, nonlinear_loads
+from gridkeel.relaxations.radial import Radial
 from gridkeel.threads import one_blas_thread
 
 MAX_NODES = {"sdp": 500, "parabolic": 5000}
@@ -27,14 +33,14 @@ TILTS = (1e-6, 1e-4, 1e-2)
 
 def lower_bound(network: Network, kind: Kind) -> float:
     """A cost per hour that no dispatch within the network's limits can beat. Raises `RelaxationError`."""
-    if network.phases:
-        raise RelaxationError(f"the {kind} bound needs a balanced network, and this one is unbalanced: leave it out")
-    if (nodes := len(network.nodes.names)) > MAX_NODES[kind]:
+    if network.phases and kind != "sdp":
+        raise RelaxationError(f"the {kind} bound needs a balanced network, and this one is unbalanced: use the sdp one")
+    if not network.phases and (nodes := len(network.nodes.names)) > MAX_NODES[kind]:
         way_out = ": use the parabolic bound" if nodes <= MAX_NODES["parabolic"] else ""
         raise RelaxationError(
             f"the {kind} bound takes up to {MAX_NODES[kind]} buses, and this network has {nodes}{way_out}"
         )
-    best, problem = -inf, relaxation(network, kind)
+    best, problem = -inf, FeederRelaxation(network, network.phases) if network.phases else relaxation(network, kind)
     for settings, tilt in zip(ATTEMPTS, TILTS, strict=True):
         with one_blas_thread():
             status, bound = problem.attempt(network, settings, tilt)
@@ -82,10 +88,33 @@ class Relaxation:
             conic = Conic(self._problem)
         status, _, multipliers = conic.solve(settings)
         w, p, q = map(conic.columns, self._variables)
-        return status, lagrangian_bound(network, self._lifting, conic, (w, p, q), multipliers * scale)
+        over_w = partial(least_over_voltages, network, self._lifting)
+        return status, lagrangian_bound(network, over_w, conic, (w, p, q), multipliers * scale)
 
 
 relaxation = per_structure(Relaxation)
+
+
+class FeederRelaxation:
+    """Of an unbalanced feeder. The margin's inequality is stricter than the margin, so it has no place in a bound."""
+
+    def __init__(self, network: Network, phases: Phases) -> None:
+        tree = Radial(network, phases, "the sdp bound", "leave the bound out")
+        if odd := nonlinear_loads(network, phases):
+            needed = "wye loads of constant power or impedance over the whole voltage range"
+            raise tree.refusal(needed, f"load {quoted(odd[0])} is not one")
+        flow, loads = BranchFlow(tree), linear_loads(network, phases)
+        w, self._reach = cp.Variable(flow.size), flow.reach(network, loads)
+        opf = LiftedOpf(network, flow, w, loads, cost_scale(network))
+        constraints = [*opf.constraints, *flow.physics(w), *flow.phase_limits(w), *flow.switch_limits(w, self._reach)]
+        self._variables, self._conic = (w, opf.p, opf.q), Conic(cp.Problem(cp.Minimize(opf.cost), constraints))
+
+    def attempt(self, network: Network, settings: Mapping[str, object], tilt: float = 0.0) -> tuple[str, float]:
+        """As `Relaxation.attempt`, for its own network. It needs finite voltage limits, so it takes no tilt."""
+        status, _, multipliers = self._conic.solve(settings)
+        w, p, q = map(self._conic.columns, self._variables)
+        over_w = partial(least_over_box, network, self._reach)
+        return status, lagrangian_bound(network, over_w, self._conic, (w, p, q), multipliers * cost_scale(network))
 
 
 def _between_references(network: Network, flow: LiftedFlow, w: Affine) -> list[Constraint]:

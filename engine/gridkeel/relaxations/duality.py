@@ -4,6 +4,7 @@ With z in the dual cone, cost + z'(Ax - b) is at most the cost at every feasible
 set that holds them all is therefore a bound, however badly z was solved for: a poor z only makes it a weak one.
 """
 
+from collections.abc import Callable
 from itertools import combinations
 from math import inf, isfinite
 
@@ -16,10 +17,11 @@ from gridkeel.relaxations.lifting import Lifting
 from gridkeel.relaxations.opf import squared_voltage_range
 
 ROUNDING = 64 * float(np.finfo(float).eps)
+Least = Callable[[Floats, Floats], float]  # of slopes @ w over a set that holds every w, given the slopes' rounding
 
 
 def lagrangian_bound(
-    network: Network, lifting: Lifting, conic: Conic, columns: tuple[slice, slice, slice], multipliers: Floats
+    network: Network, over_w: Least, conic: Conic, columns: tuple[slice, slice, slice], multipliers: Floats
 ) -> float:
     """Per hour, as `multipliers` must be, and minus infinity if they prove nothing. `columns` are W's, p's and q's."""
     if not np.isfinite(multipliers).all():
@@ -35,7 +37,7 @@ def lagrangian_bound(
         _least(unit.cost, by_p, *_ranges(unit)[0]) + _least(Cost(), by_q, *_ranges(unit)[1])
         for unit, by_p, by_q in zip(network.units, slopes[p].tolist(), slopes[q].tolist(), strict=True)
     )
-    voltages = _least_over_voltages(network, lifting, slopes[w], rounding[w])
+    voltages = over_w(slopes[w], rounding[w])
     return float(units + voltages - conic.b @ z - ROUNDING * (np.abs(conic.b) @ np.abs(z) + abs(units)))
 
 
@@ -72,9 +74,19 @@ def _least(cost: Cost, slope: float, low: float, high: float) -> float:
     return min(cost.at(x) + slope * x for x in (min(max(place, low), high) for place in places) if isfinite(x))
 
 
-def _least_over_voltages(network: Network, lifting: Lifting, slopes: Floats, rounding: Floats) -> float:
+def least_over_voltages(network: Network, lifting: Lifting, slopes: Floats, rounding: Floats) -> float:
     """What is left off the diagonal is charged to it, since |W_ij| <= (W_ii + W_jj) / 2."""
     nodes, (low, high) = lifting.nodes, squared_voltage_range(network)
     left_over = np.hypot(*(np.abs(slopes[nodes:]) + rounding[nodes:]).reshape(2, -1))
     net = slopes[:nodes] - rounding[:nodes] - np.bincount(lifting.pairs.ravel(), np.repeat(left_over, 2), nodes) / 2
     return float(net @ np.where(net >= 0, low, high))
+
+
+def least_over_box(network: Network, reach: Floats, slopes: Floats, rounding: Floats) -> float:
+    """w starts with the squared voltages, and no other entry is larger in size than its `reach`."""
+    low, high = squared_voltage_range(network)
+    nodes = len(low)
+    net = slopes[:nodes] - rounding[:nodes]
+    with np.errstate(invalid="ignore"):
+        least = net @ np.where(net >= 0, low, high) - (np.abs(slopes) + rounding)[nodes:] @ reach[nodes:]
+    return float(least) if np.isfinite(least) else -inf

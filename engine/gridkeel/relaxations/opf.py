@@ -5,17 +5,25 @@ subject to  power balance at every node
             limits on voltages, units and branches
 """
 
-from typing import Any
+from typing import Any, Protocol
 
 import cvxpy as cp
 import numpy as np
 
 from gridkeel.arrays import Floats
 from gridkeel.errors import quoted
-from gridkeel.network import Control, Network
+from gridkeel.network import Branches, Control, Network
 from gridkeel.relaxations import RelaxationError
-from gridkeel.relaxations.flow import LiftedFlow, summed_at
-from gridkeel.relaxations.lifting import Affine, Constraint
+from gridkeel.relaxations.flow import summed_at
+from gridkeel.relaxations.lifting import Affine, Constraint, Map
+
+
+class Flow(Protocol):
+    """A power flow that is linear in a vector w, which starts with the nodes' squared voltages."""
+
+    drawn: Map  # the power into the network at each node
+
+    def branch_limits(self, w: Affine, branches: Branches) -> list[Constraint]: ...
 
 
 def nodal_loads(network: Network) -> Floats:
@@ -48,7 +56,7 @@ def between(low: Floats, x: Affine, high: Floats) -> list[Constraint]:
 class LiftedOpf:
     """`loads` is `nodal_loads`, as numbers or as a parameter. The balance rows come first among the constraints."""
 
-    def __init__(self, network: Network, flow: LiftedFlow, w: Affine, loads: Any, cost_scale: float) -> None:
+    def __init__(self, network: Network, flow: Flow, w: Affine, loads: Any, cost_scale: float) -> None:
         units, nodes = network.units, len(network.nodes.names)
         if concave := [unit.name for unit in units if unit.cost.quadratic < 0]:
             raise RelaxationError(f"the relaxations need convex costs, and that of {quoted(concave[0])} is concave")

@@ -20,6 +20,7 @@ from gridkeel.relaxations import Kind, RelaxationError
 from gridkeel.relaxations.chordal import cliques
 from gridkeel.relaxations.lyapunov import slow_modes
 from gridkeel.relaxations.rounds import Answer, Centre, Rounds
+from gridkeel.relaxations.unbalanced import FeederSearch
 from gridkeel.result import Result
 from gridkeel.setpoints import holding, standing
 
@@ -37,11 +38,17 @@ IDLE_ROUNDS = 3
 class Penalised:
     def __init__(self, kind: Kind, progress: Callable[[str], None]) -> None:
         self._kind, self._progress = kind, progress
+        self.rank_ratio: float | None = None  # of the latest proposal, if it was for an unbalanced feeder
 
     def propose(self, network: Network, aim: Aim) -> OperatingPoint | Result:
+        self.rank_ratio = None
+        if network.phases and self._kind == "sdp":
+            search = FeederSearch(network, network.phases, aim, self._progress)
+            found, self.rank_ratio = search.run(), search.rank_ratio
+            return found
         if network.phases:
             raise RelaxationError(
-                f"method {self._kind} needs a balanced network, and this one is unbalanced: use method nlp"
+                f"method {self._kind} needs a balanced network, and this one is unbalanced: use method sdp or nlp"
             )
         buses, inverters = len(network.nodes.names), sum(unit.dynamics is not None for unit in network.units)
         for count, most, what in (buses, MAX_NODES, "buses"), (inverters, MAX_INVERTERS, "inverters"):

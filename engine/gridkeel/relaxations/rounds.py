@@ -62,7 +62,7 @@ class Rounds:
         bounds = exact.bounds(backoff)
         self._low, self._high = bounds.variable_lower, bounds.variable_upper
         self._gain_size = exact.scale[layout(network).m.start : layout(network).size]
-        self._inner = _drawn_in(network, backoff, self._low, self._high)
+        self._inner = drawn_in(network, backoff, self._low, self._high)
 
         branches, entries, every = network.branches, self._flow.lifting.entries, np.arange(len(network.nodes.names))
         start, end, strength = branches.start, branches.end, 1 / np.abs(branches.z)
@@ -142,7 +142,7 @@ class Rounds:
         return held + between(branches.angle_min[wide], across, branches.angle_max[wide])
 
 
-def _drawn_in(network: Network, backoff: Floats, low: Floats, high: Floats) -> Network:
+def drawn_in(network: Network, backoff: Floats, low: Floats, high: Floats) -> Network:
     """The network with narrower limits. Those that are not on plain variables share their group's widest back-off."""
     at, branches, checks = layout(network), network.branches, np.array([row.check for row in limits(network).rows])
     rating, flow, angle = (backoff[checks == name].max(initial=0) for name in ("apparent-power", "line-flow", "angle"))
