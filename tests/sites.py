@@ -149,3 +149,20 @@ def small_feeder():
         "inverter": [following("gen", "far", 300, 0.06, q_min_kvar=-150, q_max_kvar=150)],
         "connection": [{"name": "grid", "bus": "sub", "import_per_kwh": 0.04}],
     }
+
+
+def stored_site(prices, **battery):
+    """A battery and a load next to the grid, with a day in as many steps as there are prices."""
+    defaults = {"capacity_kwh": 400, "soc_pct": 50, "soc_min_pct": 10, "soc_max_pct": 90, "terminal_pct": 50}
+    return {
+        "format": 1,
+        "name": "stored",
+        "grid": {"frequency_hz": 50, "base_kva": 100},
+        "bus": [{"name": "gate", "kv": 0.4}, {"name": "yard", "kv": 0.4}],
+        "line": [{"name": "drop", "from": "gate", "to": "yard", "r_ohm": 1e-4, "x_ohm": 1e-2}],
+        "load": [{"name": "works", "bus": "yard", "p_kw": 40, "q_kvar": 5}],
+        "inverter": [following("bat", "yard", 50, p_min_kw=-50, battery=defaults | battery)],
+        "connection": [{"name": "grid", "bus": "gate", "import_per_kwh": 0.1}],
+        "horizon": {"steps": len(prices), "step_min": 1440 / len(prices), "start": "00:00"},
+        "forecast": {"daily": {"load": [1.0] * len(prices), "price": prices}},
+    }

@@ -31,6 +31,7 @@ class _Source:
 class Forecasts:
     def __init__(self, site: Site, timed: Study | Schedule, database: Path) -> None:
         self._zone, self._ratings = timed.rules.zone, ratings_kw(site.network)
+        self._with_pv = bool(site.study or timed.fixed_pv)
         # The order of day and month that came with an upload is kept in the file's name.
         self._uploads = {
             order: _Source(database.with_suffix(f".forecast-{order or 'iso'}.csv"), order) for order in DATE_ORDERS
@@ -66,4 +67,4 @@ class Forecasts:
             raise GridkeelError(f"the forecast cannot be kept in {path}: {error.strerror}") from error
 
     def _parse(self, data: bytes, source: str, date_order: str | None) -> Forecast:
-        return parse_forecast(data, source, self._zone, self._ratings, date_order)
+        return parse_forecast(data, source, self._zone, self._ratings, date_order, self._with_pv)

@@ -10,11 +10,19 @@ import numpy as np
 from gridkeel.arrays import Floats
 
 DAY_S = 86_400
+PRICES = ("price", "export_price")
+
+
+def value_at(name: str, places: Floats, seconds: Floats, values: Floats, period: float | None) -> Floats:
+    if name not in PRICES:
+        return np.asarray(np.interp(places, seconds, values, period=period))
+    rows = np.searchsorted(seconds, places + 1e-3) - 1  # before a day's first row, the day before's last one holds
+    return values[rows if period else np.maximum(rows, 0)]
 
 
 @dataclass(frozen=True, eq=False)
 class Forecast:
-    """Series that are linear between their rows.
+    """Series that are linear between their rows, except that a price holds until the next.
 
     "load" and "pv" are factors on every load's and PV unit's rating, and "price" is per kWh. A series under an
     element's name is its own factor, and goes before the common one.
@@ -46,5 +54,5 @@ class Forecast:
             return None
         places, period = self._places(times), DAY_S if self.daily_in else None
         keys = [name if name in self.series else common for name in names]
-        found = {key: np.interp(places, self.seconds, self.series[key], period=period) for key in set(keys)}
+        found = {key: value_at(key, places, self.seconds, self.series[key], period) for key in set(keys)}
         return np.array([found[key] for key in keys]).reshape(len(names), len(times)).T

@@ -8,6 +8,7 @@ from typing import Literal
 from zoneinfo import ZoneInfo
 
 from gridkeel.errors import quoted, suggestion
+from gridkeel.forecast import PRICES
 from gridkeel.forecast.problems import CODE_PAGE, Problems
 from gridkeel.forecast.table import Row, plain
 from gridkeel.textfile import UNDECODED
@@ -50,8 +51,8 @@ def _key(name: str) -> str:
 class Vocabulary:
     """The names that one site's forecast may use."""
 
-    def __init__(self, ratings_kw: Mapping[str, float]) -> None:
-        self._ratings = ratings_kw
+    def __init__(self, ratings_kw: Mapping[str, float], with_pv: bool) -> None:
+        self._ratings, self._needed = ratings_kw, COMMON if with_pv else COMMON[:1]
         self._alike: dict[str, list[str]] = defaultdict(list)
         for name in ratings_kw:
             self._alike[_key(name)].append(name)
@@ -96,8 +97,8 @@ class Vocabulary:
 
     def _missing(self, seen: set[str]) -> list[str]:
         """Only what is sure to be needed: the ratings do not say which elements are loads and which are PV."""
-        missing, own = [name for name in COMMON if name not in seen], seen & self._ratings.keys()
-        return missing if not own or (len(missing) == len(COMMON) and len(own) < len(self._ratings)) else []
+        missing, own = [name for name in self._needed if name not in seen], seen & self._ratings.keys()
+        return missing if not own or (len(missing) == len(self._needed) and len(own) < len(self._ratings)) else []
 
     def _name(self, text: str) -> str | None:
         if text in self._ratings:
@@ -140,7 +141,7 @@ class Vocabulary:
             _time_unit(layout, unit)
             return
         short = unit.lower().replace(" ", "")
-        if name in ("price", "export_price"):
+        if name in PRICES:
             if not (price := _PRICE.fullmatch(short)) or short in ("kwh", "mwh"):
                 raise ValueError(f'has the unknown unit {quoted(unit)} (write one like "EUR/kWh" or "EUR/MWh")')
             scale = (0.01 if price["cents"] else 1) * (0.001 if price["energy"] == "m" else 1)

@@ -9,7 +9,7 @@ import numpy as np
 
 from gridkeel.arrays import Floats
 from gridkeel.errors import SiteError, quoted
-from gridkeel.forecast import DAY_S, Forecast
+from gridkeel.forecast import DAY_S, PRICES, Forecast, value_at
 from gridkeel.forecast.columns import COMMON, Series, Vocabulary
 from gridkeel.forecast.gaps import long_gaps
 from gridkeel.forecast.numerals import decimal_marks, number
@@ -28,12 +28,17 @@ _SUMMARIES = ("total", "totals", "sum", "average", "mean", "min", "max")
 
 
 def parse_forecast(
-    data: bytes, source: str, zone: ZoneInfo, ratings_kw: Mapping[str, float], date_order: str | None = None
+    data: bytes,
+    source: str,
+    zone: ZoneInfo,
+    ratings_kw: Mapping[str, float],
+    date_order: str | None = None,
+    with_pv: bool = True,
 ) -> Forecast:
     """Times with no offset are in `zone`. Raises `SiteError`, with the problems by row."""
     if date_order is not None and date_order not in ORDERS:
         raise SiteError(source, [f'date_order must be "dmy" or "mdy", not {quoted(date_order)}'])
-    vocabulary, problems = Vocabulary(ratings_kw), Problems(source)
+    vocabulary, problems = Vocabulary(ratings_kw, with_pv), Problems(source)
     table = read_table(data, source, vocabulary.likeness)
     units = table.rows[0] if table.rows and _holds_units(table.rows[0]) else None
     layout, rows = vocabulary.layout(table.header, units, problems), table.rows[bool(units) :]
@@ -65,10 +70,10 @@ def parse_forecast(
     # A design needs no price, so a price list that ends early must not cost it the load and the PV.
     gaps = long_gaps(
         seconds,
-        (values for name, values in series.items() if name not in ("price", "export_price")),
+        (values for name, values in series.items() if name not in PRICES),
         daily_in is not None,
     )
-    filled = {name: _filled(seconds, values, DAY_S if daily_in else None) for name, values in series.items()}
+    filled = {name: _filled(name, seconds, values, DAY_S if daily_in else None) for name, values in series.items()}
     return Forecast(seconds, filled, daily_in, gaps)
 
 
@@ -138,6 +143,6 @@ def _by_time(
     return ordered
 
 
-def _filled(seconds: Floats, values: Floats, period: int | None) -> Floats:
+def _filled(name: str, seconds: Floats, values: Floats, period: float | None) -> Floats:
     known = ~np.isnan(values)
-    return np.where(known, values, np.interp(seconds, seconds[known], values[known], period=period))
+    return value_at(name, seconds, seconds[known], values[known], period)

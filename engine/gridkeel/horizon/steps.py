@@ -39,7 +39,7 @@ def dearest(network: Network) -> float:
 def resting(network: Network, prices: Market, price: float | None = None) -> Market:
     """At these prices, with every battery asked to be idle. `price` is the dearest, if that is known."""
     zeros = (0.0,) * len(network.batteries)
-    market = Market(prices.buy, prices.sell, zeros, zeros, 0.0)
+    market = Market(prices.buy, prices.sell, zeros, zeros if network.islanded else (prices.buy,) * len(zeros), 0.0)
     if not network.batteries:
         return market
     price = price or dearest(network.in_market(market)) or 1.0

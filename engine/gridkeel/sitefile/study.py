@@ -63,7 +63,8 @@ def _forecast(file: schema.SiteFile, network: Network, folder: Path, zone: ZoneI
         series = {key: np.array(values) for key, values in given.daily if values is not None}
         return Forecast(np.arange(len(given.daily.load)) * DAY_S / len(given.daily.load), series, zone)
     if given.file and (path := folder / given.file).exists():
-        return parse_forecast(read_bytes(path, MAX_BYTES), str(path), zone, ratings_kw(network), given.date_order)
+        data = read_bytes(path, MAX_BYTES)
+        return parse_forecast(data, str(path), zone, ratings_kw(network), given.date_order, bool(file.pv))
     return None
 
 

@@ -114,7 +114,7 @@ async def _simulated_plant(
 ) -> AsyncIterator[int]:
     """`gridkeel plant` in a process of its own. It waits for the first dispatch, since some sites trip without one."""
     flags = ["--port", "0", "--speed", str(speed), "--service", service_url, "--wait", "--json", "--with-parent"]
-    if site.study:  # nothing is estimated from a feeder's meters, and noise would only blur the voltage limit
+    if site.timed:  # both halves share the calendar, and noise would only blur the limits that the plant reports
         start = datetime.fromtimestamp(calendar.start, site.zone)
         flags += ["--noise", "0", "--start", f"{start:%Y-%m-%d %H:%M}", "--epoch", str(calendar.epoch)]
     process = await processes.spawn("gridkeel_service", "plant", *flags, "--", str(site.path))
