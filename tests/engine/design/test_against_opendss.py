@@ -52,7 +52,7 @@ def feeder(document):
         yield f"new pvsystem.{pv['name']} bus1={pv['bus']} kv={kv} {rating} {behaviour}"
     yield f"set voltagebases=[{kv}]"
     yield "calcvoltagebases"
-    yield "set tolerance=1e-10 maxiterations=200 maxcontroliter=5000"
+    yield "set tolerance=1e-10 maxiterations=200 maxcontroliter=1000"
 
 
 def xy_curve(name, corners, base):
@@ -75,6 +75,24 @@ def controls(document, corners):
             )
 
 
+def solve(dss):
+    """With an inverter on a corner of its curve, OpenDSS's controls never say that they are done.
+
+    The voltages must then be seen to stand still over more of their iterations.
+    """
+    try:
+        dss.Solution.Solve()
+    except opendssdirect.DSSException as error:
+        assert "Max Control Iterations" in str(error)
+        seen = []
+        for _ in range(50):
+            dss.Solution.SampleDoControlActions()
+            dss.Solution.SolveNoControl()
+            seen.append(dss.Circuit.AllBusMagPu())
+        assert np.ptp(seen, axis=0).max() < SAME_MODEL_PU
+    assert dss.Solution.Converged()
+
+
 def theirs(dss, document, corners):
     """Voltages, with a row for each step and a column for each bus."""
     daily, rows = document["forecast"]["daily"], []
@@ -85,8 +103,7 @@ def theirs(dss, document, corners):
     for k in range(first, first + document["design"]["steps"]):
         dss.Command(f"set loadmult={daily['load'][k]}")
         dss.Command(f"batchedit pvsystem..* irradiance={daily['pv'][k]}")
-        dss.Solution.Solve()
-        assert dss.Solution.Converged()
+        solve(dss)
         found = dict(zip(dss.Circuit.AllNodeNames(), dss.Circuit.AllBusMagPu(), strict=True))
         rows.append([found[f"{bus['name']}.1"] for bus in document["bus"]])
     return np.array(rows)
