@@ -11,7 +11,8 @@ import pytest
 from gridkeel.errors import SiteError
 from gridkeel_hil.wiring import load_wiring
 from gridkeel_service.service import http, listen
-from tests.running import on_bench, run
+from tests.running import on_bench, run, started
+from tests.service.test_links import by_elements
 from tests.sites import stored_site, written
 
 MIDNIGHT = datetime(2027, 6, 21, tzinfo=UTC)
@@ -131,3 +132,13 @@ def test_solve_prints_the_plan(tmp_path):
     assert done.returncode == 0, done.stderr
     (dear,) = (line.split() for line in done.stdout.splitlines() if line.startswith("12:00"))
     assert (dear[1], float(dear[4])) == ("0.3", pytest.approx(50, abs=0.1))
+
+
+@pytest.mark.parametrize("link", ["opcua", "polled-udp"])
+def test_the_charge_comes_with_its_element_over_other_links(tmp_path, link):
+    document = stored_site(PRICES) | {"device": by_elements(link, ["bat", "works", "grid"])}
+    with started("demo", written(tmp_path, document), "--port", 0, "--period", 0.5) as demo:
+        client = demo.client()
+        assert demo.next("cycle", lambda cycle: cycle["applied"])["alarms"] == []
+        assert client.get("/api/v1/measurements").json()["batteries"] == {"bat": pytest.approx(50, abs=10)}
+        assert demo.stop() == (0, "")
