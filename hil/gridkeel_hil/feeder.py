@@ -17,6 +17,7 @@ from gridkeel.errors import NoEquilibriumError
 from gridkeel.network import Network
 from gridkeel.powerflow import settle
 from gridkeel.setpoints import P, Q, standing
+from gridkeel.steady import load_powers
 from gridkeel_drivers.signals import element_of
 from gridkeel_hil.meters import Conditions, Meters, Wander, metered
 
@@ -86,8 +87,7 @@ class Feeder:
 
     def truth(self) -> dict[str, float]:
         point, alive = self.point, float(not self.tripped)
-        loads = point.network.loads
-        drawn = loads.s * np.where(loads.impedance, point.vm[loads.node] ** 2, 1)
+        drawn = load_powers(point)
         return metered(self._network, alive * point.vm, alive * point.s, np.full(len(point.s), alive), alive * drawn)
 
     def readings(self) -> dict[str, float]:

@@ -13,6 +13,7 @@ from gridkeel_drivers.signals import quantity_of
 LOAD_MEMORY_S = 120.0
 # Meters are better at voltage than at power, and better still at frequency.
 NOISE_SHARE = {"p_kw": 1.0, "q_kvar": 1.0, "v_pu": 0.2, "frequency_hz": 0.005, "running": 0.0, "closed": 0.0}
+NOISE_SHARE["soc_pct"] = 0.0  # a charge is counted, not sampled, so it does not jitter
 
 
 @dataclass(frozen=True)

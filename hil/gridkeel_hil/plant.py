@@ -1,16 +1,19 @@
 """The simulated microgrid: physics, wandering loads, meters and protection. It knows nothing of the optimiser."""
 
 from collections.abc import Callable, Iterable, Mapping
+from datetime import datetime
 
 import numpy as np
 
-from gridkeel.dynamics.simulation import Sample, Simulation
+from gridkeel.arrays import Floats
+from gridkeel.dynamics.simulation import SMALLEST_LOAD, Sample, Simulation
 from gridkeel.errors import ModelError
 from gridkeel.margins.contingency import Event
-from gridkeel.setpoints import from_settings, standing, to_settings
 from gridkeel.site import Site
 from gridkeel.topology import Outage
-from gridkeel_drivers.signals import FALLBACK_OF, element_of, quantity_of
+from gridkeel_hil.batteries import Batteries
+from gridkeel_hil.controllers import Controllers
+from gridkeel_hil.day import FixedPv, network_at
 from gridkeel_hil.meters import Conditions, Meters, Wander, metered
 from gridkeel_hil.protection import Protection
 
@@ -19,46 +22,48 @@ LOAD_CHANGE_S = 1.0
 
 
 class Plant:
-    def __init__(self, site: Site, conditions: Conditions, clock: Callable[[], float] | None = None) -> None:
-        """Watchdogs run on `clock`, by default the simulation's. Against a real-time service give it a real one."""
-        self._network, self._conditions, self._breakers = site.network, conditions, site.breakers
-        self._clock = clock or (lambda: self.simulation.time)
-        self._heard: dict[str, float] = {}
-        setpoints = standing(site.network)
-        self._at_boot = to_settings(site.network, setpoints)
-        for signal, value in list(self._at_boot.items()):
-            if fallback := FALLBACK_OF.get(quantity_of(signal)):
-                self._at_boot |= {f"{element_of(signal)}.{fallback}": value, f"{element_of(signal)}.valid_s": 0.0}
-        self.settings = dict(self._at_boot)
-        self.simulation: Simulation = Simulation(site.network, setpoints, site.detail)
+    def __init__(
+        self,
+        site: Site,
+        conditions: Conditions,
+        clock: Callable[[], float] | None = None,
+        now: Callable[[], datetime] | None = None,
+    ) -> None:
+        """Watchdogs run on `clock`, by default the simulation's. Against a real-time service give it a real one.
+
+        With `now`, loads follow the site's forecast and charges follow that calendar, however fast it runs.
+        """
+        self._site, self._network, self._conditions, self._breakers = site, site.network, conditions, site.breakers
+        self._controllers = Controllers(site.network, clock or (lambda: self.simulation.time))
+        self._now, self.time = now, now() if now else None
+        self.batteries = Batteries(site.network)
+        self._pv, self._loads = FixedPv(site), network_at(site, self.time).loads.s
+        self._first_level = self._level()
+        at_first = self._pv.as_units(site.network.loads.s * self._first_level)
+        setpoints = self._pv.setpoints(self._controllers.setpoints, self._loads)
+        self.simulation: Simulation = Simulation(at_first, setpoints, site.detail)
         self.tripped: str | None = None
         self._protection = Protection(site.network)
         self._meters, self._wander = Meters(conditions), Wander(conditions, len(site.network.loads.names))
         self._next_change = LOAD_CHANGE_S
 
+    @property
+    def settings(self) -> dict[str, float]:
+        return self._controllers.settings
+
     def command(self, settings: Mapping[str, float]) -> None:
-        """Put settings in force. Like a real controller it takes any finite ones, however unwise."""
-        self._put_in_force(settings)
-        self.hear(set(map(element_of, settings)))
+        self._controllers.command(settings)
+        self._obey()
 
     def hear(self, units: Iterable[str]) -> None:
-        """Restart these units' watchdogs. One that has run out stays on its fallback until it gets new settings."""
-        self._heard |= dict.fromkeys(units, self._clock())
+        self._controllers.hear(units)
 
     def reboot(self, unit: str) -> None:
-        """A controller restarts, and comes back with the site file's settings."""
-        self._put_in_force({signal: value for signal, value in self._at_boot.items() if element_of(signal) == unit})
+        self._controllers.reboot(unit)
+        self._obey()
 
-    def _put_in_force(self, settings: Mapping[str, float]) -> None:
-        self.settings |= settings
-        self.simulation.setpoints = from_settings(self._network, self.settings)
-
-    def _run_watchdogs(self) -> None:
-        for unit, heard in list(self._heard.items()):
-            if 0 < self.settings[f"{unit}.valid_s"] < self._clock() - heard:
-                del self._heard[unit]
-                pairs = ((f"{unit}.{quantity}", f"{unit}.{fallback}") for quantity, fallback in FALLBACK_OF.items())
-                self._put_in_force({signal: self.settings[other] for signal, other in pairs if other in self.settings})
+    def _obey(self) -> None:
+        self.simulation.setpoints = self._pv.setpoints(self.batteries.obeyed(self._controllers.setpoints), self._loads)
 
     def suffer(self, event: Event) -> None:
         """Trip units, open lines and step loads, on top of whatever has happened before."""
@@ -72,23 +77,43 @@ class Plant:
         """Advance in time. A trip blacks out the whole plant, for good."""
         if self.tripped:
             return
-        self._run_watchdogs()
-        if self.simulation.time >= self._next_change and self._conditions.load_variation:
+        self._controllers.run_watchdogs()
+        self._obey()
+        if self.simulation.time >= self._next_change and (self._conditions.load_variation or self._now):
             self._change_loads()
         try:
-            self.tripped = self._protection.watch(self.simulation.step(seconds), seconds)
+            sample = self.simulation.step(seconds)
         except ModelError:
             self.tripped = "voltages and currents ran away"
+            return
+        self.batteries.run(sample.unit_power.real, self._calendar_seconds(seconds))
+        self.tripped = self._protection.watch(sample, seconds) or self.batteries.exhausted(sample.unit_power.real)
+
+    def _calendar_seconds(self, simulated: float) -> float:
+        """Since the last step. The time that it waited before its first does not count."""
+        if not (self._now and self.time):
+            return simulated
+        before, self.time = self.time, self._now()
+        return max((self.time - before).total_seconds(), 0.0) if self.simulation.time > simulated else 0.0
+
+    def _level(self) -> Floats:
+        """Each load over its rating."""
+        rated = np.abs(self._network.loads.s)
+        level = np.divide(np.abs(self._loads), rated, out=np.ones(len(rated)), where=rated > 0)
+        return np.maximum(level, SMALLEST_LOAD)
 
     def _change_loads(self) -> None:
-        self.simulation.load_level = np.exp(self._conditions.load_variation * self._wander.next(LOAD_CHANGE_S))
+        off = np.exp(self._conditions.load_variation * self._wander.next(LOAD_CHANGE_S))
+        self._loads = off * network_at(self._site, self.time).loads.s
+        self.simulation.load_level = self._level() / self._first_level
         self._next_change += LOAD_CHANGE_S
 
     def truth(self) -> dict[str, float]:
         """Every measurable signal, without noise."""
         network = self._network
-        sample = Sample.dark(network) if self.tripped else self.simulation.sample
+        sample = Sample.dark(network) if self.tripped else self._pv.as_loads(self.simulation.sample)
         values = metered(network, sample.vm, sample.unit_power, sample.unit_w, sample.load_power)
+        values |= self.batteries.truth()
         return values | {f"{name}.closed": float(name not in self.simulation.outage.lines) for name in self._breakers}
 
     def readings(self) -> dict[str, float]:

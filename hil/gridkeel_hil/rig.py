@@ -1,25 +1,42 @@
 """The plant behind its protocol servers, paced by the clock."""
 
 import asyncio
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from time import monotonic
-from typing import Any
+from typing import Any, Protocol
 
 from gridkeel.errors import GridkeelError
 from gridkeel_drivers.errors import DriverError
 from gridkeel_drivers.signals import element_of, owners
-from gridkeel_hil.feeder import Feeder
-from gridkeel_hil.plant import STEP_S, Plant
+from gridkeel_hil.plant import STEP_S
 from gridkeel_hil.servers import PlantSide, servers_for
 from gridkeel_hil.wiring import Wiring
 
 MOST_BEHIND_S = 0.25  # a machine that cannot keep up runs slow, and does not rush afterwards
 
 
+class Simulated(Protocol):
+    """What the rig asks of a plant."""
+
+    tripped: str | None  # the reason, once it has blacked out
+
+    def command(self, settings: Mapping[str, float]) -> None:
+        """Put settings in force."""
+
+    def hear(self, units: Iterable[str]) -> None:
+        """Restart these units' watchdogs."""
+
+    def step(self) -> None:
+        """Move on in time, without keeping the servers waiting."""
+
+    def readings(self) -> dict[str, float]:
+        """What the devices show: measurements with noise, and the settings in force."""
+
+
 class Rig:
     """With `wait`, the plant stays at its first steady state until settings arrive. `where` goes to `PlantSide`."""
 
-    def __init__(self, wiring: Wiring, plant: Plant | Feeder, wait: bool = False, **where: Any) -> None:
+    def __init__(self, wiring: Wiring, plant: Simulated, wait: bool = False, **where: Any) -> None:
         self.plant, self.waiting, known = plant, wait, owners(wiring.elements)
         self._units = {device.name: set(map(element_of, device.setting_signals(known))) for device in wiring.devices}
         side = PlantSide(self._on_settings, self._on_heartbeat, **where)

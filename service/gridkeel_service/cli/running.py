@@ -17,14 +17,14 @@ FEEDER_DEMO_SPEED, FEEDER_DEMO_START = 300.0, "04:30"
 
 
 def _calendar(site: "Site", start: datetime | None, speed: float, epoch: float) -> "Calendar":
-    """Only a feeder with curves has a time of day. A start with no date is on the forecast's first day, or today."""
+    """Only curves or a schedule give a time of day. A start with no date is on the forecast's first day, or today."""
     from gridkeel_hil.clock import Calendar
 
-    if site.study is None:
+    if site.timed is None:
         return Calendar()
     if not speed:
-        raise typer.BadParameter("a feeder's day follows a clock, so it cannot run flat out", param_hint="--speed")
-    zone, forecast = site.study.rules.zone, site.study.forecast
+        raise typer.BadParameter("this site's day follows a clock, so it cannot run flat out", param_hint="--speed")
+    zone, forecast = site.timed.rules.zone, site.timed.forecast
     if start is not None and start.year == 1900:
         day = datetime.fromtimestamp(forecast.seconds[0] if forecast and not forecast.daily_in else epoch, zone)
         start = datetime.combine(day.date(), start.time())
@@ -46,7 +46,7 @@ def demo(
     from gridkeel_service.cli.sessions import run_demo
 
     wiring = load_wiring(site)
-    speed = (FEEDER_DEMO_SPEED if wiring.site.study else 1.0) if speed is None else speed
+    speed = (FEEDER_DEMO_SPEED if wiring.site.timed else 1.0) if speed is None else speed
     calendar = _calendar(
         wiring.site, start or datetime.fromisoformat(f"1900-01-01 {FEEDER_DEMO_START}"), speed, time.time()
     )
@@ -102,10 +102,11 @@ def plant(
     """The simulated plant alone, serving the site's devices."""
     import asyncio
 
+    from gridkeel_hil.dss_plant import OpenDssPlant
     from gridkeel_hil.feeder import Feeder
     from gridkeel_hil.meters import Conditions
     from gridkeel_hil.plant import Plant
-    from gridkeel_hil.rig import Rig
+    from gridkeel_hil.rig import Rig, Simulated
     from gridkeel_hil.wiring import load_wiring
     from gridkeel_service.cli.plant_session import run_plant
     from gridkeel_service.processes import exit_with_parent
@@ -113,12 +114,15 @@ def plant(
     wiring = load_wiring(site)
     wiring = wiring if port is None else wiring.on_loopback(port)
     conditions, loaded, speed = Conditions(noise, load_variation, seed), wiring.site, 1.0 if speed is None else speed
-    simulated: Plant | Feeder
-    if loaded.study:  # it keeps up with its calendar by itself, and that does not wait
-        simulated = Feeder(
-            loaded.network, loaded.study, conditions, _calendar(loaded, start, speed, epoch or time.time()).now
-        )
-        speed, wait = 1.0, False
+    calendar = _calendar(loaded, start, speed, epoch or time.time())
+    simulated: Simulated
+    # A feeder keeps up with its calendar by itself, and that does not wait.
+    if loaded.study:
+        simulated, speed, wait = Feeder(loaded.network, loaded.study, conditions, calendar.now), 1.0, False
+    elif loaded.network.phases:
+        simulated, speed, wait = OpenDssPlant(loaded, conditions, calendar.now, time.monotonic), 1.0, False
+    elif loaded.schedule:  # the day runs fast, and the dynamics in real time
+        simulated, speed = Plant(loaded, conditions, time.monotonic, calendar.now), 1.0
     else:
         simulated = Plant(loaded, conditions, time.monotonic)
     rig = Rig(wiring, simulated, wait, host=host, service_url=service, serial=serial)
