@@ -10,12 +10,22 @@ from gridkeel.symbolic import Expr, Phasor
 
 
 def _factor(u: Expr, exponent: float, shape: LoadShape) -> Expr:
-    factor = u**exponent
-    if shape.low > 0:
-        factor = ca.if_else(u < shape.low, shape.low ** (exponent - 2) * u**2, factor)
+    factor, low = u**exponent, shape.low
+    edge = exponent if shape.edge_exponent is None else shape.edge_exponent
     if shape.high < float("inf"):
-        factor = ca.if_else(u > shape.high, shape.high ** (exponent - 2) * u**2, factor)
-    return factor
+        factor = ca.if_else(u > shape.high, shape.high ** (edge - 2) * u**2, factor)
+    if shape.lowest is None:
+        return ca.if_else(u < low, low ** (edge - 2) * u**2, factor) if low > 0 else factor
+    if low > shape.lowest:
+        slope = (low ** (edge - 1) - shape.lowest) / (low - shape.lowest)
+        factor = ca.if_else(u < low, u * (shape.lowest + slope * (u - shape.lowest)), factor)
+    return ca.if_else(u < shape.lowest, u**2, factor)
+
+
+def at_voltage(rated: complex, across: float, shape: LoadShape) -> complex:
+    """What one load draws with this voltage across it."""
+    p, q = (float(_factor(ca.DM(across / shape.rated), n, shape)) for n in (shape.p_exponent, shape.q_exponent))
+    return complex(rated.real * p, rated.imag * q)
 
 
 def drawn(v: Phasor, nodes: Ints, rated: Phasor, shapes: Sequence[LoadShape], size: int) -> tuple[Phasor, Phasor]:

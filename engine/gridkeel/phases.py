@@ -15,6 +15,7 @@ from gridkeel.arrays import Complexes, Ints, Matrix
 
 Square: TypeAlias = tuple[tuple[complex, ...], ...]
 GROUND = -1
+SOURCE_IMPEDANCE = "vsource."  # begins the name of the element between an OpenDSS source and its bus
 
 
 def square(matrix: ArrayLike) -> Square:
@@ -63,6 +64,8 @@ class LoadShape:
     q_exponent: float = 0.0
     low: float = 0.0
     high: float = np.inf
+    lowest: float | None = None  # if given, the current falls in a line from `low` to the rated impedance's here
+    edge_exponent: float | None = None  # gives the power just outside `low` and `high`, if not the load's own
 
 
 @dataclass(frozen=True)

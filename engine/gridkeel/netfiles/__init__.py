@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from gridkeel.errors import SiteError
-from gridkeel.netfiles import matfile, matlab, matpower, pandapower_file, pandapower_grid
+from gridkeel.netfiles import matfile, matlab, matpower, opendss, pandapower_file, pandapower_grid
 from gridkeel.netfiles.draft import UnreadableError
 from gridkeel.network import Network
 from gridkeel.textfile import read_bytes, read_text
 
-SUFFIXES = (".m", ".mat", ".json")
+SUFFIXES = (".m", ".mat", ".json", ".dss")
 MAX_BYTES = 8 * 2**20
 
 
@@ -25,7 +25,8 @@ class Wishes:
 
 def read_network(path: Path, wishes: Wishes | None = None) -> Network:
     """Raises `SiteError`."""
-    if wishes not in (None, Wishes()):
+    wishes = wishes or Wishes()
+    if wishes != Wishes() and path.suffix.lower() != ".dss":
         raise SiteError(str(path), ["grid.source_bus and grid.simplify apply to an OpenDSS model: remove them"])
     try:
         # Overflow and division by zero give values that the checks then refuse by name.
@@ -37,6 +38,8 @@ def read_network(path: Path, wishes: Wishes | None = None) -> Network:
                     return matpower.network_of(matfile.decode(read_bytes(path, MAX_BYTES)))
                 case ".json":
                     return pandapower_grid.network_of(pandapower_file.decode(read_text(path, MAX_BYTES)))
+                case ".dss":
+                    return opendss.network_of(path, wishes.source_bus, wishes.simplify)
     except UnreadableError as error:
         raise SiteError(str(path), error.args) from None
     raise SiteError(str(path), [f"a network file's name ends in {', '.join(SUFFIXES)}"])

@@ -14,7 +14,7 @@ from gridkeel.dynamics import Detail
 from gridkeel.errors import quoted
 from gridkeel.sitefile import design_schema, schema, units
 from gridkeel.sitefile.base import Base, NoVoltageError
-from gridkeel.sitefile.unbalanced import Unbalanced, balanced_problems, is_unbalanced
+from gridkeel.sitefile.unbalanced import Unbalanced, balanced_problems, is_unbalanced, ungrounded_problems
 
 T = TypeVar("T")
 
@@ -40,7 +40,7 @@ class Builder:
         unbalanced, given = Unbalanced(file, imported) if is_unbalanced(file, imported) else None, file
         self.problems: list[str] = [] if unbalanced else list(balanced_problems(file))
         self._file = file = unbalanced.file if unbalanced else file
-        grid = file.grid
+        grid, imported = file.grid, unbalanced.imported if unbalanced else imported
         largest = max([1.0, *(abs(unit.p_max_kw) for unit in file.inverter), *(load.p_kw for load in file.load)])
         self._kva = imported.base_kva if imported else grid.base_kva or 10.0 ** round(math.log10(largest))
         self._hz = grid.frequency_hz or (imported.frequency_hz if imported else 0.0)
@@ -71,6 +71,8 @@ class Builder:
         batteries = tuple(units.battery(unit, self.network) for unit in given.inverter if unit.battery)
         self.network = replace(self.network, batteries=(*(imported.batteries if imported else ()), *batteries))
         self.problems = self.problems or list(supply_problems(self.network))
+        if unbalanced and imported and not self.problems:
+            self.problems = list(dict.fromkeys(ungrounded_problems(self.network)))
 
     def _base(self, node: int) -> Base:
         return Base(self._kva, float(self._nodes.kv[node]), self._hz)

@@ -1,19 +1,23 @@
 """An unbalanced site, taken apart phase by phase so that the rest of the builder can treat each phase as a bus."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
 
 from gridkeel import network as net
-from gridkeel.arrays import Floats
+from gridkeel.arrays import Floats, solve_complex
 from gridkeel.errors import quoted
-from gridkeel.phases import Element, LoadShape, Phases, Section, square
-from gridkeel.sitefile import design_schema, schema
+from gridkeel.phases import SOURCE_IMPEDANCE, Element, LoadShape, Phases, Section, square
+from gridkeel.sitefile import design_schema, schema, units
 from gridkeel.sitefile.base import Base
+from gridkeel.steady import admittance
 
+GROUNDED_KVA = 20.0  # a fault to ground that draws less is fed only by the lines' capacitance
 ALL = [1, 2, 3]
 ANGLES = {1: 0.0, 2: -2 * math.pi / 3, 3: 2 * math.pi / 3}
 EXPONENTS = {"power": 0.0, "current": 1.0, "impedance": 2.0}
@@ -48,6 +52,32 @@ def balanced_problems(file: schema.SiteFile) -> Iterator[str]:
                 yield f"{kind} {quoted(table.name)}: {used[0]} is for unbalanced networks: give a [[bus]] its phases"
     if file.grid.unbalance_max_pct:
         yield "grid.unbalance_max_pct needs an unbalanced network"
+
+
+def _taken_names(file: schema.SiteFile, imported: net.Network) -> Iterator[str]:
+    taken = {name.rpartition(".")[0] for name in (*imported.loads.names, *(unit.name for unit in imported.units))}
+    for kind in ("load", "inverter", "pv", "connection"):
+        for table in getattr(file, kind):
+            if table.name in taken:
+                yield f"{kind} {quoted(table.name)}: the network file has a load or unit of that name: rename it"
+
+
+def ungrounded_problems(network: net.Network) -> Iterator[str]:
+    """A unit feeds each phase against ground, which needs a way back for the current."""
+    held = [network.units[k].node for k in network.references]
+    free = np.setdiff1d(np.arange(len(network.nodes.names)), held)
+    fed = [unit for unit in network.units if unit.node not in held]
+    if not fed:
+        return
+    probes = (free[:, None] == [unit.node for unit in fed]).astype(complex)
+    with suppress(np.linalg.LinAlgError):  # a phase with no supply, which the power flow reports
+        impedances = np.abs((solve_complex(admittance(network)[free][:, free], probes) * probes).sum(axis=0))
+        for unit, z in zip(fed, impedances, strict=True):
+            if network.base_kva < z * GROUNDED_KVA:
+                yield (
+                    f"unit {quoted(unit.name.rpartition('.')[0])}: its bus is ungrounded, which is not supported: "
+                    "connect it through a transformer with a grounded wye on its side"
+                )
 
 
 def _share(table: Any, count: int) -> dict[str, Any]:
@@ -86,16 +116,22 @@ class Unbalanced:
             for unit in file.inverter
             if unit.control == "grid-forming"
         ]
+        self._sources: dict[str, net.Unit] = {}  # the network file's, by the connection that takes the place of each
+        connections = [part for given in file.connection for part in self._connection_parts(given, imported)]
+        self.imported = imported and replace(
+            imported, units=tuple(unit for unit in imported.units if unit not in self._sources.values())
+        )
+        self.problems += _taken_names(file, self.imported) if self.imported else ()
         self.file = file.model_copy(
             update={
+                "connection": connections,
+                "generators": None,
+                "generator": list(self._generator_parts(imported.units if imported else ())),
                 "bus": buses,
                 "line": [],
                 "capacitor": [],
                 "load": [part for load in file.load for part in self._load_parts(load)],
-                **{
-                    kind: [p for t in getattr(file, kind) for p in self._parts(kind, t)]
-                    for kind in ("inverter", "pv", "connection")
-                },
+                **{kind: [p for t in getattr(file, kind) for p in self._parts(kind, t)] for kind in ("inverter", "pv")},
             }
         )
 
@@ -114,6 +150,37 @@ class Unbalanced:
         phases = self._phases(f"{kind} {quoted(table.name)}", getattr(table, "phases", None), table.bus)
         names = [{"name": f"{table.name}.{phase}", "bus": f"{table.bus}.{phase}"} for phase in phases]
         return [table.model_copy(update=_share(table, len(phases)) | own) for own in names]
+
+    def _connection_parts(self, given: schema.Connection, imported: net.Network | None) -> list[schema.Connection]:
+        """One at the bus of a network file's source gives that source its name, prices and limits."""
+        sources = {
+            unit.node: unit for unit in (imported.units if imported else ()) if unit.control is net.Control.STIFF
+        }
+        for element in self._imported.elements if self._imported else ():
+            if element.name.startswith(SOURCE_IMPEDANCE):
+                half = len(element.nodes) // 2
+                sources |= {end: sources[k] for k, end in zip(element.nodes[:half], element.nodes[half:], strict=True)}
+        at_node = {"{}.{}".format(*self._places[node]): unit for node, unit in sources.items()}
+        parts = self._parts("connection", given)
+        for k, part in enumerate(parts):
+            if source := at_node.get(part.bus):
+                self._sources[part.name] = source
+                v_pu = given.v_pu if "v_pu" in given.model_fields_set else source.v_set
+                parts[k] = part.model_copy(update={"bus": "{}.{}".format(*self._places[source.node]), "v_pu": v_pu})
+        return parts
+
+    def _generator_parts(self, imported: Sequence[net.Unit]) -> Iterator[schema.Generator]:
+        """[generators] and a table with a unit's whole name give totals; a table for one phase gives that phase's."""
+        given = self._given
+        counts = Counter(unit.name.rpartition(".")[0] for unit in imported)
+        for unit in imported:
+            whole, source = unit.name.rpartition(".")[0], unit.control is net.Control.STIFF
+            keys = units.keys_for(whole, given.model_copy(update={"generators": None}) if source else given)
+            shared = keys.model_copy(update=_share(keys, counts[whole]))
+            keys = units.keys_for(unit.name, given.model_copy(update={"generators": shared}))
+            if keys.control not in (None, "connection" if source else "grid-following"):
+                self.problems.append(f"generator {quoted(unit.name)}: on an unbalanced network its control is fixed")
+            yield schema.Generator.model_construct(name=unit.name, **dict(keys))
 
     def _load_parts(self, load: schema.Load) -> list[schema.Load]:
         exponent, place = EXPONENTS[load.model], f"load {quoted(load.name)}"
@@ -174,10 +241,9 @@ class Unbalanced:
             kept = tuple(LoadShape(shape.other, shape.rated, exponent, exponent) for shape in kept)
         buses, numbers = zip(*self._places, strict=True)
         own = {connection.name for connection in self.file.connection}
-        units = (
-            replace(unit, dynamics=None, angle=ANGLES[numbers[unit.node]] if unit.name in own else unit.angle)
-            for unit in network.units
-        )
+        angles = {unit.name: ANGLES[numbers[unit.node]] for unit in network.units if unit.name in own}
+        angles |= {name: source.angle for name, source in self._sources.items()}
+        static = (replace(unit, dynamics=None, angle=angles.get(unit.name, unit.angle)) for unit in network.units)
         parts = Phases(
             bus=buses,
             phase=numbers,
@@ -190,5 +256,5 @@ class Unbalanced:
         )
         loads = replace(network.loads, impedance=np.zeros(len(network.loads.names), dtype=bool))
         return replace(
-            network, nodes=replace(network.nodes, shunt=shunt), loads=loads, units=tuple(units), phases=parts
+            network, nodes=replace(network.nodes, shunt=shunt), loads=loads, units=tuple(static), phases=parts
         )
