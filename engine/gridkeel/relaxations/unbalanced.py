@@ -34,6 +34,8 @@ from gridkeel.result import Result
 from gridkeel.setpoints import holding, standing
 
 RANK_ONE = 1e-5
+# With Clarabel's own, lighter regularisation, its error alone takes a large feeder's rank ratio over RANK_ONE.
+SETTINGS = {"static_regularization_constant": 1e-6}
 FIRST_PENALTY, MOST_PENALTY = 1 / 64, 64.0
 HALVINGS = 3  # of the step between the last penalty that was too low and the first that was not
 CENTRES = 12  # for one penalty
@@ -99,14 +101,17 @@ class FeederSearch:
         return found
 
     def _recentring(self, penalty: float, floor: float) -> Round | str:
-        for _ in range(CENTRES):
-            found = self._round(penalty, floor)
+        aimed = wanted = floor * (1 + 4 * GROSS_MISS * self._aim.margin_backoff)
+        for number in range(CENTRES):
+            found = self._round(penalty, aimed)
             if isinstance(found, str) or found.point is None or found.rank_ratio > RANK_ONE:
                 break
             moved = frozen_loads(found.point, self._phases) - frozen_loads(self._centre, self._phases)
             self._centre, still = found.point, np.abs(moved).max() <= LOADS_SETTLED * demand(self._network)
             if (still and self._meets(found.point, floor)) or self._count >= MAX_ROUNDS:
                 break
+            if number and floor:  # the first miss is the old rotation's; later ones are the solver's error
+                aimed += 2 * max(wanted - self._value(found.point), 0)
         return found
 
     def _will_do(self, found: Round | str, floor: float) -> bool:
@@ -140,11 +145,10 @@ class FeederSearch:
             *flow.switch_limits(w, flow.reach(network, loads)),
         ]
         if floor:
-            aimed = floor * (1 + 4 * GROSS_MISS * self._aim.margin_backoff)
-            constraints.append(Rotated.about(self._centre, self._jacobian).at_least(aimed, w))
+            constraints.append(Rotated.about(self._centre, self._jacobian).at_least(floor, w))
         objective = (problem.cost + penalty * cp.sum(problem.q) / demand(network)) / (1 + penalty)
         conic = Conic(cp.Problem(cp.Minimize(objective), constraints))
-        status, x, _ = conic.solve({})
+        status, x, _ = conic.solve(SETTINGS)
         heading = f"round {self._count}: penalty {penalty:.3g}"
         if "Infeasible" in status or not np.isfinite(x).all():
             self._progress(f"{heading}, no answer ({status})")

@@ -11,6 +11,7 @@ from gridkeel.phases import Element, square
 from gridkeel.proposer import METHODS
 from gridkeel.relaxations import bound, rotated
 from gridkeel.relaxations.bound import lower_bound
+from tests.engine.netfiles.test_opendss import scenario
 from tests.sites import example, site_of, small_feeder
 
 
@@ -150,3 +151,10 @@ def test_contingencies_are_refused():
     document = wye_feeder() | {"contingency": [{"name": "trip", "trip": ["gen"]}]}
     with pytest.raises(GridkeelError, match="has contingencies: use method nlp"):
         Dispatcher(site_of(document), method="sdp").solve()
+
+
+def test_ieee_123(shared):
+    result = Dispatcher(scenario(shared, 123, 0), method="sdp", bound="sdp").solve()
+    assert result.status == "accepted"
+    assert result.lower_bound_per_h <= result.cost_per_h
+    assert (result.lower_bound_per_h, result.cost_per_h) == pytest.approx((144.27, 144.27), abs=0.005)

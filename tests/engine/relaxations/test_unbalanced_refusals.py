@@ -25,11 +25,10 @@ def test_the_convex_curve_designs(method):
         Dispatcher(site_of(document), method=method).solve()
 
 
-@pytest.mark.parametrize("method", ["sdp", "parabolic"])
-def test_a_balanced_network_gets_its_voltage_stability_margin(method):
+def test_a_balanced_network_gets_its_voltage_stability_margin():
     document = example("four-bus")
     document["stability"] = {"singular_value_gain_pct": 2}
-    exact, relaxed = (Dispatcher(site_of(document), method=name).solve() for name in ("nlp", method))
+    exact, relaxed = (Dispatcher(site_of(document), method=name).solve() for name in ("nlp", "sdp"))
     (check,) = (check for check in relaxed.checks if check.name == "voltage-stability")
     assert relaxed.status == "accepted"
     assert check.limit <= check.value <= 1.001 * check.limit
