@@ -7,7 +7,7 @@ from gridkeel import Dispatcher
 from gridkeel.estimation import estimate
 from gridkeel.powerflow import settle
 from gridkeel.setpoints import standing, to_settings
-from tests.sites import example, following, site_of, small_feeder
+from tests.sites import example, site_of, small_feeder
 
 
 def solved(document):
