@@ -1,7 +1,7 @@
 """A day on the IEEE 13-node feeder under a rolling horizon, as in Lin et al.'s Tables II and IV, and the time to plan.
 
-Each hour's floor is a gain over that hour's cheapest dispatch. The paper holds one floor all day, which the three
-generators of `feeder13` cannot reach.
+As in the paper, the floor is a gain over the day's mean singular value with no margin, and holds all day. The
+generators are larger than those of `feeder13`, which cannot hold even +5% through the evening.
 """
 
 import tomllib
@@ -22,7 +22,7 @@ from gridkeel.network import Control
 from gridkeel.proposer import Proposer
 from gridkeel.site import Site, build_site
 
-GAINS_PCT = (5, 10)
+GAINS = (0.05, 0.10)
 NO_FLOOR = 1e-3  # so that the value is reported
 WINDOW = 3
 STEPS = (1, 6, 12, 24, 48, 96)
@@ -31,6 +31,7 @@ MIDNIGHT = datetime(2027, 6, 21, tzinfo=UTC)
 HOURS = np.arange(24)
 LOAD = 0.7 + 0.1 * np.exp(-(((HOURS - 9) / 3) ** 2)) + 0.2 * np.exp(-(((HOURS - 18) / 3) ** 2))
 PRICE = 0.03 + 0.03 * np.exp(-(((HOURS - 9) / 2) ** 2)) + 0.06 * np.exp(-(((HOURS - 18) / 2) ** 2))
+GENERATOR = {"p_max_kw": 1200, "q_min_kvar": -900, "q_max_kvar": 900, "cost": {"per_kwh": 0.06, "per_kw2_h": 3e-5}}
 BATTERY = {
     "name": "battery",
     "bus": "671",
@@ -40,19 +41,19 @@ BATTERY = {
 }
 
 
-def feeder(gain_pct: float, storage: bool, steps: int) -> Site:
+def feeder(floor: float, storage: bool, steps: int) -> Site:
     path = bundled()["feeder13"]
     document: dict[str, Any] = tomllib.loads(path.read_text(encoding="utf-8"))
-    document["inverter"] += [BATTERY] * storage
-    document["stability"] = {"singular_value_gain_pct": gain_pct} if gain_pct else {"singular_value_min": NO_FLOOR}
+    document["inverter"] = [own | GENERATOR for own in document["inverter"]] + [BATTERY] * storage
+    document["stability"] = {"singular_value_min": floor}
     document["forecast"] = {"daily": {"load": LOAD.tolist(), "price": PRICE.tolist()}}
     document["horizon"] = {"steps": steps, "start": "00:00"}
     return build_site(path, document)
 
 
-def day(gain_pct: float, storage: bool) -> dict[str, float] | str:
+def day(floor: float, storage: bool) -> dict[str, float] | str:
     """Each hour plans from the charge that the last one left, and applies its first step."""
-    site = feeder(gain_pct, storage, WINDOW)
+    site = feeder(floor, storage, WINDOW)
     assert site.schedule
     lookahead, proposer, rows = Lookahead(site), Proposer(site), []
     charges = {battery.name: battery.charge for battery in site.network.batteries}
@@ -76,11 +77,12 @@ def day(gain_pct: float, storage: bool) -> dict[str, float] | str:
 
 
 def _days(storage: bool) -> list[list[object]]:
-    free, rows = day(0, storage), []
+    free, rows = day(NO_FLOOR, storage), []
     assert not isinstance(free, str), free
-    for gain in (0, *GAINS_PCT):
-        row: list[object] = ["yes" if storage else "no", f"+{gain}%"]
-        if isinstance(found := day(gain, storage) if gain else free, str):
+    for gain in (0, *GAINS):
+        floor = (1 + gain) * free["mean"]
+        row: list[object] = ["yes" if storage else "no", f"+{gain:.0%}", f"{floor:.4f}" if gain else "none"]
+        if isinstance(found := day(floor, storage) if gain else free, str):
             rows.append([*row, found])
             continue
         row += [f"{found[key]:.2f}" for key in ("total", "grid", "generators", "wear")]
@@ -90,15 +92,15 @@ def _days(storage: bool) -> list[list[object]]:
 
 
 def _timed(steps: int) -> list[object]:
-    result = gridkeel.Dispatcher(feeder(5, True, steps)).solve()
+    result = gridkeel.Dispatcher(feeder(0.6, True, steps)).solve()
     return [steps, result.status, f"{result.seconds:.2f}", f"{result.seconds / steps:.3f}", f"{peak_megabytes():.0f}"]
 
 
 def main() -> None:
     heading(f"24 hours on feeder13 with a window of {WINDOW}")
-    headings = ["Storage", "Margin", "Total", "Grid", "Generators", "Wear", "Rise", "Charged, kWh"]
+    headings = ["Storage", "Margin", "Floor", "Total", "Grid", "Generators", "Wear", "Rise", "Charged, kWh"]
     table([*headings, "Mean value", "Lowest"], (row for storage in (True, False) for row in _days(storage)))
-    heading(f"A cold plan, at +5%. Targets at 24 steps: {TARGET_S} s and {TARGET_MB} MB")
+    heading(f"A cold plan, at a floor of 0.6. Targets at 24 steps: {TARGET_S} s and {TARGET_MB} MB")
     with ProcessPoolExecutor(1, max_tasks_per_child=1) as pool:
         table(["Steps", "Status", "Seconds", "For each step", "Peak MB"], pool.map(_timed, STEPS))
 

@@ -28,6 +28,12 @@ def test_the_example_site():
     assert (result.units["pv"].p_kw, result.units["utility"].p_kw) == pytest.approx((25, 0), abs=0.01)
 
 
+def test_the_example_battery():
+    result = gridkeel.Dispatcher(site_of(tomllib.loads(blocks(ROOT / "docs/storage.md", "toml")[0]))).solve()
+    powers = [step.batteries["battery"].p_kw for step in result.plan.steps]
+    assert sum(powers[:6]) < 0 < sum(powers[18:])
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links(page):
     for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):

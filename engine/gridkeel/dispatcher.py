@@ -113,4 +113,5 @@ class Dispatcher:
             result = verdict.result if isinstance(verdict, Verified) else verdict
             if self._bound:
                 result = with_bound(result, bound_or_reason(network, self._bound))
-        return result.model_copy(update={"method": self._method, "seconds": perf_counter() - started})
+        how = {"method": self._method, "seconds": perf_counter() - started, "rank_ratio": self._proposer.rank_ratio}
+        return result.model_copy(update=how)

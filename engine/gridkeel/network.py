@@ -117,6 +117,9 @@ class FollowingDynamics:
     pll_rad_s: float
 
 
+TYPICAL = FollowingDynamics(current_loop_s=0.01, pll_rad_s=2 * np.pi * 5)
+
+
 @dataclass(frozen=True)
 class Cost:
     """Per hour: quadratic p² + linear p + fixed + the highest of the `pieces` (slope, intercept), if there are any."""

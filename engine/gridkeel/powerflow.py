@@ -14,7 +14,7 @@ from gridkeel.network import Control, Network, per_structure
 from gridkeel.point import OperatingPoint, layout, load_parameters
 from gridkeel.setpoints import QUANTITIES, M, N, P, Q, Setpoints, V
 from gridkeel.steady import admittance, steady
-from gridkeel.symbolic import Compiled, Expr, stack
+from gridkeel.symbolic import Compiled, Expr, Phasor, stack
 
 TOLERANCE = 1e-10
 ROUNDING_FLOOR = 1e-8
@@ -49,7 +49,10 @@ def equilibrium_equations(network: Network) -> tuple[Expr, Expr]:
     equations, at, (symbols, laws) = steady(network), layout(network), control_laws(network)
     node = network.units[network.references[0]].node
     frame = equations.x[at.va][node] if network.islanded else equations.x[at.w] - 1
-    return symbols, stack([equations.mismatch, *(law for pair in laws for law in pair), frame])
+    balance = equations.mismatch
+    if network.phases:  # in currents: an error in powers swamps the little that ties a delta network to ground
+        balance = (Phasor(*ca.vertsplit(balance, len(network.nodes.names))) / equations.v).flat()
+    return symbols, stack([balance, *(law for pair in laws for law in pair), frame])
 
 
 @per_structure

@@ -67,6 +67,11 @@ class Proposer:
         self.floor = 0.0  # of voltage stability, if the latest dispatch set one
         self._structure, self._aim = b"", Aim(site.margins, np.zeros(0))
 
+    @property
+    def rank_ratio(self) -> float | None:
+        """Of the latest answer, from a method that has one."""
+        return getattr(self._method, "rank_ratio", None)
+
     def _closest(self, network: Network, margins: tuple[Margin, ...]) -> Aim:
         aim = Aim.closest(network, margins)
         aim.limit_backoff += [self._inset.get(row.check, 0.0) / row.scale for row in limits(network).rows]

@@ -1,6 +1,5 @@
 """A simulated plant's day: the loads, sun and prices that its site's forecast gives."""
 
-import math
 from dataclasses import replace
 from datetime import datetime
 
@@ -9,10 +8,9 @@ import numpy as np
 from gridkeel.arrays import Complexes
 from gridkeel.dynamics.simulation import Sample
 from gridkeel.horizon.outlook import expected
-from gridkeel.network import Control, FollowingDynamics, Network, Unit
+from gridkeel.network import TYPICAL, Control, Network, Unit
 from gridkeel.setpoints import QUANTITIES, P, Setpoints
 from gridkeel.site import Site
-from gridkeel.sitefile.units import CURRENT_LOOP_MS, PLL_HZ
 
 
 def network_at(site: Site, time: datetime | None) -> Network:
@@ -23,7 +21,7 @@ def network_at(site: Site, time: datetime | None) -> Network:
 
 
 class FixedPv:
-    """A site has fixed PV among its loads. No impedance generates, so a dynamic model needs it as further inverters."""
+    """A site has fixed PV among its loads. No impedance generates, so a simulation needs it as further inverters."""
 
     def __init__(self, site: Site) -> None:
         self._rated = site.network
@@ -31,9 +29,9 @@ class FixedPv:
 
     def as_units(self, loads: Complexes) -> Network:
         """The site's network under these loads, with an inverter after its own units for each fixed PV."""
-        rated, dynamics = self._rated.loads, FollowingDynamics(CURRENT_LOOP_MS / 1e3, 2 * math.pi * PLL_HZ)
+        rated = self._rated.loads
         inverters = (
-            Unit(rated.names[k], int(rated.node[k]), Control.FOLLOWING, 0, -rated.s[k].real, 0, 0, dynamics=dynamics)
+            Unit(rated.names[k], int(rated.node[k]), Control.FOLLOWING, 0, -rated.s[k].real, 0, 0, dynamics=TYPICAL)
             for k in np.flatnonzero(self._is_pv).tolist()
         )
         network = replace(self._rated, units=(*self._rated.units, *inverters))

@@ -5,11 +5,13 @@ import numpy as np
 import pytest
 
 from gridkeel import Dispatcher
+from gridkeel.dynamics.linear import linearise
 from gridkeel.errors import GridkeelError
 from gridkeel.gate import Rejected, Verified, verify
 from gridkeel.horizon.energy import INSET
 from gridkeel.margins.charge import Charge
-from gridkeel.setpoints import standing, to_settings
+from gridkeel.powerflow import settle
+from gridkeel.setpoints import from_settings, standing, to_settings
 from tests.sites import example, following, site_of, small_feeder, stored_site
 
 PRICES = [0.02, 0.02, 0.05, 0.2, 0.2, 0.05]
@@ -150,3 +152,15 @@ def test_a_price_holds_until_the_next_one():
     document = stored_site(PRICES)
     document["horizon"] |= {"steps": 12, "step_min": 120}
     assert [step.import_per_kwh for step in planned(document).plan.steps] == pytest.approx(np.repeat(PRICES, 2))
+
+
+def test_fixed_pv_has_the_modes_of_the_same_inverter_under_dispatch():
+    def modes(document, changes):
+        network = site_of(document).network
+        setpoints = from_settings(network, {**to_settings(network, standing(network)), **changes})
+        return np.sort_complex(np.linalg.eigvals(linearise(settle(network, setpoints), "full").matrix).round(6))
+
+    fixed, dispatched = example("four-bus"), example("four-bus")
+    fixed["pv"] = [{"name": "roof", "bus": "b2", "p_kw": 20, "control": "fixed"}]
+    dispatched["inverter"].append(following("roof", "b2"))
+    assert modes(fixed, {}) == pytest.approx(modes(dispatched, {"roof.p_set_kw": 20}), rel=1e-5)

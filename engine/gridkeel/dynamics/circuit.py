@@ -30,6 +30,7 @@ class Form(IntEnum):
     STATIC = 1
     INDUCTIVE = 2  # series R-L
     CAPACITIVE = 3  # parallel R-C
+    SOURCE = 4  # a load that generates: a grid-following inverter
 
 
 def forms_of(y: Complexes) -> tuple[int, ...]:

@@ -102,7 +102,7 @@ class FollowingInverter:
     """A current source with a first-order current loop, aligned by a second-order phase-locked loop (PLL)."""
 
     def __init__(
-        self, states: States, name: str, owner: int, data: FollowingDynamics, command: Command, rest: AtRest
+        self, states: States, name: str, owner: int | None, data: FollowingDynamics, command: Command, rest: AtRest
     ) -> None:
         self._states, self._data, self._command = states, data, command
         self.current = states.phasor(f"{name}.i", rest.current, owner)

@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 import casadi as ca
 import numpy as np
 
+from gridkeel.arrays import Bools
 from gridkeel.dynamics import Detail
 from gridkeel.dynamics.circuit import GROUND, RESISTIVE, Circuit, Form, Series, Shunt, Source, forms_of
 from gridkeel.dynamics.inverters import AtRest, Command, FollowingInverter, FormingInverter
 from gridkeel.dynamics.states import States
 from gridkeel.errors import ModelError, quoted
-from gridkeel.network import Control, FollowingDynamics, FormingDynamics, Network, per_structure
+from gridkeel.network import TYPICAL, Control, FollowingDynamics, FormingDynamics, Network, per_structure
 from gridkeel.point import layout
 from gridkeel.setpoints import QUANTITIES, holding_expression
 from gridkeel.steady import admittance_at, steady
@@ -41,16 +42,22 @@ def load_forms(network: Network, detail: Detail) -> tuple[int, ...]:
     """How each load enters the circuit. It is part of the model's structure, so a change means a new model."""
     if detail == "reduced":
         return (Form.STATIC,) * len(network.loads.names)
-    if (generating := np.flatnonzero(network.loads.s.real < 0)).size:
-        raise ModelError(
-            f"load {quoted(network.loads.names[generating[0]])} generates power, which the {detail} model cannot "
-            "represent as an impedance: describe it as a grid-following inverter"
-        )
-    return forms_of(network.loads.s.conj())
+    generating = network.loads.s.real < 0
+    _refuse(network, generating & network.loads.impedance, f"the {detail} model cannot represent as an impedance")
+    return tuple(np.where(generating, Form.SOURCE, forms_of(network.loads.s.conj())).tolist())
+
+
+def _refuse(network: Network, loads: Bools, why: str) -> None:
+    if loads.any():
+        name = quoted(network.loads.names[int(np.argmax(loads))])
+        raise ModelError(f"load {name} generates power, which {why}: describe it as a grid-following inverter")
 
 
 def model(network: Network, detail: Detail) -> Model:
-    return assemble(network, detail, load_forms(network, detail))
+    """For simulation, in which each load's input is an admittance."""
+    forms = load_forms(network, detail)
+    _refuse(network, np.array(forms) == Form.SOURCE, f"a simulation of the {detail} model cannot represent")
+    return assemble(network, detail, forms)
 
 
 @per_structure
@@ -76,6 +83,7 @@ class _Assembly:
         self.series: list[Series] = []  # couplings first, in the order of `forming`
         self.shunts: list[Shunt] = []
         self.load_series: dict[int, int] = {}
+        self.generating: dict[int, FollowingInverter] = {}  # by load
         for k in range(len(network.units)):
             self.add_unit(k)
         self.add_branches()
@@ -129,9 +137,25 @@ class _Assembly:
     def add_loads(self) -> None:
         loads = self.network.loads
         for k, form in enumerate(self.forms):
+            node, y = int(loads.node[k]), self.steady.load_admittance[k]
+            if form == Form.SOURCE:
+                rest = AtRest(
+                    self.v_at_rest[node], self.v_at_rest[node] * admittance_at(y, self.w_at_rest) * -1, self.w_at_rest
+                )
+                command = Command(-self.load_y[k].re, self.load_y[k].im, *[ca.SX(0)] * (len(QUANTITIES) - 2))
+                self.generating[k] = FollowingInverter(self.states, loads.names[k], None, TYPICAL, command, rest)
+                continue
             if form == Form.INDUCTIVE:
                 self.load_series[k] = len(self.series)
-            self.add_shunt(loads.names[k], int(loads.node[k]), form, self.load_y[k], self.steady.load_admittance[k])
+            self.add_shunt(loads.names[k], node, form, self.load_y[k], y)
+
+    def load_input(self, k: int) -> Phasor:
+        """At rest: the admittance, or for a load that generates, the conjugate of its power."""
+        y = self.steady.load_admittance[k]
+        if self.forms[k] != Form.SOURCE:
+            return y
+        power: Phasor = admittance_at(y, self.w_at_rest) * self.steady.v[int(self.network.loads.node[k])].abs2()
+        return power
 
     def add_shunt(self, name: str, node: int, form: int, y: Phasor, y_at_rest: Phasor) -> None:
         if form == Form.INDUCTIVE:
@@ -145,6 +169,8 @@ class _Assembly:
         w_frame = self.forming[network.references[0]].w if network.islanded else 1.0
         w_circuit = 1.0 if self.detail == "reduced" else w_frame
         stiff = network.units_with(Control.STIFF)
+        sources = [(units[k].node, inverter) for k, inverter in self.following.items()]
+        sources += [(int(network.loads.node[k]), inverter) for k, inverter in self.generating.items()]
         circuit = Circuit(
             self.states,
             network.nodes.names,
@@ -152,19 +178,14 @@ class _Assembly:
             self.v_at_rest,
             self.series,
             self.shunts,
-            [Source(units[k].node, inverter.current) for k, inverter in self.following.items()],
+            [Source(node, inverter.current) for node, inverter in sources],
             w_circuit,
             self.w_nominal,
         )
         currents = dict(zip(self.forming, circuit.currents, strict=False))
         for k, inverter in self.forming.items():
             inverter.drive(currents[k], w_frame)
-        balance = circuit.close(
-            [
-                inverter.drive(circuit.v[units[k].node], w_frame, self.w_nominal)
-                for k, inverter in self.following.items()
-            ]
-        )
+        balance = circuit.close([own.drive(circuit.v[node], w_frame, self.w_nominal) for node, own in sources])
         currents |= {k: inverter.current for k, inverter in self.following.items()}
         currents |= {k: circuit.surplus[units[k].node] * -1 for k in stiff}
         speeds = {k: inverter.w for k, inverter in self.forming.items()} | {k: i.w for k, i in self.following.items()}
@@ -186,7 +207,12 @@ class _Assembly:
             at_rest=(
                 stack([state.at_rest for state in states]),
                 circuit.unknowns_at_rest.flat(),
-                stack([holding_expression(network), self.steady.load_admittance.flat()]),
+                stack(
+                    [
+                        holding_expression(network),
+                        Phasor.join([self.load_input(k) for k in range(len(self.forms))]).flat(),
+                    ]
+                ),
             ),
             frame_angle=self.states.frame_angle,
             continuous=self.states.continuous,

@@ -8,8 +8,6 @@ from gridkeel import network as net
 from gridkeel.sitefile import design_schema, schema
 from gridkeel.sitefile.base import Base
 
-CURRENT_LOOP_MS = 10.0
-PLL_HZ = 5.0
 REACTIVE_SHARE = 0.44  # IEEE 1547, category B
 _CONTROLS = {
     "grid-forming": net.Control.FORMING,
@@ -60,8 +58,9 @@ def amended(unit: net.Unit, given: schema.UnitKeys, base: Base) -> net.Unit:
         fields["coupling"] = base.impedance(given.coupling)
         fields["dynamics"] = net.FormingDynamics(given.power_filter_rad_s, inner)
     if given.control == "grid-following":
-        lag_ms, pll_hz = given.current_loop_ms or CURRENT_LOOP_MS, given.pll_hz or PLL_HZ
-        fields["dynamics"] = net.FollowingDynamics(lag_ms / 1e3, 2 * math.pi * pll_hz)
+        lag_s = given.current_loop_ms / 1e3 if given.current_loop_ms else net.TYPICAL.current_loop_s
+        pll_rad_s = 2 * math.pi * given.pll_hz if given.pll_hz else net.TYPICAL.pll_rad_s
+        fields["dynamics"] = net.FollowingDynamics(lag_s, pll_rad_s)
     return replace(unit, **fields)
 
 

@@ -26,5 +26,5 @@ Speed = Annotated[
 ]
 Start = Annotated[
     datetime | None,
-    typer.Option(formats=["%H:%M", "%Y-%m-%d %H:%M"], help="For a feeder with curves: the local time to start at."),
+    typer.Option(formats=["%H:%M", "%Y-%m-%d %H:%M"], help="For a site with a forecast: the local time to start at."),
 ]

@@ -19,6 +19,7 @@ from gridkeel_hil.clock import Calendar
 from gridkeel_hil.wiring import Wiring
 from gridkeel_service import processes
 from gridkeel_service.cli.lines import say
+from gridkeel_service.cli.plant_session import simulator
 from gridkeel_service.cli.tables import number
 from gridkeel_service.field import some
 from gridkeel_service.records import Dispatch, Measurements
@@ -104,8 +105,8 @@ async def _relay(lines: asyncio.StreamReader, as_json: bool) -> None:
     async for line in lines:
         if (event := json.loads(line))["event"] == "trip":
             say(as_json, f"The plant tripped: {event['reason']}. Restart the demo to go on.", **event)
-        elif event["event"] == "feeder" and hour != (hour := event["time"][:13]):
-            say(as_json, f"The plant's highest voltage so far, at any bus: {event['highest_pu']:.4f} pu", **event)
+        elif event["event"] in ("feeder", "day") and hour != (hour := event["time"][:13]):
+            say(as_json, f"Plant: {event['line']}", **event)
 
 
 @asynccontextmanager
@@ -140,6 +141,6 @@ async def run_demo(
         folder = data_dir() if os.environ.get("GRIDKEEL_DATA_DIR") else Path(scratch)
         async with _simulated_plant(wiring.site, speed, calendar, _url(listener), as_json) as plant_port:
             site, text = wiring.site, f"Its devices are on 127.0.0.1:{plant_port}."
-            say(as_json, f"Simulating {site.name} ({site.detail} model). {text}", event="plant", port=plant_port)
+            say(as_json, f"Simulating {site.name} ({simulator(site)}). {text}", event="plant", port=plant_port)
             database = folder / f"demo-{file_name(site.name)}"
             await _serve(wiring.on_loopback(plant_port), listener, database, period, as_json, calendar)

@@ -129,6 +129,8 @@ def print_result(name: str, result: Result) -> None:
     if result.lower_bound_per_h is not None:
         gap = "" if result.optimality_gap is None else f", gap {result.optimality_gap:z.3%}"
         print(f"Lower bound {figure(result.lower_bound_per_h)} per hour{gap}")
+    if result.rank_ratio is not None:
+        print(f"Rank ratio {result.rank_ratio:.1g}")
     if result.bound_reason:
         print(f"No lower bound: {result.bound_reason}")
     if result.design:
