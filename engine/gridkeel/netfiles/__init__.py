@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 
 from gridkeel.errors import SiteError
-from gridkeel.netfiles import matfile, matlab, matpower, opendss, pandapower_file, pandapower_grid
 from gridkeel.netfiles.draft import UnreadableError
 from gridkeel.network import Network
 from gridkeel.textfile import read_bytes, read_text
@@ -25,6 +24,9 @@ class Wishes:
 
 def read_network(path: Path, wishes: Wishes | None = None) -> Network:
     """Raises `SiteError`."""
+    # Here, since each of the service's processes would otherwise carry all the readers.
+    from gridkeel.netfiles import matfile, matlab, matpower, opendss, pandapower_file, pandapower_grid
+
     wishes = wishes or Wishes()
     if wishes != Wishes() and path.suffix.lower() != ".dss":
         raise SiteError(str(path), ["grid.source_bus and grid.simplify apply to an OpenDSS model: remove them"])
