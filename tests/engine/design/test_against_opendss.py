@@ -83,7 +83,8 @@ def solve(dss):
     try:
         dss.Solution.Solve()
     except opendssdirect.DSSException as error:
-        assert "Max Control Iterations" in str(error)
+        if "Max Control Iterations" not in str(error):
+            raise
         seen = []
         for _ in range(50):
             dss.Solution.SampleDoControlActions()
