@@ -92,6 +92,8 @@ class Dispatcher:
         charges = {battery.name: battery.charge for battery in network.batteries}
         if isinstance(planned := self._lookahead.plan(window, charges), Result):
             return planned
+        if planned.plan.shortfall:
+            return Result(status="infeasible", reason=planned.plan.shortfall, plan=planned.plan)
         network, limits = following(window[0].network, planned.markets[0], charges, window[0].hours)
         verdict = self._proposer.decide(network, extra=limits)
         return (verdict.result if isinstance(verdict, Verified) else verdict).model_copy(update={"plan": planned.plan})

@@ -160,6 +160,7 @@ class Unit:
     response_s: tuple[float, float] = (0.0, 0.0)  # of volt-var and volt-watt, to 90% of a step
     update_s: float = 0.0  # between the samples of its voltage
     pinned: bool = False  # out of our reach: it keeps whatever settings it has
+    solar: bool = False  # `p_max` is what the sun gave at one moment
 
     @property
     def rating(self) -> float:

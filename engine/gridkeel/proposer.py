@@ -7,6 +7,7 @@ import numpy as np
 
 from gridkeel.errors import GridkeelError, quoted, suggestion
 from gridkeel.gate import Rejected, Verified, verify
+from gridkeel.horizon.steps import resting
 from gridkeel.limits import TOLERANCE, limits
 from gridkeel.margins import Margin
 from gridkeel.margins.voltage import VoltageStability
@@ -115,7 +116,12 @@ class Proposer:
         return point
 
     def _set_floors(self, network: Network) -> Result | None:
-        """A margin that is a gain over the cheapest dispatch needs that dispatch first."""
+        """A margin that is a gain over the cheapest dispatch needs that dispatch first.
+
+        Batteries are idle in it, so that the floor does not move with the plan.
+        """
+        if network.market and network.batteries:
+            network = network.in_market(resting(network, network.market))
         for k, margin in enumerate(self._asked):
             if isinstance(margin, VoltageStability) and margin.gain is not None:
                 if isinstance(cheapest := self._cheapest.propose(network, self._aim), Result):

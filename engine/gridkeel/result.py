@@ -169,6 +169,7 @@ class Plan(Record):
 
     cost: float
     steps: list[PlanStep]
+    shortfall: str | None = Field(None, description="When a battery cannot do what the site needs of it.")
 
 
 class Verdict(Record):

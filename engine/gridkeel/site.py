@@ -134,7 +134,7 @@ def build_site(path: Path, document: Mapping[str, Any]) -> Site:
 def _wishes(grid: Any) -> netfiles.Wishes:
     """The keys of [grid] that reading a network file needs, before they are validated."""
     source_bus = grid.get("source_bus")
-    return netfiles.Wishes(source_bus if isinstance(source_bus, str) else None, grid.get("simplify") is True)
+    return netfiles.Wishes(str(source_bus) if isinstance(source_bus, str | int) else None, grid.get("simplify") is True)
 
 
 def _margin_problems(file: schema.SiteFile, network: Network, events: int) -> Iterator[str]:

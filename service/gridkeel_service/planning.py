@@ -77,6 +77,7 @@ class Planning:
         situation.market, limits = present.market, []
         for k, island in enumerate(situation.networks):
             market = self._planned(island, situation.outage, now) or resting(island, present.market)
+            market = replace(market, buy=present.market.buy, sell=present.market.sell)
             situation.networks[k], own = following(island, market, charges, self._hold_s / 3600)
             limits.append(own)
         return limits
@@ -164,5 +165,8 @@ class Planning:
             situation.alarm("forecast", "file", self.forecasts.problem)
         if present.guessed:
             situation.alarm("forecast", "missing", "no forecast for now: planned at rated loads and fixed prices")
+        for planned in self._made.islands.values() if self._made else ():
+            if planned.plan.shortfall:
+                situation.alarm("plan", "shortfall", planned.plan.shortfall)
         if self._made and self._made.problem:
             situation.alarm("plan", "failed", f"no new plan: {self._made.problem}")

@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from gridkeel import Dispatcher
+from gridkeel import Dispatcher, load_site
 from gridkeel.dynamics.linear import linearise
 from gridkeel.errors import GridkeelError
 from gridkeel.gate import Rejected, Verified, verify
@@ -12,7 +12,7 @@ from gridkeel.horizon.energy import INSET
 from gridkeel.margins.charge import Charge
 from gridkeel.powerflow import settle
 from gridkeel.setpoints import from_settings, standing, to_settings
-from tests.sites import example, following, site_of, small_feeder, stored_site
+from tests.sites import example, following, site_of, small_feeder, stored_site, written
 
 PRICES = [0.02, 0.02, 0.05, 0.2, 0.2, 0.05]
 
@@ -32,6 +32,7 @@ def copper_plate(document):
     daily, battery = document["forecast"]["daily"], document["inverter"][0]["battery"]
     buy, steps, capacity = np.array(daily["price"]), len(daily["price"]), battery["capacity_kwh"]
     sell, hours = np.minimum(daily["export_price"], buy), 24 / steps
+    (grid,) = document["connection"]
     taken, given, bought, sold = (cp.Variable(steps, nonneg=True) for _ in range(4))
     giving, energy = cp.Variable(steps, boolean=True), cp.Variable(steps + 1)
     kept = (1 - battery["self_discharge_pct_per_h"] / 100) ** hours
@@ -44,14 +45,17 @@ def copper_plate(document):
         energy[-1] >= capacity * battery["terminal_pct"] / 100,
         given <= 50 * giving,
         taken <= 50 * (1 - giving),
+        bought <= grid.get("p_max_kw", 1e3),
+        sold <= -grid.get("p_min_kw", -1e3),
         bought - sold == 40 * np.array(daily["load"]) + taken - given,
     ]
     cost = hours * (buy @ bought - sell @ sold + battery["wear_per_kwh"] * cp.sum(taken + given))
     return cp.Problem(cp.Minimize(cost), rules).solve(cp.SCIP), hours * np.abs(buy) @ (40 * np.array(daily["load"]))
 
 
+@pytest.mark.parametrize("limits", [{}, {"p_min_kw": -5, "p_max_kw": 36}], ids=["free", "limited"])
 @pytest.mark.parametrize("seed", range(6))
-def test_a_plan_costs_what_one_mixed_integer_problem_finds(seed):
+def test_a_plan_costs_what_one_mixed_integer_problem_finds(seed, limits):
     random = np.random.default_rng(seed)
     buy = random.uniform(-0.1, 0.3, 8)
     document = stored_site(
@@ -67,6 +71,7 @@ def test_a_plan_costs_what_one_mixed_integer_problem_finds(seed):
         "load": random.uniform(0.2, 1, 8).tolist(),
         "export_price": (buy - random.uniform(0, 0.05, 8)).tolist(),
     }
+    document["connection"][0] |= limits
     best, turnover = copper_plate(document)
     assert planned(document).plan.cost == pytest.approx(best, abs=2e-3 * turnover)
 
@@ -164,3 +169,57 @@ def test_fixed_pv_has_the_modes_of_the_same_inverter_under_dispatch():
     fixed["pv"] = [{"name": "roof", "bus": "b2", "p_kw": 20, "control": "fixed"}]
     dispatched["inverter"].append(following("roof", "b2"))
     assert modes(fixed, {}) == pytest.approx(modes(dispatched, {"roof.p_set_kw": 20}), rel=1e-5)
+
+
+def test_a_battery_that_cannot_carry_the_site_is_said_to_run_empty():
+    """It must give 20 kW, which takes 84 of its 160 usable kWh in each step."""
+    document = stored_site(PRICES)
+    document["connection"][0]["p_max_kw"] = 20
+    result = Dispatcher(site_of(document)).solve()
+    assert (result.status, result.units) == ("infeasible", {})
+    assert result.reason.startswith("In the step from 04:00, bat runs empty")
+    assert column(result, "p_kw") == pytest.approx(np.full(6, 20), abs=0.1)
+
+
+def test_two_batteries_share_an_import_limit():
+    document = stored_site([0.02, 0.3], capacity_kwh=2000)
+    document["inverter"].append(document["inverter"][0] | {"name": "other"})
+    document["connection"][0]["p_max_kw"] = 70
+    cheap, dear = (sum(own.p_kw for own in step.batteries.values()) for step in planned(document).plan.steps)
+    assert (cheap, dear) == pytest.approx((-30, 30 * 0.95**2), abs=0.1)
+
+
+def test_a_gain_in_voltage_stability_is_over_the_dispatch_with_idle_batteries():
+    def floor(prices):
+        result = planned(stored_site(prices) | {"stability": {"singular_value_gain_pct": 0.01}})
+        return next(check.limit for check in result.checks if check.weakest), result.units["bat"].p_kw
+
+    (charging, p_in), (giving, p_out) = floor([0.1, 0.5]), floor([0.1, 0.01])
+    assert p_in < 0 < p_out
+    assert charging == pytest.approx(giving, rel=1e-6)
+
+
+def test_what_would_give_a_wrong_plan_is_refused():
+    with pytest.raises(GridkeelError, match="in percent: write 90"):
+        site_of(stored_site(PRICES, soc_pct=0.5, soc_min_pct=0.1, soc_max_pct=0.9, terminal_pct=0.5))
+    with pytest.raises(GridkeelError, match="add the list `pv`"):
+        site_of(stored_site(PRICES) | {"pv": [{"name": "roof", "bus": "yard", "p_kw": 9, "control": "fixed"}]})
+
+
+def test_an_opendss_model_brings_no_free_source_into_a_plan(tmp_path):
+    (tmp_path / "model.dss").write_text(
+        "new circuit.c basekv=4.16 bus1=a\nnew line.ab bus1=a bus2=b\nnew load.town bus1=b kv=4.16 kw=100\n"
+        "new pvsystem.roof bus1=b kv=4.16 pmpp=50 kva=50\nset voltagebases=[4.16]\ncalcvoltagebases\n"
+    )
+    document = {"format": 1, "name": "model", "grid": {"file": "model.dss"}}
+    with pytest.raises(GridkeelError, match='PVSystem "roof" does not follow a forecast'):
+        load_site(written(tmp_path, document | {"horizon": {"steps": 2}}))
+    with pytest.raises(GridkeelError, match="own source would stay beside it"):
+        load_site(written(tmp_path, document | {"connection": [{"name": "grid", "bus": "b", "import_per_kwh": 1}]}))
+
+
+def test_a_surplus_that_cannot_be_stored_is_not_blamed_on_an_empty_battery():
+    document = stored_site(PRICES) | {"pv": [{"name": "roof", "bus": "yard", "p_kw": 90, "control": "fixed"}]}
+    document["forecast"]["daily"]["pv"] = [0, 0, 1, 1, 1, 0]
+    document["connection"][0]["p_min_kw"] = -10
+    assert Dispatcher(site_of(document)).solve().reason.startswith("In the step from 16:00, bat runs full")

@@ -6,13 +6,14 @@ targets. So the work grows linearly with the window.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from itertools import product
 
 import numpy as np
 
 from gridkeel.arrays import Floats
 from gridkeel.gate import Verified
-from gridkeel.horizon.energy import CostCut, cheapest_use
+from gridkeel.horizon.energy import CostCut, Known, Wall, cheapest_use
 from gridkeel.horizon.outlook import Period
 from gridkeel.horizon.steps import Planned, dearest, power_limits, resting
 from gridkeel.network import Market, Network
@@ -21,16 +22,24 @@ from gridkeel.result import BatteryStep, Plan, PlanStep, Result
 ROUNDS = 30
 GAP = 1e-4  # of the window's turnover
 SAME = 1e-4  # of a battery's rating
+WALL = 5.0  # times the dearest energy: a battery that will not move for this much is held by a limit
+OVERRUN_PCT = 0.1
+PUSH = 0.2  # of its rating, which at the markets' firmness is twice WALL
 
 Decide = Callable[[Network], Verified | Result]
+
+
+class _NoDispatchError(Exception):
+    def __init__(self, result: Result) -> None:
+        self.result = result
 
 
 @dataclass
 class _Step:
     period: Period
     decide: Decide
-    cuts: list[CostCut]
     market: Market
+    known: Known = field(default_factory=Known)
     result: Result | None = None
 
 
@@ -39,52 +48,81 @@ def discharge(network: Network, result: Result) -> Floats:
     return np.array([own / network.base_kva for own in kw])
 
 
-def _evaluate(step: _Step, targets: Floats) -> Result | None:
-    """Dispatch a step and learn its cut. A result says why it cannot be dispatched."""
+def _try(step: _Step, targets: Floats, price: float) -> tuple[CostCut, Result]:
+    """Dispatch a step, and learn its cut, or the wall that it has met."""
     network, market = step.period.network, replace(step.market, targets=tuple(targets.tolist()))
     verdict = step.decide(network.in_market(market))
     if isinstance(verdict, Result):
-        return verdict.model_copy(update={"reason": f"At {step.period.time:%H:%M}: {verdict.reason}"})
+        raise _NoDispatchError(verdict.model_copy(update={"reason": f"At {step.period.time:%H:%M}: {verdict.reason}"}))
     reached = discharge(network, verdict.result)
     worths = np.array(market.worths) + market.firmness * (reached - targets)
-    step.cuts.append(CostCut(reached, verdict.result.cost_per_h or 0.0, -worths))
-    step.market, step.result = replace(market, worths=tuple(worths.tolist())), verdict.result
-    return None
+    if (steepest := np.abs(worths).max(initial=0)) > WALL * price:
+        step.known.walls.append(Wall(reached, worths / steepest))
+    return CostCut(reached, verdict.result.cost_per_h or 0.0, -worths), verdict.result
+
+
+def _evaluate(step: _Step, targets: Floats, price: float, rating: Floats) -> None:
+    cuts, walls = step.known.cuts, len(step.known.walls)
+    cut, step.result = _try(step, targets, price)
+    miss = np.abs((cut.at - targets) / rating).max(initial=0)
+    stuck = any((np.abs(cut.at - earlier.at) <= SAME * rating).all() for earlier in cuts)
+    if stuck and 5 * SAME < miss < PUSH:  # only a harder push tells a limit from a step in the price
+        cuts.append(_try(step, cut.at + (targets - cut.at) * PUSH / miss, price)[0])
+    cuts.append(cut)
+    if len(step.known.walls) == walls:
+        step.market = replace(step.market, worths=tuple((-cut.slope).tolist()))
+
+
+def _iterate(steps: Sequence[_Step], start: Floats, price: float) -> None:
+    network, hours = steps[0].period.network, np.array([step.period.hours for step in steps])
+    targets, rating = np.zeros((len(steps), len(start))), power_limits(network).max(axis=0)
+    foreseen, known = np.full(len(steps), -np.inf), [step.known for step in steps]
+    for _ in range(ROUNDS):
+        walls = sum(len(own.walls) for own in known)
+        for step, wanted in zip(steps, targets, strict=True):
+            if not step.known.cuts or (np.abs(step.known.cuts[-1].at - wanted) > SAME * rating).any():
+                _evaluate(step, wanted, price, rating)
+        costs, reached = np.array([own.cuts[-1].cost for own in known]), np.array([own.cuts[-1].at for own in known])
+        followed, gap = (np.abs(reached - targets) <= 5 * SAME * rating).all(), GAP * (hours @ np.abs(costs))
+        if not network.batteries or (followed and hours @ (costs - foreseen) <= gap):
+            return
+        # Otherwise the targets stay, and the worths just learnt bring the batteries to them.
+        if followed or hours @ np.abs(costs - foreseen) > gap or sum(len(own.walls) for own in known) > walls:
+            targets, foreseen = cheapest_use(network, start, hours, known, price)
 
 
 def plan(periods: Sequence[Period], deciders: Sequence[Decide], charges: Mapping[str, float]) -> Planned | Result:
     """`deciders` has one for each step, which keeps that step's warm start."""
-    network, hours = periods[0].network, np.array([period.hours for period in periods])
-    price = max(dearest(period.network) for period in periods) or 1.0
+    network, price = periods[0].network, max(dearest(period.network) for period in periods) or 1.0
     start = np.array([charges[battery.name] for battery in network.batteries])
-    targets, rating = np.zeros((len(periods), len(start))), power_limits(network).max(axis=0)
     steps = [
-        _Step(period, decide, [], resting(network, period.market, price))
+        _Step(period, decide, resting(network, period.market, price))
         for period, decide in zip(periods, deciders, strict=True)
     ]
-    foreseen = np.full(len(steps), -np.inf)
-    for _ in range(ROUNDS):
-        for step, wanted in zip(steps, targets, strict=True):
-            moved = not step.cuts or (np.abs(step.cuts[-1].at - wanted) > SAME * rating).any()
-            if moved and (failure := _evaluate(step, wanted)):
-                return failure
-        costs, reached = (
-            np.array([step.cuts[-1].cost for step in steps]),
-            np.array([step.cuts[-1].at for step in steps]),
-        )
-        followed = (np.abs(reached - targets) <= 5 * SAME * rating).all()
-        if not network.batteries or (followed and hours @ (costs - foreseen) <= GAP * (hours @ np.abs(costs))):
-            break
-        if followed or np.isinf(foreseen).any() or hours @ np.abs(costs - foreseen) > GAP * (hours @ np.abs(costs)):
-            targets, foreseen = cheapest_use(network, start, hours, [step.cuts for step in steps], price)
-    markets = tuple(replace(step.market, targets=tuple(step.cuts[-1].at.tolist())) for step in steps)
+    try:
+        _iterate(steps, start, price)
+    except _NoDispatchError as error:
+        return error.result
+    markets = tuple(replace(step.market, targets=tuple(step.known.cuts[-1].at.tolist())) for step in steps)
     return Planned(_reported(steps, start), markets)
+
+
+def _shortfall(network: Network, rows: Sequence[PlanStep]) -> str | None:
+    """The first charge that the site's needs take out of its limits, or further out."""
+    for row, battery in product(rows, network.batteries):
+        own, when = row.batteries[battery.name], f"In the step from {row.time:%H:%M}"
+        idle = 100 * battery.after(own.soc_start_pct / 100, 0, row.hours)
+        if own.soc_end_pct < min(100 * battery.lowest, idle) - OVERRUN_PCT:
+            return f"{when}, {battery.name} runs empty: the site would take it to {own.soc_end_pct:.1f}%."
+        if own.soc_end_pct > max(100 * battery.highest, idle) + OVERRUN_PCT:
+            return f"{when}, {battery.name} runs full: the site's surplus would take it to {own.soc_end_pct:.1f}%."
+    return None
 
 
 def _reported(steps: Sequence[_Step], charges: Floats) -> Plan:
     rows = []
     for step in steps:
-        period, network, cut = step.period, step.period.network, step.cuts[-1]
+        period, network, cut = step.period, step.period.network, step.known.cuts[-1]
         ends = np.array(
             [b.after(c, p, period.hours) for b, c, p in zip(network.batteries, charges, cut.at, strict=True)]
         )
@@ -104,4 +142,5 @@ def _reported(steps: Sequence[_Step], charges: Floats) -> Plan:
             )
         )
         charges = ends
-    return Plan(steps=rows, cost=sum(row.hours * row.cost_per_h for row in rows))
+    cost = sum(row.hours * row.cost_per_h for row in rows)
+    return Plan(steps=rows, cost=cost, shortfall=_shortfall(steps[0].period.network, rows))

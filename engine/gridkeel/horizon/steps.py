@@ -72,4 +72,5 @@ def _together(steps: Sequence[PlanStep]) -> PlanStep:
 def combined(plans: Sequence[Plan]) -> Plan:
     """The plans of a site's islands, as one."""
     steps = [_together(same_time) for same_time in zip(*(plan.steps for plan in plans), strict=True)]
-    return Plan(steps=steps, cost=sum(plan.cost for plan in plans))
+    shortfall = " ".join(plan.shortfall for plan in plans if plan.shortfall) or None
+    return Plan(steps=steps, cost=sum(plan.cost for plan in plans), shortfall=shortfall)

@@ -267,7 +267,8 @@ class _Reader:
     def _pv(self, name: str) -> None:
         """What it gives in the solution is what the sun allows."""
         available = max(-sum(self._drawn().values()).real * BASE_KVA, 0.0)
-        self._units(name, (1,), (0.0, available), self._inverter_kvar(), self._number("kva"))
+        names = self._units(name, (1,), (0.0, available), self._inverter_kvar(), self._number("kva"))
+        self.feeder.units[:] = [(at, replace(u, solar=True) if u.name in names else u) for at, u in self.feeder.units]
 
     def _storage(self, name: str) -> None:
         kw, kwh = self._number("kwrated"), self._number("kwhrated")

@@ -189,6 +189,8 @@ class Battery(Section):
     wear_per_kwh: NonNegative = 0.0
 
     def problems(self) -> list[str]:
+        if self.soc_max_pct <= 1:
+            return ["soc_max_pct and the other charges are in percent: write 90, not 0.9"]
         return self._misordered(*((key, "soc_max_pct") for key in ("soc_min_pct", "reserve_pct", "terminal_pct")))
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from gridkeel.design.curves import curve_units
 from gridkeel.design.window import Study
+from gridkeel.errors import quoted
 from gridkeel.forecast import DAY_S, Forecast
 from gridkeel.forecast.sheet import MAX_BYTES, parse_forecast
 from gridkeel.horizon.outlook import Schedule
@@ -35,7 +36,14 @@ def schedule_of(file: schema.SiteFile, network: Network, folder: Path) -> Schedu
 
 
 def study_problems(file: schema.SiteFile, network: Network) -> Iterator[str]:
+    if file.pv and file.forecast.daily and file.forecast.daily.pv is None:
+        yield "forecast.daily: the site has PV, so add the list `pv`"
     if not curve_units(network):
+        if _looks_ahead(file, network) and (solar := [u.name.rpartition(".")[0] for u in network.units if u.solar]):
+            yield (
+                f"PVSystem {quoted(solar[0])} does not follow a forecast, so a plan would count on it at night: "
+                'disable it in the network file, and add a [[pv]] with control = "fixed"'
+            )
         if "design" in file.model_fields_set:
             yield '[design] needs at least one [[pv]] with control = "curves"'
         if _looks_ahead(file, network) and network.units_with(Control.SLACK, Control.VOLTAGE):

@@ -121,6 +121,11 @@ class Unbalanced:
         self.imported = imported and replace(
             imported, units=tuple(unit for unit in imported.units if unit not in self._sources.values())
         )
+        if imported and connections and not self._sources and imported.units_with(net.Control.STIFF):
+            self.problems.append(
+                f"connection {quoted(file.connection[0].name)}: the network file's own source would stay beside it, at "
+                f"no cost: put it at that source's bus, or set grid.source_bus = {quoted(file.connection[0].bus)}"
+            )
         self.problems += _taken_names(file, self.imported) if self.imported else ()
         self.file = file.model_copy(
             update={

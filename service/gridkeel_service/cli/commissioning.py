@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 
 from gridkeel.errors import GridkeelError, SiteError, quoted, suggestion
-from gridkeel_service.cli.offline import print_json, write_new
+from gridkeel_service.cli.offline import print_json, warn_of_missing_forecast, write_new
 from gridkeel_service.cli.options import HttpPort, Json, PlantPort, SiteName
 
 if TYPE_CHECKING:
@@ -67,11 +67,7 @@ def check(
     parts = {"buses": network.nodes.names, "lines": network.line_names, "loads": network.loads.names}
     sizes = {kind: len(items) for kind, items in parts.items()}
     sizes |= {"units": len(network.units), "devices": len(wiring.devices) if wiring else 0}
-    if loaded.timed and loaded.timed.source.file and loaded.timed.forecast is None:
-        print(
-            f"{site}: forecast.file {quoted(loaded.timed.source.file)} does not exist, so there is no forecast",
-            file=sys.stderr,
-        )
+    warn_of_missing_forecast(site, loaded)
     found = asyncio.run(_inspect(wiring, port)) if wiring and live else {}
     # A device may show more than the site's signals, such as its maker's name.
     ours = owners(wiring.elements) if wiring else {}

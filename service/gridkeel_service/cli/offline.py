@@ -14,6 +14,7 @@ from gridkeel_service.cli.options import Json, LoadScale, SiteName
 
 if TYPE_CHECKING:
     from gridkeel.result import Result
+    from gridkeel.site import Site
 
 
 def print_json(value: object) -> None:
@@ -39,6 +40,11 @@ def _with_matrices(result: "Result") -> dict[str, Any]:
     return fields
 
 
+def warn_of_missing_forecast(name: str, site: "Site") -> None:
+    if site.timed and (file := site.timed.source.file) and site.timed.forecast is None:
+        print(f"{name}: forecast.file {quoted(file)} does not exist, so there is no forecast", file=sys.stderr)
+
+
 def solve(
     site: SiteName,
     method: Annotated[
@@ -61,6 +67,7 @@ def solve(
     from gridkeel_service.cli.tables import print_result
 
     loaded = load_checked(site)
+    warn_of_missing_forecast(site, loaded)
     if report and not loaded.study:
         raise GridkeelError(f"{site}: --report draws a curve design, and this site has no [[pv]] with curves")
     progress = partial(print, file=sys.stderr, flush=True)

@@ -108,7 +108,7 @@ def _print_plan(plan: Plan) -> None:
         for step in plan.steps
     )
     print_table(["Plan", "Import", "Export", "Load kW", *headings, "Cost/h", *first.margins], rows)
-    print(f"The plan costs {figure(plan.cost)}. The dispatch above is its first step.")
+    print(f"The plan costs {figure(plan.cost)}.", plan.shortfall or "The dispatch above is its first step.")
 
 
 def _print_weakest(check: Check) -> None:
