@@ -7,7 +7,7 @@ from collections.abc import Callable
 from gridkeel.bounds import with_bound
 from gridkeel.network import Network
 from gridkeel.relaxations import Kind
-from gridkeel_service.jobs import Bounding
+from gridkeel_service.bound_job import Bounding
 from gridkeel_service.records import Dispatch
 from gridkeel_service.solver import Solver, SolverError
 from gridkeel_service.store import Store, StoreError

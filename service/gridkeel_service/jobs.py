@@ -1,20 +1,16 @@
 """What worker processes do. Each job prepares itself, then returns the function that answers a request."""
 
-import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache, partial
-from importlib import import_module
+from functools import lru_cache
 from itertools import zip_longest
 from typing import Any, Protocol
 
-from gridkeel.bounds import bound_or_reason
 from gridkeel.errors import GridkeelError
 from gridkeel.horizon.outlook import Period, idle_market, own_prices
 from gridkeel.horizon.steps import Planned, resting
 from gridkeel.margins import Margin
 from gridkeel.network import Network
-from gridkeel.relaxations import Kind
 from gridkeel.result import Result
 from gridkeel.setpoints import Settings
 from gridkeel.site import Site
@@ -118,13 +114,3 @@ class Designing:
             return explained(verdict) if isinstance(verdict, Result) else dict(verdict.settings)
 
         return solve
-
-
-@dataclass(frozen=True)
-class Bounding:
-    relaxation: Kind
-
-    def start(self) -> Callable[[Network], object]:
-        os.environ["RAYON_NUM_THREADS"] = "1"  # Clarabel's threads
-        import_module("gridkeel.relaxations.bound")
-        return partial(bound_or_reason, relaxation=self.relaxation)

@@ -12,6 +12,8 @@ from functools import cache
 from queue import Full, Queue
 from threading import Thread
 
+from gridkeel.site import Site
+
 QUEUED = 1000
 FLUSH_AT_EXIT_S = 1.0
 
@@ -42,3 +44,8 @@ def _lines() -> Queue[str | None]:
 def say(as_json: bool, text: str, **fields: object) -> None:
     with suppress(Full):
         _lines().put_nowait(json.dumps(fields) if as_json else text)
+
+
+def simulator(site: Site) -> str:
+    """What stands in for the site."""
+    return "OpenDSS" if site.network.phases and not site.study else f"{site.detail} model"

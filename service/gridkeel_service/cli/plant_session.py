@@ -16,15 +16,10 @@ from gridkeel_hil.feeder import Feeder
 from gridkeel_hil.plant import Plant
 from gridkeel_hil.rig import Rig
 from gridkeel_hil.wiring import Wiring
-from gridkeel_service.cli.lines import say
+from gridkeel_service.cli.lines import say, simulator
 from gridkeel_service.processes import cancel_on_signal
 
 REPORT_S = 1.0
-
-
-def simulator(site: Site) -> str:
-    """What stands in for the site."""
-    return "OpenDSS" if site.network.phases and not site.study else f"{site.detail} model"
 
 
 def _say_day(site: Site, time: datetime, batteries: Batteries, vm: Floats, as_json: bool, **extremes: float) -> None:

@@ -18,8 +18,7 @@ from gridkeel_drivers.polled.device import LOOPBACK_TOKEN_ENV
 from gridkeel_hil.clock import Calendar
 from gridkeel_hil.wiring import Wiring
 from gridkeel_service import processes
-from gridkeel_service.cli.lines import say
-from gridkeel_service.cli.plant_session import simulator
+from gridkeel_service.cli.lines import say, simulator
 from gridkeel_service.cli.tables import number
 from gridkeel_service.field import some
 from gridkeel_service.records import Dispatch, Measurements
