@@ -5,7 +5,7 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Seq
 from dataclasses import dataclass, field
 from typing import Annotated, Any, TypeVar
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 
 from gridkeel_drivers.link import Link
 from gridkeel_drivers.signals import Element, is_setting
@@ -14,6 +14,14 @@ LOOPBACK = "127.0.0.1"
 LOOPBACK_PORTS = 5  # a simulated plant takes this many ports in a row, one for each kind of server
 T = TypeVar("T")
 
+
+def _usable_scale(scale: float) -> float:
+    if not 1e-15 <= abs(scale) <= 1e15:
+        raise ValueError("must lie between 1e-15 and 1e15, of either sign")
+    return scale
+
+
+Scale = Annotated[float, Field(strict=True), AfterValidator(_usable_scale)]
 Text = Annotated[str, Field(strict=True, min_length=1)]
 Port = Annotated[int, Field(strict=True, ge=0, le=65535)]
 

@@ -29,30 +29,25 @@ from gridkeel.site import Site
 from gridkeel.threads import one_blas_thread
 
 
-def _scaled(network: Network, load_scale: float) -> Network:
+def _scaled(site: Site, load_scale: float) -> Network:
+    """Fixed PV is among the loads, and stays as it is."""
     if not (math.isfinite(load_scale) and 0 <= load_scale <= 1000):
         raise GridkeelError(f"the load scale must be between 0 and 1000, not {load_scale}")
-    return network.with_loads(network.loads.s * load_scale)
-
-
-def _without_scaling_pv(scaled: Network, site: Site, study: Study | Schedule) -> Network:
-    return scaled.with_loads(
-        np.where(np.isin(scaled.loads.names, study.fixed_pv), site.network.loads.s, scaled.loads.s)
-    )
+    loads, scaled = site.network.loads, site.network.loads.s * load_scale
+    if site.timed:
+        scaled = np.where(np.isin(loads.names, site.timed.fixed_pv), loads.s, scaled)
+    return site.network.with_loads(scaled)
 
 
 def power_flow(site: Site, *, load_scale: float = 1.0) -> PowerFlow:
     """The network as it stands, under the site file's own setpoints. Raises `GridkeelError` if it has no solution."""
-    network = _scaled(site.network, load_scale)
+    network = _scaled(site, load_scale)
     setpoints = standing(network)
     with one_blas_thread():
         if schedule := site.schedule:
             start = first_start(schedule.rules, schedule.forecast)
-            ((network, _),) = expected(
-                _without_scaling_pv(network, site, schedule), schedule, schedule.forecast, [start]
-            )
+            ((network, _),) = expected(network, schedule, schedule.forecast, [start])
         if study := site.study:  # at the first step of the window, on the default curves
-            network = _without_scaling_pv(network, site, study)
             case = window(network, study, study.forecast, first_start(study.rules, study.forecast), 1).cases[0]
             return PowerFlow(**flow_fields(flow(network).settle(network, case, ieee1547(network)), {}))
         return PowerFlow(**flow_fields(settle(network, setpoints), to_settings(network, setpoints)))
@@ -80,14 +75,12 @@ class Dispatcher:
         self._proposer = Proposer(site, "nlp" if site.study else method, self._progress)
 
     def _design(self, network: Network, study: Study) -> Verified | Result:
-        network = _without_scaling_pv(network, self._site, study)
         cases = window(network, study, study.forecast, first_start(study.rules, study.forecast), study.rules.steps)
         verdict = designer.design(pose(network, study, cases), designer.METHODS[self._method](self._progress))
         return designer.explained(verdict) if self._method == "nlp" and isinstance(verdict, Result) else verdict
 
     def _planned(self, network: Network, schedule: Schedule) -> Verified | Result:
         """The first step of the plan, from the site file's charges."""
-        network = _without_scaling_pv(network, self._site, schedule)
         window = periods(network, schedule, schedule.forecast, first_start(schedule.rules, schedule.forecast))
         charges = {battery.name: battery.charge for battery in network.batteries}
         if isinstance(planned := self._lookahead.plan(window, charges), Result):
@@ -104,7 +97,7 @@ class Dispatcher:
         For a site whose inverters follow curves, it is the best design for the site's window. For one with batteries
         or a forecast, it is the first step of the best plan.
         """
-        started, network = perf_counter(), _scaled(self._site.network, load_scale)
+        started, network = perf_counter(), _scaled(self._site, load_scale)
         with one_blas_thread():
             if self._site.study:
                 verdict = self._design(network, self._site.study)

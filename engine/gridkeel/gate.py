@@ -52,8 +52,8 @@ class Rejected:
     point: OperatingPoint | None = None  # where the plant would have settled
 
 
-def _malformed(network: Network, settings: Settings) -> str | None:
-    expected = signals(network)
+def malformed(expected: Mapping[str, object], settings: Settings) -> str | None:
+    """Why these are not the expected signals, each with a number."""
     if odd := sorted(expected.keys() ^ settings.keys()):
         return f"{odd[0]} is missing" if odd[0] in expected else f"{odd[0]} is not a setting of this site"
     return next((f"{name} is {value}" for name, value in settings.items() if not math.isfinite(value)), None)
@@ -67,7 +67,7 @@ def refuse(name: str, reason: str) -> Rejected:
 def verify(network: Network, margins: Sequence[Margin], settings: Settings) -> Verified | Rejected:
     """Find where the local controllers settle under `settings`, and check every limit and margin there."""
     settings = dict(settings)
-    if problem := _malformed(network, settings):
+    if problem := malformed(signals(network), settings):
         return refuse("settings", problem)
     try:
         point = settle(network, from_settings(network, settings))

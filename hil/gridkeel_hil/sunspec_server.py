@@ -3,9 +3,9 @@
 import asyncio
 from collections.abc import Mapping, Sequence
 
+from gridkeel_drivers.modbus.listener import Listener
 from gridkeel_drivers.signals import Element, owners
 from gridkeel_drivers.sunspec.device import SunSpecDevice
-from gridkeel_hil.modbus_listener import Listener
 from gridkeel_hil.servers import PlantSide
 from gridkeel_hil.sunspec_unit import SunSpecUnit
 

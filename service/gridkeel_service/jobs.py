@@ -7,7 +7,7 @@ from itertools import zip_longest
 from typing import Any, Protocol
 
 from gridkeel.errors import GridkeelError
-from gridkeel.horizon.outlook import Period, idle_market, own_prices
+from gridkeel.horizon.outlook import Period
 from gridkeel.horizon.steps import Planned, resting
 from gridkeel.margins import Margin
 from gridkeel.network import Network
@@ -67,8 +67,7 @@ class Solving:
 
         # This builds the models and the first warm start outside any cycle's deadline.
         parts = [island.network for island in islands(self.site.network, Outage())]
-        if self.site.schedule:
-            parts = [part.in_market(resting(part, idle_market(part, *own_prices(part)))) for part in parts]
+        parts = [part.in_market(resting(part, part.market)) if part.market else part for part in parts]
         solve(Problem(parts, dict))
         return solve
 

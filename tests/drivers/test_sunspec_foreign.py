@@ -12,9 +12,9 @@ from sunspec2.file.client import FileClientDevice
 
 from gridkeel_drivers.errors import LinkError
 from gridkeel_drivers.fleet import Fleet
+from gridkeel_drivers.modbus.listener import Listener
 from gridkeel_drivers.signals import Element, Role
 from gridkeel_drivers.sunspec.device import SunSpecDevice
-from gridkeel_hil.modbus_listener import Listener
 from tests.drivers.test_sunspec_plant import CURVES, ORDER, in_loop, named, values_of
 
 CONTROLS = {"Ena": 0, "Mod": 0, "": 0, "Rvrt": 0, "EnaRvrt": 0, "RvrtTms": 0, "RvrtRem": 7, "_SF": 1}

@@ -5,9 +5,9 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
-from pydantic import Field, ValidationInfo, field_validator, model_validator
+from pydantic import Field, ValidationInfo, model_validator
 
-from gridkeel_drivers.device import LOOPBACK, Commons, Device, Model, Port, Text
+from gridkeel_drivers.device import LOOPBACK, Commons, Device, Model, Port, Scale, Text
 from gridkeel_drivers.errors import DriverError
 from gridkeel_drivers.link import Link
 from gridkeel_drivers.modbus.cells import read_text
@@ -95,18 +95,11 @@ with warnings.catch_warnings():
         register: Table = Field()
         address: _Address
         type: DataType = "float32"
-        scale: Annotated[float, Field(strict=True)] = 1.0
+        scale: Scale = 1.0
         unit: Text | None = None
         word_order: Order | None = None
         byte_order: Order | None = None
         readback: Location | None = None
-
-        @field_validator("scale")
-        @classmethod
-        def _usable_scale(cls, scale: float) -> float:
-            if not 1e-15 <= abs(scale) <= 1e15:
-                raise ValueError("must lie between 1e-15 and 1e15, of either sign")
-            return scale
 
         @property
         def span(self) -> Span:

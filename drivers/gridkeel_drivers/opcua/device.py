@@ -10,7 +10,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, ConfigDict, Field, ValidationInfo, field_validator, model_validator
 
-from gridkeel_drivers.device import LOOPBACK, Commons, Device, Model, Port, Text
+from gridkeel_drivers.device import LOOPBACK, Commons, Device, Model, Port, Scale, Text
 from gridkeel_drivers.link import Link
 from gridkeel_drivers.signals import STATES, Element, is_setting, quantity_of
 
@@ -63,16 +63,9 @@ class Point(Model):
     signal: Text
     node: Node
     readback: Node | None = None
-    scale: Annotated[float, Field(strict=True)] = 1.0
+    scale: Scale = 1.0
     unit: Text | None = None
     type: DataType | None = None  # for the simulated plant and exports; the link asks the server
-
-    @field_validator("scale")
-    @classmethod
-    def _usable_scale(cls, scale: float) -> float:
-        if not 1e-15 <= abs(scale) <= 1e15:
-            raise ValueError("must lie between 1e-15 and 1e15, of either sign")
-        return scale
 
     @property
     def shown_at(self) -> str:

@@ -1,6 +1,5 @@
 """The gate for curves: as the devices will store them, in every case of the window."""
 
-import math
 from types import MappingProxyType
 
 import numpy as np
@@ -12,7 +11,7 @@ from gridkeel.design.flow import flow
 from gridkeel.design.problem import Problem
 from gridkeel.design.window import Case
 from gridkeel.errors import NoEquilibriumError
-from gridkeel.gate import SEAL, Rejected, Verified, judged, refuse
+from gridkeel.gate import SEAL, Rejected, Verified, judged, malformed, refuse
 from gridkeel.limits import limits
 from gridkeel.point import OperatingPoint
 from gridkeel.report import flow_fields
@@ -24,11 +23,8 @@ RANGE_TOLERANCE = 1e-3  # what a register may round off
 
 
 def _malformed(problem: Problem, settings: Settings) -> str | None:
-    expected = shapes.to_settings(problem.network, problem.shape)
-    if odd := sorted(expected.keys() ^ settings.keys()):
-        return f"{odd[0]} is missing" if odd[0] in expected else f"{odd[0]} is not a setting of this site"
-    if bad := next((name for name, value in settings.items() if not math.isfinite(value)), None):
-        return f"{bad} is {settings[bad]}"
+    if fault := malformed(shapes.to_settings(problem.network, problem.shape), settings):
+        return fault
     for unit, curve in zip(
         curve_units(problem.network), shapes.from_settings(problem.network, settings).T, strict=True
     ):
