@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 from pathlib import Path
@@ -11,6 +12,13 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _short_collections():
+    """With every library loaded a full collection takes over half a second, which stalls the simulated devices."""
+    gc.collect()
+    gc.freeze()
 
 
 def _missing(reason):

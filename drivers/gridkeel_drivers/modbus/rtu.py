@@ -16,6 +16,7 @@ from gridkeel_drivers.modbus.channel import ConnectionLostError
 from gridkeel_drivers.modbus.pdu import ERROR_FLAG, READ_FUNCTIONS, read_request
 from gridkeel_drivers.modbus.pointmap import Line, Span
 from gridkeel_drivers.modbus.serial_port import POLL_S, FrameFinder, SerialPort
+from gridkeel_drivers.patience import answer_within
 
 # Without an end to it, a unit that ignores the other function would be shut out for good. Twice the longest timeout.
 FORGET_S = 120.0
@@ -86,7 +87,7 @@ class RtuChannel:
         raise LinkError("too many earlier requests are unanswered to tell their replies from this one's")
 
     async def _ask(self, port: SerialPort, unit_id: int, request: bytes, timeout_s: float) -> bytes:
-        async with asyncio.timeout(timeout_s):
+        async with answer_within(timeout_s):
             await self._wait_for_silence(port)
             self._owed[unit_id].append(_Owed(request[0], monotonic()))
             port.send(unit_id, request)

@@ -13,6 +13,7 @@ from gridkeel_drivers.errors import LinkError
 from gridkeel_drivers.modbus.channel import ConnectionLostError
 from gridkeel_drivers.modbus.mbap import Frame, read_frame
 from gridkeel_drivers.modbus.pdu import is_write
+from gridkeel_drivers.patience import answer_within
 
 _NO_LINGER = struct.pack("HH" if sys.platform == "win32" else "ii", 1, 0)
 _TRANSACTIONS = 65536
@@ -46,7 +47,7 @@ class TcpChannel:
             if self._failure is not earlier:  # The units of a dead gateway do not each wait for it in turn.
                 raise LinkError(str(self._failure))
             try:
-                async with asyncio.timeout(timeout_s):
+                async with answer_within(timeout_s):
                     reader, self._writer = await asyncio.open_connection(self._host, self._port)
             except (OSError, ValueError) as error:
                 why = ": not a valid host name" if isinstance(error, ValueError) else ""
@@ -82,7 +83,7 @@ class TcpChannel:
         self._write_in_flight |= is_write(request)
         writer.write(Frame(*key, request).packed())
         try:
-            async with asyncio.timeout(timeout_s):
+            async with answer_within(timeout_s):
                 reply = await self._awaited[key]
         finally:
             del self._awaited[key]

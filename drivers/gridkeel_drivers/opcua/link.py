@@ -1,6 +1,5 @@
 """The OPC UA link: a node map carried out as Read and Write requests."""
 
-import asyncio
 import math
 import random
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Mapping, Sequence
@@ -19,6 +18,7 @@ from gridkeel_drivers.opcua.codec import Codec, codec_of
 from gridkeel_drivers.opcua.device import LAST_SEQUENCE, OpcUaDevice
 from gridkeel_drivers.opcua.nodes import Nodes, discover, is_good, raw_of, status_of, type_name_of
 from gridkeel_drivers.opcua.session import Session, SessionLostError, node_id
+from gridkeel_drivers.patience import answer_within
 from gridkeel_drivers.signals import STATES, is_setting, quantity_of
 
 T = TypeVar("T")
@@ -129,7 +129,7 @@ class OpcUaLink:
     @asynccontextmanager
     async def _in_time(self) -> AsyncIterator[None]:
         try:
-            async with asyncio.timeout(self._device.timeout_s):
+            async with answer_within(self._device.timeout_s):
                 yield
         except TimeoutError:
             raise LinkError(f"no answer within {self._device.timeout_s:g} s{self._session.hint}") from None
