@@ -8,6 +8,7 @@ import casadi as ca
 import numpy as np
 
 from gridkeel.arrays import Bools, Floats, dense
+from gridkeel.droop import regulator_output, rotor_at
 from gridkeel.margins import Cuts
 from gridkeel.network import Control, Network, per_structure
 from gridkeel.phases import Phases
@@ -49,6 +50,10 @@ def _unit_rows(network: Network) -> Iterator[Row]:
         yield replace(p_row, held=following or unit.control is Control.VOLTAGE)
         yield replace(q_row, held=following)
         yield replace(s_row, expression=x[p] ** 2 + x[q] ** 2, held=following)
+        if unit.machine and (exciter := unit.machine.exciter):
+            output = regulator_output(exciter, rotor_at(unit.machine, x[p], x[q], x[at.vm][unit.node]).field)
+            keys = ("vr_min_pu", "vr_max_pu")
+            yield Row("excitation", name, keys, exciter.vr_min, exciter.vr_max, "pu", 1.0, expression=output)
 
 
 def _gain_rows(network: Network) -> Iterator[Row]:

@@ -18,13 +18,14 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from gridkeel.arrays import Bools, Complexes, Floats, Ints
+from gridkeel.machines import Machine
 from gridkeel.phases import Phases
 
 
 class Control(IntEnum):
     """What a unit holds in steady state."""
 
-    FORMING = 0  # droop laws, at its terminal behind a coupling impedance
+    FORMING = 0  # droop laws: an inverter's, at its terminal behind a coupling impedance, or a machine's
     FOLLOWING = 1  # p and q
     STIFF = 2  # voltage and angle: a grid connection
     VOLTAGE = 3  # p and voltage: a network file's generator
@@ -156,11 +157,17 @@ class Unit:
     n: float = 0.0
     m_range: tuple[float, float] | None = None
     n_range: tuple[float, float] | None = None
-    dynamics: FormingDynamics | FollowingDynamics | None = None
+    dynamics: FormingDynamics | FollowingDynamics | Machine | None = None
     response_s: tuple[float, float] = (0.0, 0.0)  # of volt-var and volt-watt, to 90% of a step
     update_s: float = 0.0  # between the samples of its voltage
     pinned: bool = False  # out of our reach: it keeps whatever settings it has
     solar: bool = False  # `p_max` is what the sun gave at one moment
+    origin: tuple[str, str] | None = None  # its bus in a MATPOWER case, and which of that bus's generators it is
+    machine_base: float = 0.0  # if that case gives one
+
+    @property
+    def machine(self) -> Machine | None:
+        return self.dynamics if isinstance(self.dynamics, Machine) else None
 
     @property
     def rating(self) -> float:
@@ -214,6 +221,9 @@ class Network:
     phases: Phases | None = None  # if it is unbalanced; it then has no `branches`
     batteries: tuple[Battery, ...] = ()
     market: Market | None = None  # its values are run-time parameters, like the loads' powers
+    holds_power: bool = False  # whether constant-power loads stay so in the reduced model, as they do beside machines
+    # Nothing answers a change of frequency. In steady state the first machine is then taken to balance the network.
+    drifts: bool = False
 
     def with_loads(self, s: Complexes) -> "Network":
         """The same network under other loads. It shares every compiled model with this one."""

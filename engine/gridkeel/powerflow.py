@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from gridkeel.arrays import Complexes, Floats, factor, solve_complex
+from gridkeel.droop import frequency_response, voltage_reference
 from gridkeel.errors import NoEquilibriumError, quoted
 from gridkeel.network import Control, Network, per_structure
 from gridkeel.point import OperatingPoint, layout, load_parameters
@@ -34,7 +35,11 @@ def control_laws(network: Network) -> tuple[Expr, list[tuple[Expr, Expr]]]:
         v_error = voltage[k] - symbols[V * count + k]
         match unit.control:
             case Control.FORMING:
-                laws.append((p_error + (x[at.w] - 1) / x[at.m][k], v_error + x[at.n][k] * q_error))
+                own = symbols[k::count]
+                told = voltage_reference(unit, own[P], own[Q], own[V], x[at.n][k])
+                held = voltage_reference(unit, power.re[k], power.im[k], voltage[k], x[at.n][k])
+                droop = p_error + (x[at.w] - 1) * frequency_response(unit, x[at.m][k])
+                laws.append((x[at.w] - 1 if network.drifts and k in network.references else droop, held - told))
             case Control.FOLLOWING | Control.CURVES:
                 laws.append((p_error, q_error))
             case Control.VOLTAGE:
@@ -114,7 +119,7 @@ def _unloaded_voltages(network: Network) -> Complexes:
 
 
 @per_structure
-def _unloaded_angles(network: Network) -> Floats:
+def unloaded_angles(network: Network) -> Floats:
     """The angles that the references and the transformers' phase shifts give when no power is drawn."""
     branches, angles = network.branches, np.zeros(len(network.nodes.names))
     held = [network.units[k].node for k in network.references]
@@ -135,8 +140,9 @@ def flat_start(network: Network, setpoints: Setpoints) -> Floats:
     if network.phases:
         x[at.vm], x[at.va] = np.abs(_unloaded_voltages(network)), np.angle(_unloaded_voltages(network))
     else:
-        x[at.va] = _unloaded_angles(network)
+        x[at.va] = unloaded_angles(network)
     holding = network.units_with(Control.STIFF, Control.SLACK, Control.VOLTAGE)
+    holding += [k for k, unit in enumerate(network.units) if unit.machine]
     x[at.vm][[network.units[k].node for k in holding]] = setpoints[V, holding]
     x[at.p], x[at.q], x[at.m], x[at.n] = setpoints[P], setpoints[Q], setpoints[M], setpoints[N]
     return x

@@ -1,6 +1,7 @@
 """A method behind the gate."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,6 +11,7 @@ from gridkeel.gate import Rejected, Verified, verify
 from gridkeel.horizon.steps import resting
 from gridkeel.limits import TOLERANCE, limits
 from gridkeel.margins import Margin
+from gridkeel.margins.transient import Transient, transient_in
 from gridkeel.margins.voltage import VoltageStability
 from gridkeel.methods import Aim, Method
 from gridkeel.methods.nlp import Nlp, PlainOpf
@@ -59,9 +61,18 @@ class Proposer:
     """
 
     def __init__(
-        self, site: Site, method: str = "nlp", progress: Progress = silent, inset: Inset | None = None
+        self,
+        site: Site,
+        method: str = "nlp",
+        progress: Progress = silent,
+        inset: Inset | None = None,
+        certifies: bool = True,
     ) -> None:
-        """`inset` keeps further inside the limits of some checks, by so many of their units."""
+        """`inset` keeps further inside the limits of some checks, by so many of their units.
+
+        Unless it `certifies`, it makes do with the Lyapunov functions that the transient margin already has.
+        """
+        self._certifies = certifies
         check_choice("method", method, METHODS)
         self._margins, self._method, self._inset = site.margins, METHODS[method](progress), inset or {}
         self._asked, self._cheapest = site.margins, PlainOpf()
@@ -96,6 +107,21 @@ class Proposer:
             self._aim.held = from_settings(network, as_stored(to_settings(network, standing(network))))
         if isinstance(failure := self._set_floors(network), Result):
             return failure
+        verdict, transient = self._search(network, as_stored), transient_in(self._aim.margins)
+        wanting = isinstance(verdict, Result) and any(c.name == "transient" and not c.passed for c in verdict.checks)
+        if self._certifies and transient and transient.wants_candidates(network, wanting):
+            self.certify(network)
+            verdict = self._search(network, as_stored)
+        return verdict
+
+    def certify(self, network: Network) -> None:
+        """Search for Lyapunov functions that suit the network of the latest decision."""
+        from gridkeel.certifying import certify  # cvxpy takes a second to load
+
+        if transient := transient_in(self._aim.margins):
+            certify(network, self._aim, transient)
+
+    def _search(self, network: Network, as_stored: AsStored) -> Verified | Result:
         attempts = 0
         while not isinstance(point := self._method.propose(network, self._aim), Result):
             exact = to_settings(network, holding(point))
@@ -112,7 +138,9 @@ class Proposer:
                     update={"reason": f"{verdict.result.reason} {TOO_COARSE}"} if coarse else {}
                 )
                 break
-        self._aim = self._closest(network, self._aim.margins)
+        # Watched contingencies stay, but a fault that has been stretched past all hope must not.
+        kept = (replace(m, stretches=()) if isinstance(m, Transient) else m for m in self._aim.margins)
+        self._aim = self._closest(network, tuple(kept))
         return point
 
     def _set_floors(self, network: Network) -> Result | None:

@@ -82,15 +82,37 @@ class Certificate(Record):
 
     Both inequalities were checked with a bound on rounding error. The matrices are numpy arrays on the Python
     object, in balanced coordinates: state k is `states[k]` divided by `state_scale[k]`.
+
+    With machines the voltages are kept, as `algebraic_order` more variables after the states. A is then the Jacobian
+    of all equations, M is block lower triangular with a positive definite first block, and the inequality is
+    A'M + M'A + 2 limit EM < 0, where E picks the states.
     """
 
     order: int
+    algebraic_order: int = 0
     lyapunov_min_eigenvalue: float
     inequality_max_eigenvalue: float
     lyapunov_matrix: _NumpyOnly = None
     state_matrix: _NumpyOnly = None
     state_scale: _NumpyOnly = None
     states: _NumpyOnly = None
+
+
+class FaultResult(Record):
+    """A critical clearing time is None if it is over a second and over twice `clearing_s`, or was not searched for."""
+
+    name: str
+    clearing_s: float
+    certified: bool = Field(description="A Lyapunov function proves that the classical model comes back to rest.")
+    survives: bool = Field(description="The reduced model stays in step in simulation.")
+    certified_clearing_s: float | None = None
+    simulated_clearing_s: float | None = None
+    certificate: Literal["lure", "energy"] | None = None
+    lyapunov_value: float | None = Field(None, description="At clearing. It must be under `lyapunov_limit`.")
+    lyapunov_limit: float | None = None
+    inverter_current_pu: float | None = Field(None, description="The highest in the fault, over the inverter's rating.")
+    reason: str | None = None
+    spare: SkipJsonSchema[float | None] = Field(None, exclude=True)
 
 
 class Check(Record):
@@ -115,6 +137,8 @@ class Check(Record):
     base_kva: float | None = Field(None, description="The base of a singular value; per phase if unbalanced.")
     weakest: dict[str, float] | None = Field(None, description="The nodes with the largest share in a collapse.")
     loading_margin: float | None = Field(None, description="How much all loads could grow, as a part of the present.")
+    faults: list[FaultResult] | None = Field(None, description="Worst first.")
+    assumptions: list[str] | None = None
     cases: list["Check"] | None = Field(None, description="The tightest check after each contingency, worst first.")
 
 

@@ -7,6 +7,7 @@ import casadi as ca
 import numpy as np
 
 from gridkeel.arrays import Floats, Matrix
+from gridkeel.droop import frequency_response, same_reference
 from gridkeel.network import Control, Network, per_structure
 from gridkeel.point import OperatingPoint, layout, load_parameters
 from gridkeel.steady import steady
@@ -70,14 +71,17 @@ def from_settings(network: Network, settings: Settings) -> Setpoints:
 def holding_expression(network: Network) -> Expr:
     """Flattened setpoints whose equilibrium is the operating point.
 
-    Droop laws are linear, so all setpoints with that equilibrium act alike, there and after any disturbance.
+    A unit acts on its references alone, so all such setpoints act alike, there and after any disturbance.
     """
     equations, at = steady(network), layout(network)
     power, voltage = equations.terminal_power, ca.sqrt(equations.terminal_voltage.abs2())
     x = equations.x
     setpoints = stack([power.re, power.im, voltage, x[at.m], x[at.n]])
     for k in network.units_with(Control.FORMING):
-        setpoints[k] += (x[at.w] - 1) / x[at.m.start + k]
+        unit, count = network.units[k], len(network.units)
+        setpoints[k] += (x[at.w] - 1) * frequency_response(unit, x[at.m][k])
+        output = power.re[k], power.im[k], voltage[k]
+        setpoints[Q * count + k], setpoints[V * count + k] = same_reference(unit, setpoints[k], *output, x[at.n][k])
     return setpoints
 
 

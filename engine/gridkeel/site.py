@@ -21,6 +21,8 @@ from gridkeel.network import Control, Network
 from gridkeel.sitefile import schema
 from gridkeel.sitefile.build import Builder, most_detailed
 from gridkeel.sitefile.document import read_document
+from gridkeel.sitefile.dynamic_data import recorded_keys
+from gridkeel.sitefile.faults import fault_problems
 from gridkeel.sitefile.margins import events_of, margins_of
 from gridkeel.sitefile.problems import cross_references, explain
 from gridkeel.sitefile.study import schedule_of, study_of, study_problems
@@ -105,11 +107,17 @@ def build_site(path: Path, document: Mapping[str, Any]) -> Site:
     detail = most_detailed(file)
     if file.stability.model == "full" and detail != "full":
         problems.append('stability.model: "full" needs inner_loops on at least one inverter')
-    if problems or (problems := (builder := Builder(file, imported)).problems):
+    if problems:
         raise SiteError(str(path), problems)
+    if (builder := Builder(file, imported, recorded_keys(file.grid, imported, path.parent))).problems:
+        raise SiteError(str(path), builder.problems)
     network = builder.network
     events = events_of(file, network)
-    if problems := [*_margin_problems(file, network, len(events)), *study_problems(file, network)]:
+    if problems := [
+        *_margin_problems(file, network, len(events)),
+        *fault_problems(file, network),
+        *study_problems(file, network),
+    ]:
         raise SiteError(str(path), problems)
     breakers = tuple(line.name for line in file.line if line.breaker)
     if schedule := schedule_of(file, network, path.parent):
@@ -142,8 +150,10 @@ def _margin_problems(file: schema.SiteFile, network: Network, events: int) -> It
         yield f"there are {events} contingencies, and the limit is {schema.MAX_CONTINGENCIES}: list those that matter"
     inverters = sum(unit.dynamics is not None for unit in network.units)
     if inverters > schema.MAX_UNITS:
-        yield f"there are {inverters} inverters, and the limit is {schema.MAX_UNITS}"
-    if network.phases and (file.stability.decay_rate_per_s or file.stability.model):
-        yield "an unbalanced network has no dynamic model: remove stability.decay_rate_per_s and stability.model"
-    elif file.stability.decay_rate_per_s and network.units_with(Control.SLACK, Control.VOLTAGE):
-        yield "stability.decay_rate_per_s cannot be checked without dynamic data: give [generators] a `control`"
+        yield f"there are {inverters} inverters and machines, and the limit is {schema.MAX_UNITS}"
+    dynamic = [f"stability.{key}" for key in ("decay_rate_per_s", "damping_ratio_min") if getattr(file.stability, key)]
+    dynamic += ["[[fault]]"] if file.fault else []
+    if network.phases and (unfit := dynamic + (["stability.model"] if file.stability.model else [])):
+        yield f"an unbalanced network has no dynamic model: remove {' and '.join(unfit)}"
+    elif dynamic and network.units_with(Control.SLACK, Control.VOLTAGE):
+        yield f"{dynamic[0]} cannot be checked without dynamic data: give [generators] a `control`"

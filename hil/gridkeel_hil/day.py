@@ -46,4 +46,4 @@ class FixedPv:
         """A sample of `as_units`, as the site's meters see it."""
         count, drawn = len(self._rated.units), sample.load_power.copy()
         drawn[self._is_pv] = -sample.unit_power[count:]
-        return Sample(sample.v, sample.unit_power[:count], sample.unit_w[:count], drawn)
+        return Sample(sample.v, sample.unit_power[:count], sample.unit_w[:count], drawn, sample.unit_angle[:count])

@@ -1,6 +1,7 @@
 """The simulated microgrid: physics, wandering loads, meters and protection. It knows nothing of the optimiser."""
 
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from datetime import datetime
 
 import numpy as np
@@ -9,8 +10,10 @@ from gridkeel.arrays import Floats
 from gridkeel.dynamics.simulation import SMALLEST_LOAD, Sample, Simulation
 from gridkeel.errors import ModelError
 from gridkeel.margins.contingency import Event
+from gridkeel.network import Nodes
 from gridkeel.site import Site
 from gridkeel.topology import Outage
+from gridkeel.transient.faults import Fault, faulted
 from gridkeel_hil.batteries import Batteries
 from gridkeel_hil.controllers import Controllers
 from gridkeel_hil.day import FixedPv, network_at
@@ -19,6 +22,7 @@ from gridkeel_hil.protection import Protection
 
 STEP_S = 0.02
 LOAD_CHANGE_S = 1.0
+SOON_S = 1e-7
 
 
 class Plant:
@@ -46,6 +50,8 @@ class Plant:
         self._protection = Protection(site.network)
         self._meters, self._wander = Meters(conditions), Wander(conditions, len(site.network.loads.names))
         self._next_change = LOAD_CHANGE_S
+        self._clearing: tuple[float, Fault, Nodes] | None = None  # when, what, and the nodes as they were
+        self._was_open = False
 
     @property
     def settings(self) -> dict[str, float]:
@@ -69,6 +75,33 @@ class Plant:
         """Trip units, open lines and step loads, on top of whatever has happened before."""
         self.simulation.switch(self.simulation.outage | event.outage, event.loaded(self.simulation.network))
 
+    def strike(self, fault: Fault) -> None:
+        """Start a fault, which clears by itself. A line recloses wherever the angles have got to."""
+        if self._clearing:
+            self._clear()
+        simulation = self.simulation
+        self._clearing = (simulation.time + fault.clearing_s, fault, simulation.network.nodes)
+        self._was_open = fault.line in simulation.outage.lines
+        if fault.line:
+            simulation.switch(simulation.outage | Outage(lines=frozenset([fault.line])))
+        else:
+            simulation.switch(simulation.outage, faulted(simulation.network, fault))
+
+    def _clear(self) -> None:
+        assert self._clearing
+        (_, fault, nodes), simulation, self._clearing = self._clearing, self.simulation, None
+        lines = simulation.outage.lines if self._was_open else simulation.outage.lines - {fault.line}
+        simulation.switch(
+            Outage(simulation.outage.units, lines), replace(simulation.network, nodes=nodes), in_phase=False
+        )
+
+    def _advance(self, seconds: float) -> Sample:
+        if self._clearing and (left := self._clearing[0] - self.simulation.time) <= seconds + SOON_S:
+            sample = self.simulation.step(max(left, SOON_S))
+            self._clear()
+            return self.simulation.step(seconds - left) if seconds - left > SOON_S else sample
+        return self.simulation.step(seconds)
+
     def restore(self) -> None:
         """Close every breaker and restart every unit, each in phase."""
         self.simulation.switch(Outage())
@@ -82,7 +115,7 @@ class Plant:
         if self.simulation.time >= self._next_change and (self._conditions.load_variation or self._now):
             self._change_loads()
         try:
-            sample = self.simulation.step(seconds)
+            sample = self._advance(seconds)
         except ModelError:
             self.tripped = "voltages and currents ran away"
             return

@@ -63,10 +63,13 @@ def _free_ports() -> int:
 def runnable(site: Site) -> bool:
     if site.network.phases:  # its plant is in steady state
         return all(unit.control in _ROLES for unit in site.network.units)
-    return all(unit.dynamics or unit.control in (Control.STIFF, Control.CURVES) for unit in site.network.units)
+    steered = all(unit.dynamics or unit.control in (Control.STIFF, Control.CURVES) for unit in site.network.units)
+    return steered and not site.network.drifts
 
 
 def elements_of(site: Site) -> list[Element]:
+    if site.network.drifts:
+        raise SiteError(str(site.path), ["nothing holds its frequency, so it cannot be run: give a machine a governor"])
     if not runnable(site):
         reason = "its generators have no controllers to simulate or command: name the network file in a site file"
         raise SiteError(str(site.path), [f"{reason}, and give [generators] a `control`"])

@@ -8,6 +8,7 @@ from gridkeel.moves import Move, Rules, plan
 from gridkeel.network import Network
 from gridkeel.result import Result
 from gridkeel.site import Site
+from gridkeel_service.certifying import Certifier
 from gridkeel_service.field import View, some
 from gridkeel_service.jobs import Problem, Proposal, Solving
 from gridkeel_service.planning import Planning
@@ -15,13 +16,14 @@ from gridkeel_service.situation import Situation, assess
 from gridkeel_service.solver import Solver
 from gridkeel_service.stages import Computation, Evidence
 
+BINDING = 0.01  # of a certificate's level
 Proposals = list[Proposal | Result]
 Limits = list[tuple[Margin, ...]]
 
 
 class Dispatching:
-    def __init__(self, site: Site, rules: Rules, planning: Planning | None = None) -> None:
-        self._site, self._rules, self.planning = site, rules, planning
+    def __init__(self, site: Site, rules: Rules, planning: Planning | None, certifier: Certifier | None) -> None:
+        self._site, self._rules, self.planning, self.certifier = site, rules, planning, certifier
         self.solver: Solver[Proposals] = Solver(Solving(site), site.service.solve_deadline_s)
         self._estimating, self._verifying = Computation(), Computation()
 
@@ -37,9 +39,13 @@ class Dispatching:
         with evidence.timing("solve"):
             if self.planning:
                 limits = await self.planning.follow(situation, view.readings.values)
-            proposals = await self.solver.solve(Problem(situation.networks, view.storage.nearest, limits))
+            candidates = [self.certifier.margin.shelf.of(n) for n in situation.networks] if self.certifier else []
+            proposals = await self.solver.solve(Problem(situation.networks, view.storage.nearest, limits, candidates))
         with evidence.timing("verify"):
-            return await self._verifying(lambda: self._verify(view, situation, proposals, limits))
+            decision = await self._verifying(lambda: self._verify(view, situation, proposals, limits))
+        if self.certifier:
+            _keep_certified(self.certifier, situation, decision.result if isinstance(decision, Move) else decision)
+        return decision
 
     def _margins(self, proposal: Proposal) -> list[Margin]:
         """The solver can raise a floor, and never lower it."""
@@ -62,3 +68,14 @@ class Dispatching:
             refusals.append(proposal)
             situation.held.append(situation.about(island, proposal.reason or proposal.status))
         return plan(targets, view.holdings, self._rules, margins) if targets else refusals[0]
+
+
+def _keep_certified(certifier: Certifier, situation: Situation, result: Result) -> None:
+    """Ask for Lyapunov functions where there are none, or where those at hand stop the dispatch or make it dearer."""
+    checks = (check for check in result.checks if check.name == "transient")
+    wanting = bool(situation.held) or any(check.spare is None or check.spare < BINDING for check in checks)
+    for island in situation.networks:
+        searching = certifier.margin.wants_candidates(island, wanting) and certifier.offer(island)
+        if searching and certifier.margin.certified and not certifier.margin.shelf.of(island):
+            message = situation.about(island, "a Lyapunov function for this topology is being searched for")
+            situation.alarm("certificate", island.nodes.names[0], message)

@@ -1,7 +1,8 @@
 """What worker processes do. Each job prepares itself, then returns the function that answers a request."""
 
+import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import zip_longest
 from typing import Any, Protocol
@@ -10,11 +11,13 @@ from gridkeel.errors import GridkeelError
 from gridkeel.horizon.outlook import Period
 from gridkeel.horizon.steps import Planned, resting
 from gridkeel.margins import Margin
+from gridkeel.margins.transient import transient_in, untimed
 from gridkeel.network import Network
 from gridkeel.result import Result
 from gridkeel.setpoints import Settings
 from gridkeel.site import Site
 from gridkeel.topology import Outage, islands
+from gridkeel.transient.certificate import Candidate
 
 WARM_STARTS = 16
 
@@ -28,6 +31,7 @@ class Problem:
     islands: list[Network]
     as_stored: Callable[[Settings], Settings]
     limits: Sequence[Sequence[Margin]] = ()  # for each island, the margins of this cycle alone
+    candidates: Sequence[Sequence[Candidate]] = ()  # and its Lyapunov functions
 
 
 @dataclass(frozen=True)
@@ -53,15 +57,20 @@ class Solving:
             else {}
         )
 
+        site = replace(self.site, margins=untimed(self.site.margins))
+
         @lru_cache(WARM_STARTS)
         def proposer(structure: bytes) -> Proposer:
-            return Proposer(self.site, inset=inset)
+            return Proposer(site, inset=inset, certifies=False)
 
         def propose(island: Network, as_stored: AsStored, limits: Sequence[Margin]) -> Proposal | Result:
             answer = (own := proposer(island.structure)).propose(island, as_stored, limits)
             return answer if isinstance(answer, Result) else Proposal(answer, own.floor)
 
         def solve(problem: Problem) -> list[Proposal | Result]:
+            if transient := transient_in(site.margins):
+                for candidates in problem.candidates:
+                    transient.shelf.put(candidates)
             pairs = zip_longest(problem.islands, problem.limits)
             return [propose(island, problem.as_stored, limits or ()) for island, limits in pairs]
 
@@ -70,6 +79,27 @@ class Solving:
         parts = [part.in_market(resting(part, part.market)) if part.market else part for part in parts]
         solve(Problem(parts, dict))
         return solve
+
+
+@dataclass(frozen=True)
+class Certifying:
+    """Answers a network with Lyapunov functions for it."""
+
+    site: Site
+
+    def start(self) -> Callable[[Network], object]:
+        from gridkeel.proposer import Proposer
+
+        os.environ["RAYON_NUM_THREADS"] = "1"  # Clarabel's threads
+        site = replace(self.site, margins=untimed(self.site.margins))
+
+        def search(network: Network) -> tuple[Candidate, ...]:
+            proposer, transient = Proposer(site, certifies=False), transient_in(site.margins)
+            proposer.decide(network)
+            proposer.certify(network)
+            return transient.shelf.of(network) if transient else ()
+
+        return search
 
 
 @dataclass(frozen=True)

@@ -15,12 +15,14 @@ import uvicorn
 from fastapi import FastAPI
 
 from gridkeel.errors import GridkeelError, SiteError
+from gridkeel.margins.transient import transient_in, untimed
 from gridkeel.moves import Rules
 from gridkeel.site import Site
 from gridkeel_hil.clock import Calendar
 from gridkeel_hil.wiring import Wiring
 from gridkeel_service.api import create_app
 from gridkeel_service.bounding import Bounder
+from gridkeel_service.certifying import Certifier
 from gridkeel_service.control import ControlLoop
 from gridkeel_service.cycle import Cycle
 from gridkeel_service.designing import Designer
@@ -51,7 +53,7 @@ def write_rules(site: Site, period_s: float) -> Rules:
     if 0 < validity_s < 2 * period_s:
         raise SiteError(str(site.path), [f"writes.validity_s must be 0, or at least twice the period, {period_s:g} s"])
     deadband, ramp = writes.deadband.by_quantity() if writes.deadband else {}, writes.ramp_per_s.by_quantity(period_s)
-    return Rules(site.margins, site.detail, site.leeway, validity_s, writes.waves, deadband, ramp)
+    return Rules(untimed(site.margins), site.detail, site.leeway, validity_s, writes.waves, deadband, ramp)
 
 
 @asynccontextmanager
@@ -77,7 +79,11 @@ async def assembled(
             hold_s = max(rules.validity_s, SHORTEST_VALIDITY_S, 2 * period_s * calendar.speed)
             planning = Planning(site, site.schedule, Forecasts(site, site.schedule, database), calendar.now, hold_s)
             stack.push_async_callback(planning.close)
-        decider: Dispatching | Designer = Dispatching(site, rules, planning)
+        certifier = None
+        if transient := transient_in(site.margins):
+            certifier = Certifier(site, transient)
+            await stack.enter_async_context(in_background(certifier.run()))
+        decider: Dispatching | Designer = Dispatching(site, rules, planning, certifier)
         if site.study:
             decider = Designer(site, site.study, Forecasts(site, site.study, database), calendar.now, calendar.speed)
         stack.push_async_callback(decider.solver.close)

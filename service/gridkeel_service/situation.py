@@ -14,7 +14,7 @@ from gridkeel_service.field import View, device_faults, some
 
 
 class Alarm(Record):
-    """Something that is wrong now. `kind` is device, reading, unit, model, forecast or plan."""
+    """Something that is wrong now. `kind` is device, reading, unit, model, forecast, plan or certificate."""
 
     kind: str
     subject: str

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 
+import casadi as ca
 import numpy as np
 from scipy import linalg, sparse
 
@@ -19,6 +20,7 @@ from gridkeel.steady import admittance_at
 from gridkeel.symbolic import Expr, Phasor
 
 NEGLIGIBLE = 1e-9
+SAGGED = 0.7  # below this voltage a constant-power load is an impedance, and a following inverter a current source
 RESISTIVE = 1e-3  # a reactance this much smaller than its resistance settles in microseconds: it gets no state
 GROUND = -1
 
@@ -31,12 +33,30 @@ class Form(IntEnum):
     INDUCTIVE = 2  # series R-L
     CAPACITIVE = 3  # parallel R-C
     SOURCE = 4  # a load that generates: a grid-following inverter
+    POWER = 5  # its admittance is that at nominal voltage, and falls as the voltage rises
 
 
 def forms_of(y: Complexes) -> tuple[int, ...]:
     reactive = np.abs(y.imag) > RESISTIVE * np.abs(y.real)
     forms = np.where(reactive, np.where(y.imag < 0, Form.INDUCTIVE, Form.CAPACITIVE), Form.STATIC)
     return tuple(np.where(np.abs(y) < NEGLIGIBLE, Form.ABSENT, forms).tolist())
+
+
+@dataclass(frozen=True)
+class Saliency:
+    """A stator has `extra` more reactance along its rotor's q axis, which points along `turn`."""
+
+    turn: Phasor
+    extra: float
+
+    def drop(self, current: Phasor) -> Phasor:
+        return self.turn.times_j() * (self.extra * (current * self.turn.conj()).re) if self.extra else Phasor(0, 0)
+
+    def current(self, across: Phasor, z: Phasor) -> Phasor:
+        own, xq = across * self.turn.conj(), z.im + self.extra
+        found = Phasor(z.re * own.re + z.im * own.im, z.re * own.im - xq * own.re)
+        current: Phasor = found * self.turn * (1 / (z.re**2 + z.im * xq))
+        return current
 
 
 @dataclass(frozen=True)
@@ -51,13 +71,22 @@ class Series:
     inductive: bool
     ratio: complex = 1
     emf: Phasor | None = None
+    saliency: Saliency | None = None  # of a stator, whose reactances are those of nominal speed
 
 
 @dataclass(frozen=True)
 class Shunt:
     node: int
     y: Phasor
-    capacitive: bool
+    form: int
+
+    @property
+    def capacitive(self) -> bool:
+        return self.form == Form.CAPACITIVE
+
+    def current(self, v: Phasor, w: Expr) -> Phasor:
+        y: Phasor = self.y * (1 / ca.fmax(v.abs2(), SAGGED**2)) if self.form == Form.POWER else admittance_at(self.y, w)
+        return v * y
 
 
 @dataclass(frozen=True)
@@ -104,7 +133,7 @@ class Circuit:
         self._kept: dict[int, Phasor] = {}
         self.currents = self._currents()
         flowing = Phasor.join([*self.currents, *(source.current for source in sources)]).mapped(self._incidence)
-        drawn = Phasor.join([voltages[shunt.node] * admittance_at(shunt.y, w) for shunt in shunts])
+        drawn = Phasor.join([shunt.current(voltages[shunt.node], w) for shunt in shunts])
         self.surplus = flowing - drawn.summed_at([shunt.node for shunt in shunts], self._size)  # into each node
 
     def close(self, source_rates: Sequence[Phasor]) -> Expr:
@@ -112,7 +141,9 @@ class Circuit:
         rates = {}
         for k in self._inductors:
             element = self._series[k]
-            drop = self._across(element) - self.currents[k] * Phasor(element.z.re, element.z.im * self._w)
+            drop = self._across(element) - self.currents[k] * self._impedance(element)
+            if element.saliency:
+                drop = drop - element.saliency.drop(self.currents[k])
             # When a switch forces inductor currents to jump, flux is conserved: the larger ones give way less.
             self._states.keep_continuous(f"{element.name}.i", self.currents[k], element.z.im)
             rates[k] = drop * (self._w_nominal / element.z.im)
@@ -124,6 +155,9 @@ class Circuit:
         tied = Phasor.join([*rates.values(), *source_rates]).mapped(self._ties) * (1 / self._w_nominal)
         replaced = {int(group[0]) for group in self._groups}
         return Phasor.join([self.surplus[[node for node in self._free if node not in replaced]], tied]).flat()
+
+    def _impedance(self, element: Series) -> Phasor:
+        return element.z if element.saliency else Phasor(element.z.re, element.z.im * self._w)
 
     def _across(self, element: Series) -> Phasor:
         voltage = element.emf or Phasor(0, 0)
@@ -168,5 +202,6 @@ class Circuit:
             currents |= {self._inductors[column]: implied[row] for row, column in enumerate(tied)}
         for k, element in enumerate(self._series):
             if not element.inductive:
-                currents[k] = self._across(element) / Phasor(element.z.re, element.z.im * self._w)
+                across, z = self._across(element), self._impedance(element)
+                currents[k] = element.saliency.current(across, z) if element.saliency else across / z
         return [currents[k] for k in range(len(self._series))]

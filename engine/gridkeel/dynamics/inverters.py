@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
+from gridkeel.dynamics.circuit import SAGGED
 from gridkeel.dynamics.states import States
 from gridkeel.network import FollowingDynamics, FormingDynamics, InnerLoops
 from gridkeel.symbolic import Expr, Phasor
@@ -55,8 +56,8 @@ class FormingInverter:
         self._power = Phasor(states.real(f"{name}.p", power.re, owner), states.real(f"{name}.q", power.im, owner))
         # Angles have no owner: they are relative to the frame's unit, which would be left out of every mode.
         self._is_frame = is_frame
-        self._angle = states.angle(f"{name}.angle", None if is_frame else rest.voltage.angle())
-        self._turn = Phasor.polar(1, self._angle)
+        self.angle = states.angle(f"{name}.angle", None if is_frame else rest.voltage.angle())
+        self._turn = Phasor.polar(1, self.angle)
         self.w = 1 - command.m * (self._power.re - command.p)
         self._wanted = Phasor(command.v - command.n * (self._power.im - command.q), 0)
         self._inner = data.inner and _FilterAndLoops(states, name, owner, data.inner, rest)
@@ -66,7 +67,7 @@ class FormingInverter:
         """Give the states their derivatives, now that the output current is known."""
         self._states.evolve(self._power, (self.voltage * current.conj() - self._power) * self._data.power_filter_rad_s)
         if not self._is_frame:
-            self._states.evolve(self._angle, self._w_nominal * (self.w - w_frame))
+            self._states.evolve(self.angle, self._w_nominal * (self.w - w_frame))
         if self._inner:
             self._inner.drive(self._wanted, current * self._turn.conj(), self.w, self._w_nominal)
 
@@ -110,15 +111,15 @@ class FollowingInverter:
         self._magnitude = states.real(f"{name}.pll_voltage", ca.sqrt(rest.voltage.abs2()), owner)
         self.w = states.real(f"{name}.pll_frequency", rest.w, owner)
 
-    def drive(self, voltage: Phasor, w_frame: Expr, w_nominal: float) -> Phasor:
+    def drive(self, voltage: Phasor, w_frame: Expr, w_nominal: float, common_acceleration: Expr) -> Phasor:
         """Give the states their derivatives, and return that of the current."""
         data, turn, evolve = self._data, Phasor.polar(1, self._angle), self._states.evolve
         seen = voltage * turn.conj()
         slip = w_nominal * (self.w - w_frame) + 2 * PLL_DAMPING * data.pll_rad_s * seen.im
         evolve(self._angle, slip)
-        evolve(self.w, data.pll_rad_s**2 / w_nominal * seen.im)
+        evolve(self.w, data.pll_rad_s**2 / w_nominal * seen.im - common_acceleration)
         evolve(self._magnitude, data.pll_rad_s * (seen.re - self._magnitude))
-        wanted = Phasor(self._command.p, -self._command.q) * turn * (1 / self._magnitude)
+        wanted = Phasor(self._command.p, -self._command.q) * turn * (1 / ca.fmax(self._magnitude, SAGGED))
         rate: Phasor = (wanted - self.current) * (1 / data.current_loop_s) + self.current.times_j() * slip
         evolve(self.current, rate)
         return rate

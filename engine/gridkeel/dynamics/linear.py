@@ -1,5 +1,6 @@
 """The state matrix at an operating point, its modes, and their exact sensitivities."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -21,7 +22,7 @@ class _Jacobian:
     """The Jacobian of (rates, balance) in (states, unknowns), as a function of the operating point."""
 
     def __init__(self, network: Network, detail: Detail, forms: tuple[int, ...]) -> None:
-        self.model = model = assemble(network, detail, forms)
+        self.model = model = assemble(network, detail, forms, True)
         self._steady = steady(network)
         jacobian = ca.jacobian(stack([model.rates, model.balance]), stack([model.states, model.unknowns]))
         jacobian = ca.Function("jacobian", [model.states, model.unknowns, model.inputs], [jacobian])(*model.at_rest)
@@ -40,9 +41,13 @@ class _Jacobian:
 _jacobian = per_structure(_Jacobian)
 
 
+def damping_ratios(values: Complexes) -> Floats:
+    return np.asarray(-values.real / np.maximum(np.abs(values), 1e-300))
+
+
 @dataclass(frozen=True)
 class Modes:
-    """Eigenvalues, rightmost first and one of each conjugate pair, with columns such that left' right = 1."""
+    """Eigenvalues, worst first and one of each conjugate pair, with columns such that left' right = 1."""
 
     values: Complexes
     left: Complexes
@@ -69,19 +74,25 @@ class Linearisation:
             self._solve = factor(whole[order:, order:])
         except np.linalg.LinAlgError as error:
             raise ModelError("the network's voltages are not determined by its states at this point") from error
-        self._fv = whole[:order, order:]
+        self.whole, self._fv = whole, whole[:order, order:]
         self._follow = -self._solve(dense(whole[order:, :order]))
         self.matrix: Floats = dense(whole[:order, :order]) + self._fv @ self._follow
         if not np.isfinite(self.matrix).all():
             raise ModelError("the state matrix is not finite at this point")
 
     def rightmost(self, count: int) -> Modes:
+        return self._modes(count, lambda values: -values.real)
+
+    def least_damped(self, count: int) -> Modes:
+        return self._modes(count, damping_ratios)
+
+    def _modes(self, count: int, rank: Callable[[Complexes], Floats]) -> Modes:
         order = len(self.matrix)
         real, imag, left, right, info = lapack.dgeev(self.matrix, lwork=max(1, 130 * order))
         if info != 0:
             raise ModelError("the eigenvalues did not converge")
         upper = np.flatnonzero(imag >= 0)
-        chosen = upper[np.argsort(-real[upper])[: min(count, (order + 1) // 2)]]
+        chosen = upper[np.argsort(rank((real + 1j * imag)[upper]))[: min(count, (order + 1) // 2)]]
         # LAPACK keeps the imaginary part of a complex eigenvector in the next column.
         beside, paired = np.minimum(chosen + 1, order - 1), 1j * (imag[chosen] > 0)
         right, left = right[:, chosen] + paired * right[:, beside], left[:, chosen] - paired * left[:, beside]

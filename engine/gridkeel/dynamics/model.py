@@ -1,4 +1,4 @@
-"""Inverters and circuit assembled into one model: states' = rates(states, unknowns), 0 = balance(states, unknowns)."""
+"""Units and circuit assembled into one model: states' = rates(states, unknowns), 0 = balance(states, unknowns)."""
 
 from dataclasses import dataclass, replace
 
@@ -9,6 +9,7 @@ from gridkeel.arrays import Bools
 from gridkeel.dynamics import Detail
 from gridkeel.dynamics.circuit import GROUND, RESISTIVE, Circuit, Form, Series, Shunt, Source, forms_of
 from gridkeel.dynamics.inverters import AtRest, Command, FollowingInverter, FormingInverter
+from gridkeel.dynamics.machine import SynchronousMachine, rotor_angle
 from gridkeel.dynamics.states import States
 from gridkeel.errors import ModelError, quoted
 from gridkeel.network import TYPICAL, Control, FollowingDynamics, FormingDynamics, Network, per_structure
@@ -33,6 +34,7 @@ class Model:
     v: Phasor
     unit_power: Phasor
     unit_w: Expr
+    unit_angle: Expr  # of each source's inner voltage, against the frame; zero for a grid-following unit
     load_power: Phasor
     frame_angle: Expr
     continuous: dict[str, tuple[Expr, Expr]]
@@ -41,7 +43,7 @@ class Model:
 def load_forms(network: Network, detail: Detail) -> tuple[int, ...]:
     """How each load enters the circuit. It is part of the model's structure, so a change means a new model."""
     if detail == "reduced":
-        return (Form.STATIC,) * len(network.loads.names)
+        return tuple(np.where(network.holds_power & ~network.loads.impedance, Form.POWER, Form.STATIC).tolist())
     generating = network.loads.s.real < 0
     _refuse(network, generating & network.loads.impedance, f"the {detail} model cannot represent as an impedance")
     return tuple(np.where(generating, Form.SOURCE, forms_of(network.loads.s.conj())).tolist())
@@ -57,16 +59,18 @@ def model(network: Network, detail: Detail) -> Model:
     """For simulation, in which each load's input is an admittance."""
     forms = load_forms(network, detail)
     _refuse(network, np.array(forms) == Form.SOURCE, f"a simulation of the {detail} model cannot represent")
-    return assemble(network, detail, forms)
+    return assemble(network, detail, forms, False)
 
 
 @per_structure
-def assemble(network: Network, detail: Detail, forms: tuple[int, ...]) -> Model:
-    return _Assembly(network, detail, forms).finish()
+def assemble(network: Network, detail: Detail, forms: tuple[int, ...], small: bool) -> Model:
+    """For `small` signals, limiters are left out, and so is the common speed of a network that drifts."""
+    return _Assembly(network, detail, forms, small).finish()
 
 
 class _Assembly:
-    def __init__(self, network: Network, detail: Detail, forms: tuple[int, ...]) -> None:
+    def __init__(self, network: Network, detail: Detail, forms: tuple[int, ...], small: bool) -> None:
+        self.small = small
         self.network, self.detail, self.forms, self.steady = network, detail, forms, steady(network)
         self.states, self.w_nominal = States(), 2 * np.pi * network.frequency_hz
         self.w_at_rest = self.steady.x[layout(network).w]
@@ -75,10 +79,11 @@ class _Assembly:
         # Turns a phasor of the power flow into the model's frame.
         self.to_frame = Phasor(1, 0)
         if network.islanded:
-            self.to_frame = Phasor.polar(1, -self.steady.terminal_voltage[network.references[0]].angle())
+            rest, machine = self.terminal(network.references[0]), network.units[network.references[0]].machine
+            self.to_frame = Phasor.polar(1, -(rotor_angle(machine, rest) if machine else rest.voltage.angle()))
         self.v_at_rest = self.steady.v * self.to_frame
 
-        self.forming: dict[int, FormingInverter] = {}
+        self.forming: dict[int, FormingInverter | SynchronousMachine] = {}
         self.following: dict[int, FollowingInverter] = {}
         self.series: list[Series] = []  # couplings first, in the order of `forming`
         self.shunts: list[Shunt] = []
@@ -99,20 +104,37 @@ class _Assembly:
             raise ModelError(f'{quoted(name)} has a negative resistance or reactance: only model = "reduced" fits it')
         return z.imag > RESISTIVE * z.real
 
+    def terminal(self, k: int) -> AtRest:
+        voltage, current = self.steady.terminal_voltage[k], self.steady.unit_current[k]
+        return AtRest(voltage * self.to_frame, current * self.to_frame, self.w_at_rest)
+
     def add_unit(self, k: int) -> None:
-        unit, data = self.network.units[k], self.network.units[k].dynamics
-        current = self.steady.unit_current[k] * self.to_frame
-        rest = AtRest(self.steady.terminal_voltage[k] * self.to_frame, current, self.w_at_rest)
+        unit, data, rest = self.network.units[k], self.network.units[k].dynamics, self.terminal(k)
+        current, is_frame = rest.current, self.network.islanded and not self.forming
         if isinstance(data, FollowingDynamics):
             self.following[k] = FollowingInverter(self.states, unit.name, k, data, self.command(k), rest)
         elif isinstance(data, FormingDynamics):
             data = data if self.detail == "full" else replace(data, inner=None)
-            is_frame = self.network.islanded and not self.forming
             inverter = self.forming[k] = FormingInverter(
                 self.states, unit.name, k, data, self.command(k), rest, is_frame=is_frame, w_nominal=self.w_nominal
             )
             z, inductive = Phasor.of(unit.coupling), self.has_state(unit.name, unit.coupling)
             self.series.append(Series(unit.name, GROUND, unit.node, z, current, inductive, emf=inverter.voltage))
+        elif data is not None:
+            machine = self.forming[k] = SynchronousMachine(
+                self.states,
+                unit,
+                k,
+                self.command(k),
+                rest,
+                is_frame=is_frame,
+                fixed_speed=is_frame and self.small and self.network.drifts,
+                limited=not self.small,
+                w_nominal=self.w_nominal,
+            )
+            stator = complex(data.r, data.xd1)
+            parts = Phasor.of(stator), current, self.has_state(unit.name, stator)
+            self.series.append(Series(unit.name, GROUND, unit.node, *parts, 1, machine.voltage, machine.saliency))
         elif unit.control is not Control.STIFF:
             raise ModelError(f"unit {quoted(unit.name)} has no dynamic data: give it a `control` in the site file")
 
@@ -150,9 +172,9 @@ class _Assembly:
             self.add_shunt(loads.names[k], node, form, self.load_y[k], y)
 
     def load_input(self, k: int) -> Phasor:
-        """At rest: the admittance, or for a load that generates, the conjugate of its power."""
+        """At rest: the admittance, or for a load that generates or holds its power, the conjugate of that power."""
         y = self.steady.load_admittance[k]
-        if self.forms[k] != Form.SOURCE:
+        if self.forms[k] not in (Form.SOURCE, Form.POWER):
             return y
         power: Phasor = admittance_at(y, self.w_at_rest) * self.steady.v[int(self.network.loads.node[k])].abs2()
         return power
@@ -162,7 +184,7 @@ class _Assembly:
             current = self.v_at_rest[node] * admittance_at(y_at_rest, self.w_at_rest)
             self.series.append(Series(name, node, GROUND, y.inverse(), current, inductive=True))
         elif form != Form.ABSENT:
-            self.shunts.append(Shunt(node, y, capacitive=form == Form.CAPACITIVE))
+            self.shunts.append(Shunt(node, y, form))
 
     def finish(self) -> Model:
         network, units = self.network, self.network.units
@@ -183,18 +205,26 @@ class _Assembly:
             self.w_nominal,
         )
         currents = dict(zip(self.forming, circuit.currents, strict=False))
-        for k, inverter in self.forming.items():
-            inverter.drive(currents[k], w_frame)
-        balance = circuit.close([own.drive(circuit.v[node], w_frame, self.w_nominal) for node, own in sources])
+        first, common = self.forming.get(network.references[0]), 0
+        if self.small and network.drifts and isinstance(first, SynchronousMachine):
+            common = first.acceleration(currents[network.references[0]])
+        for k, source in self.forming.items():
+            if isinstance(source, SynchronousMachine):
+                source.drive(currents[k], circuit.v[units[k].node], w_frame, common)
+            else:
+                source.drive(currents[k], w_frame)
+        balance = circuit.close([own.drive(circuit.v[node], w_frame, self.w_nominal, common) for node, own in sources])
         currents |= {k: inverter.current for k, inverter in self.following.items()}
         currents |= {k: circuit.surplus[units[k].node] * -1 for k in stiff}
         speeds = {k: inverter.w for k, inverter in self.forming.items()} | {k: i.w for k, i in self.following.items()}
         load_v = circuit.v[network.loads.node]
-        static = load_v * admittance_at(self.load_y, w_circuit)
         load_currents = [
-            circuit.currents[self.load_series[k]] if k in self.load_series else static[k]
-            for k in range(len(self.forms))
+            circuit.currents[self.load_series[k]]
+            if k in self.load_series
+            else Shunt(GROUND, self.load_y[k], form).current(load_v[k], w_circuit)
+            for k, form in enumerate(self.forms)
         ]
+        angles = {k: source.angle for k, source in self.forming.items()} | {k: units[k].angle for k in stiff}
         states, everyone = self.states.all(), range(len(units))
         return Model(
             names=tuple(state.name for state in states),
@@ -219,5 +249,6 @@ class _Assembly:
             v=circuit.v,
             unit_power=circuit.v[[unit.node for unit in units]] * Phasor.join([currents[k] for k in everyone]).conj(),
             unit_w=stack([speeds.get(k, 1.0) for k in everyone]),
+            unit_angle=stack([angles.get(k, 0.0) for k in everyone]),
             load_power=load_v * Phasor.join(load_currents).conj(),
         )

@@ -31,6 +31,7 @@ class Sample:
     unit_power: Complexes
     unit_w: Floats
     load_power: Complexes
+    unit_angle: Floats  # of each source's inner voltage, against its island's reference
 
     @property
     def vm(self) -> Floats:
@@ -39,7 +40,8 @@ class Sample:
     @staticmethod
     def dark(network: Network) -> "Sample":
         nodes, units, loads = len(network.nodes.names), len(network.units), len(network.loads.names)
-        return Sample(np.zeros(nodes, complex), np.zeros(units, complex), np.zeros(units), np.zeros(loads, complex))
+        v, unit_power, load_power = (np.zeros(size, complex) for size in (nodes, units, loads))
+        return Sample(v, unit_power, np.zeros(units), load_power, np.zeros(units))
 
 
 def _complex(flat: Floats) -> Complexes:
@@ -57,7 +59,13 @@ class _IslandRun:
         at_rest = Compiled([equations.x, equations.loads], system.at_rest)
         self._states, self._unknowns, self._inputs = at_rest(point.x, load_parameters(network))
         self._integrator, self._names = Integrator(system), list(system.continuous)
-        outputs = [system.v.flat(), system.unit_power.flat(), system.unit_w, system.load_power.flat()]
+        outputs = [
+            system.v.flat(),
+            system.unit_power.flat(),
+            system.unit_w,
+            system.load_power.flat(),
+            system.unit_angle,
+        ]
         self._outputs = Compiled([system.states, system.unknowns, system.inputs], outputs)
         values, inertias = (stack([pair[k] for pair in system.continuous.values()]) for k in (0, 1))
         arguments = [system.states, system.inputs, system.frame_angle]
@@ -86,16 +94,17 @@ class _IslandRun:
         before = self._outputs(self._states, self._unknowns, inputs)[2]
         if seconds:
             self._states, self._unknowns = self._integrator.advance(self._states, self._unknowns, inputs, seconds)
-        v, unit_power, unit_w, load_power = self._outputs(self._states, self._unknowns, inputs)
+        v, unit_power, unit_w, load_power, angle = self._outputs(self._states, self._unknowns, inputs)
         self.frame += np.pi * network.frequency_hz * (before + unit_w - 2)[network.references[0]] * seconds
-        return Sample(_complex(v) * np.exp(1j * self.frame), _complex(unit_power), unit_w, _complex(load_power))
+        return Sample(_complex(v) * np.exp(1j * self.frame), _complex(unit_power), unit_w, _complex(load_power), angle)
 
 
 class Simulation:
     """Starts at rest under `setpoints`. Change them and `load_level` between steps, and the rest with `switch`.
 
     A constant-power load is an impedance that recovers its power over about a second. That agrees with the linear
-    model, in which every load is an impedance, and with the power flow.
+    model, in which every load is an impedance, and with the power flow. Beside machines, the reduced model holds
+    its power throughout.
     """
 
     def __init__(self, network: Network, setpoints: Setpoints, detail: Detail, outage: Outage | None = None) -> None:
@@ -110,9 +119,10 @@ class Simulation:
             self._recover(island, point.vm, point.w, np.inf)
         self.sample = self.step(0.0)
 
-    def switch(self, outage: Outage, network: Network | None = None) -> None:
-        """Carry on with these units out and lines open, and with the load ratings of `network`."""
-        self._synchronise(outage)
+    def switch(self, outage: Outage, network: Network | None = None, *, in_phase: bool = True) -> None:
+        """Carry on with these units out and lines open, and with the loads and shunts of `network`."""
+        if in_phase:
+            self._synchronise(outage)
         inherited = {name: value for run in self._runs for name, value in run.continuous().items()}
         if network is not None:
             old, self.network = self.network.loads.s, network
@@ -156,12 +166,15 @@ class Simulation:
             part = run.step(np.concatenate([self.setpoints[:, island.units].ravel(), y.real, y.imag]), seconds)
             sample.v[island.nodes], sample.load_power[island.loads] = part.v, part.load_power
             sample.unit_power[island.units], sample.unit_w[island.units] = part.unit_power, part.unit_w
+            sample.unit_angle[island.units] = part.unit_angle
             self._recover(island, part.vm, part.unit_w[island.network.references[0]], seconds)
         self.time, self.sample = self.time + seconds, sample
         return sample
 
     def _recover(self, island: Island, vm: Floats, w: float, seconds: float) -> None:
         """Move each constant-power load's admittance towards the one that draws its power here."""
+        if self.network.holds_power and self._detail == "reduced":
+            return
         loads, w = island.network.loads, w if self.network.follows_frequency else 1.0
         gap = nominal_admittance(loads.s, np.maximum(vm[loads.node], 0.5), w) - self._admittance[island.loads]
         self._admittance[island.loads] += ~loads.impedance * gap * -np.expm1(-seconds / LOAD_RECOVERY_S)

@@ -6,6 +6,7 @@ from dataclasses import replace
 from gridkeel.horizon.outlook import Period
 from gridkeel.horizon.planner import plan
 from gridkeel.horizon.steps import Planned
+from gridkeel.margins.transient import Transient
 from gridkeel.margins.voltage import VoltageStability
 from gridkeel.proposer import Proposer
 from gridkeel.result import Result
@@ -16,7 +17,8 @@ class Lookahead:
     def __init__(self, site: Site) -> None:
         # The loading margin is for people to read, and nobody reads that of a step that is only planned.
         margins = (replace(m, continuation=False) if isinstance(m, VoltageStability) else m for m in site.margins)
-        self._site = replace(site, margins=tuple(margins))
+        # Simulating every fault at every step would take minutes, so faults are left to each dispatch.
+        self._site = replace(site, margins=tuple(m for m in margins if not isinstance(m, Transient)))
         self._proposers: dict[float, Proposer] = {}
 
     def plan(self, periods: Sequence[Period], charges: Mapping[str, float]) -> Planned | Result:

@@ -48,3 +48,32 @@ def certify(state_matrix: Floats, rate: float, states: Sequence[str]) -> Certifi
         state_scale=scale,
         states=tuple(states),
     )
+
+
+def certify_cone(state_matrix: Floats, ratio: float, states: Sequence[str]) -> Certificate | None:
+    """The modes have this damping ratio if they are still stable when turned by its arcsine, either way."""
+    cosine = np.sqrt(1 - ratio**2)
+    turned = np.block([[cosine * state_matrix, ratio * state_matrix], [-ratio * state_matrix, cosine * state_matrix]])
+    return certify(turned, 0.0, [*states, *states])
+
+
+def with_network(reduced: Certificate, jacobian: Floats, rate: float) -> Certificate | None:
+    """Pareek and Nguyen's Z = [[P, 0], [R, Q]] with J'Z + Z'J + 2 rate EZ < 0, for the model E z' = J z.
+
+    P is the reduced system's. R and Q then cancel the coupling, in coordinates where the voltages are counted from
+    what the states make them. The check is on J itself, so it does not rest on the elimination of the voltages.
+    """
+    order, p = reduced.order, reduced.lyapunov_matrix
+    scale = np.append(reduced.state_scale, np.ones(len(jacobian) - order))
+    j = jacobian * scale / scale[:, None]
+    inverse = np.linalg.inv(j[order:, order:])
+    follow = -inverse @ j[order:, :order]
+    q = -inverse.T / (2 + 2 * np.linalg.norm(follow) ** 2)
+    z = np.block([[p, np.zeros((order, len(q)))], [-inverse.T @ j[:order, order:].T @ p - q @ follow, q]])
+    shifted = j + np.diag(rate * (np.arange(len(j)) < order))
+    half = z.T @ shifted
+    largest = float(np.linalg.eigvalsh(half + half.T)[-1])
+    if not largest < -4 * (len(j) + 2) * EPSILON * np.linalg.norm(np.abs(z.T) @ np.abs(shifted)):
+        return None
+    changes = {"algebraic_order": len(q), "inequality_max_eigenvalue": largest, "state_scale": scale}
+    return reduced.model_copy(update={**changes, "lyapunov_matrix": z, "state_matrix": j})

@@ -5,18 +5,19 @@ from typing import Any
 
 import numpy as np
 
+from gridkeel.arrays import dense
 from gridkeel.dynamics import Detail
 from gridkeel.dynamics.linear import Modes, linearise
 from gridkeel.errors import ModelError
 from gridkeel.margins import Cuts
-from gridkeel.margins.lyapunov import certify
+from gridkeel.margins.lyapunov import certify, with_network
 from gridkeel.point import OperatingPoint
 from gridkeel.result import Check, Mode
 
 SMALLEST_SHARE = 0.01
 
 
-def _critical(modes: Modes) -> Mode:
+def critical(modes: Modes) -> Mode:
     value = complex(modes.values[0])
     shares = sorted(modes.participation(0).items(), key=lambda item: -item[1])
     return Mode(
@@ -26,6 +27,11 @@ def _critical(modes: Modes) -> Mode:
         damping_ratio=-value.real / abs(value) if value else 0.0,
         participation={name: share for name, share in shares if share >= SMALLEST_SHARE},
     )
+
+
+def named(mode: Mode, detail: Detail) -> str:
+    which = f"a {mode.frequency_hz:.3g} Hz mode" if mode.frequency_hz else "a non-oscillating mode"
+    return f"{which} of {', '.join(list(mode.participation)[:3]) or 'the lines'} on the {detail} model"
 
 
 @dataclass(frozen=True)
@@ -38,12 +44,14 @@ class SmallSignal:
         common: dict[str, Any] = {"name": self.name, "limit": self.rate, "unit": "1/s", "model": self.detail}
         try:
             linear = linearise(point, self.detail)
-            mode = _critical(linear.rightmost(1))
+            mode = critical(linear.rightmost(1))
         except ModelError as error:
             return Check(passed=False, reason=str(error), **common)
         decay = -mode.real_per_s
         common["spare"] = (decay - self.rate) / self.scale
         certificate = certify(linear.matrix, self.rate, linear.states) if decay > self.rate else None
+        if certificate and any(unit.machine for unit in point.network.units):
+            certificate = with_network(certificate, dense(linear.whole), self.rate)
         reason = None if certificate else self._shortfall(mode)
         return Check(passed=reason is None, value=decay, reason=reason, mode=mode, certificate=certificate, **common)
 
@@ -62,9 +70,7 @@ class SmallSignal:
         return max(self.rate, 0.1)
 
     def _shortfall(self, mode: Mode) -> str:
-        decay, units = -mode.real_per_s, ", ".join(list(mode.participation)[:3]) or "the lines"
-        which = f"a {mode.frequency_hz:.3g} Hz mode" if mode.frequency_hz else "a non-oscillating mode"
-        subject = f"{which} of {units} on the {self.detail} model"
+        decay, subject = -mode.real_per_s, named(mode, self.detail)
         if decay > self.rate:
             return f"{subject} is so near decay_rate_per_s that no Lyapunov matrix could be checked"
         trend = f"grows at {-decay:.4g}/s" if decay < 0 else f"decays at only {decay:.4g}/s"

@@ -38,7 +38,7 @@ def infeasible(
     violations, blocking = table.violations(values), _blocking(nearest, multipliers)
     assessed = [margin.assess(steadiest) for margin in margins]
     missed = [check.reason or check.name for check in assessed if not check.passed]
-    rates = [check.value for check in assessed if check.mode and check.value is not None]
+    rates = [check.value for check in assessed if check.unit == "1/s" and check.mode and check.value is not None]
     if violations:
         reason = f"No dispatch meets all limits: {_listed([state.describe() for state in violations])}."
         reason += f" The margin is missed too: at best, {_listed(missed)}." if missed else ""

@@ -36,6 +36,7 @@ class _Warm:
 class Nlp:
     def __init__(self) -> None:
         self._warm: _Warm | None = None
+        self.nearest: OperatingPoint | None = None  # to margins that were out of reach, within the limits
 
     def propose(self, network: Network, aim: Aim) -> OperatingPoint | Result:
         warm, self._warm = self._warm, None
@@ -85,6 +86,7 @@ class Nlp:
         search = Sqp(space, aim.margin_backoff, curvature).run(_softened(space, start, bounds), COLD_ROUNDS)
         point = search.iterate.point
         if search.outcome is Outcome.OUT_OF_REACH:
+            self.nearest = point
             return infeasible(point, _limit_multipliers(network, space, search), point, aim.margins)
         if search.outcome is Outcome.LOST:
             return cheapest

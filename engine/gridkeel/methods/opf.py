@@ -13,13 +13,14 @@ import casadi as ca
 import numpy as np
 
 from gridkeel.arrays import Floats
+from gridkeel.droop import voltage_reference
 from gridkeel.limits import limits
 from gridkeel.network import Control, Market, Network, per_structure
 from gridkeel.point import OperatingPoint, layout, load_parameters
 from gridkeel.powerflow import flat_start
 from gridkeel.setpoints import Setpoints, standing
 from gridkeel.steady import steady
-from gridkeel.symbolic import column, pick, stack
+from gridkeel.symbolic import Expr, column, pick, stack
 
 # Gains cost nothing in steady state. This is small enough that they move before the cost does (by about one part in
 # ten million on four-bus-steep), and large enough that the solver can tell a needless move from a needed one.
@@ -68,11 +69,7 @@ class Opf:
         # At nominal frequency a unit's two control laws each set an expression equal to a mix of its setpoints.
         self._pinned = [k for k, unit in enumerate(network.units) if unit.pinned]
         power, voltage, n = equations.terminal_power, ca.sqrt(equations.terminal_voltage.abs2()), equations.x[at.n]
-        self._forming = np.array([network.units[k].control is Control.FORMING for k in self._pinned], dtype=bool)
-        seconds = (
-            voltage[k] + n[k] * power.im[k] if f else power.im[k]
-            for k, f in zip(self._pinned, self._forming, strict=True)
-        )
+        seconds = (self._second_law(k, power.re[k], power.im[k], voltage[k], n[k]) for k in self._pinned)
         self.pins = stack([*(power.re[k] for k in self._pinned), *seconds])
         self.rows = stack([pick(table.expression * column(self.row_weight), self.derived), *epigraphs, self.pins])
 
@@ -89,6 +86,10 @@ class Opf:
             miss = ca.sum1(pick(p, network.units_of(battery))) - market[3 + j]
             cost += (market[3 + count + j] + market[2] * miss / 2) * miss / cost_scale
         self.objective = cost + GAIN_WEIGHT * ca.sumsqr(moves)
+
+    def _second_law(self, k: int, p: Expr, q: Expr, vm: Expr, n: Expr) -> Expr:
+        unit = self._network.units[k]
+        return voltage_reference(unit, p, q, vm, n) if unit.control is Control.FORMING else q
 
     def _fix_what_is_not_decided(self) -> None:
         network, at, fixed = self._network, layout(self._network), self.fixed_values
@@ -121,7 +122,9 @@ class Opf:
         zeros, pins = np.zeros(self._epigraphs), np.full((2, self.pins.numel()), [[-np.inf], [np.inf]])
         if held is not None and self._pinned:
             (p, q, v, m, n), at = held[:, self._pinned], layout(self._network)
-            pins[:] = np.append(p, np.where(self._forming, v + n * q, q))
+            pins[:] = np.append(
+                p, [float(self._second_law(*own)) for own in zip(self._pinned, p, q, v, n, strict=True)]
+            )
             for bound in (low, high):
                 bound[at.m][self._pinned], bound[at.n][self._pinned] = m, n
         row_lower = np.concatenate([lower[self.derived], zeros, pins[0]])

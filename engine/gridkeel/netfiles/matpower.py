@@ -1,6 +1,7 @@
 """From the tables of a MATPOWER case to the network."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import TypeAlias
@@ -159,8 +160,10 @@ class _Converter:
         draft, count, priced = self._draft, len(self._tables["gen"]), len(self._tables["gencost"])
         place = self._case.place("gencost", 0, "gencost")
         draft.require(priced in (0, count, 2 * count), place, f"it has {priced} rows for {count} generators")
+        at_bus: Counter[float] = Counter()
         for k, gen in self._rows("gen", GEN):
             place = self._case.place("gen", k, f"generator gen{k + 1}")
+            at_bus[gen["GEN_BUS"]] += 1
             if not (nodes := self._live_nodes(place, gen["GEN_STATUS"], gen["GEN_BUS"])):
                 continue
             if _cuts_into_limits(gen):
@@ -177,6 +180,8 @@ class _Converter:
                 gen[key] / draft.base_mva for key in ("PMIN", "PMAX", "QMIN", "QMAX", "PG", "QG")
             )
             unit = Unit(f"gen{k + 1}", nodes[0], Control.FOLLOWING, p_min, p_max, q_min, q_max, p_set=p, q_set=q)
+            base = gen["MBASE"] / draft.base_mva if 0 < gen["MBASE"] < 1e9 else 0.0
+            unit = replace(unit, origin=(f"{gen['GEN_BUS']:.15g}", str(at_bus[gen["GEN_BUS"]])), machine_base=base)
             # On a PQ bus MATPOWER never reads the voltage, so files often leave it at zero.
             v_set = gen["VG"] if self._buses[unit.node]["BUS_TYPE"] != PQ or 0 < gen["VG"] < 10 else 1.0
             draft.add_unit(place, replace(unit, v_set=v_set, cost=self._cost(k) if k < priced else Cost()))

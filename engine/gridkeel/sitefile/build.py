@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import TypeVar
@@ -10,48 +10,72 @@ from typing import TypeVar
 import numpy as np
 
 from gridkeel import network as net
+from gridkeel.droop import frequency_response
 from gridkeel.dynamics import Detail
-from gridkeel.errors import quoted
+from gridkeel.errors import NoEquilibriumError, quoted
+from gridkeel.powerflow import settle
+from gridkeel.setpoints import standing
 from gridkeel.sitefile import design_schema, schema, units
 from gridkeel.sitefile.base import Base, NoVoltageError
+from gridkeel.sitefile.machines import as_machine, machine_problems
 from gridkeel.sitefile.unbalanced import Unbalanced, balanced_problems, is_unbalanced, ungrounded_problems
 
+NO_MACHINES = "an unbalanced network has no dynamic model, so it takes no machines"
 T = TypeVar("T")
+_Placed = schema.Inverter | schema.Machine | schema.Connection | design_schema.Pv
 
 
 def most_detailed(file: schema.SiteFile) -> Detail:
     """The most detailed model that the site has data for.
 
     Inner loops always count. The site's own lines count unless it says not. A network file holds steady-state
-    equivalents, so its lines count only if the site says so.
+    equivalents, and machines are too slow to meet the lines' modes, so there lines count only if the site says so.
     """
     if any(keys.inner_loops for keys in (*file.inverter, *file.generator, file.generators) if keys):
         return "full"
-    asked = file.stability.model or (
-        "reduced" if file.grid.file or file.pv or any(bus.phases for bus in file.bus) else "network"
-    )
+    machines_alone = file.machine and not any(unit.control == "grid-forming" for unit in file.inverter)
+    steady_lines = file.grid.file or file.pv or machines_alone or any(bus.phases for bus in file.bus)
+    asked = file.stability.model or ("reduced" if steady_lines else "network")
     return "reduced" if asked == "reduced" else "network"
 
 
 class Builder:
     """`network` is usable only if there are no `problems`."""
 
-    def __init__(self, file: schema.SiteFile, imported: net.Network | None) -> None:
+    def __init__(
+        self, file: schema.SiteFile, imported: net.Network | None, recorded: Mapping[str, schema.UnitKeys]
+    ) -> None:
+        """`recorded` is what a dyr file says of the generators."""
+        self._recorded = recorded
         unbalanced, given = Unbalanced(file, imported) if is_unbalanced(file, imported) else None, file
         self.problems: list[str] = [] if unbalanced else list(balanced_problems(file))
         self._file = file = unbalanced.file if unbalanced else file
         grid, imported = file.grid, unbalanced.imported if unbalanced else imported
-        largest = max([1.0, *(abs(unit.p_max_kw) for unit in file.inverter), *(load.p_kw for load in file.load)])
+        largest = max(
+            [
+                1.0,
+                *(abs(unit.p_max_kw or 0) for unit in (*file.machine, *file.inverter)),
+                *(load.p_kw for load in file.load),
+            ]
+        )
         self._kva = imported.base_kva if imported else grid.base_kva or 10.0 ** round(math.log10(largest))
         self._hz = grid.frequency_hz or (imported.frequency_hz if imported else 0.0)
         self._nodes = self._imported_nodes(imported).joined(self._own_nodes()) if imported else self._own_nodes()
         self._node = {name: k for k, name in enumerate(self._nodes.names)}
-        branches, loads, generators = self._branches(), self._loads(), list(self._generators(imported))
+        branches, loads, generators = (
+            self._branches(),
+            self._loads(),
+            list(self._generators(imported) if imported else ()),
+        )
         if imported:
             as_impedance = imported.loads.impedance if grid.load_model is None else grid.load_model == "impedance"
             flags = np.broadcast_to(as_impedance, len(imported.loads.names)).copy()
             branches, loads = imported.branches.joined(branches), replace(imported.loads, impedance=flags).joined(loads)
-        own = [self._unit("inverter", units.inverter, given) for given in file.inverter]
+        if unbalanced and file.machine:
+            self.problems.append(NO_MACHINES)
+        machines = [m for m in file.machine if not unbalanced and self._complete("machine", m.name, m)]
+        own = [self._unit("machine", units.machine, given) for given in machines]
+        own += [self._unit("inverter", units.inverter, given) for given in file.inverter]
         own += [self._unit("pv", units.pv, given) for given in file.pv if given.control == "curves"]
         own += [self._unit("connection", units.connection, given) for given in file.connection]
         every = (*generators, *filter(None, own))
@@ -68,6 +92,7 @@ class Builder:
         if unbalanced:
             self.network = unbalanced.completed(self.network)
             self.problems += unbalanced.problems
+        self._provide_for_machines()
         batteries = tuple(units.battery(unit, self.network) for unit in given.inverter if unit.battery)
         self.network = replace(self.network, batteries=(*(imported.batteries if imported else ()), *batteries))
         self.problems = self.problems or list(supply_problems(self.network))
@@ -85,11 +110,26 @@ class Builder:
             self.problems.append(f"{place}: the network file gives bus {bus} no voltage: use the keys that end in _pu")
             return None
 
-    def _unit(
-        self, kind: str, build: Callable[..., net.Unit], given: schema.Inverter | schema.Connection | design_schema.Pv
-    ) -> net.Unit | None:
+    def _unit(self, kind: str, build: Callable[..., net.Unit], given: _Placed) -> net.Unit | None:
         node = self._node[given.bus]
         return self._converted(f"{kind} {quoted(given.name)}", node, lambda base: build(given, node, base))
+
+    def _complete(self, kind: str, name: str, keys: schema.UnitKeys, has_base: bool = False) -> bool:
+        found = [f"{kind} {quoted(name)}: {problem}" for problem in machine_problems(keys, has_base)]
+        self.problems += found
+        return not found
+
+    def _provide_for_machines(self) -> None:
+        network = self.network
+        if not any(unit.machine for unit in network.units):
+            return
+        forming = (network.units[k] for k in network.units_with(net.Control.FORMING))
+        drifts = network.islanded and not any(frequency_response(unit, unit.m) for unit in forming)
+        self.network = replace(network, holds_power=True, drifts=drifts)
+        if network.phases:
+            self.problems.append(NO_MACHINES)
+        elif drifts and network.follows_frequency:
+            self.problems.append('nothing holds the frequency: give a machine a governor, or use model = "reduced"')
 
     def _with_capacitors(self) -> net.Nodes:
         shunt = self._nodes.shunt.copy()
@@ -153,11 +193,15 @@ class Builder:
             impedance=np.array([load.model == "impedance" for load in loads], dtype=bool),
         )
 
-    def _generators(self, imported: net.Network | None) -> Iterator[net.Unit]:
-        for unit in imported.units if imported else ():
-            keys, place = units.keys_for(unit.name, self._file), f"generator {quoted(unit.name)}"
+    def _generators(self, imported: net.Network) -> Iterator[net.Unit]:
+        said = {u.name: units.keys_for(u.name, self._file, self._recorded.get(u.name)) for u in imported.units}
+        # A machine's references follow from its whole operating point, of which a network file fixes only a part.
+        for unit in _as_solved(imported) if any(k.control == "machine" for k in said.values()) else imported.units:
+            keys, place = said[unit.name], f"generator {quoted(unit.name)}"
             self.problems += [f"{place}: {problem}" for problem in keys.control_problems()]
             changed = self._converted(place, unit.node, partial(units.amended, unit, keys)) or unit
+            if keys.control == "machine" and self._complete("generator", unit.name, keys, unit.machine_base > 0):
+                changed = as_machine(changed, keys, self._kva)
             if changed.p_min > changed.p_max or changed.q_min > changed.q_max:
                 self.problems.append(f"{place}: a lower limit is above the network file's upper one: give both")
             yield changed
@@ -176,9 +220,21 @@ class Builder:
         return tuple(every)
 
 
+def _as_solved(network: net.Network) -> tuple[net.Unit, ...]:
+    """Its units, each set to its output in the network's own power flow, if that has a solution."""
+    try:
+        point = settle(network, standing(network)) if network.references else None
+    except NoEquilibriumError:
+        point = None
+    if point is None:
+        return network.units
+    outputs = zip(network.units, point.s.tolist(), strict=True)
+    return tuple(replace(u, p_set=s.real, q_set=s.imag, v_set=float(point.vm[u.node])) for u, s in outputs)
+
+
 def supply_problems(network: net.Network) -> Iterator[str]:
     if not network.references:
-        yield 'nothing holds the voltage: add a [[connection]], or an [[inverter]] with control = "grid-forming"'
+        yield "nothing holds the voltage: add a [[connection]], a [[machine]], or a grid-forming [[inverter]]"
         return
     names, islands = network.nodes.names, network.islands()
     holders = network.units_with(net.Control.STIFF, net.Control.SLACK, net.Control.VOLTAGE)

@@ -4,11 +4,13 @@ from collections.abc import Iterator
 
 from gridkeel.margins import Margin
 from gridkeel.margins.contingency import Contingencies, Event
+from gridkeel.margins.damping import Damping
 from gridkeel.margins.smallsignal import SmallSignal
 from gridkeel.margins.voltage import VoltageStability
 from gridkeel.network import Network
 from gridkeel.sitefile import schema
 from gridkeel.sitefile.build import most_detailed
+from gridkeel.sitefile.faults import transient_of
 from gridkeel.topology import Outage, islands
 
 
@@ -16,6 +18,9 @@ def _small_signal(file: schema.SiteFile, network: Network, rate: float) -> tuple
     if not any(unit.dynamics for unit in network.units):
         return ()
     detail = most_detailed(file)
+    if detail != "reduced" and network.holds_power and not network.loads.impedance.all():
+        # Only the reduced model keeps the loads' power constant, which can be what undamps a machine.
+        return SmallSignal(rate, detail), SmallSignal(rate, "reduced", "small-signal-reduced")
     if (asked := file.stability.model or detail) == detail:
         return (SmallSignal(rate, detail),)
     # A coarser model calls unstable plants well damped, so asking for one adds a check and removes none.
@@ -61,6 +66,10 @@ def _single_outages(network: Network) -> Iterator[Event]:
 def margins_of(file: schema.SiteFile, network: Network, events: list[Event]) -> tuple[Margin, ...]:
     rate, after = file.stability.decay_rate_per_s, file.contingencies
     margins = (*_small_signal(file, network, rate), *_voltage_stability(file.stability))
+    if (ratio := file.stability.damping_ratio_min) and any(unit.dynamics for unit in network.units):
+        margins = (*margins, Damping(ratio, most_detailed(file)))
+    if file.fault:
+        margins = (*margins, transient_of(file, network))
     if not events:
         return margins
     band = (after.frequency_tolerance_hz or file.grid.frequency_tolerance_hz) / network.frequency_hz

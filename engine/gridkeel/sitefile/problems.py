@@ -9,7 +9,19 @@ from pydantic import BaseModel, ValidationError
 from gridkeel.errors import MAX_PROBLEMS_SHOWN, quoted, suggestion
 from gridkeel.network import Network
 
-_NAMED = ("bus", "line", "load", "capacitor", "inverter", "pv", "connection", "generator", "contingency")
+_NAMED = (
+    "bus",
+    "line",
+    "load",
+    "capacitor",
+    "inverter",
+    "pv",
+    "connection",
+    "machine",
+    "generator",
+    "contingency",
+    "fault",
+)
 _EVENTS = ("trip", "open", "load_steps")
 _MESSAGES = {
     "float_type": "must be a number, without quotes",
@@ -109,9 +121,9 @@ def cross_references(document: Mapping[str, Any], imported: Network | None) -> I
             ("load", imported.loads.names),
         ):
             names[kind] += taken
-    units = generators + names["inverter"] + names["pv"] + names["connection"]
+    units = generators + names["machine"] + names["inverter"] + names["pv"] + names["connection"]
     # Loads and units share a name space, because their signals do.
-    spaces = {kind: names[kind] for kind in ("bus", "line", "generator", "contingency")}
+    spaces = {kind: names[kind] for kind in ("bus", "line", "generator", "contingency", "fault")}
     for kind, used in (spaces | {"load or unit": names["load"] + units}).items():
         for name, count in Counter(used).items():
             if count > 1:
@@ -140,6 +152,8 @@ def _references(document: Mapping[str, Any]) -> Iterator[tuple[str, str, str]]:
                 trips, opens, steps = (v if isinstance(v := table.get(key), list) else [] for key in _EVENTS)
                 used = [("unit", name) for name in trips] + [("line", name) for name in opens]
                 used += [("load", step.get("load")) for step in steps if isinstance(step, dict)]
+            if kind == "fault":
+                used.append(("line", table.get("line")))
             if kind == "generator":
                 yield "", kind, table["name"]
             yield from ((f"{kind} {quoted(table['name'])}: ", of, name) for of, name in used if isinstance(name, str))

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, Field
 
 from gridkeel.dynamics import Detail
-from gridkeel.sitefile import design_schema
+from gridkeel.sitefile import design_schema, machine_schema
 from gridkeel.sitefile.types import (
     LARGEST,
     PAIR,
@@ -39,8 +39,13 @@ Triangle = Annotated[list[list[Number]], Field(min_length=1, max_length=3), Afte
 Percent = Annotated[float, Field(ge=0, le=100)]
 
 
+FileName = Annotated[str, Field(min_length=1, max_length=1000), AfterValidator(plain_name)]
+
+
 class Grid(Section):
-    file: Annotated[str, Field(min_length=1, max_length=1000), AfterValidator(plain_name)] | None = None
+    file: FileName | None = None
+    dyr: FileName | None = None
+    dyr_ignore: list[Name] = Field([], max_length=MAX_ELEMENTS)
     frequency_hz: Annotated[float, Field(ge=1, le=1000)] | None = None
     base_kva: Annotated[float, Field(ge=1e-3, le=LARGEST)] | None = None
     frequency_tolerance_hz: Positive = 0.5
@@ -54,9 +59,9 @@ class Grid(Section):
     def problems(self) -> list[str]:
         if self.file:
             found = ["base_kva is the network file's: remove it"] if self.base_kva else []
-            return found + self._misordered(("v_min_pu", "v_max_pu"))
+            return found + self.misordered(("v_min_pu", "v_max_pu"))
         found = [] if self.frequency_hz else ["frequency_hz is missing"]
-        for_files = ("load_model", "source_bus", "simplify", "v_min_pu", "v_max_pu")
+        for_files = ("dyr", "dyr_ignore", "load_model", "source_bus", "simplify", "v_min_pu", "v_max_pu")
         return found + [
             f"{key} applies to a network file: give `file`, or remove it" for key in for_files if getattr(self, key)
         ]
@@ -64,6 +69,7 @@ class Grid(Section):
 
 class Stability(Section):
     decay_rate_per_s: NonNegative = 0.0
+    damping_ratio_min: Annotated[float, Field(gt=0, le=0.9)] | None = None
     model: Detail | None = None
     singular_value_min: NonNegative | None = None
     singular_value_gain_pct: Annotated[float, Field(ge=0, le=1000)] | None = None
@@ -118,7 +124,7 @@ class Bus(Section):
     v_max_pu: Voltage = 1.05
 
     def problems(self) -> list[str]:
-        return self._misordered(("v_min_pu", "v_max_pu"))
+        return self.misordered(("v_min_pu", "v_max_pu"))
 
 
 class Impedance(Section):
@@ -191,7 +197,7 @@ class Battery(Section):
     def problems(self) -> list[str]:
         if self.soc_max_pct <= 1:
             return ["soc_max_pct and the other charges are in percent: write 90, not 0.9"]
-        return self._misordered(*((key, "soc_max_pct") for key in ("soc_min_pct", "reserve_pct", "terminal_pct")))
+        return self.misordered(*((key, "soc_max_pct") for key in ("soc_min_pct", "reserve_pct", "terminal_pct")))
 
 
 class Cost(Section):
@@ -238,9 +244,9 @@ class Setpoint(Section):
 
 
 class UnitKeys(Section):
-    """What can be said of an inverter, or of a network file's generator. A key that is left out changes nothing."""
+    """What can be said of an inverter, a machine or a network file's generator. A key left out changes nothing."""
 
-    control: Literal["grid-forming", "grid-following", "connection"] | None = None
+    control: Literal["grid-forming", "grid-following", "machine", "connection"] | None = None
     p_min_kw: Number | None = None
     p_max_kw: Number | None = None
     q_min_kvar: Number | None = None
@@ -255,10 +261,14 @@ class UnitKeys(Section):
     inner_loops: InnerLoops | None = None
     current_loop_ms: Positive | None = None
     pll_hz: Positive | None = None
+    rotor: machine_schema.Rotor | None = None
+    exciter: machine_schema.Exciter | None = None
+    governor: machine_schema.Governor | None = None
 
     def control_problems(self) -> list[str]:
-        found = self._misordered(("p_min_kw", "p_max_kw"), ("q_min_kvar", "q_max_kvar"))
-        kind = f"a {self.control} inverter" if self.control in CONTROL_KEYS else "a unit that is no inverter"
+        found = self.misordered(("p_min_kw", "p_max_kw"), ("q_min_kvar", "q_max_kvar"))
+        kind = f"a {self.control} inverter" if self.control in CONTROL_KEYS else "a unit that is no inverter or machine"
+        kind = "a machine" if self.control == "machine" else kind
         if self.control == "grid-forming":
             found += [f"{kind} needs {key}" for key in CONTROL_KEYS[self.control][:3] if getattr(self, key) is None]
         found += [f"{kind} has no {key}: remove it" for key in foreign_keys(self.control) if getattr(self, key)]
@@ -274,6 +284,7 @@ class UnitKeys(Section):
 CONTROL_KEYS = {
     "grid-forming": ("coupling", "power_filter_rad_s", "droop", "droop_range", "inner_loops"),
     "grid-following": ("current_loop_ms", "pll_hz"),
+    "machine": ("rotor", "exciter", "governor"),
 }
 
 
@@ -301,6 +312,16 @@ class Inverter(UnitKeys):
         return self.control_problems() + ([] if idle else ["a battery needs p_min_kw under zero and p_max_kw over it"])
 
 
+class Machine(UnitKeys):
+    name: Name
+    bus: Name
+    control: Literal["machine"] = "machine"
+    p_min_kw: Number = 0.0
+
+    def problems(self) -> list[str]:
+        return self.control_problems()
+
+
 class Connection(Section):
     name: Name
     bus: Name
@@ -315,7 +336,7 @@ class Connection(Section):
 
     def problems(self) -> list[str]:
         pairs = ("p_min_kw", "p_max_kw"), ("q_min_kvar", "q_max_kvar"), ("export_per_kwh", "import_per_kwh")
-        return self._misordered(*pairs)
+        return self.misordered(*pairs)
 
 
 class LoadStep(Section):
@@ -363,6 +384,9 @@ class SiteFile(Section):
     line: list[Line] = Field([], max_length=MAX_ELEMENTS)
     load: list[Load] = Field([], max_length=MAX_ELEMENTS)
     inverter: list[Inverter] = Field([], max_length=MAX_UNITS)
+    machine: list[Machine] = Field([], max_length=MAX_UNITS)
+    transient: machine_schema.Transient = machine_schema.Transient()
+    fault: list[machine_schema.Fault] = Field([], max_length=machine_schema.MAX_FAULTS)
     connection: list[Connection] = Field([], max_length=MAX_UNITS)
     device: list[dict[str, Any]] = Field([], max_length=MAX_ELEMENTS)  # the drivers own this schema
 

@@ -57,6 +57,6 @@ class Section(BaseModel):
         counts = [(keys, sum(getattr(self, key) is not None for key in keys)) for keys in choices]
         return [f"give one of {', '.join(keys)}" for keys, count in counts if count > 1 or (required and not count)]
 
-    def _misordered(self, *pairs: tuple[str, str]) -> list[str]:
+    def misordered(self, *pairs: tuple[str, str]) -> list[str]:
         values = [(low, getattr(self, low), high, getattr(self, high)) for low, high in pairs]
         return [f"{low} ({a:g}) is above {high} ({b:g})" for low, a, high, b in values if None not in (a, b) and a > b]

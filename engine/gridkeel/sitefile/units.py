@@ -7,6 +7,7 @@ from typing import Any
 from gridkeel import network as net
 from gridkeel.sitefile import design_schema, schema
 from gridkeel.sitefile.base import Base
+from gridkeel.sitefile.machines import as_machine
 
 REACTIVE_SHARE = 0.44  # IEEE 1547, category B
 _CONTROLS = {
@@ -47,7 +48,7 @@ def _gains(given: schema.UnitKeys, base: Base) -> dict[str, Any]:
 
 def amended(unit: net.Unit, given: schema.UnitKeys, base: Base) -> net.Unit:
     fields = _limits(given, base) | _gains(given, base)
-    if given.control:
+    if given.control in _CONTROLS:
         fields["control"] = _CONTROLS[given.control]
     if cost := given.cost:
         fields["cost"] = net.Cost(cost.per_kw2_h * base.kva**2, cost.per_kwh * base.kva, cost.per_h)
@@ -73,6 +74,10 @@ def inverter(given: schema.Inverter, node: int, base: Base) -> net.Unit:
     if given.battery and (wear := given.battery.wear_per_kwh * base.kva):
         return replace(unit, cost=replace(unit.cost, pieces=((wear, 0.0), (-wear, 0.0))))
     return unit
+
+
+def machine(given: schema.Machine, node: int, base: Base) -> net.Unit:
+    return as_machine(amended(_unlimited(given.name, node), given, base), given, base.kva)
 
 
 def battery(given: schema.Inverter, network: net.Network) -> net.Battery:
@@ -108,11 +113,15 @@ def pv(given: design_schema.Pv, node: int, base: Base) -> net.Unit:
     return net.Unit(given.name, node, net.Control.CURVES, *limits, response_s=response_s, update_s=given.update_s)
 
 
-def keys_for(name: str, file: schema.SiteFile) -> schema.UnitKeys:
-    """What [generators] and this generator's own table say of it, the latter first."""
-    common = {key: value for key, value in file.generators or () if value is not None}
-    own = next((dict(table) for table in file.generator if table.name == name), {})
-    own = {key: value for key, value in own.items() if value is not None and key != "name"}
-    if "control" in own:  # what all generators share need not fit the one that is the exception
-        common = {key: value for key, value in common.items() if key not in schema.foreign_keys(own["control"])}
-    return schema.UnitKeys(**(common | own))
+def keys_for(name: str, file: schema.SiteFile, recorded: schema.UnitKeys | None = None) -> schema.UnitKeys:
+    """What the dyr file, [generators] and this generator's own table say of it. The later counts."""
+    own = next((table for table in file.generator if table.name == name), None)
+    keys: dict[str, Any] = {}
+    for table in filter(None, (recorded, file.generators, own)):
+        said = {key: value for key, value in table if value is not None and key != "name"}
+        if "control" in said:  # what all generators share need not fit the one that is the exception
+            keys = {key: value for key, value in keys.items() if key not in schema.foreign_keys(said["control"])}
+        for key in keys.keys() & said.keys() & set(schema.CONTROL_KEYS["machine"]):
+            said[key] = keys[key].model_copy(update=said[key].model_dump(exclude_unset=True))
+        keys |= said
+    return schema.UnitKeys(**keys)

@@ -7,7 +7,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from gridkeel.result import Check, DesignDetail, Plan, PowerFlow, Result, UnitResult
+from gridkeel.result import Check, DesignDetail, FaultResult, Plan, PowerFlow, Result, UnitResult
 
 WIDEST = 160
 WORST_SHOWN = 10
@@ -55,7 +55,7 @@ def _check_row(check: Check) -> list[str | Text]:
     where = f"{check.model} model" if check.model else check.element or ""
     where += f" after {check.event}" if check.event else ""
     where += f" {check.when}" if check.when else ""
-    digits = 4 if check.unit in ("pu", "1/s") or check.weakest else 2
+    digits = 4 if check.unit in ("pu", "1/s", "s") or check.weakest or check.mode else 2
     value, limit = (figure(x) if check.name == "droop" else number(x, digits) for x in (check.value, check.limit))
     return [check.name, verdict, value, limit, check.unit or "", where]
 
@@ -118,6 +118,25 @@ def _print_weakest(check: Check) -> None:
         print(f"  The load can grow by {check.loading_margin:.0%} before the voltage collapses")
 
 
+def _print_faults(faults: list[FaultResult], assumptions: list[str]) -> None:
+    def critical(seconds: float | None, fault: FaultResult) -> str:
+        return f"over {max(1, 2 * fault.clearing_s):g}" if seconds is None else number(seconds, 3)
+
+    rows = (
+        [
+            *(fault.name, number(fault.clearing_s, 3)),
+            f"yes ({fault.certificate or 'one source'})" if fault.certified else "no",
+            critical(fault.certified_clearing_s, fault) if fault.certificate else "-",
+            *("yes" if fault.survives else "no", critical(fault.simulated_clearing_s, fault)),
+            number(fault.inverter_current_pu, 2),
+        ]
+        for fault in faults
+    )
+    headings = ["Fault", "Cleared, s", "Certified", "up to, s", "Survives", "up to, s", "Inverter current, pu"]
+    print_table(headings, rows, (0, 2, 4))
+    print(*(f"  {assumption}" for assumption in assumptions), sep="\n")
+
+
 def print_result(name: str, result: Result) -> None:
     print(
         f"{name}: {result.status}"
@@ -151,7 +170,10 @@ def print_result(name: str, result: Result) -> None:
             print(f"\nCritical mode, {check.model} model: {mode.real_per_s:+.3f} +/- {mode.imag_rad_s:.2f}j")
             print(f"  {mode.frequency_hz:.2f} Hz, damping ratio {mode.damping_ratio:.3f}; {shares}")
         if check.certificate:
-            print(f"  Lyapunov inequality checked on {check.certificate.order} states")
+            voltages = f" and {count} voltages" if (count := check.certificate.algebraic_order) else ""
+            print(f"  Lyapunov inequality checked on {check.certificate.order} states{voltages}")
+        if check.faults:
+            _print_faults(check.faults, check.assumptions or [])
         if check.weakest:
             _print_weakest(check)
     if result.plan:

@@ -1,0 +1,62 @@
+"""Filling a transient margin's shelf: Lyapunov functions and dispatches, each improved in turn for the other."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gridkeel.errors import ModelError
+from gridkeel.margins.transient import Transient
+from gridkeel.methods import Aim
+from gridkeel.methods.nlp import Nlp
+from gridkeel.network import Network
+from gridkeel.point import OperatingPoint
+from gridkeel.result import Result
+from gridkeel.transient.design import design
+from gridkeel.transient.faults import Fault
+from gridkeel.transient.swing import Swing
+
+ROUNDS = 5
+CLOSE, WIDE = 0.02, 0.1  # how far the network may change before a function's sectors fail
+SETTLED = 1e-4  # of the cost
+
+
+def certify(network: Network, aim: Aim, margin: Transient) -> None:
+    """`margin` is one of the aim's. It starts from the cheapest dispatch that meets the others."""
+    if not margin.certified:
+        if point := _best_effort(network, aim):
+            _add(point, margin, margin.striking(network), CLOSE)
+        return
+    others = replace(aim, margins=tuple(other for other in aim.margins if other is not margin))
+    point, cost, faults = _best_effort(network, others), np.inf, margin.planned(network)
+    if point is None:
+        return
+    for _ in range(ROUNDS):
+        if not _add(point, margin, faults, CLOSE):
+            return
+        if _is_certified(point, margin, 0.01):
+            break
+        point = _best_effort(network, aim) or point
+        if _is_certified(point, margin, 0.0):
+            saved, cost = cost - point.cost_per_h, point.cost_per_h
+            if saved < SETTLED * abs(cost):
+                break
+    _add(point, margin, faults, WIDE)
+
+
+def _add(point: OperatingPoint, margin: Transient, faults: list[Fault], play: float) -> bool:
+    try:
+        candidate = design(Swing(point), faults, play)
+    except ModelError:
+        return False
+    if candidate:
+        margin.shelf.add(candidate)
+    return candidate is not None
+
+
+def _best_effort(network: Network, aim: Aim) -> OperatingPoint | None:
+    found = (method := Nlp()).propose(network, aim)
+    return method.nearest if isinstance(found, Result) else found
+
+
+def _is_certified(point: OperatingPoint, margin: Transient, spare: float) -> bool:
+    return all(cuts.values.min() >= spare for cuts in margin.constrain(point))

@@ -1,0 +1,225 @@
+"""The transient margin: the sources stay in step through each of the site's faults."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+
+from gridkeel.arrays import Floats
+from gridkeel.errors import ModelError, quoted
+from gridkeel.margins import Cuts, Margin
+from gridkeel.network import Network
+from gridkeel.point import OperatingPoint
+from gridkeel.result import Check, FaultResult
+from gridkeel.transient.certificate import Candidate, Facets, Reading
+from gridkeel.transient.faults import Fault
+from gridkeel.transient.survival import Trial
+from gridkeel.transient.swing import Swing, sources
+
+KEPT = 8  # candidates for each topology
+TOPOLOGIES_KEPT = 32
+QUICK_SOURCES = 6  # a certificate that the site does not require is searched for only if that takes seconds
+ROWS = 6  # of each fault, for the optimiser
+LONGEST_S = 1.0  # critical clearing times are searched up to this, or twice the fault's own
+WIDEST_SWING = np.radians(120)
+FIRST_SWINGS_S = 2.0
+STRETCH, MOST_STRETCH = 1.15, 3.0
+ASSUMPTIONS = (
+    "The fault is balanced, and clearing it restores the network as it was.",
+    "Lines are in steady state. Grid-forming inverters have no current limit, and no protection trips.",
+    "A certificate also takes each source's inner voltage and shaft power as constant, and loads and grid-following "
+    "units as impedances.",
+)
+
+
+class Shelf:
+    """Candidates by topology. Anyone may add one, since each is checked afresh wherever it is used."""
+
+    def __init__(self) -> None:
+        self._kept: dict[object, tuple[Candidate, ...]] = {}
+
+    def of(self, network: Network) -> tuple[Candidate, ...]:
+        return self._kept.get(sources(network).topology, ())
+
+    def add(self, candidate: Candidate) -> None:
+        self.put([candidate, *self._kept.get(candidate.topology, ())])
+
+    def put(self, candidates: Iterable[Candidate]) -> None:
+        """These, of one topology and newest first, take the place of what it had."""
+        if newest := tuple(candidates)[:KEPT]:
+            others = [pair for pair in self._kept.items() if pair[0] != newest[0].topology]
+            self._kept = dict([*others[-TOPOLOGIES_KEPT:], (newest[0].topology, newest)])
+
+
+@dataclass(frozen=True)
+class Transient:
+    """The gate simulates every fault, and with `certified` it demands a certificate too."""
+
+    faults: tuple[Fault, ...]
+    certified: bool
+    horizon_s: float = 5.0
+    facets: Facets = "exact"  # for the optimiser: the gate's are exact
+    timed: bool = True  # whether to search for the critical clearing times, which takes ten simulations for each
+    # The optimiser sees the classical model alone. For each fault that failed in simulation, it plans for a longer one.
+    stretches: tuple[tuple[str, float], ...] = ()
+    shelf: Shelf = field(default_factory=Shelf, compare=False)
+
+    def striking(self, network: Network) -> list[Fault]:
+        return [fault for fault in self.faults if fault.strikes(network)]
+
+    def wants_candidates(self, network: Network, wanting: bool) -> bool:
+        """Whether to search for more. `wanting` says that the dispatch suffers from those that there are."""
+        own = sources(network)
+        if not (self.striking(network) and len(own.first)) or (not self.certified and len(own.units) > QUICK_SOURCES):
+            return False
+        return not self.shelf.of(network) or (self.certified and wanting)
+
+    def planned(self, network: Network) -> list[Fault]:
+        longer = dict(self.stretches)
+        faults = [fault for fault in self.striking(network) if self.certified or fault.name in longer]
+        return [replace(fault, clearing_s=fault.clearing_s * longer.get(fault.name, 1.0)) for fault in faults]
+
+    def assess(self, point: OperatingPoint) -> Check:
+        try:
+            judge = _Judge(self, point)
+            found = sorted(map(judge.of, self.striking(point.network)), key=self._severity)
+        except ModelError as error:
+            return Check(name="transient", passed=False, reason=str(error))
+        if not found:
+            return Check(name="transient", passed=True)
+        worst = found[0]
+        return Check(
+            name="transient",
+            passed=worst.reason is None,
+            value=worst.certified_clearing_s if self.certified else worst.simulated_clearing_s,
+            limit=worst.clearing_s,
+            unit="s",
+            element=f"fault {worst.name}",
+            reason=worst.reason and f"after fault {quoted(worst.name)}, {worst.reason}",
+            spare=min((own.spare for own in found if own.spare is not None), default=None) if worst.survives else None,
+            faults=found,
+            assumptions=list(ASSUMPTIONS),
+        )
+
+    def _severity(self, found: FaultResult) -> tuple[bool, bool, float]:
+        critical = found.certified_clearing_s if self.certified else found.simulated_clearing_s
+        return found.survives, found.reason is None, np.inf if critical is None else critical / found.clearing_s
+
+    def widened(self, check: Check) -> Self | None:
+        longer = dict(self.stretches)
+        for found in check.faults or ():
+            if not found.survives and (found.certified or not self.certified):
+                first = STRETCH if self.certified else 1.0
+                longer[found.name] = longer[found.name] * STRETCH if found.name in longer else first
+        changed = longer != dict(self.stretches) and max(longer.values()) < MOST_STRETCH
+        return replace(self, stretches=tuple(longer.items())) if changed else None
+
+    def constrain(self, point: OperatingPoint) -> list[Cuts]:
+        if not ((faults := self.planned(point.network)) and len(sources(point.network).first)):
+            return []
+        swing, found = Swing(point, nudged=True), []
+        readings = self.readings(Swing(point)) if self.certified else []
+        if self.certified and not readings:
+            raise ModelError("there is no Lyapunov function for this topology")
+        for fault in faults:
+            cleared = swing.cleared(fault)
+            if self.certified:
+                best = max(readings, key=lambda reading: reading.slack(cleared[:1], self.facets).min())
+                rows = Reading(swing, best.candidate).slack(cleared, self.facets)
+            else:
+                rows = _swing_room(swing, cleared)
+            rows = rows[:, np.argsort(rows[0])[:ROWS]]
+            found.append(Cuts(rows[0], swing.gradients(rows)))
+        return found
+
+    def readings(self, swing: Swing) -> list[Reading]:
+        """Of the candidates whose inequalities hold."""
+        return [reading for own in self.shelf.of(swing.network) if (reading := Reading(swing, own)).sound]
+
+
+def transient_in(margins: Iterable[Margin]) -> Transient | None:
+    return next((margin for margin in margins if isinstance(margin, Transient)), None)
+
+
+def untimed(margins: Iterable[Margin]) -> tuple[Margin, ...]:
+    """The same verdicts, for where nobody reads the critical clearing times."""
+    return tuple(replace(margin, timed=False) if isinstance(margin, Transient) else margin for margin in margins)
+
+
+def _swing_room(swing: Swing, cleared: Floats) -> Floats:
+    """How far each pair stays from WIDEST_SWING; if it gets there, less its speed squared at that moment."""
+    path = swing.states(np.array([cleared, *swing.motion(None, FIRST_SWINGS_S, cleared)]))
+    own, count = swing.sources, len(swing.sources.angle_rates)
+    apart = np.abs(swing.angles + path[..., :count] @ own.pair_angles.T)
+    speed = path[..., count:] @ own.angle_rates.T @ own.pair_angles.T / swing.quickest
+    over = np.flatnonzero(apart[:, 0].max(axis=1) > WIDEST_SWING)
+    if not len(over):
+        return np.asarray(WIDEST_SWING - apart.max(axis=0))
+    if over[0] == 0:
+        return np.asarray(WIDEST_SWING - apart[0] - speed[0] ** 2 * (apart[0, 0] > WIDEST_SWING))
+    before, after = apart[over[0] - 1], apart[over[0]]
+    part = (WIDEST_SWING - before) / np.where(after[0] > WIDEST_SWING, after - before, np.inf)
+    crossing = (1 - part) * speed[over[0] - 1] ** 2 + part * speed[over[0]] ** 2
+    return np.asarray(np.where(after[0] > WIDEST_SWING, -crossing, WIDEST_SWING - apart[: over[0] + 1].max(axis=0)))
+
+
+class _Judge:
+    def __init__(self, margin: Transient, point: OperatingPoint) -> None:
+        self._margin, self._trial = margin, Trial(point, margin.horizon_s)
+        self._alone = not len(sources(point.network).first)  # one source has nothing to fall out of step with
+        self._swing = Swing(point) if margin.shelf.of(point.network) and not self._alone else None
+        self._readings = margin.readings(self._swing) if self._swing else []
+
+    def of(self, fault: Fault) -> FaultResult:
+        margin, outcome = self._margin, self._trial.suffer(fault, fault.clearing_s)
+        longest_s, fields = max(LONGEST_S, 2 * fault.clearing_s), dict[str, Any]()
+        reason = (
+            None if self._alone else "there is no certificate: no Lyapunov function has been found for this topology"
+        )
+        if self._swing and self._readings:
+            cleared = self._swing.cleared(fault)
+            spare, best = max(((float(r.slack(cleared).min()), r) for r in self._readings), key=lambda pair: pair[0])
+            value, level = float(best.value(cleared)[0]), float(best.levels().min())
+            fields = {
+                "certificate": best.candidate.kind,
+                "lyapunov_value": value,
+                "lyapunov_limit": level,
+                "spare": spare,
+            }
+            reason = (
+                None
+                if spare > 0
+                else f"the state is outside the certified region (V is {value / level:.4g} of its limit)"
+            )
+            if best.terms.sector_slack().min() <= 0:
+                reason = "there is no certificate: the dispatch is too far from those that the Lyapunov functions fit"
+        if margin.timed:
+            fields["simulated_clearing_s"] = self._trial.critical_s(fault, outcome.failure is None, longest_s)
+            fields["certified_clearing_s"] = self._certified_s(fault, longest_s) if self._swing else None
+        return FaultResult(
+            name=fault.name,
+            clearing_s=fault.clearing_s,
+            certified=reason is None,
+            survives=outcome.failure is None,
+            inverter_current_pu=outcome.inverter_current,
+            reason=(outcome.failure and f"{outcome.failure} in simulation") or (reason if margin.certified else None),
+            **fields,
+        )
+
+    def _certified_s(self, fault: Fault, longest_s: float) -> float | None:
+        """When the fault takes the state out of the last certified region. None if that is beyond `longest_s`."""
+        fitting = [reading for reading in self._readings if reading.terms.sector_slack().min() > 0]
+        if not (self._swing and fitting):
+            return 0.0
+        levels, start, elapsed, before = [reading.levels().min() for reading in fitting], None, 0.0, 0.0
+        while elapsed < longest_s:
+            path = np.array(list(self._swing.motion(fault, fault.clearing_s, start)))
+            used = np.sqrt(
+                np.min([r.value(path)[:, 0] / level for r, level in zip(fitting, levels, strict=True)], axis=0)
+            )
+            if (used >= 1).any():
+                k, used = int(np.argmax(used >= 1)), np.append(before, used)
+                return float(elapsed + (k + (1 - used[k]) / (used[k + 1] - used[k])) * fault.clearing_s / len(path))
+            start, elapsed, before = path[-1], elapsed + fault.clearing_s, used[-1]
+        return None

@@ -1,0 +1,36 @@
+"""A dyr file's records, matched to the generators of a MATPOWER case."""
+
+from collections import Counter
+from pathlib import Path
+
+from pydantic import ValidationError
+
+from gridkeel.errors import SiteError, quoted
+from gridkeel.network import Network
+from gridkeel.sitefile import schema
+from gridkeel.sitefile.problems import explain
+
+
+def recorded_keys(grid: schema.Grid, imported: Network | None, folder: Path) -> dict[str, schema.UnitKeys]:
+    """By generator. A case has no ids, so those of a bus with several generators are 1, 2, ... in the case's order."""
+    if not (grid.dyr and imported):
+        return {}
+    from gridkeel.netfiles.dyr import read_dyr
+
+    entries, units = read_dyr(folder / grid.dyr, grid.dyr_ignore), [unit for unit in imported.units if unit.origin]
+    names = {unit.origin: unit.name for unit in units}
+    sharing = Counter(bus for bus, _ in entries) + Counter(unit.origin[0] for unit in units if unit.origin)
+    alone = {unit.origin[0]: unit.name for unit in units if unit.origin and sharing[unit.origin[0]] == 2}
+    found, problems = {}, []
+    for (bus, number), entry in entries.items():
+        place = f"line {entry.line}: machine {quoted(f'{bus}:{number}')}"
+        if (name := names.get((bus, number)) or alone.get(bus)) is None:
+            problems.append(f"{place} is no generator in service in the MATPOWER case: list it in grid.dyr_ignore")
+            continue
+        try:
+            found[name] = schema.UnitKeys.model_validate({"control": "machine", **entry.tables})
+        except ValidationError as error:
+            problems += [f"{place}: {problem}" for problem in explain(error, schema.UnitKeys, entry.tables)]
+    if problems:
+        raise SiteError(str(folder / grid.dyr), problems)
+    return found

@@ -1,0 +1,114 @@
+"""Faults in the reduced model, with every control loop and limiter: the second opinion on a certificate."""
+
+import contextlib
+import io
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from gridkeel.arrays import Floats
+from gridkeel.dynamics.circuit import SAGGED
+from gridkeel.dynamics.model import Model, model
+from gridkeel.network import Control, Network, per_structure
+from gridkeel.point import OperatingPoint, load_parameters
+from gridkeel.powerflow import unloaded_angles
+from gridkeel.steady import steady
+from gridkeel.symbolic import Compiled, pick, stack
+from gridkeel.transient.faults import Fault, faulted
+from gridkeel.transient.swing import sources
+
+STRETCH_S, LOOKS = 0.5, 25  # simulated at a time, and how often the angles are looked at in that
+PRECISION = 0.005  # of a critical clearing time
+_OPTIONS = {"reltol": 1e-6, "abstol": 1e-7, "max_num_steps": 2000, "linear_solver": "qr"}
+_QUIET = {"disable_internal_warnings": True, "show_eval_warnings": False}
+
+
+@dataclass(frozen=True)
+class Outcome:
+    failure: str | None
+    inverter_current: float | None = None  # the highest of a grid-forming inverter, over its rated current
+
+
+class _Stage:
+    """One network, for a stretch of any length."""
+
+    def __init__(self, network: Network) -> None:
+        system, length, own = model(network, "reduced"), ca.SX.sym("length"), sources(network)
+        spare = [] if system.states.numel() else [ca.SX.sym("spare")]
+        dae = {"x": stack([system.states, *spare]), "z": system.unknowns, "p": stack([system.inputs, length])}
+        dae |= {"ode": stack([system.rates, *spare]) * length, "alg": system.balance}
+        self._integrator = ca.integrator("fault", "idas", dae, 0, np.linspace(0, 1, LOOKS + 1), _OPTIONS | _QUIET)
+        watched = [pick(system.unit_angle, own.units), system.v.abs2(), _currents(network, system)]
+        self._watch = ca.Function("watch", [dae["x"], dae["z"], dae["p"]], watched).map(LOOKS + 1)
+        self._spare = [0.0] * len(spare)
+        equations = steady(network)
+        self.at_rest = Compiled([equations.x, equations.loads], system.at_rest)
+
+    def run(
+        self, states: Any, guesses: list[Any], inputs: Floats, seconds: float
+    ) -> tuple[Any, Any, list[Floats]] | None:
+        """The last states and voltages, and all along: the angles, the voltages squared and the currents squared."""
+        given = ca.DM(np.append(inputs, seconds))
+        for guess in guesses:
+            with contextlib.suppress(RuntimeError), contextlib.redirect_stderr(io.StringIO()):
+                path = self._integrator(x0=states if states.size else self._spare, z0=guess, p=given)
+                seen = [part.full() for part in self._watch(path["xf"], path["zf"], given)]
+                return path["xf"].full()[:, -1], path["zf"].full()[:, -1], seen
+        return None
+
+
+def _currents(network: Network, system: Model) -> Any:
+    units = network.units
+    rated = [k for k in network.units_with(Control.FORMING) if not units[k].machine and np.isfinite(units[k].rating)]
+    return stack(
+        [0, *(system.unit_power[k].abs2() / system.v[units[k].node].abs2() / units[k].rating ** 2 for k in rated)]
+    )
+
+
+_stage = per_structure(_Stage)
+
+
+class Trial:
+    """Faults from one operating point."""
+
+    def __init__(self, point: OperatingPoint, horizon_s: float) -> None:
+        self._network, self._horizon_s, self._after = point.network, horizon_s, _stage(point.network)
+        self._states, self._unknowns, self._inputs = self._after.at_rest(point.x, load_parameters(point.network))
+        self._shifts = unloaded_angles(point.network)[sources(point.network).nodes, None]
+
+    def suffer(self, fault: Fault, seconds: float) -> Outcome:
+        """It survives if no two sources get half a turn apart, and the voltages come back."""
+        guesses = [self._unknowns, 0.1 * self._unknowns]
+        run = _stage(faulted(self._network, fault)).run(self._states, guesses, self._inputs, seconds)
+        if run is None:
+            return Outcome("the voltage collapses during the fault")
+        peak, elapsed = float(np.sqrt(run[2][2].max())) or None, 0.0
+        while True:
+            states, unknowns, (angles, voltages, _) = run
+            if slipped := self._slipped(angles):
+                return Outcome(slipped, peak)
+            if elapsed >= self._horizon_s:
+                return Outcome(None if voltages[:, -1].min() > SAGGED**2 else "the voltage does not come back", peak)
+            run = self._after.run(states, [unknowns] if elapsed else guesses, self._inputs, STRETCH_S)
+            elapsed += STRETCH_S
+            if run is None:
+                return Outcome("the voltage collapses", peak)
+
+    def _slipped(self, angles: Floats) -> str | None:
+        angles = angles - self._shifts
+        if not len(beyond := np.flatnonzero(~(np.ptp(angles, axis=0) < np.pi))):
+            return None
+        names, then = sources(self._network).topology[0], angles[:, beyond[0]]
+        return f"{names[int(then.argmax())]} and {names[int(then.argmin())]} lose synchronism"
+
+    def critical_s(self, fault: Fault, survived: bool, longest_s: float) -> float | None:
+        """The clearing time up to which it survives, by bisection. None if that is beyond `longest_s`."""
+        low, high = (fault.clearing_s, None) if survived else (0.0, fault.clearing_s)
+        while high is None or high - low > max(PRECISION * high, 5e-4):
+            if low >= longest_s:
+                return None
+            trial = min(2 * low, longest_s) if high is None else (low + high) / 2
+            low, high = (low, trial) if self.suffer(fault, trial).failure else (trial, high)
+        return low
