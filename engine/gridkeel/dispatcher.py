@@ -109,4 +109,4 @@ class Dispatcher:
             if self._bound:
                 result = with_bound(result, bound_or_reason(network, self._bound))
         how = {"method": self._method, "seconds": perf_counter() - started, "rank_ratio": self._proposer.rank_ratio}
-        return result.model_copy(update=how)
+        return result.model_copy(update=how | {"relaxation_errors": self._proposer.relaxation_errors})

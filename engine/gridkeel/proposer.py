@@ -18,7 +18,7 @@ from gridkeel.methods.nlp import Nlp, PlainOpf
 from gridkeel.network import Network
 from gridkeel.point import OperatingPoint
 from gridkeel.relaxations import Kind
-from gridkeel.result import Check, Result
+from gridkeel.result import Check, RelaxationErrors, Result
 from gridkeel.setpoints import Settings, from_settings, holding, standing, to_settings
 from gridkeel.site import Site
 
@@ -83,6 +83,11 @@ class Proposer:
     def rank_ratio(self) -> float | None:
         """Of the latest answer, from a method that has one."""
         return getattr(self._method, "rank_ratio", None)
+
+    @property
+    def relaxation_errors(self) -> RelaxationErrors | None:
+        """Of the latest answer, from a method that has them."""
+        return getattr(self._method, "errors", None)
 
     def _closest(self, network: Network, margins: tuple[Margin, ...]) -> Aim:
         aim = Aim.closest(network, margins)

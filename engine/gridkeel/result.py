@@ -196,6 +196,19 @@ class Plan(Record):
     shortfall: str | None = Field(None, description="When a battery cannot do what the site needs of it.")
 
 
+class RelaxationErrors(Record):
+    """How far a relaxation's answer is from the equations that it relaxes. All are zero if it is exact."""
+
+    voltage_trace_pct: float
+    voltage_rank_ratio: float
+    stator_trace_pct: float
+    stator_rank_ratio: float
+    park_mean_square: float
+    park_max_relative: float
+    circle_mean_square: float
+    circle_max_relative: float
+
+
 class Verdict(Record):
     status: Status
     reason: str | None = None
@@ -209,6 +222,7 @@ class Result(PowerFlow, Verdict):
     optimality_gap: float | None = Field(None, description="The cost less its lower bound, as a part of the cost.")
     bound_reason: str | None = Field(None, description="Why there is no lower bound, if one was asked for.")
     rank_ratio: float | None = Field(None, description="Of method sdp on an unbalanced feeder: zero is rank one.")
+    relaxation_errors: RelaxationErrors | None = Field(None, description="Of sdp or parabolic, with machines.")
     seconds: float = 0.0
     objective: float | None = Field(None, description="Of a curve design, over its window.")
     v_max_pu: float | None = Field(None, description="The highest voltage in a curve design's window.")

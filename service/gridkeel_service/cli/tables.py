@@ -150,6 +150,11 @@ def print_result(name: str, result: Result) -> None:
         print(f"Lower bound {figure(result.lower_bound_per_h)} per hour{gap}")
     if result.rank_ratio is not None:
         print(f"Rank ratio {result.rank_ratio:.1g}")
+    if errors := result.relaxation_errors:
+        print(
+            f"Relaxation errors: voltages {errors.voltage_trace_pct:.1g}%, stators {errors.stator_trace_pct:.1g}%, "
+            f"Park {errors.park_max_relative:.1g}, unit circle {errors.circle_max_relative:.1g}"
+        )
     if result.bound_reason:
         print(f"No lower bound: {result.bound_reason}")
     if result.design:
