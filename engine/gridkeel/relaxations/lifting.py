@@ -16,11 +16,28 @@ from gridkeel.relaxations.chordal import cliques
 Affine: TypeAlias = Any  # a cvxpy expression
 Constraint: TypeAlias = Any
 Map: TypeAlias = Any  # a sparse complex matrix, which takes the real vector of W's entries to some quantities
+MOVE = 0.1  # the unit of a move. In per unit, its square would drown in the solver's tolerance on short lines
 
 
 def within_parabola(height: Affine, parts: Affine) -> Constraint:
     """The squares in each column of `parts` add up to at most that entry of `height`."""
     return cp.SOC(height + 1, cp.vstack([cp.reshape(height - 1, (1, height.size), order="F"), 2 * parts]))
+
+
+def at_least_square(lifted: Affine, root: Affine, kind: Kind) -> Constraint:
+    """The relaxation of lifted = root' root."""
+    rows, size = root.shape
+    if kind == "sdp":
+        return cp.PSD(cp.bmat([[lifted, root.T], [root, np.eye(rows)]]))
+    axes, (j, k) = np.eye(size), np.triu_indices(size, 1)
+    directions = np.hstack([axes, axes[:, j] + axes[:, k], axes[:, j] - axes[:, k]])
+    return within_parabola(cp.sum(cp.multiply(directions, lifted @ directions), axis=0), root @ directions)
+
+
+def rank_ratio(matrix: Floats | Complexes) -> float:
+    """The size of a Hermitian matrix's second eigenvalue, over its first."""
+    sizes = np.sort(np.abs(np.linalg.eigvalsh(matrix)))
+    return float(sizes[-2] / sizes[-1]) if len(sizes) > 1 else 0.0
 
 
 class Lifting:
@@ -47,6 +64,11 @@ class Lifting:
         """W = v v*."""
         products = v[self.pairs[:, 0]] * v[self.pairs[:, 1]].conj()
         return np.concatenate([np.abs(v) ** 2, products.real, products.imag])
+
+    def blocks(self, w: Floats) -> list[Complexes]:
+        """W on each clique, or on each pair if it has no cliques."""
+        groups = self.cliques or self.pairs.tolist()
+        return [(self.entries(np.repeat(g, len(g)), np.tile(g, len(g))) @ w).reshape(len(g), -1) for g in groups]
 
     def around(self, centre: Complexes) -> tuple[Map, Map, Map]:
         """For v = centre (1 + d), W less its value at the centre, by d's real part, its imaginary part, and d d*."""

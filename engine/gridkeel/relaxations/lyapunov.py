@@ -16,7 +16,7 @@ from gridkeel.margins import Cuts
 from gridkeel.margins.smallsignal import SmallSignal
 from gridkeel.point import OperatingPoint
 from gridkeel.relaxations import Kind
-from gridkeel.relaxations.lifting import Affine, Constraint, within_parabola
+from gridkeel.relaxations.lifting import Affine, Constraint, at_least_square
 
 MODES_KEPT = 5  # each brings one or two states, and the work on a block grows as the sixth power of their number
 NEAR = 0.3  # of the rate. A mode further than this from the slowest adds nothing but a penalty that shortens each step
@@ -64,17 +64,7 @@ def lifted_inequality(modes: SlowModes, step: Affine, room: Affine, kind: Kind) 
         cp.vec(da, order="C") == modes.gradients @ step,
         cp.PSD(-half - half.T - (of_sum - of_difference) / 2 - 2 * room * np.eye(size)),
         cp.PSD(k_dm + BALANCE / 2 * np.eye(size)),
-        *_at_least_square(of_sum, k_dm + da / BALANCE, kind),
-        *_at_least_square(of_difference, k_dm - da / BALANCE, kind),
+        at_least_square(of_sum, k_dm + da / BALANCE, kind),
+        at_least_square(of_difference, k_dm - da / BALANCE, kind),
     ]
     return constraints, cp.trace(of_sum + of_difference) / 2
-
-
-def _at_least_square(lifted: Affine, root: Affine, kind: Kind) -> list[Constraint]:
-    """The relaxation of lifted = root' root."""
-    size = root.shape[0]
-    if kind == "sdp":
-        return [cp.PSD(cp.bmat([[lifted, root.T], [root, np.eye(size)]]))]
-    axes, (j, k) = np.eye(size), np.triu_indices(size, 1)
-    directions = np.hstack([axes, axes[:, j] + axes[:, k], axes[:, j] - axes[:, k]])
-    return [within_parabola(cp.sum(cp.multiply(directions, lifted @ directions), axis=0), root @ directions)]

@@ -2,15 +2,19 @@
 
 The first rounds close the lifting gap on the power flow alone. After that the margins join, and a round's answer
 becomes the next centre only if the equilibrium that its setpoints lead to is truly better.
+
+With machines, the first rounds are Pareek and Nguyen's convexified problem, and the small-signal margin joins as cuts.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from gridkeel.arrays import Floats
 from gridkeel.errors import ModelError, NoEquilibriumError
 from gridkeel.limits import TOLERANCE, limits
+from gridkeel.margins import Cuts
 from gridkeel.margins.smallsignal import SmallSignal
 from gridkeel.methods import Aim
 from gridkeel.network import Network
@@ -18,14 +22,16 @@ from gridkeel.point import OperatingPoint
 from gridkeel.powerflow import flat_start, settle
 from gridkeel.relaxations import Kind, RelaxationError
 from gridkeel.relaxations.chordal import cliques
+from gridkeel.relaxations.excitation import excitation_cuts
 from gridkeel.relaxations.lyapunov import slow_modes
 from gridkeel.relaxations.rounds import Answer, Centre, Rounds
 from gridkeel.relaxations.unbalanced import FeederSearch
-from gridkeel.result import Result
+from gridkeel.result import RelaxationErrors, Result
 from gridkeel.setpoints import holding, standing
 
 MAX_NODES = 120
 MAX_INVERTERS = 40
+MAX_MACHINES = 60
 MAX_CLIQUE = 8  # for sdp. Beyond it a round takes seconds
 MAX_ROUNDS = 200
 CLOSED = 1e-5  # a lifting gap that the droop laws absorb unnoticed
@@ -39,9 +45,10 @@ class Penalised:
     def __init__(self, kind: Kind, progress: Callable[[str], None]) -> None:
         self._kind, self._progress = kind, progress
         self.rank_ratio: float | None = None  # of the latest proposal, if it was for an unbalanced feeder
+        self.errors: RelaxationErrors | None = None  # of the latest proposal, if it was for a site with machines
 
     def propose(self, network: Network, aim: Aim) -> OperatingPoint | Result:
-        self.rank_ratio = None
+        self.rank_ratio = self.errors = None
         if network.phases and self._kind == "sdp":
             search = FeederSearch(network, network.phases, aim, self._progress)
             found, self.rank_ratio = search.run(), search.rank_ratio
@@ -50,8 +57,13 @@ class Penalised:
             raise RelaxationError(
                 f"method {self._kind} needs a balanced network, and this one is unbalanced: use method sdp or nlp"
             )
-        buses, inverters = len(network.nodes.names), sum(unit.dynamics is not None for unit in network.units)
-        for count, most, what in (buses, MAX_NODES, "buses"), (inverters, MAX_INVERTERS, "inverters"):
+        buses, machines = len(network.nodes.names), sum(unit.machine is not None for unit in network.units)
+        inverters = sum(unit.dynamics is not None for unit in network.units) - machines
+        for count, most, what in (
+            (buses, MAX_NODES, "buses"),
+            (inverters, MAX_INVERTERS, "inverters"),
+            (machines, MAX_MACHINES, "machines"),
+        ):
             if count > most:
                 raise RelaxationError(
                     f"method {self._kind} takes up to {most} {what}, and this site has {count}: use method nlp"
@@ -62,7 +74,10 @@ class Penalised:
                 f"method sdp takes cliques of up to {MAX_CLIQUE} buses, and this network is so meshed that it has "
                 f"one of {largest}: use method parabolic or nlp"
             )
-        return _Search(network, aim, self._kind, self._progress).run()
+        if isinstance(reached := _Search(network, aim, self._kind, self._progress).run(), Result):
+            return reached
+        self.errors = reached.errors
+        return reached.point
 
 
 class _Search:
@@ -70,7 +85,7 @@ class _Search:
         self._network, self._aim, self._kind, self._progress = network, aim, kind, progress
         self._count, self._weight, self._price = 0, FIRST_WEIGHT, LEAST_PRICE
 
-    def run(self) -> OperatingPoint | Result:
+    def run(self) -> Centre | Result:
         # Some limits can only be met exactly, as by an idle unit at p_min, so the second try keeps nothing back.
         for backoff in self._aim.limit_backoff + TOLERANCE, np.zeros(len(self._aim.limit_backoff)):
             rounds = Rounds(self._network, self._kind, backoff)
@@ -84,7 +99,8 @@ class _Search:
     def _close_gap(self, rounds: Rounds) -> Centre | Result | None:
         """A true power flow within the limits. None if the relaxation shows that there is no such thing."""
         point = OperatingPoint(self._network, flat_start(self._network, standing(self._network)))
-        while self._weight <= MOST_WEIGHT:
+        closed = 0  # rounds that reached a power flow where the margins cannot be computed
+        while self._weight <= MOST_WEIGHT and closed < IDLE_ROUNDS:
             answer, centre = self._round(rounds, Centre(point))
             if isinstance(answer, str):
                 reason = f"Clarabel could not solve round {self._count} ({answer}): use method nlp."
@@ -92,14 +108,15 @@ class _Search:
             if centre:
                 return centre
             point, self._weight = answer.point, 2 * self._weight
+            closed += answer.gap <= CLOSED
         reason = (
             f"In {self._count} rounds the {self._kind} relaxation reached no true power flow within the limits at "
             "which the margins can be computed. Method nlp can say which limits are in the way."
         )
         return Result(status="failed", reason=reason)
 
-    def _descend(self, rounds: Rounds, centre: Centre, backoff: Floats) -> OperatingPoint | Result:
-        best, idle = centre.point if self._passes(centre, backoff) else None, 0
+    def _descend(self, rounds: Rounds, centre: Centre, backoff: Floats) -> Centre | Result:
+        best, idle = centre if self._passes(centre, backoff) else None, 0
         while self._count < MAX_ROUNDS and idle < IDLE_ROUNDS and self._weight <= MOST_WEIGHT:
             answer, trial = self._round(rounds, centre)
             gain = self._merit(rounds, centre) - self._merit(rounds, trial) if trial else -np.inf
@@ -107,7 +124,7 @@ class _Search:
                 self._weight *= 4
                 continue
             centre, self._weight = trial, max(self._weight / 2, LEAST_WEIGHT)
-            best = centre.point if self._passes(centre, backoff) else best
+            best = centre if self._passes(centre, backoff) else best
             can_pay_more = centre.headroom < self._aim.margin_backoff and self._price < MOST_PRICE
             too_slow = self._price * max(-centre.headroom, 0) / MAX_ROUNDS  # to meet the margins in the rounds allowed
             idle = idle + 1 if gain < SETTLED + too_slow and not can_pay_more else 0
@@ -122,25 +139,37 @@ class _Search:
             self._progress(f"round {self._count}: no answer ({answer})")
             return answer, None
         reached = self._settled(answer.point) if answer.gap <= CLOSED else None
-        decay = f", decay {min(modes.decay for modes in reached.modes):.4g}/s" if reached and reached.modes else ""
+        decay = f", decay {reached.decay:.4g}/s" if reached and reached.decay is not None else ""
         self._progress(f"round {self._count}: cost {answer.point.cost_per_h:.7g}, gap {answer.gap:.1e}{decay}")
-        return answer, reached
+        return answer, reached and replace(reached, box=answer.box, errors=answer.errors)
 
     def _settled(self, aimed_at: OperatingPoint) -> Centre | None:
         """Where the plant would go, if the margins can be computed there."""
-        margins = self._aim.margins
         try:
-            point = settle(self._network, holding(aimed_at))
-            split = [slow_modes(point, margin) for margin in margins if isinstance(margin, SmallSignal)]
-            cuts = [cut for margin in margins if not isinstance(margin, SmallSignal) for cut in margin.constrain(point)]
+            return self._seen_from(settle(self._network, holding(aimed_at)))
         except (ModelError, NoEquilibriumError):
             return None
-        cuts += [others for _, others in split]
-        return Centre(point, tuple(modes for modes, _ in split), tuple(cut for cut in cuts if len(cut.values)))
+
+    def _seen_from(self, point: OperatingPoint) -> Centre:
+        small = [margin for margin in self._aim.margins if isinstance(margin, SmallSignal)]
+        others = (margin for margin in self._aim.margins if not isinstance(margin, SmallSignal))
+        cuts: list[Cuts] = [cut for margin in others for cut in margin.constrain(point)]
+        lifted, decays = [], []
+        if any(unit.machine for unit in self._network.units):
+            cuts.append(excitation_cuts(point, self._aim.limit_backoff))
+            for margin in small:
+                cuts += (own := margin.constrain(point))
+                decays.append(margin.rate + margin.scale * float(own[0].values.min()))
+        else:
+            for modes, further in (slow_modes(point, margin) for margin in small):
+                lifted.append(modes)
+                cuts.append(further)
+                decays.append(modes.decay)
+        return Centre(point, tuple(lifted), tuple(cut for cut in cuts if len(cut.values)), min(decays, default=None))
 
     def _merit(self, rounds: Rounds, centre: Centre) -> float:
         lacking = max(1.5 * self._aim.margin_backoff - centre.headroom, 0)
-        return rounds.objective(centre.point) + self._price * lacking
+        return rounds.objective(centre) + self._price * lacking
 
     def _passes(self, centre: Centre, backoff: Floats) -> bool:
         table = limits(self._network)
@@ -148,11 +177,11 @@ class _Search:
         inside = table.room(table.values(centre.point)) >= wanted - TOLERANCE
         return bool(inside.all()) and centre.headroom >= self._aim.margin_backoff
 
-    def _short_of(self, centre: Centre) -> OperatingPoint | Result:
+    def _short_of(self, centre: Centre) -> Centre | Result:
         """The last centre if it is at most a hair off, which is for the gate to judge, or else why it will not do."""
         checks = (margin.assess(centre.point) for margin in self._aim.margins if centre.headroom < 0)
         if not (reasons := "; ".join(check.reason or check.name for check in checks if not check.passed)):
-            return centre.point
+            return centre
         if self._price < MOST_PRICE or self._count >= MAX_ROUNDS:
             return Result(status="failed", reason=f"After {self._count} rounds, {reasons}. Try method nlp.")
         return Result(status="infeasible", reason=f"No dispatch was found that meets the margins: at best, {reasons}.")

@@ -6,14 +6,17 @@
 
 With v = centre (1 + d), the unknowns are d and the matrix D that stands for d d*. The penalty is linear in D, so a
 large enough weight presses D down onto d d*, and the answer then obeys the true power flow.
+
+Machines add their stator and Park relaxations, with the penalties h1 and h3 to h5. The one on D is h2.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
 
-from gridkeel.arrays import Floats
+from gridkeel.arrays import Complexes, Floats
 from gridkeel.limits import limits
 from gridkeel.margins import Cuts
 from gridkeel.methods.opf import GAIN_WEIGHT, cost_scale, demand, opf
@@ -22,13 +25,17 @@ from gridkeel.point import OperatingPoint, layout
 from gridkeel.relaxations import Kind
 from gridkeel.relaxations.conic import Conic
 from gridkeel.relaxations.flow import LiftedFlow, convex_angles
-from gridkeel.relaxations.lifting import Affine
+from gridkeel.relaxations.jacobian_norm import JacobianNorm, jacobian_norm
+from gridkeel.relaxations.lifting import MOVE, Affine, rank_ratio
 from gridkeel.relaxations.lyapunov import SlowModes, lifted_inequality
 from gridkeel.relaxations.opf import LiftedOpf, between, nodal_loads
+from gridkeel.relaxations.stator import WIDEST_BOX, Stators
+from gridkeel.result import RelaxationErrors
 
-MOVE = 0.1  # the unit of d. In per unit, D would drown in the solver's tolerance, which short lines magnify
 NODE_WEIGHT = 0.1  # on a node's own move, beside those across its branches
 UNIT_WEIGHT = 0.01  # on moves of outputs and gains, which the state matrix follows only to first order
+MACHINE_WEIGHT = 0.1  # on h3 to h5
+JACOBIAN_WEIGHT = 0.01  # on log h1. It pulls away from the centre, so it does not grow with the other weights
 
 
 @dataclass(frozen=True)
@@ -38,6 +45,13 @@ class Centre:
     point: OperatingPoint
     modes: tuple[SlowModes, ...] = ()
     cuts: tuple[Cuts, ...] = ()
+    decay: float | None = None  # of the slowest mode, per second
+    box: float = WIDEST_BOX  # for the machines' next moves
+    errors: RelaxationErrors | None = None  # of the round that led here
+
+    @cached_property
+    def h1(self) -> JacobianNorm:
+        return jacobian_norm(self.point)
 
     @property
     def headroom(self) -> float:
@@ -50,6 +64,8 @@ class Answer:
     point: OperatingPoint
     gap: float  # the most power, in per unit, that W and v v* disagree on at any node
     margin_price: float  # the margins' multiplier, which is the whole price if the round left them unmet
+    box: float = WIDEST_BOX
+    errors: RelaxationErrors | None = None
 
 
 class Rounds:
@@ -58,6 +74,7 @@ class Rounds:
     def __init__(self, network: Network, kind: Kind, backoff: Floats) -> None:
         self._network, self._kind, self._scale = network, kind, cost_scale(network)
         self._flow = LiftedFlow(network.nodes, network.branches, kind)
+        self._has_machines = any(unit.machine for unit in network.units)
         self._exact = exact = opf(network)
         bounds = exact.bounds(backoff)
         self._low, self._high = bounds.variable_lower, bounds.variable_upper
@@ -75,9 +92,10 @@ class Rounds:
         )
         self._penalty = (across + own) / demand(network)
 
-    def objective(self, point: OperatingPoint) -> float:
-        moves = self._gains(point.x) - self._gains(self._exact.nominal)
-        return point.cost_per_h / self._scale + GAIN_WEIGHT * float(moves @ moves)
+    def objective(self, centre: Centre) -> float:
+        moves = self._gains(centre.point.x) - self._gains(self._exact.nominal)
+        h1 = JACOBIAN_WEIGHT * centre.h1.log if self._has_machines else 0.0
+        return centre.point.cost_per_h / self._scale + GAIN_WEIGHT * float(moves @ moves) + h1
 
     def solve(self, centre: Centre, weight: float, price: float, room: float) -> Answer | str:
         """The answer, or Clarabel's status if it has none. The margins are to hold with `room`."""
@@ -110,6 +128,10 @@ class Rounds:
             inequality, trace = lifted_inequality(modes, step, room - lacking, self._kind)
             constraints += inequality
             cost += price * trace
+        if stators := Stators(centre.point, self._kind, centre.box) if self._has_machines else None:
+            constraints += stators.constraints(problem.p, problem.q, w, real, imag)
+            cost += JACOBIAN_WEIGHT * centre.h1.gradient @ step
+            penalty += MACHINE_WEIGHT * stators.penalty
 
         conic = Conic(cp.Problem(cp.Minimize((cost + weight * penalty) / (1 + weight)), constraints))
         status, found, multipliers = conic.solve({})
@@ -122,9 +144,26 @@ class Rounds:
         x[chosen] = np.clip(self._gain_size * found[conic.columns(gains)], self._low[chosen], self._high[chosen])
         excess = by_square @ (MOVE**2 * found[conic.columns(square)] - lifting.of(d))
         gap = max(np.abs(self._flow.drawn @ excess).max(), np.abs(excess).max())
-        return Answer(
+        answer = Answer(
             OperatingPoint(network, x), float(gap), price - (1 + weight) * float(multipliers[conic.inequalities.start])
         )
+        if not stators:
+            return answer
+
+        def values(variable: Affine) -> Floats:
+            return found[conic.columns(variable)]
+
+        errors = RelaxationErrors(**self._errors(v0 * (1 + d), excess), **stators.errors(values, d))
+        return replace(answer, box=stators.next_box(values, d), errors=errors)
+
+    def _errors(self, v: Complexes, excess: Floats) -> dict[str, float]:
+        """Of W, which is v v* + `excess`."""
+        lifting = self._flow.lifting
+        w = lifting.of(v) + excess
+        return {
+            "voltage_trace_pct": 100 * abs(excess[: len(v)].sum()) / w[: len(v)].sum(),
+            "voltage_rank_ratio": max(map(rank_ratio, lifting.blocks(w)), default=0.0),
+        }
 
     def _gains(self, x: Floats) -> Floats:
         """The droop gains of `x`, each over its size."""
