@@ -70,4 +70,5 @@ class Fault(Section):
 class Transient(Section):
     require: Literal["certificate", "simulation"] = "certificate"
     facets: Literal["exact", "inner"] = "exact"
+    inverter_current_max_pu: Annotated[float, Field(ge=1, le=100)] | None = None
     horizon_s: Annotated[float, Field(ge=0.5, le=60)] = 5.0
