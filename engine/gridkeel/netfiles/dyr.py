@@ -14,7 +14,7 @@ MAX_BYTES = 2 * 2**20
 SATURATION = "SATURATION"  # of a machine's iron, as a name to ignore
 Tables: TypeAlias = dict[str, dict[str, Any]]
 _TOKEN = re.compile(r"""'[^']*'|"[^"]*"|/|[^\s,/'"]+""")
-_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([ED][-+]?\d+)?", re.IGNORECASE | re.ASCII)
+_NUMBER = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)([ED][-+]?\d+)?", re.IGNORECASE | re.ASCII)
 
 
 @dataclass
@@ -113,10 +113,14 @@ def read_dyr(path: Path, ignored: Collection[str] = ()) -> dict[tuple[str, str],
     entries: dict[tuple[str, str], Entry] = {}
     unsupported: dict[str, list[int]] = {}
     for line, fields in _records(read_text(path, MAX_BYTES), problems):
-        if len(fields) < 3:
+        if len(fields) < 3 or not (fields[0].isdecimal() or fields[1].upper() in ignore):
             problems.append(f"line {line}: a record starts with a bus, a model and an id, as in 1 'GENCLS' 1")
             continue
         bus, model, name = fields[0].lstrip("0"), fields[1].upper(), fields[2].upper()
+        # Without this, a record that is ignored would take the next one with it.
+        if joined := next((field for field in fields[3:] if field.upper() in _MODELS), None):
+            problems.append(f"line {line}: the record runs into a {joined.upper()} record: end it with a /")
+            continue
         if model in ignore or f"{bus}:{name}" in ignore:
             continue
         if model not in _MODELS:
@@ -138,6 +142,6 @@ def read_dyr(path: Path, ignored: Collection[str] = ()) -> dict[tuple[str, str],
     if problems or not entries:
         raise SiteError(str(path), problems or ["it has no records of machines"])
     for entry in entries.values():  # a turbine's damping acts at once, like the rotor's own
-        if (turbine := entry.tables.get("governor", {}).pop("damping_pu", 0.0)) and "rotor" in entry.tables:
-            entry.tables["rotor"]["damping_pu"] += turbine
+        if turbine := entry.tables.get("governor", {}).pop("damping_pu", 0.0):
+            entry.tables.setdefault("rotor", {"damping_pu": 0.0})["damping_pu"] += turbine
     return entries

@@ -18,9 +18,10 @@ def recorded_keys(grid: schema.Grid, imported: Network | None, folder: Path) -> 
     from gridkeel.netfiles.dyr import read_dyr
 
     entries, units = read_dyr(folder / grid.dyr, grid.dyr_ignore), [unit for unit in imported.units if unit.origin]
-    names = {unit.origin: unit.name for unit in units}
+    names = {unit.origin: unit.name for unit in units if unit.origin}
     sharing = Counter(bus for bus, _ in entries) + Counter(unit.origin[0] for unit in units if unit.origin)
-    alone = {unit.origin[0]: unit.name for unit in units if unit.origin and sharing[unit.origin[0]] == 2}
+    # A bus's only record fits its only generator whatever its id, but not one that follows another out of service.
+    alone = {bus: name for (bus, number), name in names.items() if sharing[bus] == 2 and number == "1"}
     found, problems = {}, []
     for (bus, number), entry in entries.items():
         place = f"line {entry.line}: machine {quoted(f'{bus}:{number}')}"

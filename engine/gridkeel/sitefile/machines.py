@@ -33,6 +33,11 @@ def machine_problems(given: schema.UnitKeys, has_base: bool) -> Iterator[str]:
         yield from (f"{name}: {problem}" for problem in (table.misordered((low, high)) if table else ()))
     if governor and governor.lead_s and not governor.lag_s:
         yield "governor.lead_s needs a lag_s above zero"
+    if governor and (kva := rotor.base_kva or (not has_base and given.s_max_kva)):
+        lowest, highest = _between(governor.valve_min_pu, governor.valve_max_pu, kva)
+        p_min, p_max = _between(given.p_min_kw, given.p_max_kw)
+        if lowest > p_max or highest < p_min:
+            yield f"governor: the valve gives {lowest:g} to {highest:g} kW, none of it within p_min_kw and p_max_kw"
 
 
 def _between(low: float | None, high: float | None, scale: float = 1.0) -> tuple[float, float]:
