@@ -123,7 +123,8 @@ class _Search:
             if isinstance(answer, str) or trial is None or gain < -SETTLED / 10:
                 self._weight *= 4
                 continue
-            centre, self._weight = trial, max(self._weight / 2, LEAST_WEIGHT)
+            factor = 4 if self._overshot(centre, answer, trial) else 0.5
+            centre, self._weight = trial, max(self._weight * factor, LEAST_WEIGHT)
             best = centre if self._passes(centre, backoff) else best
             can_pay_more = centre.headroom < self._aim.margin_backoff and self._price < MOST_PRICE
             too_slow = self._price * max(-centre.headroom, 0) / MAX_ROUNDS  # to meet the margins in the rounds allowed
@@ -131,6 +132,11 @@ class _Search:
             # The price must beat the margins' multiplier, but it also weighs the Lyapunov gap and so shortens steps.
             self._price = min(max(3 * answer.margin_price, self._price / 2, LEAST_PRICE), MOST_PRICE)
         return best or self._short_of(centre)
+
+    def _overshot(self, centre: Centre, answer: Answer, trial: Centre) -> bool:
+        """The round met its cuts, yet the margins are little nearer: it is stepping to and fro across their curve."""
+        before, after = (self._aim.margin_backoff - own.headroom for own in (centre, trial))
+        return not centre.modes and answer.margin_price < 0.9 * self._price and after > before / 2 > 0
 
     def _round(self, rounds: Rounds, centre: Centre) -> tuple[Answer | str, Centre | None]:
         self._count += 1
