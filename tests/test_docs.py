@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import gridkeel
-from tests.sites import site_of
+from tests.sites import example, site_of
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -32,6 +32,12 @@ def test_the_example_battery():
     result = gridkeel.Dispatcher(site_of(tomllib.loads(blocks(ROOT / "docs/storage.md", "toml")[0]))).solve()
     powers = [step.batteries["battery"].p_kw for step in result.plan.steps]
     assert sum(powers[:6]) < 0 < sum(powers[18:])
+
+
+def test_the_example_fault():
+    document = example("four-bus") | tomllib.loads(blocks(ROOT / "docs/faults.md", "toml")[0])
+    (fault,) = gridkeel.Dispatcher(site_of(document)).solve().checks[1].faults
+    assert (fault.certified, fault.survives, 1.5 < fault.inverter_current_pu <= 3) == (True, True, True)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -16,24 +16,23 @@ from gridkeel.transient.faults import Fault
 from gridkeel.transient.swing import Swing
 
 ROUNDS = 5
-CLOSE, WIDE = 0.02, 0.1  # how far the network may change before a function's sectors fail
+CLOSE, WIDE = 0.02, 0.15  # how far the network may change before a function's sectors fail
 SETTLED = 1e-4  # of the cost
 
 
-def certify(network: Network, aim: Aim, margin: Transient) -> None:
-    """`margin` is one of the aim's. It starts from the cheapest dispatch that meets the others."""
-    if not margin.certified:
-        if point := _best_effort(network, aim):
-            _add(point, margin, margin.striking(network), CLOSE)
-        return
+def certify(network: Network, aim: Aim, margin: Transient) -> bool:
+    """`margin` is one of the aim's. It starts from the cheapest dispatch that meets the others. False if in vain."""
     others = replace(aim, margins=tuple(other for other in aim.margins if other is not margin))
-    point, cost, faults = _best_effort(network, others), np.inf, margin.planned(network)
+    point, cost = _best_effort(network, others if margin.certified else aim), np.inf
     if point is None:
-        return
-    for _ in range(ROUNDS):
+        return False
+    if not margin.certified:
+        return _add(point, margin, margin.striking(network), CLOSE)
+    faults = margin.planned(network)
+    for done in range(ROUNDS):
         if not _add(point, margin, faults, CLOSE):
-            return
-        if _is_certified(point, margin, 0.01):
+            return done > 0
+        if not done and _is_certified(point, margin, 0.01):
             break
         point = _best_effort(network, aim) or point
         if _is_certified(point, margin, 0.0):
@@ -41,6 +40,7 @@ def certify(network: Network, aim: Aim, margin: Transient) -> None:
             if saved < SETTLED * abs(cost):
                 break
     _add(point, margin, faults, WIDE)
+    return True
 
 
 def _add(point: OperatingPoint, margin: Transient, faults: list[Fault], play: float) -> bool:

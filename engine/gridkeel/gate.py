@@ -16,6 +16,7 @@ from gridkeel.report import flow_fields
 from gridkeel.result import Check, LimitState, Result
 from gridkeel.setpoints import Settings, from_settings, signals
 
+BALANCED = 1e-4  # per unit
 SEAL = object()  # for the modules of the gate alone
 
 
@@ -64,6 +65,12 @@ def refuse(name: str, reason: str) -> Rejected:
     return Rejected(Result(status="rejected", reason=f"The gate refused: {reason}.", checks=checks))
 
 
+def _surplus(point: OperatingPoint, settings: Settings) -> float:
+    """What the power flow took off the first machine's setpoint, in kW, to balance a network that drifts."""
+    network, first = point.network, point.network.references[0]
+    return settings[f"{network.units[first].name}.p_set_kw"] - float(point.s[first].real) * network.base_kva
+
+
 def verify(network: Network, margins: Sequence[Margin], settings: Settings) -> Verified | Rejected:
     """Find where the local controllers settle under `settings`, and check every limit and margin there."""
     settings = dict(settings)
@@ -74,6 +81,10 @@ def verify(network: Network, margins: Sequence[Margin], settings: Settings) -> V
     except NoEquilibriumError as error:
         return refuse("equilibrium", str(error))
 
+    if network.drifts and abs(surplus := _surplus(point, settings)) > BALANCED * network.base_kva:
+        return refuse(
+            "equilibrium", f"the setpoints miss the load by {-surplus:.4g} kW, and nothing holds the frequency"
+        )
     table = limits(network)
     values = table.values(point)
     checks = [*(margin.assess(point) for margin in margins), *table.checks(values)]

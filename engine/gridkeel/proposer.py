@@ -48,6 +48,7 @@ METHODS: dict[str, Callable[[Progress], Method]] = {
     "opf": lambda _: PlainOpf(),
 }
 ATTEMPTS = 8
+CERTIFYINGS = 2  # the first may show that a fault has to be stretched, and the second then allows for that
 TOO_COARSE = "The unrounded settings pass, so the registers are too coarse: use a finer scale, or widen that limit."
 Inset = Mapping[str, float]
 AsStored = Callable[[Settings], Settings]
@@ -112,19 +113,25 @@ class Proposer:
             self._aim.held = from_settings(network, as_stored(to_settings(network, standing(network))))
         if isinstance(failure := self._set_floors(network), Result):
             return failure
-        verdict, transient = self._search(network, as_stored), transient_in(self._aim.margins)
-        wanting = isinstance(verdict, Result) and any(c.name == "transient" and not c.passed for c in verdict.checks)
-        if self._certifies and transient and transient.wants_candidates(network, wanting):
-            self.certify(network)
+        verdict = self._search(network, as_stored)
+        for _ in range(CERTIFYINGS if self._certifies else 0):
+            transient = transient_in(self._aim.margins)
+            wanting = isinstance(verdict, Result) and not isinstance(self._method, PlainOpf)
+            if not (transient and transient.wants_candidates(network, wanting) and self.certify(network)):
+                break
             verdict = self._search(network, as_stored)
+        if isinstance(verdict, Result):  # watched contingencies stay, but a fault that was stretched in vain must not
+            self._aim.margins = tuple(
+                replace(m, stretches=()) if isinstance(m, Transient) else m for m in self._aim.margins
+            )
         return verdict
 
-    def certify(self, network: Network) -> None:
-        """Search for Lyapunov functions that suit the network of the latest decision."""
+    def certify(self, network: Network) -> bool:
+        """Search for Lyapunov functions that suit the network of the latest decision. False if none was found."""
         from gridkeel.certifying import certify  # cvxpy takes a second to load
 
-        if transient := transient_in(self._aim.margins):
-            certify(network, self._aim, transient)
+        transient = transient_in(self._aim.margins)
+        return transient is not None and certify(network, self._aim, transient)
 
     def _search(self, network: Network, as_stored: AsStored) -> Verified | Result:
         attempts = 0
@@ -143,9 +150,7 @@ class Proposer:
                     update={"reason": f"{verdict.result.reason} {TOO_COARSE}"} if coarse else {}
                 )
                 break
-        # Watched contingencies stay, but a fault that has been stretched past all hope must not.
-        kept = (replace(m, stretches=()) if isinstance(m, Transient) else m for m in self._aim.margins)
-        self._aim = self._closest(network, tuple(kept))
+        self._aim = self._closest(network, self._aim.margins)
         return point
 
     def _set_floors(self, network: Network) -> Result | None:

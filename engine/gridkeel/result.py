@@ -99,18 +99,19 @@ class Certificate(Record):
 
 
 class FaultResult(Record):
-    """A critical clearing time is None if it is over a second and over twice `clearing_s`, or was not searched for."""
+    """A critical clearing time is None if it is over `searched_s`, and the certified one also with no `certificate`."""
 
     name: str
     clearing_s: float
     certified: bool = Field(description="A Lyapunov function proves that the classical model comes back to rest.")
     survives: bool = Field(description="The reduced model stays in step in simulation.")
+    searched_s: float = 0.0
     certified_clearing_s: float | None = None
     simulated_clearing_s: float | None = None
     certificate: Literal["lure", "energy"] | None = None
     lyapunov_value: float | None = Field(None, description="At clearing. It must be under `lyapunov_limit`.")
     lyapunov_limit: float | None = None
-    inverter_current_pu: float | None = Field(None, description="The highest in the fault, over the inverter's rating.")
+    inverter_current_pu: float | None = Field(None, description="The highest in or after the fault, over its rating.")
     reason: str | None = None
     spare: SkipJsonSchema[float | None] = Field(None, exclude=True)
 

@@ -148,6 +148,8 @@ def _wishes(grid: Any) -> netfiles.Wishes:
 def _margin_problems(file: schema.SiteFile, network: Network, events: int) -> Iterator[str]:
     if events > schema.MAX_CONTINGENCIES:
         yield f"there are {events} contingencies, and the limit is {schema.MAX_CONTINGENCIES}: list those that matter"
+    if events and network.drifts:
+        yield "nothing holds the frequency after a contingency: give a machine a governor, or remove the contingencies"
     inverters = sum(unit.dynamics is not None for unit in network.units)
     if inverters > schema.MAX_UNITS:
         yield f"there are {inverters} inverters and machines, and the limit is {schema.MAX_UNITS}"

@@ -94,9 +94,9 @@ class Certifying:
         site = replace(self.site, margins=untimed(self.site.margins))
 
         def search(network: Network) -> tuple[Candidate, ...]:
-            proposer, transient = Proposer(site, certifies=False), transient_in(site.margins)
-            proposer.decide(network)
-            proposer.certify(network)
+            proposer, transient = Proposer(site), transient_in(site.margins)
+            if not isinstance(proposer.decide(network), Result):
+                proposer.certify(network)  # a dispatch that passes may still be dearer than it need be
             return transient.shelf.of(network) if transient else ()
 
         return search

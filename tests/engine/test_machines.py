@@ -14,7 +14,6 @@ from gridkeel.powerflow import settle
 from gridkeel.setpoints import P, V, from_settings, standing
 from gridkeel.topology import Outage
 from tests.engine.test_dynamics import at_rest, vector_field
-from tests.engine.test_machines_dynamics import OFF_NOMINAL
 from tests.machine_sites import nine_bus, sauer_and_pai, thirty_nine_bus
 from tests.sites import changed, example, following, site_of
 from tests.test_docs import ROOT, blocks
@@ -72,9 +71,7 @@ def test_the_books_eigenvalues_without_its_two_zeros(shared):
 
 @pytest.mark.parametrize("inverters", [0, 1])
 @pytest.mark.parametrize(("held_by", "order"), [("nothing", 19), ("damping", 20), ("governors", 26), ("grid", 14)])
-def test_no_zero_mode_is_left_and_no_other_is_lost(shared, held_by, order, inverters, request):
-    if inverters and held_by in ("damping", "governors"):
-        request.applymarker(OFF_NOMINAL)
+def test_no_zero_mode_is_left_and_no_other_is_lost(shared, held_by, order, inverters):
     document = nine_bus(shared) | {"inverter": [following("pv", "5", 4e4, setpoint={"p_kw": 3e4})] * inverters}
     for generator in document["generator"]:
         generator["rotor"]["damping_pu"] = 2 if held_by == "damping" else 0
@@ -213,7 +210,6 @@ def test_a_contingency_moves_the_dispatch_and_the_plant_rides_through_it(shared)
     assert 60 * simulation.step(120).unit_w[:2] == pytest.approx(59, abs=2e-3)
 
 
-@pytest.mark.xfail(strict=True, reason="the first machine is taken to make up the lost power, with no governor")
 def test_contingencies_need_something_to_hold_the_frequency(shared):
     with pytest.raises(gridkeel.SiteError, match="nothing holds the frequency after a contingency"):
         site_of(nine_bus(shared) | {"contingency": [{"name": "gen3 trips", "trip": ["gen3"]}]})

@@ -69,12 +69,7 @@ def test_the_cases_have_every_kind_of_machine_on_and_off_nominal_frequency():
     assert off_nominal == {d["stability"]["model"] for d in documents if "connection" in d} == set(DETAILS)
 
 
-OFF_NOMINAL = pytest.mark.xfail(strict=True, reason="the reduced model scales a constant power by the frequency")
-
-
-@pytest.mark.parametrize(
-    ("seed", "detail"), [pytest.param(*case, marks=[OFF_NOMINAL] * (case[0] in (3, 9, 12))) for case in CASES]
-)
+@every_case
 def test_the_power_flow_is_an_equilibrium_and_the_state_matrix_its_derivative(seed, detail):
     point = at_rest(mixed_site(seed, detail))
     states, rates = vector_field(point, detail)

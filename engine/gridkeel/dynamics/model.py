@@ -176,7 +176,8 @@ class _Assembly:
         y = self.steady.load_admittance[k]
         if self.forms[k] not in (Form.SOURCE, Form.POWER):
             return y
-        power: Phasor = admittance_at(y, self.w_at_rest) * self.steady.v[int(self.network.loads.node[k])].abs2()
+        w = self.w_at_rest if self.network.follows_frequency else 1.0
+        power: Phasor = admittance_at(y, w) * self.steady.v[int(self.network.loads.node[k])].abs2()
         return power
 
     def add_shunt(self, name: str, node: int, form: int, y: Phasor, y_at_rest: Phasor) -> None:

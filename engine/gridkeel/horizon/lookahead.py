@@ -6,7 +6,7 @@ from dataclasses import replace
 from gridkeel.horizon.outlook import Period
 from gridkeel.horizon.planner import plan
 from gridkeel.horizon.steps import Planned
-from gridkeel.margins.transient import Transient
+from gridkeel.margins.transient import untimed
 from gridkeel.margins.voltage import VoltageStability
 from gridkeel.proposer import Proposer
 from gridkeel.result import Result
@@ -15,10 +15,9 @@ from gridkeel.site import Site
 
 class Lookahead:
     def __init__(self, site: Site) -> None:
-        # The loading margin is for people to read, and nobody reads that of a step that is only planned.
+        # Loading margins and clearing times are for people, and nobody reads those of a step that is only planned.
         margins = (replace(m, continuation=False) if isinstance(m, VoltageStability) else m for m in site.margins)
-        # Simulating every fault at every step would take minutes, so faults are left to each dispatch.
-        self._site = replace(site, margins=tuple(m for m in margins if not isinstance(m, Transient)))
+        self._site = replace(site, margins=untimed(margins))
         self._proposers: dict[float, Proposer] = {}
 
     def plan(self, periods: Sequence[Period], charges: Mapping[str, float]) -> Planned | Result:

@@ -1,6 +1,6 @@
 """The plan, by decomposition: time couples the steps only through the batteries' energy.
 
-Each step is an ordinary dispatch behind the gate, with the margins of its proposer, and with a target for each
+Each step is an ordinary dispatch behind the gate, with every margin that the site has, and with a target for each
 battery. Its cost and the worth of that battery's power become a cut for the batteries' own problem, which sets the next
 targets. So the work grows linearly with the window.
 """

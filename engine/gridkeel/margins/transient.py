@@ -24,6 +24,7 @@ ROWS = 6  # of each fault, for the optimiser
 LONGEST_S = 1.0  # critical clearing times are searched up to this, or twice the fault's own
 WIDEST_SWING = np.radians(120)
 FIRST_SWINGS_S = 2.0
+FAST_RAD_S = 10.0  # to pass WIDEST_SWING at this speed is a gross miss
 STRETCH, MOST_STRETCH = 1.15, 3.0
 ASSUMPTIONS = (
     "The fault is balanced, and clearing it restores the network as it was.",
@@ -59,6 +60,7 @@ class Transient:
     faults: tuple[Fault, ...]
     certified: bool
     horizon_s: float = 5.0
+    current_max: float = np.inf  # of a grid-forming inverter, over its rated current
     facets: Facets = "exact"  # for the optimiser: the gate's are exact
     timed: bool = True  # whether to search for the critical clearing times, which takes ten simulations for each
     # The optimiser sees the classical model alone. For each fault that failed in simulation, it plans for a longer one.
@@ -102,9 +104,10 @@ class Transient:
             assumptions=list(ASSUMPTIONS),
         )
 
-    def _severity(self, found: FaultResult) -> tuple[bool, bool, float]:
+    def _severity(self, found: FaultResult) -> tuple[bool, bool, float, float]:
         critical = found.certified_clearing_s if self.certified else found.simulated_clearing_s
-        return found.survives, found.reason is None, np.inf if critical is None else critical / found.clearing_s
+        room = np.inf if critical is None else critical / found.clearing_s
+        return found.survives, found.reason is None, room, found.spare or 0.0
 
     def widened(self, check: Check) -> Self | None:
         longer = dict(self.stretches)
@@ -121,7 +124,7 @@ class Transient:
         swing, found = Swing(point, nudged=True), []
         readings = self.readings(Swing(point)) if self.certified else []
         if self.certified and not readings:
-            raise ModelError("there is no Lyapunov function for this topology")
+            return []  # the gate will say so, and nothing else
         for fault in faults:
             cleared = swing.cleared(fault)
             if self.certified:
@@ -152,7 +155,7 @@ def _swing_room(swing: Swing, cleared: Floats) -> Floats:
     path = swing.states(np.array([cleared, *swing.motion(None, FIRST_SWINGS_S, cleared)]))
     own, count = swing.sources, len(swing.sources.angle_rates)
     apart = np.abs(swing.angles + path[..., :count] @ own.pair_angles.T)
-    speed = path[..., count:] @ own.angle_rates.T @ own.pair_angles.T / swing.quickest
+    speed = path[..., count:] @ own.angle_rates.T @ own.pair_angles.T / FAST_RAD_S
     over = np.flatnonzero(apart[:, 0].max(axis=1) > WIDEST_SWING)
     if not len(over):
         return np.asarray(WIDEST_SWING - apart.max(axis=0))
@@ -166,7 +169,7 @@ def _swing_room(swing: Swing, cleared: Floats) -> Floats:
 
 class _Judge:
     def __init__(self, margin: Transient, point: OperatingPoint) -> None:
-        self._margin, self._trial = margin, Trial(point, margin.horizon_s)
+        self._margin, self._trial = margin, Trial(point, margin.horizon_s, margin.current_max)
         self._alone = not len(sources(point.network).first)  # one source has nothing to fall out of step with
         self._swing = Swing(point) if margin.shelf.of(point.network) and not self._alone else None
         self._readings = margin.readings(self._swing) if self._swing else []
@@ -195,15 +198,17 @@ class _Judge:
             if best.terms.sector_slack().min() <= 0:
                 reason = "there is no certificate: the dispatch is too far from those that the Lyapunov functions fit"
         if margin.timed:
+            fields["searched_s"] = longest_s
             fields["simulated_clearing_s"] = self._trial.critical_s(fault, outcome.failure is None, longest_s)
             fields["certified_clearing_s"] = self._certified_s(fault, longest_s) if self._swing else None
+        failure = outcome.failure and f"{outcome.failure} in simulation"
         return FaultResult(
             name=fault.name,
             clearing_s=fault.clearing_s,
             certified=reason is None,
             survives=outcome.failure is None,
             inverter_current_pu=outcome.inverter_current,
-            reason=(outcome.failure and f"{outcome.failure} in simulation") or (reason if margin.certified else None),
+            reason=", and ".join(filter(None, [reason if margin.certified else None, failure])) or None,
             **fields,
         )
 

@@ -1,5 +1,6 @@
 """The faults that a site file lists, as a margin."""
 
+import math
 from collections.abc import Iterator
 
 from gridkeel.errors import quoted
@@ -23,7 +24,9 @@ def _fault(given: machine_schema.Fault, network: Network) -> Fault:
 
 def transient_of(file: schema.SiteFile, network: Network) -> Transient:
     rules, faults = file.transient, tuple(_fault(given, network) for given in file.fault)
-    return Transient(faults, rules.require == "certificate", rules.horizon_s, rules.facets)
+    return Transient(
+        faults, rules.require == "certificate", rules.horizon_s, rules.inverter_current_max_pu or math.inf, rules.facets
+    )
 
 
 def fault_problems(file: schema.SiteFile, network: Network) -> Iterator[str]:

@@ -15,15 +15,16 @@ from gridkeel.transient.swing import Swing
 RADII = (2.2, 1.7, 1.3, 1.0, 0.7, 0.45, 0.25, 0.1)  # from the angle at rest to its facets
 TO_UNSTABLE = 0.7  # of the way to where a pair's pull is back at its value at rest
 STRICT = 1e-5
+BLOCK = 12
 ROUNDNESS = 0.02  # the weight of all other directions, beside those of the cleared states
 
 
 def region_around(swing: Swing, low: Floats, high: Floats, rests: tuple[Floats, Floats], play: float) -> Region:
-    """Sectors that hold for any angle at rest in `rests`, while b changes by `play` and g by five times that."""
+    """Sectors that hold for any angle at rest in `rests`, while b changes by `play`, and g, with the loads, by more."""
     angles, strengths = np.linspace(*rests, 9), swing.strengths[0]
     slopes = chord_slopes(phases(angles), twice(low - angles), twice(high - angles))
     b, g = np.abs(strengths.reshape(2, -1))
-    change = play * np.append(b, 5 * g) + 1e-4 * twice(b + g) + 1e-9
+    change = play * np.append(b, 5 * g + b / 2) + 1e-4 * twice(b + g) + 1e-9
     corners = np.concatenate([(strengths + sign * change) * bound for sign in (-1, 1) for bound in slopes])
     reach = np.maximum(*(np.abs(rest - (low + high) / 2) for rest in rests))
     return Region(low, high, corners.min(axis=0), corners.max(axis=0), reach, swing.quickest / 2)
@@ -42,6 +43,17 @@ def _local(swing: Swing, radius: float, play: float) -> Region:
     return region_around(swing, rest - down, rest + up, (rest - shift, rest + shift), play)
 
 
+def _negative(matrix: Any, order: int) -> list[Any]:
+    """That the matrix is negative semidefinite. It is diagonal past `order`, so it splits exactly into small blocks."""
+    constraints, rest = [], matrix[:order, :order]
+    for first in range(order, matrix.shape[0], BLOCK):
+        own, share = slice(first, first + BLOCK), cp.Variable((order, order), symmetric=True)
+        side = matrix[:order, own]
+        constraints.append(cp.bmat([[share, side], [side.T, matrix[own, own]]]) << 0)
+        rest = rest - share
+    return [*constraints, rest << 0]
+
+
 def solve(swing: Swing, region: Region, cleared: Sequence[Floats], energy: bool) -> Candidate | None:
     """The function that is at least one on every facet, and least at the cleared states. None if there is none."""
     terms = Terms(swing, region)
@@ -53,8 +65,12 @@ def solve(swing: Swing, region: Region, cleared: Sequence[Floats], energy: bool)
     q = p + terms.outputs.T @ cp.diag(cp.multiply(weights, terms.floor[0])) @ terms.outputs
     size = float(np.abs(terms.room).mean()) ** 2  # the function comes out as one over this, which is put back below
     falling: Any = sum(terms.inequality(p, cp.diag(weights), cp.diag(multipliers)))
-    constraints = [(falling + falling.T) / 2 << -STRICT * np.eye(order + count), q >> STRICT * np.eye(order)]
-    constraints += [q >> steepness[k] * np.outer(row, row) for k, row in enumerate(terms.pairs)]
+    constraints = [*_negative(falling + STRICT * np.eye(order + count), order), q >> STRICT * np.eye(order)]
+    # The facets bear on the angles alone, so one bound on what Q leaves to them keeps their inequalities small.
+    angles = np.eye(len(swing.sources.angle_rates), order)
+    left = cp.Variable((len(angles), len(angles)), symmetric=True)
+    constraints += [q >> angles.T @ left @ angles]
+    constraints += [left >> steepness[k] * np.outer(row, row) for k, row in enumerate(swing.sources.pair_angles)]
     for side in (0, 1):
         on_facet = cp.multiply(steepness, terms.room[0, side] ** 2) + cp.multiply(sines, terms.surplus(side)[0, :pairs])
         constraints.append(on_facet >= size)
@@ -89,6 +105,10 @@ def _tried(swing: Swing, cleared: Sequence[Floats], region: Region) -> tuple[flo
 def design(swing: Swing, faults: Sequence[Fault], play: float) -> Candidate | None:
     """The best function over a range of regions: the quadratic one where it will do, and else the energy function."""
     cleared = [swing.cleared(fault) for fault in faults]
+    # Of a state that is hopelessly far out only the direction matters, and its size would upset the solver.
+    cleared = [
+        x / max(1.0, np.abs(swing.states(x)[0, : len(swing.sources.angle_rates)]).max() / np.pi) for x in cleared
+    ]
     best, last = _tried(swing, cleared, right_angles(swing, play)), np.inf
     for radius in RADII:
         here = _tried(swing, cleared, _local(swing, radius, play))

@@ -59,9 +59,13 @@ class _Stage:
         return None
 
 
-def _currents(network: Network, system: Model) -> Any:
+def _rated(network: Network) -> list[int]:
     units = network.units
-    rated = [k for k in network.units_with(Control.FORMING) if not units[k].machine and np.isfinite(units[k].rating)]
+    return [k for k in network.units_with(Control.FORMING) if not units[k].machine and np.isfinite(units[k].rating)]
+
+
+def _currents(network: Network, system: Model) -> Any:
+    units, rated = network.units, _rated(network)
     return stack(
         [0, *(system.unit_power[k].abs2() / system.v[units[k].node].abs2() / units[k].rating ** 2 for k in rated)]
     )
@@ -73,28 +77,34 @@ _stage = per_structure(_Stage)
 class Trial:
     """Faults from one operating point."""
 
-    def __init__(self, point: OperatingPoint, horizon_s: float) -> None:
+    def __init__(self, point: OperatingPoint, horizon_s: float, current_max: float) -> None:
+        self._current_max = current_max
         self._network, self._horizon_s, self._after = point.network, horizon_s, _stage(point.network)
         self._states, self._unknowns, self._inputs = self._after.at_rest(point.x, load_parameters(point.network))
         self._shifts = unloaded_angles(point.network)[sources(point.network).nodes, None]
 
     def suffer(self, fault: Fault, seconds: float) -> Outcome:
-        """It survives if no two sources get half a turn apart, and the voltages come back."""
+        """It survives if no two sources get half a turn apart, currents keep their limit, and voltages come back."""
         guesses = [self._unknowns, 0.1 * self._unknowns]
         run = _stage(faulted(self._network, fault)).run(self._states, guesses, self._inputs, seconds)
         if run is None:
             return Outcome("the voltage collapses during the fault")
-        peak, elapsed = float(np.sqrt(run[2][2].max())) or None, 0.0
+        peak, elapsed = 0.0, 0.0
         while True:
-            states, unknowns, (angles, voltages, _) = run
+            states, unknowns, (angles, voltages, currents) = run
+            peak = max(peak, float(np.sqrt(currents.max())))
             if slipped := self._slipped(angles):
-                return Outcome(slipped, peak)
+                return Outcome(slipped, peak or None)
+            if peak > self._current_max:
+                name = self._network.units[_rated(self._network)[int(currents.max(axis=1).argmax()) - 1]].name
+                return Outcome(f"{name} carries {peak:.3g} times its rated current", peak)
             if elapsed >= self._horizon_s:
-                return Outcome(None if voltages[:, -1].min() > SAGGED**2 else "the voltage does not come back", peak)
+                recovered = voltages[:, -1].min() > SAGGED**2
+                return Outcome(None if recovered else "the voltage does not come back", peak or None)
             run = self._after.run(states, [unknowns] if elapsed else guesses, self._inputs, STRETCH_S)
             elapsed += STRETCH_S
             if run is None:
-                return Outcome("the voltage collapses", peak)
+                return Outcome("the voltage collapses", peak or None)
 
     def _slipped(self, angles: Floats) -> str | None:
         angles = angles - self._shifts

@@ -25,7 +25,11 @@ REPORT_S = 1.0
 def _say_day(site: Site, time: datetime, batteries: Batteries, vm: Floats, as_json: bool, **extremes: float) -> None:
     """The line is also a field, for the demo to pass on. A feeder also gives its `extremes` since the start."""
     local, market, charges = time.astimezone(site.zone), network_at(site, time).market, batteries.soc_pct
-    price, low, high = market.buy / site.network.base_kva if market else None, float(vm.min()), float(vm.max())
+    price, low, high = (
+        market.buy / site.network.base_kva if market and not site.network.islanded else None,
+        float(vm.min()),
+        float(vm.max()),
+    )
     parts = [f"{local:%H:%M}", *([] if price is None else [f"price {price:.3f}/kWh"])]
     parts += [*(f"{name} {soc:.1f}%" for name, soc in charges.items()), f"voltage {low:.4f} to {high:.4f} pu"]
     text = "  ".join(parts)

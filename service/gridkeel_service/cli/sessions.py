@@ -37,7 +37,10 @@ def _summary(site: Site, dispatch: Dispatch, seen: Measurements | None) -> tuple
             f"{verb} curves verified{until}, at most {number(dispatch.v_max_pu, 4)} pu",
         )
     hz, cost = (seen.frequency_hz, seen.cost_per_h) if seen else (None, None)
-    decays = "".join(f", decay {check.value:.2f}/s" for check in dispatch.checks if check.certificate)
+    rates = [check.value for check in dispatch.checks if check.unit == "1/s" and check.certificate and check.value]
+    decays = f", decay {min(rates):.2f}/s" if rates else ""
+    for fault in (check.faults[0] for check in dispatch.checks if check.faults):
+        decays += ", faults certified" if fault.certified else ", faults survived"
     return f"{number(hz, 3)} Hz, {number(cost, 3)}/h", f"{verb} {number(dispatch.cost_per_h, 3)}/h{decays}"
 
 

@@ -120,7 +120,7 @@ def _print_weakest(check: Check) -> None:
 
 def _print_faults(faults: list[FaultResult], assumptions: list[str]) -> None:
     def critical(seconds: float | None, fault: FaultResult) -> str:
-        return f"over {max(1, 2 * fault.clearing_s):g}" if seconds is None else number(seconds, 3)
+        return f"over {fault.searched_s:g}" if seconds is None and fault.searched_s else number(seconds, 3)
 
     rows = (
         [
