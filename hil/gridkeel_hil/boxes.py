@@ -64,7 +64,7 @@ class Boxes:
     def __init__(self, devices: Sequence[PolledDevice], elements: Sequence[Element], side: PlantSide) -> None:
         known = owners(elements)
         self._boxes = [(device, Box(device.name, device.layout(known), side)) for device in devices]
-        self._service_url = side.service_url
+        self._side = side
         self._shown: dict[str, float] = {}
         self._tasks: list[asyncio.Task[None]] = []
 
@@ -72,7 +72,7 @@ class Boxes:
         if self._tasks:
             raise RuntimeError("the boxes are already running")
         try:
-            clients = [client_for(device, box.layout, self._service_url) for device, box in self._boxes]
+            clients = [client_for(device, box.layout, self._side.service_url) for device, box in self._boxes]
         except DriverError as error:
             raise ValueError(str(error)) from error
         self._tasks = [
@@ -95,11 +95,16 @@ class Boxes:
         trouble, hurried = None, False
         try:
             while True:
+                if box.name in self._side.cut:
+                    await client.reset()
+                    await asyncio.sleep(POLL_S)
+                    continue
                 sent, news = monotonic(), False
                 try:
                     async with asyncio.timeout(timeout_s):
                         order = await client.exchange(box.report(self._shown))
-                    news, trouble = box.obey(order, monotonic() - sent), None
+                    if box.name not in self._side.cut:  # else the order was on its way when the link went down
+                        news, trouble = box.obey(order, monotonic() - sent), None
                 except (OSError, DriverError) as error:
                     if trouble is None:
                         trouble = str(error) or "no answer"

@@ -33,6 +33,9 @@ class Controllers:
         """A controller restarts, and comes back with the site file's settings."""
         self._put_in_force({signal: value for signal, value in self._at_boot.items() if element_of(signal) == unit})
 
+    def reboot_all(self) -> None:
+        self._put_in_force(self._at_boot)
+
     def run_watchdogs(self) -> None:
         for unit, heard in list(self._heard.items()):
             if 0 < self.settings[f"{unit}.valid_s"] < self._clock() - heard:

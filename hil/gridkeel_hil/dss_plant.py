@@ -16,8 +16,10 @@ from gridkeel_hil.day import network_at
 from gridkeel_hil.dss_circuit import POWER_HELD_PU, Circuit
 from gridkeel_hil.feeder import BUSY_S
 from gridkeel_hil.meters import Conditions, Meters, Wander, metered
+from gridkeel_hil.stress import Stress
 
 SHORTEST, LONGEST = timedelta(seconds=1), timedelta(seconds=60)  # between solutions, while no setting changes
+COLLAPSED = "the voltage collapsed"
 
 
 class OpenDssPlant:
@@ -27,15 +29,32 @@ class OpenDssPlant:
         self, site: Site, conditions: Conditions, now: Callable[[], datetime], clock: Callable[[], float] | None = None
     ) -> None:
         network = site.network
-        self._site, self._conditions, self._now, self._circuit = site, conditions, now, Circuit(network)
+        self._site, self._conditions, self._now = site, conditions, now
         self._controllers = Controllers(network, clock or (lambda: self.time.timestamp()))
         self._meters, self._wander = Meters(conditions), Wander(conditions, len(network.loads.names))
-        self.batteries = Batteries(network)
-        self.time: datetime = now()
-        self.tripped: str | None = None
         self.lowest_pu, self.highest_pu = math.inf, 0.0  # at any node, since the start
-        self.network = network_at(site, self.time)  # with the loads and prices of the moment
+        self.restart()
+
+    def restart(self) -> None:
+        """Begin at the present time, undisturbed and with the site file's settings and charges."""
+        # A new circuit, because OpenDSS starts each solution from the last, which may have diverged.
+        self._circuit, self.batteries = Circuit(self._site.network), Batteries(self._site.network)
+        self._controllers.reboot_all()
+        self._stress = Stress()
+        self.time: datetime = self._now()
+        self.network = network_at(self._site, self.time)  # with the undisturbed loads and the prices of the moment
         self._solve()
+        self.tripped: str | None = None
+
+    def endure(self, stress: Stress) -> None:
+        self._stress = stress
+        try:
+            self._solve()
+        except NoEquilibriumError:
+            self.tripped = COLLAPSED
+
+    def restore(self) -> None:
+        self.endure(Stress())
 
     @property
     def settings(self) -> dict[str, float]:
@@ -51,7 +70,7 @@ class OpenDssPlant:
         self._controllers.reboot(unit)
 
     def step(self) -> None:
-        """Catch up with the calendar, or go some way if that takes long. A collapse is for good."""
+        """Catch up with the calendar, or go some way if that takes long. A collapse lasts until `restart`."""
         until, deadline = self._now(), monotonic() + BUSY_S
         try:
             while not self.tripped:
@@ -64,7 +83,7 @@ class OpenDssPlant:
                 if monotonic() > deadline:
                     break
         except NoEquilibriumError:
-            self.tripped = "the voltage collapsed"
+            self.tripped = COLLAPSED
 
     def _advance(self, span: timedelta) -> None:
         self.batteries.run(self.solution.unit_power.real, span.total_seconds())
@@ -76,7 +95,9 @@ class OpenDssPlant:
     def _solve(self) -> None:
         self._solved_for = self._controllers.setpoints
         setpoints = self.batteries.obeyed(self._solved_for)
-        self.solution = self._circuit.solve(self.network.loads.s, setpoints[P] + 1j * setpoints[Q])
+        loads = self._stress.load_factors(self.network) * self.network.loads.s
+        outputs = self._stress.running(self.network) * (setpoints[P] + 1j * setpoints[Q])
+        self.solution = self._circuit.solve(loads, outputs)
         # A neutral is near zero by right. A phase that low has a solution only because its loads have given way.
         phases = self.network.phases
         self.vm = np.abs(self.solution.v)[[phase <= 3 for phase in phases.phase] if phases else slice(None)]
@@ -88,7 +109,8 @@ class OpenDssPlant:
     def truth(self) -> dict[str, float]:
         """Every measurable signal, without noise."""
         alive, (v, units, loads) = float(not self.tripped), self.solution
-        values = metered(self.network, alive * np.abs(v), alive * units, np.full(len(units), alive), alive * loads)
+        running = alive * self._stress.running(self.network)
+        values = metered(self.network, alive * np.abs(v), running * units, running, alive * loads)
         return values | {f"{name}.closed": 1.0 for name in self._site.breakers} | self.batteries.truth()
 
     def readings(self) -> dict[str, float]:

@@ -20,6 +20,7 @@ from gridkeel.setpoints import P, Q, standing
 from gridkeel.steady import load_powers
 from gridkeel_drivers.signals import element_of
 from gridkeel_hil.meters import Conditions, Meters, Wander, metered
+from gridkeel_hil.stress import Stress
 
 WEATHER_S = 60.0  # loads and sun are looked up this often, and are linear in between
 BUSY_S = 0.02  # the longest that catching up may keep the servers waiting
@@ -35,12 +36,24 @@ class Feeder:
         self._meters, self._wander = Meters(conditions), Wander(conditions, len(network.loads.names) + len(self._units))
         self._at_boot = shapes.to_settings(network, shapes.ieee1547(network))
         self.settings: dict[str, float] = {}
-        self.command(self._at_boot)
-        self.time = now()
-        self.tripped: str | None = None
-        self._before = self._ahead = self._weather(self.time)
-        self.point = self._flow.settle(network, self._before, self._curves)
         self.highest_pu = 0.0  # at any bus, since the start
+        self.restart()
+
+    def restart(self) -> None:
+        """Begin at the present time, undisturbed and on the default curves."""
+        self.command(self._at_boot)
+        self.restore()
+        self.time = self._now()
+        self._before = self._ahead = self._weather(self.time)
+        self.point = self._flow.settle(self._network, self._before, self._curves)
+        self.tripped: str | None = None
+
+    def endure(self, stress: Stress) -> None:
+        """It takes effect at the next update. A unit that starts again rises from zero at its curves' own pace."""
+        self._load_factors, self._running = stress.load_factors(self._network), stress.running(self._network)
+
+    def restore(self) -> None:
+        self.endure(Stress())
 
     def command(self, settings: Mapping[str, float]) -> None:
         self.settings |= settings
@@ -78,8 +91,10 @@ class Feeder:
         output += self._part * (self._flow.wanted(self.point.vm, self._curves, available)[0] - output)
         setpoints, (p, q) = standing(self._network), output.reshape(2, -1)
         setpoints[P, self._flow.units], setpoints[Q, self._flow.units] = np.minimum(p, available), q
+        setpoints[[P, Q]] *= self._running
+        loads = self._load_factors * (before.loads + part * (ahead.loads - before.loads))
         try:
-            network = self._network.with_loads(before.loads + part * (ahead.loads - before.loads))
+            network = self._network.with_loads(loads)
             self.point = settle(network, setpoints, self.point.x)
         except NoEquilibriumError:
             self.tripped = "the voltage collapsed"
@@ -88,7 +103,7 @@ class Feeder:
     def truth(self) -> dict[str, float]:
         point, alive = self.point, float(not self.tripped)
         drawn = load_powers(point)
-        return metered(self._network, alive * point.vm, alive * point.s, np.full(len(point.s), alive), alive * drawn)
+        return metered(self._network, alive * point.vm, alive * point.s, alive * self._running, alive * drawn)
 
     def readings(self) -> dict[str, float]:
         kva = self._network.base_kva

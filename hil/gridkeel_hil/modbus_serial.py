@@ -2,11 +2,12 @@
 
 import asyncio
 import logging
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 
-from gridkeel_drivers.modbus.answering import Unit, answer
+from gridkeel_drivers.modbus.answering import answer
 from gridkeel_drivers.modbus.pointmap import Line
 from gridkeel_drivers.modbus.serial_port import POLL_S, FrameFinder, SerialPort
+from gridkeel_hil.modbus_port import DeviceUnit
 
 logger = logging.getLogger(__name__)
 
@@ -14,8 +15,8 @@ logger = logging.getLogger(__name__)
 class SerialListener:
     """Serves `units` over Modbus RTU. It is silent to other unit ids, which may be real devices on the same line."""
 
-    def __init__(self, units: Mapping[int, Unit], line: Line) -> None:
-        self._units, self._line = units, line
+    def __init__(self, units: Mapping[int, DeviceUnit], line: Line, cut: Container[str]) -> None:
+        self._units, self._line, self._cut = units, line, cut
         try:
             self._port = SerialPort(line)
         except OSError as error:
@@ -33,7 +34,7 @@ class SerialListener:
                 await asyncio.sleep(POLL_S)
                 data = self._port.receive()
                 for unit_id, request in finder.feed(data) if data else ():
-                    if unit := self._units.get(unit_id):
+                    if (unit := self._units.get(unit_id)) and unit.device.name not in self._cut:
                         reply = await answer(unit, request)
                         await asyncio.sleep(self._line.pause_s)
                         self._port.send(unit_id, reply)

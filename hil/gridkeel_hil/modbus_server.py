@@ -11,6 +11,7 @@ from gridkeel_drivers.modbus.codec import marker_codec, point_codecs
 from gridkeel_drivers.modbus.listener import Listener
 from gridkeel_drivers.modbus.pointmap import MARKER_VALUE, Line, ModbusDevice, Span, Table
 from gridkeel_drivers.signals import Element, owners
+from gridkeel_hil.modbus_port import listener_for
 from gridkeel_hil.modbus_serial import SerialListener
 from gridkeel_hil.servers import PlantSide
 
@@ -35,9 +36,9 @@ class ModbusServer:
         try:
             for place, units in self._units_by_place().items():
                 if isinstance(place, Line):
-                    self._listeners.append(SerialListener(units, place))
+                    self._listeners.append(SerialListener(units, place, self._side.cut))
                 else:
-                    self._listeners.append(listener := Listener(units))
+                    self._listeners.append(listener := listener_for(units, self._side))
                     bound.append(await listener.open(self._side.host, place))
         except OSError:
             await self.stop()

@@ -49,6 +49,10 @@ class Unit:
         self._held = dict.fromkeys(self._layout.controls, 0.0)  # what clients wrote, by signal or job
         self._changed = False
 
+    @property
+    def cut(self) -> bool:
+        return self.device.name in self._side.cut
+
     def variables(self) -> dict[str, Variable]:
         found = {point.shown_at: self._variable(point.signal, False, False) for point in self._layout.points}
         return found | {
@@ -57,6 +61,8 @@ class Unit:
 
     def write(self, name: str, value: Any) -> int:
         """Take one DataValue of a request. `finish` follows the last."""
+        if self.cut:
+            return int(ua.StatusCodes.BadNoCommunication)
         codec, variant = self._codecs[name], value.Value
         if value.StatusCode is not None and not value.StatusCode.is_good():
             return int(ua.StatusCodes.BadWriteNotSupported)
@@ -112,6 +118,8 @@ class Unit:
         codec = self._codecs[name]
 
         def show() -> Any:
+            if self.cut:
+                return _bad(ua.StatusCodes.BadNoCommunication)
             if shows_held and name in self._held:
                 return _data_value(codec, self._held[name], None)
             if name not in self._shown.values:

@@ -51,6 +51,8 @@ class OpcUaServer:
     def publish(self, values: Mapping[str, float]) -> None:
         """Show measurements and settings in force. Signals with no point are ignored."""
         self._published.update(values)
+        for listener in self._listeners:
+            listener.follow_cuts()
 
     async def stop(self) -> None:
         """Stop listening and close the clients' connections."""
@@ -66,6 +68,8 @@ class _Listener:
         self._server: Any = None
         self._variables: dict[Any, tuple[Unit, Variable]] = {}
         self._notifying: asyncio.Task[None] | None = None
+        self._units: Sequence[Unit] = ()
+        self._max_connections = 0
 
     async def open(self, host: str, port: int, units: Sequence[Unit]) -> int:
         first = units[0].device
@@ -94,7 +98,15 @@ class _Listener:
         # Only now, because starting writes nodes of its own. asyncua's hooks cannot refuse a single item.
         internal.attribute_service.write = self._write
         self._notifying = asyncio.create_task(self._notify())
+        self._units, self._max_connections = units, internal.max_connections
         return int(self._server.bserver.port)
+
+    def follow_cuts(self) -> None:
+        """Devices share their client's session, so the server hangs up only when all of them are cut."""
+        internal, dead = self._server.iserver, all(unit.cut for unit in self._units)
+        internal.max_connections = 0 if dead else self._max_connections
+        for transport in list(internal.asyncio_transports) if dead else ():
+            transport.abort()
 
     async def close(self) -> None:
         if self._notifying:

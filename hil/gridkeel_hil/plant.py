@@ -19,6 +19,7 @@ from gridkeel_hil.controllers import Controllers
 from gridkeel_hil.day import FixedPv, network_at
 from gridkeel_hil.meters import Conditions, Meters, Wander, metered
 from gridkeel_hil.protection import Protection
+from gridkeel_hil.stress import Stress
 
 STEP_S = 0.02
 LOAD_CHANGE_S = 1.0
@@ -40,16 +41,21 @@ class Plant:
         self._site, self._network, self._conditions, self._breakers = site, site.network, conditions, site.breakers
         self._controllers = Controllers(site.network, clock or (lambda: self.simulation.time))
         self._now, self.time = now, now() if now else None
-        self.batteries = Batteries(site.network)
-        self._pv, self._loads = FixedPv(site), network_at(site, self.time).loads.s
+        self._meters, self._wander = Meters(conditions), Wander(conditions, len(site.network.loads.names))
+        self._pv, self._next_change = FixedPv(site), LOAD_CHANGE_S
+        self._start(0.0)
+
+    def _start(self, at_s: float) -> None:
+        """At rest, undisturbed."""
+        site = self._site
+        self._loads, self._stress = network_at(site, self.time).loads.s, Stress()
         self._first_level = self._level()
         at_first = self._pv.as_units(site.network.loads.s * self._first_level)
         setpoints = self._pv.setpoints(self._controllers.setpoints, self._loads)
         self.simulation: Simulation = Simulation(at_first, setpoints, site.detail)
+        self.simulation.time = self._started_s = at_s
         self.tripped: str | None = None
-        self._protection = Protection(site.network)
-        self._meters, self._wander = Meters(conditions), Wander(conditions, len(site.network.loads.names))
-        self._next_change = LOAD_CHANGE_S
+        self.batteries, self._protection = Batteries(site.network), Protection(site.network)
         self._clearing: tuple[float, Fault, Nodes] | None = None  # when, what, and the nodes as they were
         self._was_open = False
 
@@ -74,6 +80,22 @@ class Plant:
     def suffer(self, event: Event) -> None:
         """Trip units, open lines and step loads, on top of whatever has happened before."""
         self.simulation.switch(self.simulation.outage | event.outage, event.loaded(self.simulation.network))
+
+    def endure(self, stress: Stress) -> None:
+        """Carry on under `stress`, in place of the one before. A fault that is on still clears in its own time."""
+        before, self._stress, outage = self._stress, stress, stress.outage
+        if stress.scales != before.scales:
+            self._set_load_levels()
+        if self._clearing and (line := self._clearing[1].line):
+            self._was_open, outage = line in outage.lines, outage | Outage(lines=frozenset([line]))
+        if outage != self.simulation.outage:
+            self.simulation.switch(outage)
+
+    def restart(self) -> None:
+        """Begin again after a blackout, with the site file's settings and charges. Time goes on from where it was."""
+        self.time = self._now() if self._now else None
+        self._controllers.reboot_all()
+        self._start(self.simulation.time)
 
     def strike(self, fault: Fault) -> None:
         """Start a fault, which clears by itself. A line recloses wherever the angles have got to."""
@@ -103,11 +125,13 @@ class Plant:
         return self.simulation.step(seconds)
 
     def restore(self) -> None:
-        """Close every breaker and restart every unit, each in phase."""
-        self.simulation.switch(Outage())
+        """End any fault and load step, close every breaker and restart every unit, each in phase."""
+        if self._clearing:
+            self._clear()
+        self.endure(Stress())
 
     def step(self, seconds: float = STEP_S) -> None:
-        """Advance in time. A trip blacks out the whole plant, for good."""
+        """Advance in time. A trip blacks out the whole plant, until `restart`."""
         if self.tripped:
             return
         self._controllers.run_watchdogs()
@@ -127,7 +151,8 @@ class Plant:
         if not (self._now and self.time):
             return simulated
         before, self.time = self.time, self._now()
-        return max((self.time - before).total_seconds(), 0.0) if self.simulation.time > simulated else 0.0
+        first = self.simulation.time <= self._started_s + simulated
+        return 0.0 if first else max((self.time - before).total_seconds(), 0.0)
 
     def _level(self) -> Floats:
         """Each load over its rating."""
@@ -138,8 +163,11 @@ class Plant:
     def _change_loads(self) -> None:
         off = np.exp(self._conditions.load_variation * self._wander.next(LOAD_CHANGE_S))
         self._loads = off * network_at(self._site, self.time).loads.s
-        self.simulation.load_level = self._level() / self._first_level
+        self._set_load_levels()
         self._next_change += LOAD_CHANGE_S
+
+    def _set_load_levels(self) -> None:
+        self.simulation.load_level = self._stress.load_factors(self._network) * self._level() / self._first_level
 
     def truth(self) -> dict[str, float]:
         """Every measurable signal, without noise."""

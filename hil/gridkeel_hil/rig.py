@@ -5,11 +5,15 @@ from collections.abc import Callable, Iterable, Mapping
 from time import monotonic
 from typing import Any, Protocol
 
-from gridkeel.errors import GridkeelError
+from gridkeel.errors import GridkeelError, ModelError
 from gridkeel_drivers.errors import DriverError
 from gridkeel_drivers.signals import element_of, owners
-from gridkeel_hil.plant import STEP_S
+from gridkeel_hil.disturbances import Disturbance, FaultStrike, LinkSwitch, Restore, SensorFault
+from gridkeel_hil.plant import STEP_S, Plant
+from gridkeel_hil.sensors import Sensors
 from gridkeel_hil.servers import PlantSide, servers_for
+from gridkeel_hil.stress import Stress
+from gridkeel_hil.targets import Targets, faults_of
 from gridkeel_hil.wiring import Wiring
 
 MOST_BEHIND_S = 0.25  # a machine that cannot keep up runs slow, and does not rush afterwards
@@ -26,6 +30,15 @@ class Simulated(Protocol):
     def hear(self, units: Iterable[str]) -> None:
         """Restart these units' watchdogs."""
 
+    def endure(self, stress: Stress) -> None:
+        """Carry on under `stress`, in place of the one before."""
+
+    def restore(self) -> None:
+        """Carry on undisturbed."""
+
+    def restart(self) -> None:
+        """Begin again after a blackout, undisturbed and with the settings that it boots with."""
+
     def step(self) -> None:
         """Move on in time, without keeping the servers waiting."""
 
@@ -34,12 +47,16 @@ class Simulated(Protocol):
 
 
 class Rig:
-    """With `wait`, the plant stays at its first steady state until settings arrive. `where` goes to `PlantSide`."""
+    """With `wait`, the plant stays at its first steady state until settings arrive or its physics is disturbed, and
+    does so again after a blackout. `where` goes to `PlantSide`."""
 
     def __init__(self, wiring: Wiring, plant: Simulated, wait: bool = False, **where: Any) -> None:
         self.plant, self.waiting, known = plant, wait, owners(wiring.elements)
         self._units = {device.name: set(map(element_of, device.setting_signals(known))) for device in wiring.devices}
-        side = PlantSide(self._on_settings, self._on_heartbeat, **where)
+        self._waits, self._targets, self._faults = wait, Targets(wiring), faults_of(wiring.site)
+        self._stress, self._sensors = Stress(), Sensors()
+        self._cut: set[str] = set()
+        side = PlantSide(self._on_settings, self._on_heartbeat, cut=self._cut, **where)
         self.servers = servers_for(wiring.devices, wiring.elements, side)
 
     async def start(self) -> list[int]:
@@ -52,8 +69,47 @@ class Rig:
             raise GridkeelError(getattr(error, "strerror", None) or str(error)) from error
 
     def publish(self, values: Mapping[str, float]) -> None:
+        shown = self._sensors.shown(values)
         for server in self.servers:
-            server.publish(values)
+            server.publish(shown)
+
+    def disturb(self, disturbance: Disturbance) -> None:
+        """Apply it now, or raise GridkeelError and change nothing. Call it after `start`, on the loop's thread."""
+        names = self._targets.check(disturbance)
+        try:
+            self._apply(disturbance, names)
+        except ModelError as error:  # half switched, the simulation cannot go on
+            self.plant.tripped = str(error)
+        self.publish(self.plant.readings())
+
+    def _apply(self, disturbance: Disturbance, names: list[str]) -> None:
+        if isinstance(disturbance, Restore):
+            self._restore()
+        elif isinstance(disturbance, SensorFault):
+            self._sensors.suffer(disturbance, names)
+        elif isinstance(disturbance, LinkSwitch):
+            (self._cut.update if disturbance.kind == "cut" else self._cut.difference_update)(names)
+        elif self.plant.tripped:
+            raise GridkeelError(
+                f"{disturbance.kind}: the plant is blacked out ({self.plant.tripped}): restore it first"
+            )
+        elif isinstance(disturbance, FaultStrike):
+            assert isinstance(self.plant, Plant)  # no other offers faults
+            self.waiting = False
+            self.plant.strike(self._faults[disturbance.name])
+        else:
+            self.waiting, self._stress = False, self._stress.after(disturbance, names)
+            self.plant.endure(self._stress)
+
+    def _restore(self) -> None:
+        if self.plant.tripped:
+            self.plant.restart()
+            self.waiting = self._waits
+        else:
+            self.plant.restore()
+        self._stress = Stress()
+        self._sensors.heal()
+        self._cut.clear()
 
     async def stop(self) -> None:
         for server in self.servers:

@@ -1,6 +1,6 @@
 """What the plant asks of its side of each protocol, and which class serves which."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import dataclass
 from importlib import import_module
 from typing import Protocol
@@ -28,6 +28,7 @@ class PlantSide:
     host: str = LOOPBACK
     service_url: str = f"http://{LOOPBACK}:8000"  # for boxes that poll over REST
     serial: str | None = None  # the plant's end of the line, for Modbus RTU
+    cut: Container[str] = frozenset()  # the devices whose links are down; it changes while the servers run
 
 
 class Server(Protocol):

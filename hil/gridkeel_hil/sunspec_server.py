@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from gridkeel_drivers.modbus.listener import Listener
 from gridkeel_drivers.signals import Element, owners
 from gridkeel_drivers.sunspec.device import SunSpecDevice
+from gridkeel_hil.modbus_port import listener_for
 from gridkeel_hil.servers import PlantSide
 from gridkeel_hil.sunspec_unit import SunSpecUnit
 
@@ -15,7 +16,7 @@ class SunSpecServer:
 
     def __init__(self, devices: Sequence[SunSpecDevice], elements: Sequence[Element], side: PlantSide) -> None:
         known = owners(elements)
-        self._host = side.host
+        self._side = side
         self._units = [SunSpecUnit(device, known[f"{device.element}.p_kw"], side) for device in devices]
         self._listeners: list[Listener] = []
 
@@ -25,9 +26,9 @@ class SunSpecServer:
             raise RuntimeError("the SunSpec server is already running")
         bound = []
         for port, units in self._units_by_port().items():
-            listener = Listener(units)
+            listener = listener_for(units, self._side)
             try:
-                bound.append(await listener.open(self._host, port))
+                bound.append(await listener.open(self._side.host, port))
             except OSError:
                 await self.stop()
                 raise

@@ -28,7 +28,7 @@ _NOUN_OF = {
 
 
 class Offered(BaseModel):
-    """The names that disturbances take. An unbalanced load or unit is listed once, and NAME.PHASE works too."""
+    """The names that disturbances take. What has a name for each phase is listed once, and NAME.PHASE works too."""
 
     loads: list[str]
     units: list[str]
@@ -46,7 +46,7 @@ def faults_of(site: Site) -> dict[str, Fault]:
 class Targets:
     def __init__(self, wiring: Wiring) -> None:
         site, network, known = wiring.site, wiring.site.network, owners(wiring.elements)
-        self._phased = network.phases is not None
+        self._phased = {element.name for element in wiring.elements} if network.phases else set()
         fixed_pv = site.timed.fixed_pv if site.timed else ()  # among the network's loads, but units to a user
         carried = (signal for device in wiring.devices for signal in device.signals(known))
         # For each noun: every name that the plant knows it by, with the whole name that it belongs to.
@@ -55,11 +55,11 @@ class Targets:
             "unit": self._by_phase([*(unit.name for unit in network.units), *fixed_pv]),
             "line": {name: name for name in network.line_names},
             "fault": {name: name for name in faults_of(site)},
-            "device": {device.name: device.name for device in wiring.devices},
+            "device": self._by_phase(device.name for device in wiring.devices),
             "signal": {s: f"{self._whole(element_of(s))}.{quantity_of(s)}" for s in carried if not is_setting(s)},
         }
         self._out_of_reach: dict[str, set[str]] = {}
-        if site.study or self._phased:
+        if site.study or network.phases:
             sources = {unit.name for unit in network.units if unit.control not in (Control.FOLLOWING, Control.CURVES)}
             self._out_of_reach = {"unit": sources, "line": set(network.line_names), "fault": set(faults_of(site))}
 
@@ -87,7 +87,7 @@ class Targets:
 
     def _whole(self, name: str) -> str:
         whole, _, phase = name.rpartition(".")
-        return whole if self._phased and whole and phase.isdigit() else name
+        return whole if name in self._phased and whole and phase.isdigit() else name
 
     def _by_phase(self, names: Iterable[str]) -> dict[str, str]:
         return {name: self._whole(name) for name in names}

@@ -102,30 +102,20 @@ def plant(
     """The simulated plant alone, serving the site's devices."""
     import asyncio
 
-    from gridkeel_hil.dss_plant import OpenDssPlant
-    from gridkeel_hil.feeder import Feeder
+    from gridkeel_hil.factory import plant_for
     from gridkeel_hil.meters import Conditions
     from gridkeel_hil.plant import Plant
-    from gridkeel_hil.rig import Rig, Simulated
+    from gridkeel_hil.rig import Rig
     from gridkeel_hil.wiring import load_wiring
     from gridkeel_service.cli.plant_session import run_plant
-    from gridkeel_service.processes import exit_with_parent
 
     wiring = load_wiring(site)
     wiring = wiring if port is None else wiring.on_loopback(port)
-    conditions, loaded, speed = Conditions(noise, load_variation, seed), wiring.site, 1.0 if speed is None else speed
-    calendar = _calendar(loaded, start, speed, epoch or time.time())
-    simulated: Simulated
-    # A feeder keeps up with its calendar by itself, and that does not wait.
-    if loaded.study:
-        simulated, speed, wait = Feeder(loaded.network, loaded.study, conditions, calendar.now), 1.0, False
-    elif loaded.network.phases:
-        simulated, speed, wait = OpenDssPlant(loaded, conditions, calendar.now, time.monotonic), 1.0, False
-    elif loaded.schedule:  # the day runs fast, and the dynamics in real time
-        simulated, speed = Plant(loaded, conditions, time.monotonic, calendar.now), 1.0
-    else:
-        simulated = Plant(loaded, conditions, time.monotonic)
-    rig = Rig(wiring, simulated, wait, host=host, service_url=service, serial=serial)
-    if with_parent:
-        exit_with_parent()
-    asyncio.run(run_plant(rig, wiring, host, speed, as_json))
+    speed = 1.0 if speed is None else speed
+    calendar = _calendar(wiring.site, start, speed, epoch or time.time())
+    simulated = plant_for(wiring.site, Conditions(noise, load_variation, seed), calendar.now, time.monotonic)
+    # A feeder keeps up with its calendar by itself, and that does not wait. Beside a fast day, dynamics keep real time.
+    dynamic = isinstance(simulated, Plant)
+    pace = speed if dynamic and not wiring.site.timed else 1.0
+    rig = Rig(wiring, simulated, wait and dynamic, host=host, service_url=service, serial=serial)
+    asyncio.run(run_plant(rig, simulated, wiring, host, pace, as_json, with_parent))
