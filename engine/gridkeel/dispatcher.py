@@ -88,8 +88,7 @@ class Dispatcher:
         if planned.plan.shortfall:
             return Result(status="infeasible", reason=planned.plan.shortfall, plan=planned.plan)
         network, limits = following(window[0].network, planned.markets[0], charges, window[0].hours)
-        verdict = self._proposer.decide(network, extra=limits)
-        return (verdict.result if isinstance(verdict, Verified) else verdict).model_copy(update={"plan": planned.plan})
+        return self._proposer.explained_result(network, limits).model_copy(update={"plan": planned.plan})
 
     def solve(self, *, load_scale: float = 1.0) -> Result:
         """The cheapest dispatch that passes the gate, with every load `load_scale` times that of the site file.
@@ -104,7 +103,7 @@ class Dispatcher:
             elif self._site.schedule:
                 verdict = self._planned(network, self._site.schedule)
             else:
-                verdict = self._proposer.decide(network)
+                verdict = self._proposer.explained_result(network)
             result = verdict.result if isinstance(verdict, Verified) else verdict
             if self._bound:
                 result = with_bound(result, bound_or_reason(network, self._bound))

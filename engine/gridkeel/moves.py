@@ -18,7 +18,7 @@ from gridkeel.margins.smallsignal import SmallSignal
 from gridkeel.network import Network
 from gridkeel.report import merged
 from gridkeel.result import Check, Result
-from gridkeel.setpoints import FALLBACK_OF, Settings, standing, to_settings
+from gridkeel.setpoints import FALLBACK_OF, Settings, signals, standing, to_settings
 from gridkeel.switching import Switching, Wave
 
 STEP_COUNTS = (1, 2, 4, 8)
@@ -79,6 +79,21 @@ def plan(
     return _Planner(targets, holdings, rules, margins or [rules.margins] * len(targets)).plan()
 
 
+def stay(networks: Sequence[Network], holdings: Holdings, rules: Rules) -> Move | str:
+    """Leave the settings as they are and renew their watchdogs, if the plant can bear them. Otherwise, why not."""
+    states = [{**holdings.present, **other} for other in ({}, *holdings.alternatives)]
+    for network in networks:
+        if reason := next(
+            filter(None, (standing_of(network, s, rules.leeway, rules.detail).reason for s in states)), None
+        ):
+            return reason
+    judged = {name for network in networks for name in signals(network)}
+    renewed = tuple(device for device, own in holdings.devices.items() if judged.intersection(own))
+    return Move(
+        SEAL, steps=(), renewed=renewed, result=Result(status="accepted"), part=1.0, fallback=MappingProxyType({})
+    )
+
+
 def no_way(target: Result, reason: str) -> Result:
     checks = [*target.checks, Check(name="transition", passed=False, reason=reason)]
     return target.model_copy(update={"status": "rejected", "reason": f"The gate refused: {reason}.", "checks": checks})
@@ -102,8 +117,8 @@ class _Planner:
         self._lasting = [(*rules.margins, *own[len(rules.margins) :]) for own in margins]
         self._target = {name: value for verdict in self._verdicts for name, value in verdict.settings.items()}
         self._present = {name: holdings.present[name] for name in self._target}
-        ours = {device: [s for s in signals if s in self._target] for device, signals in holdings.devices.items()}
-        self._devices = {device: signals for device, signals in ours.items() if signals}
+        ours = {device: [s for s in own if s in self._target] for device, own in holdings.devices.items()}
+        self._devices = {device: own for device, own in ours.items() if own}
         self._judged: dict[tuple[float, ...], Standing] = {}
         self._switching = Switching(self._devices, rules.waves, self._judge, self._present)
 
@@ -126,7 +141,12 @@ class _Planner:
         written = {device for step in steps for wave in step.waves for device in wave}
         renewed = tuple(device for device in self._devices if device not in written)
         return Move(
-            SEAL, steps=steps, renewed=renewed, result=merged(results), part=part, fallback=MappingProxyType(fallback)
+            SEAL,
+            steps=steps,
+            renewed=renewed,
+            result=merged(results),
+            part=part,
+            fallback=MappingProxyType(fallback),
         )
 
     def _stored(self, settings: Settings) -> dict[str, float]:
@@ -151,9 +171,9 @@ class _Planner:
         target, present, band = self._target, self._present, self._rules.deadband
         kept = {
             name: present[name]
-            for signals in (self._devices.values() if band else ())
-            if all(abs(target[s] - present[s]) <= band.get(_quantity(s), 0.01 * abs(present[s])) for s in signals)
-            for name in signals
+            for own in (self._devices.values() if band else ())
+            if all(abs(target[s] - present[s]) <= band.get(_quantity(s), 0.01 * abs(present[s])) for s in own)
+            for name in own
         }
         if target | kept != target and (results := self._verify(target | kept, self._margins)):
             return target | kept, results

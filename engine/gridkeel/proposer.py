@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from gridkeel.errors import GridkeelError, quoted, suggestion
+from gridkeel.explanation import explained
 from gridkeel.gate import Rejected, Verified, verify
 from gridkeel.horizon.steps import resting
 from gridkeel.limits import TOLERANCE, limits
@@ -17,9 +18,10 @@ from gridkeel.methods import Aim, Method
 from gridkeel.methods.nlp import Nlp, PlainOpf
 from gridkeel.network import Network
 from gridkeel.point import OperatingPoint
+from gridkeel.powerflow import settle
 from gridkeel.relaxations import Kind
-from gridkeel.result import Check, RelaxationErrors, Result
-from gridkeel.setpoints import Settings, from_settings, holding, standing, to_settings
+from gridkeel.result import Check, Explanation, RelaxationErrors, Result
+from gridkeel.setpoints import Settings, as_told, from_settings, holding, standing, to_settings
 from gridkeel.site import Site
 
 Progress = Callable[[str], None]
@@ -76,7 +78,8 @@ class Proposer:
         self._certifies = certifies
         check_choice("method", method, METHODS)
         self._margins, self._method, self._inset = site.margins, METHODS[method](progress), inset or {}
-        self._asked, self._cheapest = site.margins, PlainOpf()
+        self._asked, self._cheapest, self._unstable = site.margins, PlainOpf(), Nlp()
+        self._roomy = False
         self.floor = 0.0  # of voltage stability, if the latest dispatch set one
         self._structure, self._aim = b"", Aim(site.margins, np.zeros(0))
 
@@ -93,12 +96,47 @@ class Proposer:
     def _closest(self, network: Network, margins: tuple[Margin, ...]) -> Aim:
         aim = Aim.closest(network, margins)
         aim.limit_backoff += [self._inset.get(row.check, 0.0) / row.scale for row in limits(network).rows]
-        return aim
+        return aim.with_room(network) if self._roomy else aim
 
-    def propose(self, network: Network, as_stored: AsStored = dict, extra: Sequence[Margin] = ()) -> Settings | Result:
+    def propose(self, network: Network, as_stored: AsStored = dict) -> Settings | Result:
         """Settings that the gate should pass, or a result that says why there are none."""
-        verdict = self.decide(network, as_stored, extra)
+        verdict = self.decide(network, as_stored)
         return dict(verdict.settings) if isinstance(verdict, Verified) else verdict
+
+    def with_room(
+        self, network: Network, as_stored: AsStored, extra: Sequence[Margin], room: bool
+    ) -> Verified | Result:
+        """With `room` it keeps some distance from every limit if it can, for settings that must last a while."""
+        for roomy in (True, False) if room else (False,):
+            if roomy != self._roomy:
+                self._roomy, self._aim = roomy, self._closest(network, self._aim.margins)
+            if isinstance(verdict := self.decide(network, as_stored, extra), Verified):
+                break
+        return verdict
+
+    def explained_result(self, network: Network, extra: Sequence[Margin] = ()) -> Result:
+        if isinstance(verdict := self.decide(network, extra=extra), Result):
+            return verdict
+        return verdict.result.model_copy(update={"explanation": self.explain(network, verdict)})
+
+    def explain(self, network: Network, verdict: Verified) -> Explanation | None:
+        """Of the latest dispatch. Only method nlp has the multipliers."""
+        method, own, aim = self._method, len(self._asked), self._aim
+        if not (isinstance(method, Nlp) and (worths := method.worths(len(aim.margins)))):
+            return None
+        cost: float | None = 0.0
+        point = settle(network, from_settings(network, verdict.settings))
+        if worths.margins[:own].any():
+            plain = self._unstable.propose(network, replace(aim, margins=aim.margins[own:]))
+            without = None if isinstance(plain, Result) else self._unstable.worths(len(aim.margins))
+            if without is None or isinstance(plain, Result):
+                cost = None
+            else:  # with batteries, the cost per hour alone would count their energy as free
+                cost = max(
+                    worths.objective - without.objective if network.batteries else point.cost_per_h - plain.cost_per_h,
+                    0.0,
+                )
+        return explained(point, worths, verdict.result.checks, cost and round(cost, 7))
 
     def decide(self, network: Network, as_stored: AsStored = dict, extra: Sequence[Margin] = ()) -> Verified | Result:
         """For a pinned unit, `as_stored` must give the settings that it holds, whatever it is told.
@@ -136,7 +174,7 @@ class Proposer:
     def _search(self, network: Network, as_stored: AsStored) -> Verified | Result:
         attempts = 0
         while not isinstance(point := self._method.propose(network, self._aim), Result):
-            exact = to_settings(network, holding(point))
+            exact = to_settings(network, as_told(network, holding(point)))
             stored = as_stored(exact)
             verdict = verify(network, self._margins, stored)
             if isinstance(verdict, Verified):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gridkeel.point import OperatingPoint
-from gridkeel.result import Result
+from gridkeel.result import Explanation, Result
 from gridkeel.setpoints import Settings
 from gridkeel.steady import losses
 
@@ -53,4 +53,15 @@ def merged(islands: Sequence[Result]) -> Result:
             "buses": {name: bus for result in islands for name, bus in result.buses.items()},
             "checks": [c.model_copy(update={"island": next(iter(r.buses))}) for r in islands for c in r.checks],
         }
+    )
+
+
+def joined(parts: Sequence[Explanation]) -> Explanation:
+    """Those of a site's islands, as one."""
+    costs = [part.margin_cost_per_h for part in parts if part.margin_cost_per_h is not None]
+    return Explanation(
+        binding=[limit for part in parts for limit in part.binding],
+        binding_margins=list(dict.fromkeys(name for part in parts for name in part.binding_margins)),
+        price_per_kwh={bus: price for part in parts for bus, price in part.price_per_kwh.items()},
+        margin_cost_per_h=sum(costs) if len(costs) == len(parts) else None,
     )

@@ -67,6 +67,25 @@ class LimitState(Record):
         return f"{self.element} would be {self.excess:.3g} {self.unit} {side} {self.key}"
 
 
+class BindingLimit(Record):
+    check: str
+    element: str
+    key: str
+    value: float
+    limit: float
+    unit: str
+    saving_per_h: float = Field(description="To first order, for each `unit` that the limit gave way.")
+
+
+class Explanation(Record):
+    """Why the dispatch is what it is."""
+
+    binding: list[BindingLimit] = Field(description="The limits that hold it back, dearest first.")
+    binding_margins: list[str] = Field(description="The names of the margins' checks that do.")
+    price_per_kwh: dict[str, float] = Field(description="What one more kWh would cost at each bus.")
+    margin_cost_per_h: float | None = Field(description="What the site's margins cost over the plain OPF.")
+
+
 class Mode(Record):
     """An eigenvalue of the linearised plant. `participation` is each unit's share in it, largest first."""
 
@@ -112,6 +131,8 @@ class FaultResult(Record):
     lyapunov_value: float | None = Field(None, description="At clearing. It must be under `lyapunov_limit`.")
     lyapunov_limit: float | None = None
     inverter_current_pu: float | None = Field(None, description="The highest in or after the fault, over its rating.")
+    frequency_swing_hz: float = Field(0.0, description="The furthest that a source gets from nominal frequency.")
+    lost_load_kw: float = Field(0.0, description="What has no source while the line is open.")
     reason: str | None = None
     spare: SkipJsonSchema[float | None] = Field(None, exclude=True)
 
@@ -128,6 +149,7 @@ class Check(Record):
     model: str | None = None
     reason: str | None = None
     mode: Mode | None = None
+    eigenvalues: list[tuple[float, float]] | None = Field(None, description="The rightmost, as 1/s and rad/s.")
     certificate: Certificate | None = None
     spare: SkipJsonSchema[float | None] = Field(None, exclude=True)  # on the scale of cuts, to rank checks
     room: SkipJsonSchema[float | None] = Field(None, exclude=True)  # to the limit, in per unit
@@ -229,6 +251,7 @@ class Result(PowerFlow, Verdict):
     v_max_pu: float | None = Field(None, description="The highest voltage in a curve design's window.")
     design: DesignDetail | None = None
     plan: Plan | None = None
+    explanation: Explanation | None = None
     checks: list[Check] = Field(default_factory=list)
     violations: list[LimitState] = Field(default_factory=list, description="Limits that are broken, worst first.")
     blocking: list[LimitState] = Field(default_factory=list, description="Limits that keep them from being met.")

@@ -54,6 +54,12 @@ def standing(network: Network) -> Setpoints:
     return np.array([(unit.p_set, unit.q_set, unit.v_set, unit.m, unit.n) for unit in network.units]).T
 
 
+def as_told(network: Network, setpoints: Setpoints) -> Setpoints:
+    """With an operator's own numbers in place of those that act alike."""
+    told = np.array([unit.told for unit in network.units], dtype=float).T
+    return np.vstack([np.where(np.isnan(told), setpoints[:M], told), setpoints[M:]])
+
+
 def to_settings(network: Network, setpoints: Setpoints) -> dict[str, float]:
     values = (setpoints * engineering_scale(network)).tolist()
     return {name: values[row][k] for name, (row, k) in signals(network).items()}

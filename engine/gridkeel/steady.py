@@ -139,6 +139,22 @@ def load_powers(point: OperatingPoint) -> Complexes:
     return np.asarray(p + 1j * q, dtype=np.complex128)
 
 
+@per_structure
+def _entering(network: Network) -> Compiled:
+    equations = steady(network)
+    power, current = equations.flow_start, equations.current_start
+    if phases := network.phases:
+        current = equations.conductor_current
+        power = equations.v[phases.conductors] * current.conj()
+    return Compiled([equations.x, equations.loads], [power.flat(), current.abs2()])
+
+
+def entering(point: OperatingPoint) -> tuple[Complexes, Floats]:
+    """The power and the current into each branch at its start or, if it is unbalanced, into each conductor."""
+    power, squared = _entering(point.network)(point.x, load_parameters(point.network))
+    return power[: len(squared)] + 1j * power[len(squared) :], np.sqrt(squared)
+
+
 def admittance(network: Network) -> Matrix:
     """The node admittance matrix of the lines and transformers. A balanced network's leaves out taps and charging."""
     size = len(network.nodes.names)

@@ -189,12 +189,40 @@ def test_with_no_governor_the_setpoints_must_meet_the_load():
     assert "nothing holds the frequency" in verify(site.network, (), short).result.reason
 
 
+def against_the_grid(r_pu, bus="site"):
+    rotor = {"base_kva": 500, "inertia_s": 1.5, "damping_pu": 10, "xd1_pu": 0.2, "r_pu": r_pu}
+    return {
+        "format": 1,
+        "name": "tied",
+        "grid": {"frequency_hz": 50, "base_kva": 500},
+        "bus": [{"name": "site", "kv": 0.4}, {"name": "mains", "kv": 0.4}],
+        "line": [{"name": "tie", "from": "site", "to": "mains", "r_pu": 0.005, "x_pu": 0.1}],
+        "load": [{"name": "works", "bus": "site", "p_kw": 100, "model": "impedance"}],
+        "machine": [{"name": "genset", "bus": "site", "p_max_kw": 400, "rotor": rotor}],
+        "connection": [{"name": "grid", "bus": "mains", "import_per_kwh": 0.3}],
+        "fault": [{"name": "short", "bus": bus, "clearing_s": 0.1}],
+    }
+
+
+@pytest.mark.parametrize("r_pu", [0, 0.015, 0.03])
+def test_the_stators_loss_does_not_flatter_the_certificate(r_pu):
+    (fault,) = transient(Dispatcher(site_of(against_the_grid(r_pu))).solve()).faults
+    assert 0.1 < fault.certified_clearing_s < fault.simulated_clearing_s < 0.4
+    assert fault.frequency_swing_hz == pytest.approx(50 * 0.08 * (1 - np.exp(-0.1 * 10 / 3)), rel=0.25)
+
+
+def test_a_fault_that_an_ideal_source_would_hide_is_refused():
+    with pytest.raises(SiteError, match="behind a line with the grid's impedance"):
+        site_of(against_the_grid(0, "mains"))
+
+
 def test_one_source_has_nothing_to_fall_out_of_step_with():
     document = example("hybrid-island")
     del document["forecast"], document["horizon"], document["pv"], document["inverter"], document["load"][0]
-    document["stability"], document["fault"] = {}, document["fault"][:1]
-    (fault,) = transient(Dispatcher(site_of(document)).solve()).faults
-    assert (fault.certified, fault.certificate, fault.survives) == (True, None, True)
+    document["stability"], document["fault"] = {}, document["fault"]
+    faults = transient(Dispatcher(site_of(document)).solve()).faults
+    assert [(fault.certified, fault.certificate, fault.survives) for fault in faults] == [(True, None, True)] * 2
+    assert sorted(fault.lost_load_kw for fault in faults) == [0, 650]
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,7 @@ from gridkeel.design.window import Case
 from gridkeel.errors import NoEquilibriumError
 from gridkeel.gate import SEAL, Rejected, Verified, judged, malformed, refuse
 from gridkeel.limits import limits
+from gridkeel.network import Network
 from gridkeel.point import OperatingPoint
 from gridkeel.report import flow_fields
 from gridkeel.result import Check, CurveSet, DesignDetail, DesignStep
@@ -126,18 +127,26 @@ def verify(problem: Problem, settings: Settings) -> Verified | Rejected:
     )
 
 
-def _fields(problem: Problem, curves: Curves, points: list[OperatingPoint]) -> dict[str, object]:
-    """Units and buses are shown at the step with the highest voltage."""
-    network, kva = problem.network, problem.network.base_kva
-    expected = [(point, case) for point, case in zip(points, problem.window.cases, strict=True) if not case.label]
-    fields = flow_fields(max((point for point, _ in expected), key=lambda point: point.vm.max()), {})
-    for unit, curve in zip(curve_units(network), curves.T.tolist(), strict=True):
-        fields["units"][unit.name]["curves"] = CurveSet(
+def curve_sets(network: Network, curves: Curves) -> dict[str, CurveSet]:
+    kva = network.base_kva
+    return {
+        unit.name: CurveSet(
             volt_var=[(v, q * unit.s_max * kva) for v, q in zip(curve[shapes.VV_V], curve[shapes.VV_Q], strict=True)],
             volt_watt=[(v, p * unit.p_max * kva) for v, p in zip(curve[shapes.VW_V], curve[shapes.VW_P], strict=True)],
             volt_var_response_s=curve[shapes.VV_RESPONSE],
             volt_watt_response_s=curve[shapes.VW_RESPONSE],
         )
+        for unit, curve in zip(curve_units(network), curves.T.tolist(), strict=True)
+    }
+
+
+def _fields(problem: Problem, curves: Curves, points: list[OperatingPoint]) -> dict[str, object]:
+    """Units and buses are shown at the step with the highest voltage."""
+    network, kva = problem.network, problem.network.base_kva
+    expected = [(point, case) for point, case in zip(points, problem.window.cases, strict=True) if not case.label]
+    fields = flow_fields(max((point for point, _ in expected), key=lambda point: point.vm.max()), {})
+    for name, own in curve_sets(network, curves).items():
+        fields["units"][name]["curves"] = own
     steps = [
         DesignStep(
             time=case.time,

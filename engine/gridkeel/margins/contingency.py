@@ -103,7 +103,7 @@ class Contingencies:
         worst = min(checks, key=_severity, default=Check(name="equilibrium", passed=True))
         reason = worst.reason and f"after {quoted(event.name)}, {worst.reason}"
         changes = {"event": event.name, "reason": reason, "lost_load_kw": float(lost.sum()) * network.base_kva}
-        return worst.model_copy(update={**changes, "certificate": None, "mode": None})
+        return worst.model_copy(update={**changes, "certificate": None, "mode": None, "eigenvalues": None})
 
 
 def _severity(check: Check) -> tuple[bool, float]:

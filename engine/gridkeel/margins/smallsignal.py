@@ -15,6 +15,7 @@ from gridkeel.point import OperatingPoint
 from gridkeel.result import Check, Mode
 
 SMALLEST_SHARE = 0.01
+SHOWN = 12
 
 
 def critical(modes: Modes) -> Mode:
@@ -44,10 +45,11 @@ class SmallSignal:
         common: dict[str, Any] = {"name": self.name, "limit": self.rate, "unit": "1/s", "model": self.detail}
         try:
             linear = linearise(point, self.detail)
-            mode = critical(linear.rightmost(1))
+            modes = linear.rightmost(SHOWN)
         except ModelError as error:
             return Check(passed=False, reason=str(error), **common)
-        decay = -mode.real_per_s
+        decay = -(mode := critical(modes)).real_per_s
+        common["eigenvalues"] = [(value.real, value.imag) for value in modes.values.round(4).tolist()]
         common["spare"] = (decay - self.rate) / self.scale
         certificate = certify(linear.matrix, self.rate, linear.states) if decay > self.rate else None
         if certificate and any(unit.machine for unit in point.network.units):

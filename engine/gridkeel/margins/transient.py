@@ -12,6 +12,7 @@ from gridkeel.margins import Cuts, Margin
 from gridkeel.network import Network
 from gridkeel.point import OperatingPoint
 from gridkeel.result import Check, FaultResult
+from gridkeel.topology import Outage, islands
 from gridkeel.transient.certificate import Candidate, Facets, Reading
 from gridkeel.transient.faults import Fault
 from gridkeel.transient.survival import Trial
@@ -26,9 +27,14 @@ WIDEST_SWING = np.radians(120)
 FIRST_SWINGS_S = 2.0
 FAST_RAD_S = 10.0  # to pass WIDEST_SWING at this speed is a gross miss
 STRETCH, MOST_STRETCH = 1.15, 3.0
+NONE_FOUND = (
+    "there is no certificate: no Lyapunov function has been found for this topology (machines need damping_pu for "
+    'one; transient.require = "simulation" does without)'
+)
 ASSUMPTIONS = (
     "The fault is balanced, and clearing it restores the network as it was.",
-    "Lines are in steady state. Grid-forming inverters have no current limit, and no protection trips.",
+    "Lines are in steady state. Grid-forming inverters have no current limit, and no protection trips, "
+    "whatever the frequency or voltage.",
     "A certificate also takes each source's inner voltage and shaft power as constant, and loads and grid-following "
     "units as impedances.",
 )
@@ -94,7 +100,7 @@ class Transient:
         return Check(
             name="transient",
             passed=worst.reason is None,
-            value=worst.certified_clearing_s if self.certified else worst.simulated_clearing_s,
+            value=worst.certified_clearing_s if self.certified and worst.survives else worst.simulated_clearing_s,
             limit=worst.clearing_s,
             unit="s",
             element=f"fault {worst.name}",
@@ -170,6 +176,7 @@ def _swing_room(swing: Swing, cleared: Floats) -> Floats:
 class _Judge:
     def __init__(self, margin: Transient, point: OperatingPoint) -> None:
         self._margin, self._trial = margin, Trial(point, margin.horizon_s, margin.current_max)
+        self._network = point.network
         self._alone = not len(sources(point.network).first)  # one source has nothing to fall out of step with
         self._swing = Swing(point) if margin.shelf.of(point.network) and not self._alone else None
         self._readings = margin.readings(self._swing) if self._swing else []
@@ -177,9 +184,7 @@ class _Judge:
     def of(self, fault: Fault) -> FaultResult:
         margin, outcome = self._margin, self._trial.suffer(fault, fault.clearing_s)
         longest_s, fields = max(LONGEST_S, 2 * fault.clearing_s), dict[str, Any]()
-        reason = (
-            None if self._alone else "there is no certificate: no Lyapunov function has been found for this topology"
-        )
+        reason = None if self._alone else NONE_FOUND
         if self._swing and self._readings:
             cleared = self._swing.cleared(fault)
             spare, best = max(((float(r.slack(cleared).min()), r) for r in self._readings), key=lambda pair: pair[0])
@@ -208,9 +213,18 @@ class _Judge:
             certified=reason is None,
             survives=outcome.failure is None,
             inverter_current_pu=outcome.inverter_current,
+            frequency_swing_hz=outcome.speed * self._network.frequency_hz,
+            lost_load_kw=self._cut_off(fault) * self._network.base_kva,
             reason=", and ".join(filter(None, [reason if margin.certified else None, failure])) or None,
             **fields,
         )
+
+    def _cut_off(self, fault: Fault) -> float:
+        """The load that has no source while the line is open."""
+        lost = self._network.loads.s.real.clip(min=0)
+        for island in islands(self._network, Outage(lines=frozenset([fault.line or ""]))):
+            lost[island.loads] = 0
+        return float(lost.sum())
 
     def _certified_s(self, fault: Fault, longest_s: float) -> float | None:
         """When the fault takes the state out of the last certified region. None if that is beyond `longest_s`."""

@@ -15,6 +15,7 @@ from gridkeel.setpoints import Setpoints
 
 LIMIT_BACKOFF = 1e-7
 MARGIN_BACKOFF = 1e-4
+ROOM = 0.03  # of a limit's range, or of a margin's scale
 
 
 @dataclass
@@ -30,6 +31,24 @@ class Aim:
     def closest(network: Network, margins: tuple[Margin, ...]) -> "Aim":
         # Gains are set, not solved for, so one that sits on the edge of its range can stay there.
         return Aim(margins, np.array([0 if row.check == "droop" else LIMIT_BACKOFF for row in limits(network).rows]))
+
+    def with_room(self, network: Network) -> "Aim":
+        """Far enough inside to go on passing the gate while the loads drift a little."""
+        table, told = limits(network), {unit.name for unit in network.units if unit.told != (None, None, None)}
+        width = np.where(np.isfinite(table.lower), table.upper - table.lower, table.upper)
+        moving = np.array([not row.held and row.element not in told for row in table.rows]) & np.isfinite(width)
+        backoff = np.maximum(self.limit_backoff, ROOM * np.where(moving, width, 0) / table.size)
+        return Aim(self.margins, backoff, max(self.margin_backoff, ROOM), self.held)
+
+
+@dataclass(frozen=True)
+class Worths:
+    """The multipliers at an optimum, in cost per hour for each per unit."""
+
+    objective: float  # the cost, with the worth of what the batteries store
+    prices: Floats  # of active power at each node
+    limits: Floats  # one for each row
+    margins: Floats  # zero for one that does not bind
 
 
 class Method(Protocol):

@@ -72,6 +72,7 @@ class Iterate:
     rows: Floats
     jacobian: Floats
     cuts: tuple[Cuts, ...]
+    whole_cuts: tuple[tuple[int, Cuts], ...]  # with respect to the operating point, each with its margin's number
 
     @property
     def headroom(self) -> float:
@@ -121,13 +122,29 @@ class ControlSpace:
         try:
             if len(self.controls):
                 tangent[derivatives.dependent] = -factor(by_dependent)(dense(by_controls) * self.scale)
-            found = [cuts for margin in self._margins for cuts in margin.constrain(point) if len(cuts.values)]
+            found = [(k, cuts) for k, m in enumerate(self._margins) for cuts in m.constrain(point) if len(cuts.values)]
         except (np.linalg.LinAlgError, ModelError):
             return None
-        cuts = tuple(Cuts(cut.values, cut.gradients @ tangent[: len(point.x)]) for cut in found)
+        cuts = tuple(Cuts(cut.values, cut.gradients @ tangent[: len(point.x)]) for _, cut in found)
         return Iterate(
-            variables, point, tangent, float(objective[0]), gradient @ tangent, rows, jacobian @ tangent, cuts
+            variables,
+            point,
+            tangent,
+            float(objective[0]),
+            gradient @ tangent,
+            rows,
+            jacobian @ tangent,
+            cuts,
+            tuple(found),
         )
+
+    def prices(self, at: Iterate, on_rows: Floats, on_cuts: Floats) -> Floats:
+        """The rise of the objective with the load at each node, from the multipliers of the rows and the cuts."""
+        _, gradient, _, jacobian, by_dependent, _ = self._with.first(at.variables, self._parameters)
+        lagrangian = gradient + on_rows @ jacobian
+        if at.whole_cuts:
+            lagrangian[: len(at.point.x)] += on_cuts @ np.vstack([cut.gradients for _, cut in at.whole_cuts])
+        return factor(by_dependent)(lagrangian[self._with.dependent], transposed=True)[: len(self._network.nodes.names)]
 
     def hessian(self, at: Iterate, multipliers: Floats) -> Floats:
         """The exact Hessian of the Lagrangian without margins, for IPOPT's multipliers."""

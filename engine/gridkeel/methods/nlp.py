@@ -9,7 +9,7 @@ import numpy as np
 
 from gridkeel.arrays import Floats
 from gridkeel.limits import TOLERANCE, limits
-from gridkeel.methods import Aim, ipopt
+from gridkeel.methods import Aim, Worths, ipopt
 from gridkeel.methods.controls import ControlSpace, Iterate, control_scale
 from gridkeel.methods.diagnosis import infeasible
 from gridkeel.methods.opf import Bounds, cost_scale, opf, parameters
@@ -30,6 +30,7 @@ class _Warm:
     structure: bytes
     cost_scale: float
     control_scale: Floats
+    space: ControlSpace
     search: Search
 
 
@@ -41,13 +42,27 @@ class Nlp:
     def propose(self, network: Network, aim: Aim) -> OperatingPoint | Result:
         warm, self._warm = self._warm, None
         if warm is not None and warm.structure == network.structure:
-            search = self._resume(network, aim, warm)
-            if search is not None and search.outcome is Outcome.MET:
-                self._warm = replace(warm, search=search)
-                return search.iterate.point
+            resumed = self._resume(network, aim, warm)
+            if resumed is not None and resumed.search.outcome is Outcome.MET:
+                self._warm = resumed
+                return resumed.search.iterate.point
         return self._from_cold(network, aim)
 
-    def _resume(self, network: Network, aim: Aim, warm: _Warm) -> Search | None:
+    def worths(self, margins: int) -> Worths | None:
+        """Of the latest answer, if that is an optimum. `margins` is how many it was asked to keep."""
+        if (warm := self._warm) is None:
+            return None
+        search, at, scale = warm.search, warm.search.iterate, warm.cost_scale
+        network, on_rows = at.point.network, search.multipliers[len(warm.space.controls) :]
+        owners = [k for k, cuts in at.whole_cuts for _ in cuts.values]
+        return Worths(
+            objective=at.objective * scale,
+            prices=warm.space.prices(at, on_rows, search.on_cuts) * scale,
+            limits=_limit_multipliers(network, warm.space, search) / limits(network).size * scale,
+            margins=np.bincount(np.array(owners, dtype=int), np.abs(search.on_cuts) * scale, margins).astype(float),
+        )
+
+    def _resume(self, network: Network, aim: Aim, warm: _Warm) -> _Warm | None:
         given, bounds = parameters(network, warm.cost_scale), opf(network).bounds(aim.limit_backoff, aim.held)
         space = ControlSpace(network, given, bounds, aim.margins, warm.control_scale)
         if (
@@ -56,7 +71,8 @@ class Nlp:
             )
         ) is None:
             return None
-        return Sqp(space, aim.margin_backoff, warm.search.curvature, warm.search.penalty).run(start, WARM_ROUNDS)
+        search = Sqp(space, aim.margin_backoff, warm.search.curvature, warm.search.penalty).run(start, WARM_ROUNDS)
+        return replace(warm, space=space, search=search)
 
     def _from_cold(self, network: Network, aim: Aim) -> OperatingPoint | Result:
         problem, scale = opf(network), cost_scale(network)
@@ -90,7 +106,7 @@ class Nlp:
             return infeasible(point, _limit_multipliers(network, space, search), point, aim.margins)
         if search.outcome is Outcome.LOST:
             return cheapest
-        self._warm = _Warm(network.structure, scale, control_scale(network), search)
+        self._warm = _Warm(network.structure, scale, control_scale(network), space, search)
         return point
 
     def _steadiest(self, nearest: OperatingPoint, aim: Aim) -> OperatingPoint:

@@ -7,6 +7,7 @@
 The variables are the operating point, then one epigraph variable for each piecewise-linear cost.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import casadi as ca
@@ -20,7 +21,7 @@ from gridkeel.point import OperatingPoint, layout, load_parameters
 from gridkeel.powerflow import flat_start
 from gridkeel.setpoints import Setpoints, standing
 from gridkeel.steady import steady
-from gridkeel.symbolic import Expr, column, pick, stack
+from gridkeel.symbolic import Expr, Phasor, column, pick, stack
 
 # Gains cost nothing in steady state. This is small enough that they move before the cost does (by about one part in
 # ten million on four-bus-steep), and large enough that the solver can tell a needless move from a needed one.
@@ -70,7 +71,8 @@ class Opf:
         self._pinned = [k for k, unit in enumerate(network.units) if unit.pinned]
         power, voltage, n = equations.terminal_power, ca.sqrt(equations.terminal_voltage.abs2()), equations.x[at.n]
         seconds = (self._second_law(k, power.re[k], power.im[k], voltage[k], n[k]) for k in self._pinned)
-        self.pins = stack([*(power.re[k] for k in self._pinned), *seconds])
+        told = [law for k in range(len(network.units)) for law in self._told(k, power[k], voltage[k], n[k])]
+        self.pins = stack([*(power.re[k] for k in self._pinned), *seconds, *told])
         self.rows = stack([pick(table.expression * column(self.row_weight), self.derived), *epigraphs, self.pins])
 
         self.fixed_values = np.full(self.variables.numel(), np.nan)
@@ -90,6 +92,16 @@ class Opf:
     def _second_law(self, k: int, p: Expr, q: Expr, vm: Expr, n: Expr) -> Expr:
         unit = self._network.units[k]
         return voltage_reference(unit, p, q, vm, n) if unit.control is Control.FORMING else q
+
+    def _told(self, k: int, power: Phasor, vm: Expr, n: Expr) -> Iterator[Expr]:
+        """Zero when the unit acts on an operator's setpoints. One that is told q and v settles on their droop line."""
+        p, q, v = self._network.units[k].told
+        if p is not None:
+            yield power.re - p
+        if q is not None and v is not None:
+            yield self._second_law(k, power.re, power.im, vm, n) - self._second_law(k, power.re, q, v, n)
+        elif q is not None or v is not None:
+            yield power.im - q if v is None else vm - v
 
     def _fix_what_is_not_decided(self) -> None:
         network, at, fixed = self._network, layout(self._network), self.fixed_values
@@ -120,9 +132,11 @@ class Opf:
         fixed = ~np.isnan(self.fixed_values)
         low[fixed] = high[fixed] = self.fixed_values[fixed]
         zeros, pins = np.zeros(self._epigraphs), np.full((2, self.pins.numel()), [[-np.inf], [np.inf]])
+        laws = 2 * len(self._pinned)
+        pins[:, laws:] = 0
         if held is not None and self._pinned:
             (p, q, v, m, n), at = held[:, self._pinned], layout(self._network)
-            pins[:] = np.append(
+            pins[:, :laws] = np.append(
                 p, [float(self._second_law(*own)) for own in zip(self._pinned, p, q, v, n, strict=True)]
             )
             for bound in (low, high):

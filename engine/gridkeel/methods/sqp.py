@@ -42,6 +42,7 @@ class Search:
     curvature: Floats
     penalty: float
     multipliers: Floats  # of the controls' bounds, then of the rows
+    on_cuts: Floats
     rounds: int
 
 
@@ -135,6 +136,7 @@ class Sqp:
         if not self._inside(best):
             return self._ended(Outcome.LOST, best, step, rounds)
         met = self._shortfall(best) <= self._target / 2
+        step = self._propose(best, best.rows, _stacked(best)[0]) if met else step  # for its multipliers
         return self._ended(Outcome.MET if met else Outcome.OUT_OF_REACH, best, step, rounds)
 
     def _repaired(self, at: Iterate) -> Iterate:
@@ -151,7 +153,8 @@ class Sqp:
 
     def _ended(self, outcome: Outcome, at: Iterate, step: _Step | None, rounds: int) -> Search:
         multipliers = np.append(step.on_bounds, step.on_rows) if step else np.zeros(len(at.gradient) + len(at.rows))
-        return Search(outcome, at, self._curvature, self._penalty, multipliers, rounds)
+        on_cuts = step.on_cuts if step else 0 * _stacked(at)[0]
+        return Search(outcome, at, self._curvature, self._penalty, multipliers, on_cuts, rounds)
 
     def _propose(self, at: Iterate, rows: Floats, cuts: Floats) -> _Step | None:
         """The QP's step from `at`, with `rows` and `cuts` as the constraints' values there."""

@@ -30,13 +30,21 @@ def transient_of(file: schema.SiteFile, network: Network) -> Transient:
 
 
 def fault_problems(file: schema.SiteFile, network: Network) -> Iterator[str]:
+    if not file.fault and file.transient.model_fields_set:
+        yield "[transient] applies to faults: add a [[fault]], or remove it"
     if not file.fault or network.phases:
         return
     if network.units_with(Control.CURVES):
         yield "inverters that follow curves have no dynamic model: remove [[fault]]"
     if (buses := len(network.nodes.names)) > MAX_BUSES:
         yield f"faults are checked on up to {MAX_BUSES} buses, and there are {buses}"
+    stiff = {network.nodes.names[network.units[k].node] for k in network.units_with(Control.STIFF)}
     for given in file.fault:
+        if given.bus in stiff:
+            yield (
+                f"fault {quoted(given.name)}: a grid connection is an ideal source, which no fault at its bus can pull "
+                "down: move the connection to a bus of its own, behind a line with the grid's impedance"
+            )
         if given.r_ohm and given.bus and not network.nodes.kv[network.nodes.names.index(given.bus)]:
             yield f"fault {quoted(given.name)}: the network file gives its bus no voltage: use r_pu"
     if file.transient.require == "simulation":

@@ -80,6 +80,7 @@ class Service(Section):
     period_s: Annotated[float, Field(ge=0.01, le=86_400)] = 2.0
     solve_deadline_s: Annotated[float, Field(ge=0.01, le=86_400)] = 10.0
     bound: Literal["sdp", "parabolic", "none"] = "sdp"
+    keep_days: Annotated[float, Field(ge=0.01, le=1e5)] | None = None
 
 
 class Estimation(Section):

@@ -29,6 +29,7 @@ _QUIET = {"disable_internal_warnings": True, "show_eval_warnings": False}
 class Outcome:
     failure: str | None
     inverter_current: float | None = None  # the highest of a grid-forming inverter, over its rated current
+    speed: float = 0.0  # the furthest that a source gets from nominal frequency, as a part of it
 
 
 class _Stage:
@@ -40,7 +41,12 @@ class _Stage:
         dae = {"x": stack([system.states, *spare]), "z": system.unknowns, "p": stack([system.inputs, length])}
         dae |= {"ode": stack([system.rates, *spare]) * length, "alg": system.balance}
         self._integrator = ca.integrator("fault", "idas", dae, 0, np.linspace(0, 1, LOOKS + 1), _OPTIONS | _QUIET)
-        watched = [pick(system.unit_angle, own.units), system.v.abs2(), _currents(network, system)]
+        watched = [
+            pick(system.unit_angle, own.units),
+            system.v.abs2(),
+            _currents(network, system),
+            pick(system.unit_w, own.units),
+        ]
         self._watch = ca.Function("watch", [dae["x"], dae["z"], dae["p"]], watched).map(LOOKS + 1)
         self._spare = [0.0] * len(spare)
         equations = steady(network)
@@ -49,7 +55,7 @@ class _Stage:
     def run(
         self, states: Any, guesses: list[Any], inputs: Floats, seconds: float
     ) -> tuple[Any, Any, list[Floats]] | None:
-        """The last states and voltages, and all along: the angles, the voltages squared and the currents squared."""
+        """The last states and voltages, and all along: angles, voltages squared, currents squared and speeds."""
         given = ca.DM(np.append(inputs, seconds))
         for guess in guesses:
             with contextlib.suppress(RuntimeError), contextlib.redirect_stderr(io.StringIO()):
@@ -89,22 +95,25 @@ class Trial:
         run = _stage(faulted(self._network, fault)).run(self._states, guesses, self._inputs, seconds)
         if run is None:
             return Outcome("the voltage collapses during the fault")
-        peak, elapsed = 0.0, 0.0
-        while True:
-            states, unknowns, (angles, voltages, currents) = run
-            peak = max(peak, float(np.sqrt(currents.max())))
-            if slipped := self._slipped(angles):
-                return Outcome(slipped, peak or None)
-            if peak > self._current_max:
-                name = self._network.units[_rated(self._network)[int(currents.max(axis=1).argmax()) - 1]].name
-                return Outcome(f"{name} carries {peak:.3g} times its rated current", peak)
+        current = speed = elapsed = 0.0
+        failure: str | None = "the voltage collapses"
+        while run:
+            states, unknowns, (angles, voltages, currents, speeds) = run
+            current, speed = max(current, float(np.sqrt(currents.max()))), max(speed, float(np.abs(speeds - 1).max()))
+            if problem := self._slipped(angles) or self._overloaded(currents):
+                return Outcome(problem, current or None, speed)
             if elapsed >= self._horizon_s:
-                recovered = voltages[:, -1].min() > SAGGED**2
-                return Outcome(None if recovered else "the voltage does not come back", peak or None)
+                failure = None if voltages[:, -1].min() > SAGGED**2 else "the voltage does not come back"
+                break
             run = self._after.run(states, [unknowns] if elapsed else guesses, self._inputs, STRETCH_S)
             elapsed += STRETCH_S
-            if run is None:
-                return Outcome("the voltage collapses", peak or None)
+        return Outcome(failure, current or None, speed)
+
+    def _overloaded(self, currents: Floats) -> str | None:
+        if not (highest := float(np.sqrt(currents.max()))) > self._current_max:
+            return None
+        name = self._network.units[_rated(self._network)[int(currents.max(axis=1).argmax()) - 1]].name
+        return f"{name} carries {highest:.3g} times its rated current"
 
     def _slipped(self, angles: Floats) -> str | None:
         angles = angles - self._shifts

@@ -37,8 +37,9 @@ class Sources:
         self.nodes = [network.units[k].node for k in self.units]
         self.topology = tuple(network.units[k].name for k in self.units), network.branches.names
         machines = [network.units[k].machine for k in self.units]
+        # Without the stators' resistance: its loss would brake the rotors in a fault, which errs on the unsafe side.
         self.behind = np.array(
-            [complex(m.r, m.xd1) if m else network.units[k].coupling for k, m in zip(self.units, machines, strict=True)]
+            [1j * m.xd1 if m else network.units[k].coupling for k, m in zip(self.units, machines, strict=True)]
         )
         first, second = np.triu_indices(len(self.units), 1)
         self.first, self.second = first[first < len(moving)], second[first < len(moving)]  # the ends of each pair
