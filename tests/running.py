@@ -62,7 +62,7 @@ async def _direct(bench):
     yield bench.wiring
 
 
-def on_bench(folder, document, scenario, conditions=STILL, route=_direct, calendar=None):
+def on_bench(folder, document, scenario, conditions=STILL, route=_direct, calendar=None, mode="automatic"):
     """Run `scenario(bench)`. The service's clock is the plant's. `route` gives the wiring that the service uses."""
 
     async def main():
@@ -73,7 +73,7 @@ def on_bench(folder, document, scenario, conditions=STILL, route=_direct, calend
             async with (
                 route(bench) as wiring,
                 assembled(
-                    wiring, folder / "history.sqlite", None, lambda: bench.plant.simulation.time, calendar
+                    wiring, folder / "history.sqlite", None, lambda: bench.plant.simulation.time, calendar, mode
                 ) as bench.service,
             ):
                 await scenario(bench)

@@ -10,44 +10,46 @@ from gridkeel.relaxations import Kind
 from gridkeel_service.bound_job import Bounding
 from gridkeel_service.records import Dispatch
 from gridkeel_service.solver import Solver, SolverError
-from gridkeel_service.store import Store, StoreError
+from gridkeel_service.store import StoreError
+from gridkeel_service.store.history import History
 
 DEADLINE_S = 120.0
 PAUSE_AFTER_FAILURE_S = 60.0
+OnBound = Callable[[Dispatch], None]
 logger = logging.getLogger(__name__)
 
 
 class Bounder:
     """Works on the newest dispatch only: those that come and go while it is busy get no bound."""
 
-    def __init__(self, relaxation: Kind, store: Store, on_bound: Callable[[Dispatch], None]) -> None:
+    def __init__(self, relaxation: Kind, history: History) -> None:
         self.solver: Solver[float | str] = Solver(Bounding(relaxation), DEADLINE_S, background=True)
-        self._store, self._on_bound = store, on_bound
-        self._waiting: asyncio.Queue[tuple[Dispatch, Network]] = asyncio.Queue(1)
+        self._history = history
+        self._waiting: asyncio.Queue[tuple[Dispatch, Network, OnBound]] = asyncio.Queue(1)
 
-    def offer(self, dispatch: Dispatch, network: Network) -> None:
+    def offer(self, dispatch: Dispatch, network: Network, on_bound: OnBound) -> None:
         if self._waiting.full():
             self._waiting.get_nowait()
-        self._waiting.put_nowait((dispatch, network))
+        self._waiting.put_nowait((dispatch, network, on_bound))
 
     async def run(self) -> None:
         try:
             while True:
-                dispatch, network = await self._waiting.get()
+                dispatch, network, on_bound = await self._waiting.get()
                 try:
                     await self.solver.ready()
                     bound = await self.solver.solve(network)
                 except SolverError as error:
-                    await self._attach(with_bound(dispatch, str(error)))
+                    on_bound(await self._kept(with_bound(dispatch, str(error))))
                     await asyncio.sleep(PAUSE_AFTER_FAILURE_S)
                 else:
-                    await self._attach(with_bound(dispatch, bound))
+                    on_bound(await self._kept(with_bound(dispatch, bound)))
         finally:
             await self.solver.close()
 
-    async def _attach(self, dispatch: Dispatch) -> None:
+    async def _kept(self, dispatch: Dispatch) -> Dispatch:
         try:
-            await asyncio.to_thread(self._store.amend, dispatch)
+            await asyncio.to_thread(self._history.amend, dispatch)
         except StoreError as error:
             logger.error("the bound of dispatch %d is not recorded: %s", dispatch.id, error)
-        self._on_bound(dispatch)
+        return dispatch

@@ -2,95 +2,143 @@
 
 import asyncio
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
 
 from gridkeel.errors import GridkeelError
 from gridkeel.moves import Move
+from gridkeel.overrides import Override
 from gridkeel.report import unit_settings
 from gridkeel.result import Result, Setpoint
 from gridkeel_drivers.errors import DriverError
+from gridkeel_service.controls import Controls
 from gridkeel_service.field import Field, View, device_faults, some
 from gridkeel_service.records import Dispatch
-from gridkeel_service.situation import Situation
-from gridkeel_service.stages import Decider, Evidence
-from gridkeel_service.store import Store, StoreError
+from gridkeel_service.stages import Approval, Decider, Evidence
+from gridkeel_service.store import StoreError
+from gridkeel_service.store.history import History
+from gridkeel_service.store.inputs import inputs_of
 
 logger = logging.getLogger(__name__)
 
 
+@dataclass(frozen=True)
 class Cycle:
-    def __init__(
-        self, field: Field, decider: Decider, store: Store, validity_s: float, now: Callable[[], datetime]
-    ) -> None:
-        self._field, self._decider, self._store, self._validity_s, self._now = field, decider, store, validity_s, now
+    field: Field
+    decider: Decider
+    controls: Controls
+    history: History
+    site: str  # its digest in the history
+    validity_s: float
+    now: Callable[[], datetime]
 
-    async def run(self) -> tuple[Dispatch, Evidence]:
-        evidence = Evidence()
-        try:
-            decision = await self._decide(evidence)
-        except (GridkeelError, DriverError) as error:
-            decision = Result(status="failed", reason=f"Nothing written: {error}.")
-        except Exception as error:
-            # A bug must cost one cycle, in plain sight, and not the control loop.
-            logger.exception("the cycle failed")
-            decision = Result(status="failed", reason=f"Nothing written: internal error ({error!r}).")
+    async def run(self, approval: Approval | None = None) -> tuple[Dispatch, Evidence]:
+        evidence = Evidence(self.controls.mode, self.controls.in_force, approval)
+        decision = await self._decision(evidence)
+        move = (
+            decision if isinstance(decision, Move) and _permitted(decision, evidence) else await self._renewal(evidence)
+        )
         # Once a write has begun, even a shutdown waits for it to be confirmed and recorded.
-        acting = asyncio.ensure_future(self._act(decision, evidence))
+        acting = asyncio.ensure_future(self._act(decision, move, evidence))
         try:
             return await asyncio.shield(acting), evidence
         except asyncio.CancelledError:
             await acting
             raise
 
-    async def _decide(self, evidence: Evidence) -> Move | Result:
-        await self._decider.ready()
-        with evidence.timing("read"):
-            view = evidence.view = await self._field.read()
-        return await self._decider.decide(view, evidence)
+    async def rehearse(self, overrides: Mapping[str, Override], unit: str) -> Result:
+        """What a cycle would decide for this unit's island under these overrides. Nothing is written or recorded."""
+        evidence = Evidence("observe", overrides)
+        decision = await self._decision(evidence)
+        if not (isinstance(decision, Move) and evidence.view and evidence.situation):
+            return decision.result if isinstance(decision, Move) else decision
+        if unit in evidence.view.belief.pinned:
+            return Result(status="failed", reason=f"{unit} is out of reach, so nothing can be set on it.")
+        if unit in decision.result.units or (
+            unit in evidence.situation.outage.units and overrides[unit].out_of_service
+        ):
+            return decision.result
+        return Result(
+            status="failed", reason=f"{unit} is not being dispatched: {some(evidence.situation.held) or 'it is out'}."
+        )
 
-    def _intended(self, decision: Move | Result, situation: Situation | None) -> Dispatch:
-        common: dict[str, Any] = {
-            "method": "nlp",
-            "time": self._now(),
-            "alarms": situation.alarms if situation else [],
-        }
+    async def _decision(self, evidence: Evidence) -> Move | Result:
+        try:
+            await self.decider.ready()
+            with evidence.timing("read"):
+                view = evidence.view = await self.field.read()
+            if evidence.approval:
+                return await self.decider.confirm(view, evidence, evidence.approval.proposal)
+            return await (self.decider.review if evidence.mode == "hold" else self.decider.decide)(view, evidence)
+        except (GridkeelError, DriverError) as error:
+            return Result(status="failed", reason=f"Nothing written: {error}.")
+        except Exception as error:
+            # A bug must cost one cycle, in plain sight, and not the control loop.
+            logger.exception("the cycle failed")
+            return Result(status="failed", reason=f"Nothing written: internal error ({error!r}).")
+
+    async def _renewal(self, evidence: Evidence) -> Move | None:
+        """In advise and hold the settings stay until someone decides otherwise, for as long as the plant bears them."""
+        view, situation = evidence.view, evidence.situation
+        if evidence.mode not in ("advise", "hold") or not (view and situation and situation.networks):
+            return None
+        if isinstance(staying := await self.decider.stay(view, situation), str):
+            message = f"the settings in force are no longer renewed, so units will revert to their fallback: {staying}"
+            situation.alarm("settings", "in force", message)
+            return None
+        return staying
+
+    def _described(self, decision: Move | Result, evidence: Evidence) -> Dispatch:
+        situation, approval = evidence.situation, evidence.approval
+        fields: dict[str, Any] = {"method": "nlp", "time": self.now(), "alarms": situation.alarms if situation else []}
+        fields |= {"mode": evidence.mode, "overridden": list(evidence.overrides)}
+        fields |= {"approves": approval.id, "approved_by": approval.by} if approval else {}
         if isinstance(decision, Result):
-            return Dispatch(**{**dict(decision), **common})
+            return Dispatch(**{**dict(decision), **fields})
         fallback = {name: unit_settings(name, decision.fallback) for name in decision.result.units}
-        common |= {
+        fields |= {
             "reason": f"Held {some(situation.held)}" if situation and situation.held else None,
-            "write": "unconfirmed" if decision.steps else "none",
-            "steps": len(decision.steps),
+            "explanation": evidence.explanation,
             "ramp_part": decision.part,
             "fallback": {name: Setpoint(**fields["setpoint"]) for name, fields in fallback.items() if fields},
-            "valid_s": self._validity_s if decision.fallback and self._validity_s else None,
+            "valid_s": self.validity_s if decision.fallback and self.validity_s else None,
         }
-        return Dispatch(**{**dict(decision.result), **common})
+        return Dispatch(**{**dict(decision.result), **fields})
 
-    async def _act(self, decision: Move | Result, evidence: Evidence) -> Dispatch:
+    async def _act(self, decision: Move | Result, move: Move | None, evidence: Evidence) -> Dispatch:
         """The record goes in before the write, so that a crash cannot leave a setting that has none."""
-        dispatch = _timed(self._intended(decision, evidence.situation), evidence)
-        steps = decision.steps if isinstance(decision, Move) else ()
+        steps, advice = move.steps if move else (), isinstance(decision, Move) and decision is not move
+        intent = {"write": "unconfirmed" if steps else "none", "steps": len(steps)}
+        dispatch = _timed(self._described(decision, evidence), evidence, **intent)
+        dispatch = dispatch.model_copy(update={"approvable": advice and evidence.mode == "advise"})
         try:
             with evidence.timing("record"):
-                number = await asyncio.to_thread(self._store.add, dispatch, evidence.view, evidence.situation, steps)
+                number = await asyncio.to_thread(self.history.add, self.site, dispatch, inputs_of(evidence, steps))
         except StoreError as error:
-            return Dispatch(status="failed", reason=f"Nothing written: {error}.", time=dispatch.time)
+            reason = f"Nothing written: {error}."
+            return Dispatch(
+                status="failed", reason=reason, time=dispatch.time, mode=dispatch.mode, alarms=dispatch.alarms
+            )
         dispatch = _timed(dispatch, evidence, id=number)
-        if isinstance(decision, Result) or evidence.view is None:
+        if move is None or evidence.view is None:
             return dispatch
-        dispatch = _timed(dispatch, evidence, **await self._write(decision, evidence.view, evidence))
+        outcome = await self._write(move, evidence.view, evidence)
+        if move is not decision:
+            outcome = {"renewed": bool(outcome.get("applied"))}
+        dispatch = _timed(dispatch, evidence, **outcome)
         try:
-            await asyncio.to_thread(self._store.amend, dispatch)
+            await asyncio.to_thread(self.history.amend, dispatch)
         except StoreError as error:
             logger.error("the outcome of dispatch %d is not recorded: %s", dispatch.id, error)
         return dispatch
 
     async def _write(self, move: Move, view: View, evidence: Evidence) -> dict[str, object]:
+        if self.controls.mode != evidence.mode:
+            return {"write": "none", "reason": f"Nothing written: the mode has changed to {self.controls.mode}."}
         try:
-            outcome = await self._field.apply(move, view)
+            outcome = await self.field.apply(move, view)
         except Exception as error:
             logger.exception("the write failed")
             return {"reason": f"Written but not confirmed: internal error ({error!r})."}
@@ -99,6 +147,11 @@ class Cycle:
             return {"applied": True, "write": outcome.write}
         what = "Nothing written" if outcome.write == "none" else "Written but not confirmed"
         return {"write": outcome.write, "reason": f"{what}: {device_faults(outcome.problems)}."}
+
+
+def _permitted(move: Move, evidence: Evidence) -> bool:
+    """A move with no steps changes nothing, so it needs nobody's approval."""
+    return evidence.mode == "automatic" or (evidence.mode == "advise" and bool(evidence.approval or not move.steps))
 
 
 def _timed(dispatch: Dispatch, evidence: Evidence, **changes: object) -> Dispatch:

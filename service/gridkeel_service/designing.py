@@ -4,7 +4,7 @@ import asyncio
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 
 import numpy as np
 from apscheduler.triggers.combining import OrTrigger
@@ -27,7 +27,7 @@ from gridkeel_service.jobs import Designing
 from gridkeel_service.screening import NO_CURVES
 from gridkeel_service.situation import Situation, observed
 from gridkeel_service.solver import Solver
-from gridkeel_service.stages import Evidence
+from gridkeel_service.stages import Evidence, in_force
 
 OVERLAP = timedelta(minutes=30)
 RETRY = timedelta(minutes=5)
@@ -75,20 +75,47 @@ class Designer:
         await self.solver.ready()
 
     async def decide(self, view: View, evidence: Evidence) -> Move | Result:
-        view = _presuming_no_curves(view)
-        now, situation = self._now().astimezone(self._study.rules.zone), observed(self._site, view)
-        evidence.situation = situation
+        view, situation, network, now = self._look(view, evidence)
         self._requested |= await asyncio.to_thread(self.forecasts.refresh)
-        network = self._network(view, situation)
         if (design := self._design) is None or self._is_due(design, network, view, now):
             design = self._design = await self._designed(network, view, now, evidence)
         self._raise_alarms(design, view, situation)
         if isinstance(design.verdict, Result):
             return design.verdict
+        evidence.proposal = design.verdict.settings
+        return await self._move(network, design.verdict, view, now, evidence)
+
+    async def confirm(self, view: View, evidence: Evidence, proposal: Settings) -> Move | Result:
+        view, _, network, now = self._look(view, evidence)
+        problem = self._problem(network, view, now, self._next_due(now).astimezone(UTC) + self._overlap)
+        with evidence.timing("verify design"):
+            verdict = await asyncio.to_thread(gate.verify, problem, view.storage.as_stored(proposal))
+        return (
+            await self._move(network, verdict, view, now, evidence) if isinstance(verdict, Verified) else verdict.result
+        )
+
+    async def review(self, view: View, evidence: Evidence) -> Result:
+        view, _, network, now = self._look(view, evidence)
+        problem, present = self._problem(network, view, now, now), view.belief.present
+        settings = curves.to_settings(network, curves.from_settings(network, present))
+        with evidence.timing("verify"):
+            return in_force((await asyncio.to_thread(gate.verify, problem, settings)).result)
+
+    async def stay(self, view: View, situation: Situation) -> None:
+        """Curves have no watchdog."""
+
+    def _look(self, view: View, evidence: Evidence) -> tuple[View, Situation, Network, datetime]:
+        view = _presuming_no_curves(view)
+        situation = evidence.situation = observed(self._site, view)
+        return view, situation, self._network(view, situation), self._now().astimezone(self._study.rules.zone)
+
+    async def _move(
+        self, network: Network, verdict: Verified, view: View, now: datetime, evidence: Evidence
+    ) -> Move | Result:
         case = window(network, self._study, self.forecasts.current, now, 1).cases[0]
         arguments = (view.holdings, self._site.leeway, self._site.writes.waves)
         with evidence.timing("verify"):
-            return await asyncio.to_thread(moves.plan, network, design.verdict, case, *arguments)
+            return await asyncio.to_thread(moves.plan, network, verdict, case, *arguments)
 
     def _network(self, view: View, situation: Situation) -> Network:
         """An inverter that is not running counts all the same, since the sun will start it."""
@@ -120,20 +147,24 @@ class Designer:
             or not design.made.timestamp() <= now.timestamp() < design.due.timestamp()
         )
 
-    async def _designed(self, network: Network, view: View, now: datetime, evidence: Evidence) -> _Design:
-        step_s, due = (
-            60 * self._study.rules.step_min,
-            self._schedule.get_next_fire_time(None, now + timedelta(seconds=1)),
-        )
+    def _next_due(self, now: datetime) -> datetime:
+        due: datetime = self._schedule.get_next_fire_time(None, now + timedelta(seconds=1))
+        return due
+
+    def _problem(self, network: Network, view: View, now: datetime, until: datetime) -> Problem:
+        step_s = 60 * self._study.rules.step_min
         start = datetime.fromtimestamp(now.timestamp() // step_s * step_s, now.tzinfo)
-        steps = 1 + math.ceil((due.timestamp() + self._overlap.total_seconds() - start.timestamp()) / step_s)
+        steps = 1 + math.ceil((until.timestamp() - start.timestamp()) / step_s)
         held = curves.from_settings(network, view.belief.present).T
         pinned = {
             u.name: own
             for u, own in zip(curves.curve_units(network), held, strict=True)
             if u.name in view.belief.pinned
         }
-        problem = pose(network, self._study, window(network, self._study, self.forecasts.current, start, steps), pinned)
+        return pose(network, self._study, window(network, self._study, self.forecasts.current, start, steps), pinned)
+
+    async def _designed(self, network: Network, view: View, now: datetime, evidence: Evidence) -> _Design:
+        problem = self._problem(network, view, now, (due := self._next_due(now)).astimezone(UTC) + self._overlap)
         self._design, self._requested = None, False
         with evidence.timing("solve"):
             proposal = await self.solver.solve((problem, view.storage.nearest))

@@ -1,12 +1,17 @@
 """Deciding setpoints: estimate, solve and verify, every cycle."""
 
+from collections.abc import Mapping
+
 from gridkeel.errors import GridkeelError
 from gridkeel.gate import Verified, verify
 from gridkeel.margins import Margin
 from gridkeel.margins.voltage import VoltageStability
-from gridkeel.moves import Move, Rules, plan
+from gridkeel.moves import Move, Rules, plan, stay
 from gridkeel.network import Network
+from gridkeel.overrides import overridden, safe_without
+from gridkeel.report import joined, merged
 from gridkeel.result import Result
+from gridkeel.setpoints import signals
 from gridkeel.site import Site
 from gridkeel_service.certifying import Certifier
 from gridkeel_service.field import View, some
@@ -14,7 +19,7 @@ from gridkeel_service.jobs import Problem, Proposal, Solving
 from gridkeel_service.planning import Planning
 from gridkeel_service.situation import Situation, assess
 from gridkeel_service.solver import Solver
-from gridkeel_service.stages import Computation, Evidence
+from gridkeel_service.stages import Computation, Evidence, in_force
 
 BINDING = 0.01  # of a certificate's level
 Proposals = list[Proposal | Result]
@@ -25,24 +30,64 @@ class Dispatching:
     def __init__(self, site: Site, rules: Rules, planning: Planning | None, certifier: Certifier | None) -> None:
         self._site, self._rules, self.planning, self.certifier = site, rules, planning, certifier
         self.solver: Solver[Proposals] = Solver(Solving(site), site.service.solve_deadline_s)
-        self._estimating, self._verifying = Computation(), Computation()
+        self._estimating, self._verifying, self._staying = Computation(), Computation(), Computation()
 
     async def ready(self) -> None:
         await self.solver.ready()
 
     async def decide(self, view: View, evidence: Evidence) -> Move | Result:
+        situation, limits = await self._estimate(view, evidence)
+        with evidence.timing("solve"):
+            candidates = [self.certifier.margin.shelf.of(n) for n in situation.networks] if self.certifier else []
+            problem = Problem(situation.networks, view.storage.nearest, limits, candidates, evidence.mode == "advise")
+            proposals = await self.solver.solve(problem)
+        evidence.proposal = dict(zip(map(_name, situation.networks), proposals, strict=True))
+        return await self._gate(view, evidence, situation, proposals, limits)
+
+    async def confirm(self, view: View, evidence: Evidence, proposal: Mapping[str, Proposal | Result]) -> Move | Result:
+        situation, limits = await self._estimate(view, evidence)
+        gone = Result(status="rejected", reason="The islands have changed since that advice.")
+        proposals = [proposal.get(_name(island), gone) for island in situation.networks]
+        return await self._gate(view, evidence, situation, proposals, limits)
+
+    async def review(self, view: View, evidence: Evidence) -> Result:
+        situation, _ = await self._estimate(view, evidence)
+
+        def judge() -> Result:
+            present, margins = view.belief.present, self._site.margins
+            results = [
+                verify(n, margins, {name: present[name] for name in signals(n)}).result for n in situation.networks
+            ]
+            return in_force(
+                next((result for result in results if result.status != "accepted"), None) or merged(results)
+            )
+
+        with evidence.timing("verify"):
+            return await self._verifying(judge)
+
+    async def stay(self, view: View, situation: Situation) -> Move | str:
+        return await self._staying(lambda: stay(situation.networks, view.holdings, self._rules))
+
+    async def _estimate(self, view: View, evidence: Evidence) -> tuple[Situation, Limits]:
+        """The islands under the plan and the overrides, each with the margins that those add."""
         with evidence.timing("estimate"):
             situation = evidence.situation = await self._estimating(lambda: assess(self._site, view))
-        if not situation.networks:
-            raise GridkeelError(some(situation.held))
-        limits: Limits = [()] * len(situation.networks)
-        with evidence.timing("solve"):
+            if not situation.networks:
+                raise GridkeelError(some(situation.held))
+            limits: Limits = [()] * len(situation.networks)
             if self.planning:
                 limits = await self.planning.follow(situation, view.readings.values)
-            candidates = [self.certifier.margin.shelf.of(n) for n in situation.networks] if self.certifier else []
-            proposals = await self.solver.solve(Problem(situation.networks, view.storage.nearest, limits, candidates))
+            situation.networks = [overridden(island, evidence.overrides) for island in situation.networks]
+            more = (safe_without(island, evidence.overrides, self._site.margins) for island in situation.networks)
+            return situation, [(*own, *added) for own, added in zip(limits, more, strict=True)]
+
+    async def _gate(
+        self, view: View, evidence: Evidence, situation: Situation, proposals: Proposals, limits: Limits
+    ) -> Move | Result:
         with evidence.timing("verify"):
             decision = await self._verifying(lambda: self._verify(view, situation, proposals, limits))
+        if why := [own.explanation for own in proposals if isinstance(own, Proposal) and own.explanation]:
+            evidence.explanation = joined(why)
         if self.certifier:
             _keep_certified(self.certifier, situation, decision.result if isinstance(decision, Move) else decision)
         return decision
@@ -68,6 +113,10 @@ class Dispatching:
             refusals.append(proposal)
             situation.held.append(situation.about(island, proposal.reason or proposal.status))
         return plan(targets, view.holdings, self._rules, margins) if targets else refusals[0]
+
+
+def _name(island: Network) -> str:
+    return island.nodes.names[0]
 
 
 def _keep_certified(certifier: Certifier, situation: Situation, result: Result) -> None:

@@ -5,10 +5,12 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from gridkeel.moves import Holdings, Move
+from gridkeel.network import Network
 from gridkeel.setpoints import Settings, standing, to_settings
 from gridkeel_drivers.errors import EncodingError
 from gridkeel_drivers.fleet import Fleet, Snapshot
 from gridkeel_drivers.rounding import Rounding
+from gridkeel_drivers.signals import owners
 from gridkeel_hil.wiring import Wiring
 from gridkeel_service.ledger import Belief, Ledger
 from gridkeel_service.screening import Screen, Screened
@@ -65,7 +67,13 @@ class Field:
         self._fleet, self._now = Fleet(wiring.devices, wiring.elements, monotonic=monotonic), monotonic
         self._ledger, self._screen = Ledger(self._fleet.settings, validity_s), Screen()
         self.links = self._fleet.links
-        wired, network = {name for signals in self._fleet.settings.values() for name in signals}, wiring.site.network
+        known = owners(wiring.elements)
+        self.signals = [signal for device in wiring.devices for signal in device.signals(known)]
+        self.adopt(wiring.site.network, validity_s)
+
+    def adopt(self, network: Network, validity_s: float) -> None:
+        """Go on with the same devices under another version of the site."""
+        wired, self._ledger.patience_s = {name for own in self._fleet.settings.values() for name in own}, validity_s
         self._unwired = {k: value for k, value in to_settings(network, standing(network)).items() if k not in wired}
 
     async def start(self) -> None:

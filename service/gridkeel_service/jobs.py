@@ -13,7 +13,7 @@ from gridkeel.horizon.steps import Planned, resting
 from gridkeel.margins import Margin
 from gridkeel.margins.transient import transient_in, untimed
 from gridkeel.network import Network
-from gridkeel.result import Result
+from gridkeel.result import Explanation, Result
 from gridkeel.setpoints import Settings
 from gridkeel.site import Site
 from gridkeel.topology import Outage, islands
@@ -32,12 +32,14 @@ class Problem:
     as_stored: Callable[[Settings], Settings]
     limits: Sequence[Sequence[Margin]] = ()  # for each island, the margins of this cycle alone
     candidates: Sequence[Sequence[Candidate]] = ()  # and its Lyapunov functions
+    room: bool = False  # whether the settings should go on passing the gate for a while
 
 
 @dataclass(frozen=True)
 class Proposal:
     settings: Settings
     floor: float = 0.0  # of voltage stability, where that is a gain over the cheapest dispatch
+    explanation: Explanation | None = None
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,7 @@ class Solving:
     site: Site
 
     def start(self) -> Callable[[Problem], object]:
-        from gridkeel.proposer import AsStored, Proposer  # the service's own process has no need of the optimiser
+        from gridkeel.proposer import Proposer  # the service's own process has no need of the optimiser
 
         # Settings that are left alone inside a deadband must go on passing the gate, so they need that much room.
         band = self.site.writes.deadband
@@ -63,16 +65,18 @@ class Solving:
         def proposer(structure: bytes) -> Proposer:
             return Proposer(site, inset=inset, certifies=False)
 
-        def propose(island: Network, as_stored: AsStored, limits: Sequence[Margin]) -> Proposal | Result:
-            answer = (own := proposer(island.structure)).propose(island, as_stored, limits)
-            return answer if isinstance(answer, Result) else Proposal(answer, own.floor)
+        def propose(island: Network, problem: Problem, limits: Sequence[Margin]) -> Proposal | Result:
+            answer = (own := proposer(island.structure)).with_room(island, problem.as_stored, limits, problem.room)
+            if isinstance(answer, Result):
+                return answer
+            return Proposal(dict(answer.settings), own.floor, own.explain(island, answer))
 
         def solve(problem: Problem) -> list[Proposal | Result]:
             if transient := transient_in(site.margins):
                 for candidates in problem.candidates:
                     transient.shelf.put(candidates)
             pairs = zip_longest(problem.islands, problem.limits)
-            return [propose(island, problem.as_stored, limits or ()) for island, limits in pairs]
+            return [propose(island, problem, limits or ()) for island, limits in pairs]
 
         # This builds the models and the first warm start outside any cycle's deadline.
         parts = [island.network for island in islands(self.site.network, Outage())]

@@ -43,7 +43,7 @@ class Ledger:
     """Times are on the monotonic clock. A write with an unknown outcome is awaited for `patience_s`."""
 
     def __init__(self, signals: Mapping[str, Sequence[str]], patience_s: float) -> None:
-        self._signals, self._patience_s = signals, patience_s
+        self._signals, self.patience_s = signals, patience_s
         self._entries = {device: _Entry() for device in signals}
 
     def observe(self, values: Mapping[str, float], now: float) -> None:
@@ -79,7 +79,7 @@ class Ledger:
                 belief.present |= entry.held
                 belief.writable[device] = self._signals[device]
             else:
-                if entry.sent is not None and now - entry.heard_at < self._patience_s:
+                if entry.sent is not None and now - entry.heard_at < self.patience_s:
                     belief.awaited.append(device)
                 likeliest, *others = self._possible(entry, now)
                 belief.present |= likeliest

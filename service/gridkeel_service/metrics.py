@@ -1,18 +1,22 @@
 """Prometheus metrics."""
 
 import math
-from typing import Any
+from functools import partial
+from typing import get_args
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector, generate_latest
 
+from gridkeel_service.alarms import AlarmLog
+from gridkeel_service.control import ControlLoop
+from gridkeel_service.controls import Controls
 from gridkeel_service.records import Dispatch, Measurements
-from gridkeel_service.solver import Solver
+from gridkeel_service.stages import Mode
 
 BUCKETS_S = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
 
 
 class Metrics:
-    def __init__(self, solver: Solver[Any]) -> None:
+    def __init__(self, loop: ControlLoop, controls: Controls, alarms: AlarmLog) -> None:
         self._registry = registry = CollectorRegistry()
         ProcessCollector(registry=registry)
 
@@ -30,7 +34,23 @@ class Metrics:
         self._power = gauge("unit_power_kw", "Measured active power.", "unit")
         self._alarms = gauge("alarms", "What the latest cycle found to be wrong.")
         self._faults = gauge("devices_faulted", "Devices that the latest cycle could not read.")
-        gauge("solver_replacements", "Solver processes that hung or died.").set_function(lambda: solver.replacements)
+        self._margin_cost = gauge("margin_cost_per_hour", "What the margins cost over the plain OPF.")
+        self._limits = gauge("check_limit", "The limit of each of those checks.", "check")
+        for name, meaning, value in (
+            (
+                "solver_replacements",
+                "Solver processes that hung or died.",
+                lambda: loop.runtime.decider.solver.replacements,
+            ),
+            ("cycle_age_seconds", "Since the latest cycle ended.", lambda: loop.age_s),
+            ("overrides", "Units under an operator's override.", lambda: len(controls.overrides)),
+            ("alarms_unacknowledged", "Open alarms.", lambda: sum(not a.acknowledged for a in alarms.open.values())),
+        ):
+            gauge(name, meaning).set_function(value)
+        modes = gauge("mode", "1 for the operating mode.", "mode")
+        for mode in get_args(Mode):
+            modes.labels(mode).set_function(partial(lambda own: controls.mode == own, mode))
+        loop.observers.append(self.observe)
 
     def observe(self, dispatch: Dispatch, seen: Measurements | None) -> None:
         self._cycles.labels(dispatch.status, dispatch.write).inc()
@@ -41,6 +61,8 @@ class Metrics:
             self._applied_at.set(dispatch.time.timestamp())
             for check in dispatch.checks:
                 self._checks.labels(check.name).set(_number(check.value))
+                self._limits.labels(check.name).set(_number(check.limit))
+            self._margin_cost.set(_number(dispatch.explanation.margin_cost_per_h if dispatch.explanation else None))
         if seen:
             self._frequency.set(_number(seen.frequency_hz))
             self._cost.set(_number(seen.cost_per_h))

@@ -11,6 +11,7 @@ from gridkeel_drivers.fleet import Quality, Snapshot
 from gridkeel_drivers.signals import is_setting
 from gridkeel_service.field import Write, good_values
 from gridkeel_service.situation import Alarm
+from gridkeel_service.stages import Mode
 
 
 class Dispatch(Result):
@@ -18,7 +19,13 @@ class Dispatch(Result):
 
     id: int = 0
     time: datetime
+    mode: Mode = "automatic"
     applied: bool = False
+    approvable: bool = Field(False, description="It is advice, which an operator can approve.")
+    approves: int | None = Field(None, description="The advice that this cycle verified again and wrote.")
+    approved_by: str | None = None
+    renewed: bool = Field(False, description="It left the earlier settings in force, and renewed their watchdogs.")
+    overridden: list[str] = Field(default_factory=list, description="The units that had an override.")
     write: Write = Field("none", description="`none`: the plant is certainly unchanged. `unconfirmed`: it may not be.")
     steps: int = Field(0, description="How many the write took. None are needed inside the deadband.")
     ramp_part: float = Field(1.0, description="Below 1, a ramp limit let the settings go only this part of the way.")

@@ -14,7 +14,10 @@ from gridkeel_service.field import View, device_faults, some
 
 
 class Alarm(Record):
-    """Something that is wrong now. `kind` is device, reading, unit, model, forecast, plan or certificate."""
+    """Something that is wrong now.
+
+    `kind` is device, reading, unit, model, forecast, plan, certificate or settings.
+    """
 
     kind: str
     subject: str

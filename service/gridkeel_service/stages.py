@@ -1,27 +1,42 @@
 """What the deciding half of a cycle works with, whichever problem it solves."""
 
 import asyncio
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from time import perf_counter, thread_time
-from typing import Protocol, TypeVar
+from typing import Any, Literal, Protocol, TypeVar
 
 from gridkeel.moves import Move
-from gridkeel.result import Result
+from gridkeel.overrides import Override
+from gridkeel.result import Explanation, Result
 from gridkeel_service.field import View
 from gridkeel_service.situation import Situation
 
 BRIEF_S = 0.04
 T = TypeVar("T")
+# observe: nothing is sent. advise: a dispatch is written once it is approved. hold: the settings stay as they are.
+Mode = Literal["observe", "advise", "automatic", "hold"]
+
+
+@dataclass(frozen=True)
+class Approval:
+    id: int  # of the dispatch that gave the advice
+    by: str
+    proposal: Any
 
 
 @dataclass
 class Evidence:
     """What a cycle has gathered so far."""
 
+    mode: Mode
+    overrides: Mapping[str, Override]
+    approval: Approval | None = None
     view: View | None = None
     situation: Situation | None = None
+    proposal: Any = None  # what the decider needs to `confirm` this decision later
+    explanation: Explanation | None = None
     stage_seconds: dict[str, float] = field(default_factory=dict)
 
     @contextmanager
@@ -39,6 +54,21 @@ class Decider(Protocol):
 
     async def decide(self, view: View, evidence: Evidence) -> Move | Result:
         """Estimate, solve and verify. Raises `GridkeelError` if it gets to no result."""
+
+    async def confirm(self, view: View, evidence: Evidence, proposal: Any) -> Move | Result:
+        """The same, with an earlier cycle's proposal in place of the solver's."""
+
+    async def review(self, view: View, evidence: Evidence) -> Result:
+        """What the gate makes of the settings in force."""
+
+    async def stay(self, view: View, situation: Situation) -> Move | str | None:
+        """A move that only renews the watchdogs, or the reason against it. None if there are no watchdogs."""
+
+
+def in_force(result: Result) -> Result:
+    """The gate's verdict, reworded for settings that nobody has proposed."""
+    reason = result.reason and result.reason.replace("The gate refused", "The settings in force do not pass")
+    return result.model_copy(update={"reason": reason})
 
 
 class Computation:

@@ -15,7 +15,7 @@ from gridkeel_drivers.fleet import Fleet, Quality
 from gridkeel_drivers.polled.device import LOOPBACK_TOKEN_ENV, PolledDevice
 from gridkeel_drivers.signals import Element, Role, is_setting, owners
 from gridkeel_hil.servers import PlantSide, servers_for
-from gridkeel_service.boxes import box_routes
+from gridkeel_service.api.boxes import box_routes
 
 FORMS = ["polled-rest", "polled-modbus", "polled-udp"]
 ELEMENTS = [Element("dg1", Role.FORMING, 400), Element("load1", Role.LOAD, 400), Element("pv", Role.FOLLOWING, 400)]
@@ -69,7 +69,7 @@ async def service(devices, elements, http_port=None, **clocks):
     web = serving = None
     if http_port:
         app = FastAPI()
-        app.include_router(box_routes(fleet.links))
+        app.include_router(box_routes(lambda: fleet.links))
         web = uvicorn.Server(uvicorn.Config(app, log_config=None, lifespan="off"))
         serving = asyncio.create_task(web.serve([socket.create_server(("127.0.0.1", http_port))]))
     try:

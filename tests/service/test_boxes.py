@@ -10,7 +10,7 @@ from gridkeel_drivers.errors import DriverError
 from gridkeel_drivers.fleet import Fleet, Quality
 from gridkeel_drivers.polled.device import LOOPBACK_TOKEN_ENV, PolledDevice
 from gridkeel_drivers.polled.rest import token_of
-from gridkeel_service.boxes import box_routes
+from gridkeel_service.api.boxes import box_routes
 from tests.drivers.test_polled import ELEMENTS, PV_ORDER, device, free_port, service
 
 ROOF_TOKEN, HALL_TOKEN = "roof-0123456789abcdef", "hall-0123456789abcdef"
@@ -142,5 +142,5 @@ def test_loopback_boxes_need_no_file_and_have_tokens_of_their_own(devices, monke
 
 def test_the_routes_are_in_the_api_description():
     app = FastAPI()
-    app.include_router(box_routes({}))
+    app.include_router(box_routes(lambda: {}))
     assert set(app.openapi()["paths"]) == {"/api/v1/boxes/{name}/order", "/api/v1/boxes/{name}/report"}

@@ -12,7 +12,8 @@ from gridkeel_hil.feeder import Feeder
 from gridkeel_hil.meters import Conditions
 from gridkeel_hil.rig import Rig
 from gridkeel_hil.wiring import load_wiring
-from gridkeel_service.service import assembled, http, listen
+from gridkeel_service.api.server import http, listen
+from gridkeel_service.service import assembled
 from tests.running import run, started
 from tests.sites import changed, example, written
 
@@ -35,7 +36,7 @@ class Bench:
     async def serving(self):
         await self.rig.start()
         try:
-            async with assembled(self.wiring, self._database, calendar=self) as self.service:
+            async with assembled(self.wiring, self._database, calendar=self, mode="automatic") as self.service:
                 yield self
         finally:
             await self.rig.stop()

@@ -24,7 +24,7 @@ async def holds(bench, status, *words):
     dispatch = await bench.cycle()
     assert (dispatch.status, dispatch.applied, dispatch.write, bench.received) == (status, False, "none", [])
     assert all(word in dispatch.reason for word in words), dispatch.reason
-    assert bench.service.store.get(dispatch.id).reason == dispatch.reason
+    assert bench.service.store.history.get(dispatch.id).reason == dispatch.reason
     return dispatch
 
 
@@ -33,7 +33,7 @@ async def applies(bench):
     assert (dispatch.status, dispatch.applied, dispatch.reason) == ("accepted", True, None)
     for name, unit in dispatch.units.items():
         assert unit.setpoint is None or bench.plant.settings[f"{name}.p_set_kw"] == unit.setpoint.p_kw
-    assert bench.service.store.get(dispatch.id).model_dump() == dispatch.model_dump()
+    assert bench.service.store.history.get(dispatch.id).model_dump() == dispatch.model_dump()
     bench.advance(0.5)
     return dispatch
 
@@ -108,7 +108,7 @@ def test_a_nan_reading_writes_nothing(tmp_path, signal):
 def test_a_killed_or_hung_solver_writes_nothing_and_is_replaced(tmp_path, fault, words):
     async def scenario(bench):
         await applies(bench)
-        worker = psutil.Process(bench.service.decider.solver.pid)
+        worker = psutil.Process(bench.service.runtime.decider.solver.pid)
         if fault == "both":  # killed while the cycle waits for it
             worker.suspend()
             asyncio.get_running_loop().call_later(0.3, worker.kill)
@@ -126,9 +126,9 @@ def test_a_lying_solver_is_stopped_by_the_gate(tmp_path):
         async def plain_opf(problem):
             return [Proposal(unchecked(bench.wiring.site, "opf", island)) for island in problem.islands]
 
-        bench.service.decider.solver.solve = plain_opf
+        bench.service.runtime.decider.solver.solve = plain_opf
         await holds(bench, "rejected", "grows at")
-        del bench.service.decider.solver.solve
+        del bench.service.runtime.decider.solver.solve
         await applies(bench)
 
     on_bench(tmp_path, example("four-bus-tight"), scenario)
@@ -136,9 +136,9 @@ def test_a_lying_solver_is_stopped_by_the_gate(tmp_path):
 
 def test_a_bug_costs_one_cycle(tmp_path, caplog):
     async def scenario(bench):
-        bench.service.decider.solver.solve = lambda _: 1 / 0
+        bench.service.runtime.decider.solver.solve = lambda _: 1 / 0
         await holds(bench, "failed", "internal error")
-        del bench.service.decider.solver.solve
+        del bench.service.runtime.decider.solver.solve
         await applies(bench)
 
     on_bench(tmp_path, example("four-bus"), scenario)
@@ -187,7 +187,7 @@ def test_a_shutdown_in_mid_write_lets_it_finish(tmp_path):
         bench.plant.command = lambda settings: (obey(settings), running.cancelling() or running.cancel())
         await asyncio.wait([running])
         assert len(bench.received) == 4
-        assert [dispatch.applied for dispatch in bench.service.store.page(5)] == [True]
+        assert [dispatch.applied for dispatch in bench.service.store.history.page(5)] == [True]
 
     on_bench(tmp_path, example("four-bus"), scenario)
 
@@ -249,8 +249,8 @@ def test_the_bound_is_attached_later_and_a_frozen_one_delays_no_cycle(tmp_path):
             while (bounded := service.loop.latest).lower_bound_per_h is None:  # noqa: ASYNC110
                 await asyncio.sleep(0.05)
         assert 0 <= bounded.optimality_gap < 0.01
-        assert service.store.get(first.id).lower_bound_per_h == bounded.lower_bound_per_h
-        psutil.Process(service.loop.bounder.solver.pid).suspend()
+        assert service.store.history.get(first.id).lower_bound_per_h == bounded.lower_bound_per_h
+        psutil.Process(service.runtime.bounder.solver.pid).suspend()
         for _ in range(3):
             assert (await applies(bench)).lower_bound_per_h is None
 

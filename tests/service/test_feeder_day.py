@@ -49,10 +49,12 @@ def test_the_battery_buys_cheap_and_sells_dear_and_every_limit_holds_in_opendss(
     async def day():
         await bench.rig.start()
         try:
-            async with assembled(bench.wiring, tmp_path / "history.sqlite", PERIOD_S, calendar=bench) as service:
+            async with assembled(
+                bench.wiring, tmp_path / "history.sqlite", PERIOD_S, calendar=bench, mode="automatic"
+            ) as service:
                 for _ in range(24 * 60 // CYCLE_MIN):
                     dispatch = await service.loop.step()
-                    await service.planning.settled()
+                    await service.runtime.planning.settled()
                     assert (dispatch.applied, dispatch.alarms) == (True, []), (bench.time, dispatch.reason)
                     dispatched.append(margin.value(bench.after(0)))
                     for _ in range(CYCLE_MIN):

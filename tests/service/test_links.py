@@ -12,7 +12,7 @@ import pytest
 
 from gridkeel_drivers.devices import default_devices
 from gridkeel_hil.wiring import elements_of
-from gridkeel_service.service import listen
+from gridkeel_service.api.server import listen
 from tests.running import run, started
 from tests.sites import changed, following, site_of, written
 
@@ -116,7 +116,9 @@ def test_the_loop_closes_over_a_serial_line(tmp_path):
         path = written(tmp_path, site() | {"device": devices})
         with started("plant", path, "--serial", theirs) as plant:
             plant.next("listening")
-            with started("serve", path, "--port", 0, "--period", 0.7, GRIDKEEL_DATA_DIR=tmp_path) as service:
+            with started(
+                "serve", path, "--port", 0, "--period", 0.7, "--mode", "automatic", GRIDKEEL_DATA_DIR=tmp_path
+            ) as service:
                 closes_the_loop(service)
 
 

@@ -10,7 +10,7 @@ import pytest
 
 from gridkeel.errors import SiteError
 from gridkeel_hil.wiring import load_wiring
-from gridkeel_service.service import http, listen
+from gridkeel_service.api.server import http, listen
 from tests.running import on_bench, run, started
 from tests.service.test_links import by_elements
 from tests.sites import stored_site, written
@@ -31,7 +31,7 @@ class Clock:
 async def cycle(bench, percent):
     bench.advance(1, **{"bat.soc_pct": percent})
     dispatch = await bench.cycle()
-    await bench.service.planning.settled()
+    await bench.service.runtime.planning.settled()
     return dispatch
 
 
@@ -44,7 +44,7 @@ def test_the_cycle_follows_the_plan_and_plans_anew_from_the_measured_charge(tmp_
     clock = Clock()
 
     async def scenario(bench):
-        planning = bench.service.planning
+        planning = bench.service.runtime.planning
         assert told(await cycle(bench, 30)) == pytest.approx(0, abs=0.06)
         first = planning.plan
         assert first.steps[0].batteries["bat"].soc_start_pct == pytest.approx(30)
@@ -83,7 +83,7 @@ def test_the_last_plan_stays_in_force_when_the_planner_dies(tmp_path):
 
     async def scenario(bench):
         await cycle(bench, 89)
-        psutil.Process(bench.service.planning.solver.pid).kill()
+        psutil.Process(bench.service.runtime.planning.solver.pid).kill()
         clock.hour = 12
         await cycle(bench, 89)
         dispatch = await cycle(bench, 89)

@@ -57,7 +57,7 @@ def test_the_halves_run_apart_and_history_outlives_a_restart(tmp_path):
         live = json.loads(run("check", "four-bus", "--live", "--plant-port", port, "--json").stdout)
         assert live["readings"]["dg1.frequency_hz"]["value"] == pytest.approx(59.63, abs=0.03)
         assert live["readings"]["dg1.v_set_pu"]["raw"].replace("0x", "") == "3F80 0000"
-        serve = ("serve", "four-bus", "--port", 0, "--plant-port", port, "--period", 0.2)
+        serve = ("serve", "four-bus", "--port", 0, "--plant-port", port, "--period", 0.2, "--mode", "automatic")
         with started(*serve, GRIDKEEL_DATA_DIR=tmp_path) as service, service.client() as api:
             service.next("cycle")
             before = api.get("/api/v1/dispatches/1").json()

@@ -14,7 +14,7 @@ from gridkeel_service.store.tables import metadata
 @pytest.fixture
 def path(tmp_path):
     path = tmp_path / "100% odd?" / "history.sqlite"
-    Store(path, gridkeel.load_site("four-bus")).close()
+    Store(path).close()
     return path
 
 
@@ -29,13 +29,13 @@ def test_a_later_releases_history_is_refused(path):
     with closing(sqlite3.connect(path)) as connection, connection:
         connection.execute("UPDATE alembic_version SET version_num = '999'")
     with pytest.raises(gridkeel.GridkeelError, match="later release"):
-        Store(path, gridkeel.load_site("four-bus"))
+        Store(path)
 
 
 def test_a_file_that_is_no_database_is_left_alone(path):
     path.write_text("someone's notes" * 100)
     with pytest.raises(gridkeel.GridkeelError, match="GRIDKEEL_DATA_DIR"):
-        Store(path, gridkeel.load_site("four-bus"))
+        Store(path)
     assert path.read_text() == "someone's notes" * 100
 
 

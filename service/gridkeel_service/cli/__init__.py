@@ -8,7 +8,7 @@ import typer
 
 from gridkeel.errors import GridkeelError
 from gridkeel_drivers.errors import DriverError
-from gridkeel_service.cli import commissioning, offline, running
+from gridkeel_service.cli import commissioning, offline, running, tokens
 
 app = typer.Typer(
     help="Verified, stability-constrained dispatch for microgrids. Try: gridkeel demo",
@@ -28,6 +28,7 @@ for command in (
     offline.examples,
 ):
     app.command()(command)
+app.add_typer(tokens.app, name="token")
 
 
 def _show_version(asked: bool) -> None:

@@ -25,14 +25,14 @@ async def _inspect(wiring: "Wiring", port: int) -> dict[str, "Inspection"]:
     from fastapi import FastAPI
 
     from gridkeel_drivers.fleet import Fleet
-    from gridkeel_service.boxes import box_routes
-    from gridkeel_service.service import listen, serving
+    from gridkeel_service.api.boxes import box_routes
+    from gridkeel_service.api.server import listen, serving
 
     fleet, protocols = Fleet(wiring.devices, wiring.elements), {device.protocol for device in wiring.devices}
     async with AsyncExitStack() as stack:
         if "polled-rest" in protocols:
             app = FastAPI(openapi_url=None)
-            app.include_router(box_routes(fleet.links))
+            app.include_router(box_routes(lambda: fleet.links))
             await stack.enter_async_context(serving(app, stack.enter_context(listen("127.0.0.1", port))))
         stack.push_async_callback(fleet.close)
         await fleet.start()

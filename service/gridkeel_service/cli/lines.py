@@ -6,8 +6,10 @@ the control loop. Lines that find the queue full are dropped: the history has th
 
 import atexit
 import json
+import logging
 import os
 from contextlib import suppress
+from datetime import UTC, datetime
 from functools import cache
 from queue import Full, Queue
 from threading import Thread
@@ -44,6 +46,19 @@ def _lines() -> Queue[str | None]:
 def say(as_json: bool, text: str, **fields: object) -> None:
     with suppress(Full):
         _lines().put_nowait(json.dumps(fields) if as_json else text)
+
+
+class _JsonLines(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        fields = {"time": datetime.fromtimestamp(record.created, UTC).isoformat(), "level": record.levelname.lower()}
+        return json.dumps({"event": "log", **fields, "logger": record.name, "message": super().format(record)})
+
+
+def log_as_json() -> None:
+    """Warnings and errors, on standard error, with any traceback inside the message."""
+    handler = logging.StreamHandler()
+    handler.setFormatter(_JsonLines())
+    logging.basicConfig(handlers=[handler])
 
 
 def simulator(site: Site) -> str:

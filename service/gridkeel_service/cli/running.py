@@ -2,7 +2,8 @@
 
 import time
 from datetime import datetime
-from typing import TYPE_CHECKING, Annotated
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
@@ -43,14 +44,14 @@ def demo(
     import asyncio
 
     from gridkeel_hil.wiring import load_wiring
-    from gridkeel_service.cli.sessions import run_demo
+    from gridkeel_service.cli.sessions import Options, run_demo
 
     wiring = load_wiring(site)
     speed = (FEEDER_DEMO_SPEED if wiring.site.timed else 1.0) if speed is None else speed
     calendar = _calendar(
         wiring.site, start or datetime.fromisoformat(f"1900-01-01 {FEEDER_DEMO_START}"), speed, time.time()
     )
-    asyncio.run(run_demo(wiring, port, period, speed, calendar, as_json))
+    asyncio.run(run_demo(wiring, port, speed, calendar, Options(period, as_json, "automatic")))
 
 
 def serve(
@@ -59,16 +60,28 @@ def serve(
     host: Host = "127.0.0.1",
     period: Period = None,
     plant_port: PlantPort = None,
+    mode: Annotated[
+        Literal["observe", "advise", "automatic", "hold"] | None,
+        typer.Option(help="The operating mode to start in.", show_default="the last one; on a new site, advise"),
+    ] = None,
+    tls_cert: Annotated[Path | None, typer.Option(help="Serve HTTPS with this PEM certificate chain.")] = None,
+    tls_key: Annotated[Path | None, typer.Option(help="Its private key, if that is in a file of its own.")] = None,
     as_json: Json = False,
 ) -> None:
     """The service alone: it reads the site's devices and writes verified settings to them."""
     import asyncio
 
     from gridkeel_hil.wiring import load_wiring
-    from gridkeel_service.cli.sessions import run_service
+    from gridkeel_service.api.server import Tls
+    from gridkeel_service.cli.sessions import Options, run_service
 
     wiring = load_wiring(site)
-    asyncio.run(run_service(wiring.on_loopback(plant_port) if plant_port else wiring, host, port, period, as_json))
+    if tls_key and not tls_cert:
+        raise typer.BadParameter("it needs --tls-cert", param_hint="--tls-key")
+    if tls := Tls(tls_cert, tls_key) if tls_cert else None:
+        tls.check()
+    options = Options(period, as_json, mode, tls)
+    asyncio.run(run_service(wiring.on_loopback(plant_port) if plant_port else wiring, host, port, options))
 
 
 def plant(

@@ -7,7 +7,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from gridkeel.result import Check, DesignDetail, FaultResult, Plan, PowerFlow, Result, UnitResult
+from gridkeel.result import Check, DesignDetail, Explanation, FaultResult, Plan, PowerFlow, Result, UnitResult
 
 WIDEST = 160
 WORST_SHOWN = 10
@@ -128,13 +128,32 @@ def _print_faults(faults: list[FaultResult], assumptions: list[str]) -> None:
             f"yes ({fault.certificate or 'one source'})" if fault.certified else "no",
             critical(fault.certified_clearing_s, fault) if fault.certificate else "-",
             *("yes" if fault.survives else "no", critical(fault.simulated_clearing_s, fault)),
-            number(fault.inverter_current_pu, 2),
+            *(number(fault.inverter_current_pu, 2), number(fault.frequency_swing_hz, 2), number(fault.lost_load_kw, 0)),
         ]
         for fault in faults
     )
-    headings = ["Fault", "Cleared, s", "Certified", "up to, s", "Survives", "up to, s", "Inverter current, pu"]
+    headings = [
+        "Fault",
+        "Cleared, s",
+        "Certified",
+        "up to, s",
+        "Survives",
+        "up to, s",
+        "Inverter pu",
+        "Swing, Hz",
+        "Cut off, kW",
+    ]
     print_table(headings, rows, (0, 2, 4))
     print(*(f"  {assumption}" for assumption in assumptions), sep="\n")
+
+
+def _print_explanation(why: Explanation) -> None:
+    rows = ([b.element, b.key, figure(b.limit), b.unit, f"{b.saving_per_h:.3g}"] for b in why.binding[:WORST_SHOWN])
+    print_table(["Binding", "", "Limit", "", "Saves per h for each"], rows, (0, 1, 3))
+    prices = why.price_per_kwh.values()
+    print(f"\nOne more kWh costs {min(prices):.4g} to {max(prices):.4g}, by bus.", end=" ")
+    cost = f", at {why.margin_cost_per_h:.4g} per hour over the plain OPF" if why.margin_cost_per_h else ""
+    print(f"Margins that bind: {', '.join(why.binding_margins)}{cost}." if why.binding_margins else "No margin binds.")
 
 
 def print_result(name: str, result: Result) -> None:
@@ -169,10 +188,13 @@ def print_result(name: str, result: Result) -> None:
     limits = [*result.violations, *result.blocking]
     rows = ([s.element, s.key, figure(s.value), figure(s.limit), f"{round(s.excess, 9):.3g}", s.unit] for s in limits)
     print_table(["In the way", "", "Value", "Limit", "Past it by", ""], rows, (0, 1, 5))
+    if result.explanation:
+        _print_explanation(result.explanation)
     for check in result.checks:
         if mode := check.mode:
             shares = ", ".join(f"{unit} {share:.0%}" for unit, share in list(mode.participation.items())[:5])
-            print(f"\nCritical mode, {check.model} model: {mode.real_per_s:+.3f} +/- {mode.imag_rad_s:.2f}j")
+            which = "Least damped" if check.name == "damping-ratio" else "Critical"
+            print(f"\n{which} mode, {check.model} model: {mode.real_per_s:+.3f} +/- {mode.imag_rad_s:.2f}j")
             print(f"  {mode.frequency_hz:.2f} Hz, damping ratio {mode.damping_ratio:.3f}; {shares}")
         if check.certificate:
             voltages = f" and {count} voltages" if (count := check.certificate.algebraic_order) else ""

@@ -1,53 +1,37 @@
-"""The REST API. No route here writes to a device: only the control loop does."""
+"""The routes that programs poll: health, the latest cycle, setpoints and metrics."""
 
 import asyncio
-import secrets
-from collections.abc import Mapping
 from contextlib import suppress
-from importlib.metadata import version
 from time import monotonic
-from typing import Annotated, Any
+from typing import Annotated
 
-from fastapi import APIRouter, Depends, FastAPI, Header, HTTPException, Path, Query, Request, Response
-from fastapi.responses import JSONResponse
-from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
-from fastapi_offline import FastAPIOffline
+from fastapi import APIRouter, Header, HTTPException, Path, Query, Response
 from prometheus_client import CONTENT_TYPE_LATEST
 from pydantic import BaseModel
 
 from gridkeel.errors import quoted, suggestion
 from gridkeel.network import Control
 from gridkeel_drivers.fleet import Quality
-from gridkeel_drivers.link import Link
-from gridkeel_service.boxes import box_routes
+from gridkeel_service.api.access import Caller
+from gridkeel_service.api.problems import codes
 from gridkeel_service.control import ControlLoop
-from gridkeel_service.designing import Designer
-from gridkeel_service.forecast_api import timed_routes
-from gridkeel_service.metrics import Metrics
-from gridkeel_service.planning import Planning
 from gridkeel_service.records import Dispatch, Measurements, UnitSetpoint, unit_setpoint
+from gridkeel_service.service import Service
 from gridkeel_service.situation import Alarm
-from gridkeel_service.store import Store, StoreError
 
 LONGEST_POLL_S = 60
 MAX_PAGE = 200
 LARGEST_ID = 2**63 - 1
+Limit = Annotated[int, Query(ge=1, le=MAX_PAGE)]
+Before = Annotated[int | None, Query(ge=1, le=LARGEST_ID, description="Only ids below this one.")]
 
 
 class Health(BaseModel):
     status: str
 
 
-class Problem(BaseModel):
-    detail: str
-
-
-def _problems(*codes: int) -> dict[int | str, dict[str, Any]]:
-    return {code: {"model": Problem} for code in codes}
-
-
-def _health_routes(loop: ControlLoop) -> APIRouter:
-    router = APIRouter(tags=["health"], responses=_problems(503))
+def health_routes(loop: ControlLoop) -> APIRouter:
+    router = APIRouter(tags=["health"], responses=codes(503))
 
     @router.get("/healthz")
     async def healthz() -> Health:
@@ -69,44 +53,50 @@ def _health_routes(loop: ControlLoop) -> APIRouter:
     return router
 
 
-def _data_routes(loop: ControlLoop, store: Store) -> APIRouter:
-    router = APIRouter(prefix="/api/v1", tags=["dispatch"], responses=_problems(404, 503))
-    network = loop.site.network
-    commanded = [unit.name for unit in network.units if unit.control is not Control.STIFF]
+def latest_routes(service: Service) -> APIRouter:
+    router, loop, history = APIRouter(tags=["dispatch"], responses=codes(404)), service.loop, service.store.history
 
-    @router.get("/measurements")
+    @router.get("/api/v1/measurements")
     async def measurements() -> Measurements:
         """What the latest cycle read."""
         if loop.measurements is None:
             raise HTTPException(503, "no cycle has read the plant yet")
         return loop.measurements
 
-    @router.get("/dispatches")
-    def dispatches(
-        limit: Annotated[int, Query(ge=1, le=MAX_PAGE)] = 20,
-        before: Annotated[int | None, Query(ge=1, le=LARGEST_ID, description="Only ids below this one.")] = None,
-    ) -> list[Dispatch]:
+    @router.get("/api/v1/dispatches")
+    def dispatches(limit: Limit = 20, before: Before = None) -> list[Dispatch]:
         """The history, newest first."""
-        return store.page(limit, before)
+        return history.page(limit, before)
 
-    @router.get("/dispatches/latest")
+    @router.get("/api/v1/dispatches/latest")
     async def latest_dispatch() -> Dispatch:
         """The latest cycle, whether or not it was applied."""
         if loop.latest is None:
             raise HTTPException(503, "no cycle has ended yet")
         return loop.latest
 
-    @router.get("/dispatches/{id}")
+    @router.get("/api/v1/dispatches/{id}")
     def dispatch(id: Annotated[int, Path(ge=0, le=LARGEST_ID)]) -> Dispatch:
         """An earlier cycle."""
-        if (found := store.get(id)) is None:
+        if (found := history.get(id)) is None:
             raise HTTPException(404, f"there is no dispatch {id}")
         return found
 
-    @router.get("/alarms")
+    @router.get("/api/v1/alarms")
     async def alarms() -> list[Alarm]:
         """What the latest cycle found to be wrong."""
         return loop.latest.alarms if loop.latest else []
+
+    @router.get("/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}})
+    async def prometheus() -> Response:
+        """Prometheus metrics."""
+        return Response(service.metrics.exposition(), media_type=CONTENT_TYPE_LATEST)
+
+    return router
+
+
+def setpoint_routes(loop: ControlLoop) -> APIRouter:
+    router = APIRouter(prefix="/api/v1", tags=["dispatch"], responses=codes(404, 503))
 
     def etag(name: str) -> str | None:
         return f'"{loop.applied[name][0].id}"' if name in loop.applied else None
@@ -116,10 +106,14 @@ def _data_routes(loop: ControlLoop, store: Store) -> APIRouter:
     )
     async def setpoint(
         name: str,
+        who: Caller,
         wait_s: Annotated[float, Query(ge=0, le=LONGEST_POLL_S, description="Wait this long for a new ETag.")] = 0,
         if_none_match: Annotated[str | None, Header()] = None,
     ) -> Response:
         """Follow one unit's settings. It only ever shows those that passed the gate and were applied."""
+        if who.role == "controller" and name not in who.units:
+            raise HTTPException(403, "a controller's token gives only the setpoints of its own units")
+        commanded = [unit.name for unit in loop.runtime.site.network.units if unit.control is not Control.STIFF]
         if name not in commanded:
             raise HTTPException(404, f"no unit {quoted(name)} takes setpoints{suggestion(name, commanded)}")
         known = if_none_match and if_none_match.removeprefix("W/")
@@ -136,45 +130,3 @@ def _data_routes(loop: ControlLoop, store: Store) -> APIRouter:
         return Response(body, media_type="application/json", headers={"ETag": tag})
 
     return router
-
-
-def create_app(
-    loop: ControlLoop,
-    store: Store,
-    metrics: Metrics,
-    links: Mapping[str, Link],
-    token: str,
-    timed: Designer | Planning | None,
-) -> FastAPI:
-    async def authorise(
-        given: Annotated[HTTPAuthorizationCredentials | None, Depends(HTTPBearer(auto_error=False))],
-    ) -> None:
-        if given is None or not secrets.compare_digest(given.credentials.encode(), token.encode()):
-            reason = "send the service's token in the header `Authorization: Bearer TOKEN`"
-            raise HTTPException(401, reason, headers={"WWW-Authenticate": "Bearer"})
-
-    app: FastAPI = FastAPIOffline(
-        title="gridkeel",
-        version=version("gridkeel"),
-        summary="Verified dispatch for microgrids.",
-        redoc_url=None,
-        swagger_ui_parameters={"validatorUrl": None},  # its default calls out to the internet
-    )
-    guarded = APIRouter(dependencies=[Depends(authorise)], responses=_problems(401))
-    guarded.include_router(_data_routes(loop, store))
-    if timed:
-        guarded.include_router(timed_routes(timed))
-
-    @guarded.get("/metrics", tags=["health"], response_class=Response)
-    async def prometheus() -> Response:
-        """Prometheus metrics."""
-        return Response(metrics.exposition(), media_type=CONTENT_TYPE_LATEST)
-
-    @app.exception_handler(StoreError)
-    async def store_unavailable(_: Request, error: StoreError) -> JSONResponse:
-        return JSONResponse({"detail": str(error)}, 503)
-
-    app.include_router(_health_routes(loop))
-    app.include_router(guarded)
-    app.include_router(box_routes(links))
-    return app

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from fastapi import APIRouter, HTTPException, Request, Response
@@ -26,13 +26,12 @@ _RESPONSES: dict[int | str, dict[str, Any]] = {
 }
 
 
-def box_routes(links: Mapping[str, Link]) -> APIRouter:
+def box_routes(links: Callable[[], Mapping[str, Link]]) -> APIRouter:
     """Routes for the polled-rest links among `links`. They admit nobody until the links have been started."""
-    boxes = {name: link for name, link in links.items() if isinstance(link, RestLink)}
     router = APIRouter(prefix="/api/v1/boxes", tags=["boxes"], responses=_RESPONSES)
 
     def box_of(request: Request) -> RestLink:
-        box = boxes.get(request.path_params["name"])
+        box = link if isinstance(link := links().get(request.path_params["name"]), RestLink) else None
         scheme, _, token = request.headers.get("authorization", "").partition(" ")
         if admits(box, token.strip()) and box and scheme.lower() == "bearer":
             return box

@@ -1,0 +1,93 @@
+"""Who a request is from, what their role allows, and how often."""
+
+import asyncio
+import math
+from contextlib import suppress
+from dataclasses import dataclass
+from time import monotonic
+from typing import Annotated
+
+from fastapi import Depends, HTTPException, Request
+from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
+
+from gridkeel.errors import quoted
+from gridkeel_service.store import StoreError
+from gridkeel_service.store.tokens import BUILT_IN, Identity, Tokens, digest_of
+
+REFRESH_S = 1.0
+MOST_TRACKED = 10_000
+
+
+@dataclass(frozen=True)
+class Rate:
+    what: str
+    per_s: float
+    burst: float
+
+
+COMMANDS, STUDIES, FAILURES = Rate("commands", 5, 30), Rate("queries", 20, 100), Rate("wrong tokens", 10, 100)
+
+
+class Access:
+    """Tokens are kept in memory, so that polls need no store. `follow` brings in those made or revoked meanwhile."""
+
+    def __init__(self, tokens: Tokens, own_token: str) -> None:
+        self._tokens, self._own = tokens, {digest_of(own_token): Identity(name=BUILT_IN, role="operator")}
+        self._known: dict[str, Identity] = {}
+        self._buckets: dict[tuple[Rate, str], tuple[float, float]] = {}
+        self.refresh()
+
+    def refresh(self) -> None:
+        valid = {digest: token for digest, token in self._tokens.all().items() if not token.revoked}
+        self._known = {digest: Identity(**dict(token)) for digest, token in valid.items()} | self._own
+
+    async def follow(self) -> None:
+        while True:
+            await asyncio.sleep(REFRESH_S)
+            with suppress(StoreError):
+                await asyncio.to_thread(self.refresh)
+
+    def identify(self, request: Request, given: HTTPAuthorizationCredentials | None) -> Identity:
+        if given and (known := self._known.get(digest_of(given.credentials))):
+            return known
+        self._spend(FAILURES, request.client.host if request.client else "")
+        reason = "send a valid token in the header `Authorization: Bearer TOKEN`"
+        raise HTTPException(401, reason, headers={"WWW-Authenticate": "Bearer"})
+
+    def is_valid(self, who: Identity) -> bool:
+        return who in self._known.values()
+
+    async def viewer(self, who: "Caller") -> None:
+        if who.role == "controller":
+            raise HTTPException(403, "a controller's token gives only the setpoints of its own units")
+
+    async def student(self, who: "Caller") -> None:
+        """A viewer, on a route that takes some work."""
+        await self.viewer(who)
+        self._spend(STUDIES, who.name)
+
+    async def operator(self, who: "Caller") -> None:
+        if who.role != "operator":
+            raise HTTPException(403, f"this needs an operator's token, and {quoted(who.name)} is a {who.role}'s")
+        self._spend(COMMANDS, who.name)
+
+    def _spend(self, rate: Rate, spender: str) -> None:
+        now = monotonic()
+        left, then = self._buckets.pop((rate, spender), (rate.burst, now))
+        left = min(rate.burst, left + (now - then) * rate.per_s)
+        self._buckets[rate, spender] = left - (left >= 1), now
+        if len(self._buckets) > MOST_TRACKED:
+            del self._buckets[next(iter(self._buckets))]
+        if left < 1:
+            wait = {"Retry-After": str(math.ceil(1 / rate.per_s))}
+            raise HTTPException(429, f"too many {rate.what}: the limit is {rate.per_s:g} a second", headers=wait)
+
+
+async def _caller(
+    request: Request, given: Annotated[HTTPAuthorizationCredentials | None, Depends(HTTPBearer(auto_error=False))]
+) -> Identity:
+    access: Access = request.app.state.access
+    return access.identify(request, given)
+
+
+Caller = Annotated[Identity, Depends(_caller)]

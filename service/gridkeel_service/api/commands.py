@@ -1,0 +1,107 @@
+"""The routes of an operator's commands, and of what-if."""
+
+from typing import Annotated
+
+from fastapi import APIRouter, Path
+from pydantic import AfterValidator, Field
+
+from gridkeel.overrides import Override
+from gridkeel.result import Result
+from gridkeel.sitefile.types import Section, plain_name
+from gridkeel_hil.disturbances import Disturbance
+from gridkeel_hil.targets import Offered
+from gridkeel_service import picture
+from gridkeel_service.api.access import Caller
+from gridkeel_service.api.polling import LARGEST_ID
+from gridkeel_service.api.problems import codes
+from gridkeel_service.controls import OverrideInForce
+from gridkeel_service.demo import DemoPlant
+from gridkeel_service.records import Dispatch
+from gridkeel_service.service import Service
+from gridkeel_service.stages import Mode
+from gridkeel_service.store.journal import LoggedAlarm
+from gridkeel_service.whatif import WhatIf
+
+LONGEST_OVERRIDE_S = 30 * 86_400
+Reason = Annotated[str, Field(min_length=1, max_length=500), AfterValidator(plain_name)]
+Id = Annotated[int, Path(ge=0, le=LARGEST_ID)]
+
+
+class ModeChange(Section):
+    mode: Mode
+    reason: Reason | None = None
+
+
+class OverrideRequest(Override):
+    reason: Reason
+    expires_in_s: Annotated[float, Field(ge=1, le=LONGEST_OVERRIDE_S)]
+
+
+def command_routes(service: Service) -> APIRouter:
+    router, desk = APIRouter(prefix="/api/v1", tags=["commands"], responses=codes(400, 413)), service.desk
+
+    @router.put("/mode")
+    async def set_mode(change: ModeChange, who: Caller) -> ModeChange:
+        """It takes effect at once: a cycle that has not begun to write will not."""
+        await desk.set_mode(change.mode, who.name, change.reason)
+        return change
+
+    @router.post("/dispatches")
+    async def dispatch_now(who: Caller) -> Dispatch:
+        """Run a cycle now, under the present mode."""
+        return await desk.dispatch_now(who.name)
+
+    @router.post("/dispatches/{id}/approval", responses=codes(409))
+    async def approve(id: Id, who: Caller) -> Dispatch:
+        """Verify this advice again on fresh measurements, and write it. The answer is the cycle that did so."""
+        return await desk.audited(who.name, "approve", str(id), desk.approve(id, who.name))
+
+    @router.put("/overrides/{unit:path}", responses=codes(404, 409))
+    async def put_override(unit: str, asked: OverrideRequest, who: Caller) -> OverrideInForce:
+        """Set or replace a unit's override, if a dispatch around it passes the gate."""
+        override = Override(**{key: getattr(asked, key) for key in Override.model_fields})
+        command = desk.override(unit, override, who.name, asked.reason, asked.expires_in_s)
+        return await desk.audited(who.name, "override", unit[:80], command, **asked.model_dump(exclude_defaults=True))
+
+    @router.delete("/overrides/{unit:path}", status_code=204, responses=codes(404))
+    async def end_override(unit: str, who: Caller) -> None:
+        await desk.end_override(unit, who.name)
+
+    @router.post("/alarm-log/{id}/acknowledgement", responses=codes(404))
+    async def acknowledge(id: Id, who: Caller) -> LoggedAlarm:
+        return await desk.acknowledge(id, who.name)
+
+    @router.post("/site/reload")
+    async def reload(who: Caller) -> picture.SiteInfo:
+        """Read the site file again. If it cannot be used, the answer lists why, and the old one goes on."""
+        await desk.audited(who.name, "reload", "", desk.reload(who.name))
+        return picture.site_info(service.runtime)
+
+    return router
+
+
+def study_routes(service: Service) -> APIRouter:
+    router = APIRouter(prefix="/api/v1", tags=["commands"], responses=codes(400, 413))
+
+    @router.post("/what-if")
+    async def what_if(changes: WhatIf) -> Result:
+        """The dispatch under other loads, outages or margins. It changes nothing, and no cycle waits for it."""
+        return await service.runtime.studies.ask(changes, service.loop.evidence)
+
+    return router
+
+
+def demo_routes(service: Service, plant: DemoPlant) -> APIRouter:
+    router = APIRouter(prefix="/api/v1/demo", tags=["demo"], responses=codes(400, 413))
+
+    @router.get("/disturbances")
+    async def offered() -> Offered:
+        """What the simulated plant has that can be disturbed."""
+        return plant.offered
+
+    @router.post("/disturbances", status_code=204)
+    async def disturb(disturbance: Disturbance, who: Caller) -> None:
+        await plant.disturb(disturbance)
+        await service.controls.note(who.name, "disturb", disturbance.kind, **disturbance.model_dump(exclude={"kind"}))
+
+    return router

@@ -1,0 +1,87 @@
+"""The routes of a site that works from a forecast: one with curves to design, or one with a plan."""
+
+import asyncio
+from typing import Literal
+
+from fastapi import APIRouter, HTTPException, Request
+from pydantic import BaseModel
+from starlette.requests import ClientDisconnect
+
+from gridkeel.errors import GridkeelError, SiteError
+from gridkeel.forecast.sheet import MAX_BYTES
+from gridkeel_service.api.access import Caller
+from gridkeel_service.api.problems import codes
+from gridkeel_service.designing import Designer
+from gridkeel_service.forecasts import Forecasts
+from gridkeel_service.planning import PlanInForce
+from gridkeel_service.service import Service
+
+_CSV = {"requestBody": {"required": True, "content": {"text/csv": {"schema": {"type": "string"}}}}}
+
+
+class Queued(BaseModel):
+    detail: str = "the next cycle designs anew"
+
+
+def plan_routes(service: Service) -> APIRouter:
+    router = APIRouter(prefix="/api/v1", tags=["forecast"], responses=codes(404))
+
+    @router.get("/plan")
+    async def plan() -> PlanInForce:
+        """The look-ahead that the cycle follows."""
+        if (planning := service.runtime.planning) is None:
+            raise HTTPException(404, "this site has no batteries and no horizon")
+        if (found := planning.plan) is None:
+            raise HTTPException(503, "there is no plan yet, so batteries are idle: see /api/v1/alarms")
+        return found
+
+    return router
+
+
+def upload_routes(service: Service) -> APIRouter:
+    router = APIRouter(prefix="/api/v1", tags=["forecast"], responses=codes(404))
+
+    @router.post("/designs", status_code=202)
+    async def request_design(who: Caller) -> Queued:
+        """Design now, without waiting for the schedule."""
+        if not isinstance(designer := service.runtime.timed, Designer):
+            raise HTTPException(404, "this site has no inverters that follow curves")
+        await service.controls.note(who.name, "design")
+        designer.request()
+        return Queued()
+
+    @router.put("/forecast", status_code=202, openapi_extra=_CSV, responses=codes(400, 413, 415))
+    async def upload_forecast(request: Request, who: Caller, date_order: Literal["dmy", "mdy"] | None = None) -> Queued:
+        """Replace the forecast with this CSV. One that cannot be read changes nothing."""
+        if (timed := service.runtime.timed) is None:
+            raise HTTPException(404, "this site works from no forecast")
+        body = await _csv(request)
+        await service.desk.audited(who.name, "forecast", "", _upload(timed.forecasts, body, date_order))
+        await service.controls.note(who.name, "forecast", bytes=len(body))
+        return Queued() if isinstance(timed, Designer) else Queued(detail="the next cycle starts a new plan")
+
+    return router
+
+
+async def _csv(request: Request) -> bytes:
+    if request.headers.get("content-type", "").startswith("multipart/"):
+        raise HTTPException(415, "send the CSV itself as the body, as with `curl -X PUT --data-binary @FILE`")
+    body = bytearray()
+    try:
+        async for chunk in request.stream():
+            body += chunk
+            if len(body) > MAX_BYTES:
+                reason = f"a forecast may have at most {MAX_BYTES // 2**20} MiB"
+                raise HTTPException(413, reason, headers={"Connection": "close"})
+    except ClientDisconnect:
+        raise HTTPException(400, "the forecast was cut short") from None
+    return bytes(body)
+
+
+async def _upload(forecasts: Forecasts, body: bytes, date_order: str | None) -> None:
+    try:
+        await asyncio.to_thread(forecasts.upload, body, date_order)
+    except SiteError:
+        raise
+    except GridkeelError as error:
+        raise HTTPException(503, str(error)) from error

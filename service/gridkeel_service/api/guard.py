@@ -1,0 +1,49 @@
+"""What every request must pass before a route sees it."""
+
+from urllib.parse import urlsplit
+
+from fastapi import HTTPException
+from starlette.datastructures import Headers
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from gridkeel_service.api.problems import answer
+
+MAX_BODY_BYTES = 64 * 1024
+OWN_LIMITS = ("/api/v1/forecast", "/api/v1/boxes/")
+
+
+def _is_foreign(headers: Headers) -> bool:
+    """A browser says so itself, which also holds behind a proxy that changes the host's name."""
+    if site := headers.get("sec-fetch-site"):
+        return site not in ("same-origin", "none")
+    try:
+        return "origin" in headers and urlsplit(headers["origin"]).netloc != headers.get("host")
+    except ValueError:
+        return True
+
+
+class Guard:
+    def __init__(self, app: ASGIApp) -> None:
+        self._app = app
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] != "http" or scope["method"] in ("GET", "HEAD"):
+            await self._app(scope, receive, send)
+        elif _is_foreign(Headers(scope=scope)):
+            await answer(403, "a page from another origin cannot give commands")(scope, receive, send)
+        else:
+            await self._app(scope, receive if scope["path"].startswith(OWN_LIMITS) else _limited(receive), send)
+
+
+def _limited(receive: Receive) -> Receive:
+    size = 0
+
+    async def counted() -> Message:
+        nonlocal size
+        message = await receive()
+        if (size := size + len(message.get("body", b""))) > MAX_BODY_BYTES:
+            reason = f"a request may have at most {MAX_BODY_BYTES // 1024} KiB"
+            raise HTTPException(413, reason, headers={"Connection": "close"})
+        return message
+
+    return counted

@@ -1,0 +1,159 @@
+"""The routes that look back: cycles, trends, alarms and the audit trail, in pages and as CSV."""
+
+import json
+import math
+from collections.abc import Callable, Iterator, Sequence
+from datetime import UTC, datetime
+from typing import Annotated, Any, TypeVar
+
+from fastapi import APIRouter, Query, Response
+from pydantic import AwareDatetime, Field
+
+from gridkeel.result import Record, Status
+from gridkeel_service.api.commands import Id
+from gridkeel_service.api.polling import LARGEST_ID, MAX_PAGE, Before, Limit
+from gridkeel_service.api.problems import codes
+from gridkeel_service.api.spreadsheet import CSV, spreadsheet
+from gridkeel_service.desk import NotFoundError
+from gridkeel_service.field import Write
+from gridkeel_service.service import Service
+from gridkeel_service.stages import Mode
+from gridkeel_service.store.inputs import Inputs
+from gridkeel_service.store.journal import AuditEntry, LoggedAlarm
+
+MAX_POINTS, MAX_SIGNALS = 1000, 200
+CHECK = "check:"
+Since = Annotated[AwareDatetime | None, Query(description="With a time zone, as 2027-06-21T08:00:00Z.")]
+Signals = Annotated[
+    list[str],
+    Query(max_length=MAX_SIGNALS, description="As `dg1.p_kw`, `dg1.p_set_kw`, `cost_per_h` or `check:small-signal`."),
+]
+Numbered = TypeVar("Numbered", AuditEntry, LoggedAlarm)
+
+
+class CycleSummary(Record):
+    id: int
+    time: datetime
+    mode: Mode = "automatic"
+    status: Status
+    applied: bool
+    write: Write
+    cost_per_h: float | None = None
+    seconds: float
+    approved_by: str | None = None
+    reason: str | None = None
+
+
+class Trend(Record):
+    """Every `stride`-th cycle. A value is null where it was not good, or not there."""
+
+    stride: int
+    ids: list[int]
+    times: list[datetime]
+    series: dict[str, list[float | None]] = Field(description="By signal.")
+
+
+def _bounds(since: datetime | None, until: datetime | None) -> tuple[float, float]:
+    return since.timestamp() if since else -1e18, until.timestamp() if until else 1e18
+
+
+def _of_dispatch(signal: str) -> bool:
+    return signal == "cost_per_h" or (signal.startswith(CHECK) and "." not in signal)
+
+
+def _value(row: Any, signal: str) -> float | None:
+    if not _of_dispatch(signal):
+        found: float | None = row.inputs.get("readings", {}).get(signal, [None])[0]
+    elif signal == "cost_per_h":
+        found = row.dispatch.get(signal)
+    else:
+        found = next((c.get("value") for c in row.dispatch["checks"] if CHECK + c["name"] == signal), None)
+    return found
+
+
+def _all(page: Callable[[int, int | None], Sequence[Numbered]]) -> Iterator[Numbered]:
+    before = None
+    while found := page(MAX_PAGE, before):
+        yield from found
+        before = found[-1].id
+
+
+def history_routes(service: Service) -> APIRouter:
+    """Its handlers are no coroutines, so they run in threads."""
+    router, history, journal = (
+        APIRouter(prefix="/api/v1", tags=["history"]),
+        service.store.history,
+        service.store.journal,
+    )
+
+    @router.get("/history")
+    def summaries(
+        limit: Limit = 50,
+        before: Before = None,
+        until: Since = None,
+        troubled: Annotated[bool, Query(description="Only the cycles that were not accepted.")] = False,
+    ) -> list[CycleSummary]:
+        """A line for each cycle, newest first."""
+        if until:
+            before = min(history.span(*_bounds(None, until)).stop, before or LARGEST_ID)
+        return [CycleSummary.model_validate(fields) for fields in history.raw_page(limit, before, troubled)]
+
+    @router.get("/dispatches/{id}/inputs", responses=codes(404))
+    def inputs(id: Id) -> Inputs:
+        """What a cycle read, estimated and wrote."""
+        if (found := history.inputs(id)) is None:
+            raise NotFoundError(f"there is no dispatch {id}")
+        return found
+
+    @router.get("/trends")
+    def trends(
+        signal: Signals,
+        since: Since = None,
+        until: Since = None,
+        points: Annotated[int, Query(ge=2, le=MAX_POINTS)] = 300,
+    ) -> Trend:
+        """Signals over time. A long span is thinned out, and can then miss a spike: the CSV has every cycle."""
+        ids = history.span(*(bounds := _bounds(since, until)))
+        stride = max(1, math.ceil(len(ids) / points))
+        found = Trend(stride=stride, ids=[], times=[], series={name: [] for name in signal})
+        for row in history.cycles(ids[::-stride][::-1], *bounds, any(map(_of_dispatch, signal))):
+            found.ids.append(row.id)
+            found.times.append(datetime.fromtimestamp(row.time, UTC))
+            for name, values in found.series.items():
+                values.append(_value(row, name))
+        return found
+
+    @router.get("/history.csv", response_class=Response, responses=CSV)
+    def history_csv(signal: Signals = [], since: Since = None, until: Since = None) -> Response:  # noqa: B006
+        """Every cycle, oldest first, with these signals or else all that the site has."""
+        ids, signals = history.span(*(bounds := _bounds(since, until))), signal or service.runtime.field.signals
+        rows = (
+            [
+                *dict(CycleSummary.model_validate(row.dispatch | {"id": row.id})).values(),
+                *(_value(row, s) for s in signals),
+            ]
+            for row in history.cycles(ids, *bounds, True)
+        )
+        return spreadsheet("history", [*CycleSummary.model_fields, *signals], rows)
+
+    @router.get("/alarm-log")
+    def alarm_log(limit: Limit = 50, before: Before = None) -> list[LoggedAlarm]:
+        """Open and closed alarms, newest first. `/state` has all the open ones."""
+        return journal.alarms(limit, before)
+
+    @router.get("/alarm-log.csv", response_class=Response, responses=CSV)
+    def alarm_log_csv() -> Response:
+        rows = (list(dict(alarm).values()) for alarm in _all(journal.alarms))
+        return spreadsheet("alarms", list(LoggedAlarm.model_fields), rows)
+
+    @router.get("/audit")
+    def audit(limit: Limit = 50, before: Before = None) -> list[AuditEntry]:
+        """Who did what, newest first."""
+        return journal.audit(limit, before)
+
+    @router.get("/audit.csv", response_class=Response, responses=CSV)
+    def audit_csv() -> Response:
+        entries = (dict(e) | {"detail": json.dumps(e.detail, ensure_ascii=False)} for e in _all(journal.audit))
+        return spreadsheet("audit", list(AuditEntry.model_fields), (list(entry.values()) for entry in entries))
+
+    return router

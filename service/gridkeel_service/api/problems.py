@@ -1,0 +1,63 @@
+"""Errors, as the API answers them."""
+
+import json
+from typing import Any
+
+from fastapi import FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
+from pydantic import BaseModel, Field
+
+from gridkeel.errors import MAX_PROBLEMS_SHOWN, GridkeelError, SiteError
+from gridkeel.result import Result
+from gridkeel_service.desk import NotFoundError, RefusedError
+from gridkeel_service.solver import SolverError
+from gridkeel_service.store import StoreError
+from gridkeel_service.whatif import BusyError
+
+_STATUS = {StoreError: 503, SolverError: 503, BusyError: 429, NotFoundError: 404}
+
+
+class Problem(BaseModel):
+    detail: str
+
+
+class Refusal(Problem):
+    result: Result | None = Field(None, description="With the checks and limits that failed, if it got that far.")
+
+
+class Complaint(BaseModel):
+    loc: list[str | int]
+    msg: str
+    type: str
+
+
+class Invalid(BaseModel):
+    detail: str | list[str] | list[Complaint]
+
+
+def codes(*statuses: int) -> dict[int | str, dict[str, Any]]:
+    return {status: {"model": {409: Refusal, 422: Invalid}.get(status, Problem)} for status in (*statuses, 422)}
+
+
+def answer(status: int, detail: object, **headers: str) -> Response:
+    # Not JSONResponse: this escapes the lone surrogates that a client can get into a message.
+    return Response(json.dumps({"detail": detail}), status, headers, "application/json")
+
+
+def install(app: FastAPI) -> None:
+    @app.exception_handler(GridkeelError)
+    async def refused(_: Request, error: GridkeelError) -> Response:
+        if isinstance(error, RefusedError):
+            return Response(
+                Refusal(detail=str(error), result=error.result).model_dump_json(), 409, None, "application/json"
+            )
+        if isinstance(error, SiteError):
+            return answer(422, error.problems[:MAX_PROBLEMS_SHOWN])
+        return answer(_STATUS.get(type(error), 422), str(error))
+
+    @app.exception_handler(RequestValidationError)
+    async def invalid(_: Request, error: RequestValidationError) -> Response:
+        """Without the input, which may be large, or no JSON at all."""
+        return answer(
+            422, [{key: e[key] for key in Complaint.model_fields} for e in error.errors()[:MAX_PROBLEMS_SHOWN]]
+        )

@@ -1,0 +1,105 @@
+"""Serving the API on a socket."""
+
+import asyncio
+import errno
+import os
+import secrets
+import socket
+import ssl
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import uvicorn
+from fastapi import FastAPI
+
+from gridkeel.errors import GridkeelError
+from gridkeel_service.api import create_app
+from gridkeel_service.api.access import Access
+from gridkeel_service.api.live import Live
+from gridkeel_service.demo import DemoPlant
+from gridkeel_service.processes import in_background
+from gridkeel_service.service import Service
+
+
+@dataclass(frozen=True)
+class Tls:
+    certificate: Path
+    key: Path | None  # if it is not in the certificate's file
+
+    def check(self) -> None:
+        """Before anything starts, and without the prompt that OpenSSL would put up for a locked key."""
+        try:
+            ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER).load_cert_chain(self.certificate, self.key, lambda: b"")
+        except OSError as error:
+            why = (
+                "they must be PEM files that belong together, with no password"
+                if isinstance(error, ssl.SSLError)
+                else error.strerror
+            )
+            raise GridkeelError(f"cannot use --tls-cert {self.certificate} and its --tls-key: {why}") from error
+
+
+def operator_token() -> tuple[str, bool]:
+    """The token, and whether it was made here."""
+    token = os.environ.get("GRIDKEEL_TOKEN", "").strip()
+    if not (token.isascii() and token.isprintable()):
+        raise GridkeelError("GRIDKEEL_TOKEN must be printable ASCII, since it travels in an HTTP header")
+    return token or secrets.token_urlsafe(24), not token
+
+
+def listen(host: str, port: int) -> socket.socket:
+    try:
+        listener = socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
+    except (OSError, TypeError, UnicodeError) as error:
+        taken = isinstance(error, OSError) and error.errno == errno.EADDRINUSE
+        why = "the port is in use (choose another with --port)" if taken else f"{error} (check --host and --port)"
+        raise GridkeelError(f"cannot listen on {host}:{port}: {why}") from error
+    # asyncio sets this only on sockets that it made, and without it each kept-alive request waits 40 ms.
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener
+
+
+class _Server(uvicorn.Server):
+    @contextmanager
+    def capture_signals(self) -> Iterator[None]:
+        yield  # signals are the command's business: the control loop has to stop first
+
+
+@asynccontextmanager
+async def serving(app: FastAPI, listener: socket.socket, tls: Tls | None = None) -> AsyncIterator[None]:
+    config = uvicorn.Config(
+        app,
+        log_level="error",
+        log_config=None,
+        access_log=False,
+        lifespan="off",
+        server_header=False,
+        timeout_graceful_shutdown=1,
+        ssl_certfile=tls.certificate if tls else None,
+        ssl_keyfile=tls.key if tls else None,
+    )
+    server = _Server(config)
+    running = asyncio.create_task(server.serve([listener]))
+    try:
+        yield
+    finally:
+        server.should_exit = True
+        await running
+
+
+@asynccontextmanager
+async def http(
+    service: Service, listener: socket.socket, token: str, tls: Tls | None = None, demo: DemoPlant | None = None
+) -> AsyncIterator[None]:
+    access, live = Access(service.store.tokens, token), Live(service, demo)
+    async with in_background(access.follow()), serving(create_app(service, access, live, demo), listener, tls):
+        try:
+            yield
+        finally:
+            # Long polls and streams would otherwise hold the server open.
+            live.close()
+            async with service.loop.turn:  # a command that is writing finishes first
+                service.loop.stop()
+                await service.runtime.field.close()

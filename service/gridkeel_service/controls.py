@@ -1,0 +1,84 @@
+"""What operators have set: the mode and the overrides. Each change is in the audit trail before it takes effect."""
+
+import asyncio
+from collections.abc import Callable, Mapping
+from datetime import UTC, datetime, timedelta
+from typing import Any
+
+from gridkeel.overrides import Override
+from gridkeel.result import Record
+from gridkeel_service.stages import Mode
+from gridkeel_service.store.journal import AuditEntry, Journal
+from gridkeel_service.store.tokens import SERVICE
+
+
+class OverrideInForce(Record):
+    unit: str
+    override: Override
+    author: str
+    reason: str
+    since: datetime
+    expires: datetime
+
+
+class Controls:
+    """An override runs out on the monotonic clock, so a step of the wall clock counts only across a restart."""
+
+    def __init__(self, journal: Journal, monotonic: Callable[[], float]) -> None:
+        self._journal, self._now, self._turn = journal, monotonic, asyncio.Lock()
+        self.listeners: list[Callable[[AuditEntry], None]] = []
+        stored = journal.controls()
+        self.mode: Mode = stored.get("mode", "advise")
+        self.overrides = {own["unit"]: OverrideInForce.model_validate(own) for own in stored.get("overrides", ())}
+        self._ends = {unit: self._end_of(own) for unit, own in self.overrides.items()}
+
+    @property
+    def in_force(self) -> dict[str, Override]:
+        return {unit: own.override for unit, own in self.overrides.items()}
+
+    async def note(self, actor: str, action: str, subject: str = "", refused: bool = False, **detail: Any) -> None:
+        await self._record(AuditEntry(actor=actor, action=action, subject=subject, refused=refused, detail=detail))
+
+    async def set_mode(self, mode: Mode, actor: str, reason: str | None = None) -> None:
+        async with self._turn:
+            entry = AuditEntry(actor=actor, action="mode", subject=mode, detail={"was": self.mode, "reason": reason})
+            entry = await asyncio.to_thread(self._journal.record, entry, {"mode": mode})
+            self.mode = mode
+            self._announce(entry)
+
+    async def put(self, unit: str, override: Override, actor: str, reason: str, seconds: float) -> OverrideInForce:
+        now = datetime.now(UTC)
+        times: dict[str, Any] = {"since": now, "expires": now + timedelta(seconds=seconds)}
+        own = OverrideInForce(unit=unit, override=override, author=actor, reason=reason, **times)
+        detail = own.model_dump(mode="json", include={"override", "reason", "expires"}, exclude_defaults=True)
+        await self._change(unit, own, AuditEntry(actor=actor, action="override", subject=unit, detail=detail))
+        return own
+
+    async def remove(self, unit: str, actor: str, reason: str | None = None) -> None:
+        entry = AuditEntry(actor=actor, action="override-end", subject=unit, detail={"reason": reason})
+        await self._change(unit, None, entry)
+
+    async def expire(self) -> None:
+        for unit in [unit for unit, end in self._ends.items() if end <= self._now()]:
+            await self.remove(unit, SERVICE, "it has expired")
+
+    def _end_of(self, own: OverrideInForce) -> float:
+        return self._now() + (own.expires - max(datetime.now(UTC), own.since)).total_seconds()
+
+    async def _change(self, unit: str, own: OverrideInForce | None, entry: AuditEntry) -> None:
+        async with self._turn:
+            overrides = {name: other for name, other in self.overrides.items() if name != unit}
+            overrides |= {unit: own} if own else {}
+            stored = [other.model_dump(mode="json") for other in overrides.values()]
+            entry = await asyncio.to_thread(self._journal.record, entry, {"overrides": stored})
+            self.overrides = overrides
+            self._ends.pop(unit, None)
+            self._ends |= {unit: self._end_of(own)} if own else {}
+            self._announce(entry)
+
+    async def _record(self, entry: AuditEntry, changes: Mapping[str, object] | None = None) -> None:
+        self._announce(await asyncio.to_thread(self._journal.record, entry, changes))
+
+    def _announce(self, entry: AuditEntry) -> None:
+        for listen in self.listeners:
+            listen(entry)

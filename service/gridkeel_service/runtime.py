@@ -1,0 +1,104 @@
+"""The parts of the service that belong to one version of the site file. A reload replaces them together."""
+
+import asyncio
+from collections.abc import Callable
+from contextlib import AsyncExitStack
+from dataclasses import dataclass
+
+from gridkeel.errors import SiteError
+from gridkeel.margins.transient import transient_in, untimed
+from gridkeel.moves import Rules
+from gridkeel.site import Site
+from gridkeel_hil.clock import Calendar
+from gridkeel_hil.wiring import Wiring
+from gridkeel_service.bounding import Bounder
+from gridkeel_service.certifying import Certifier
+from gridkeel_service.controls import Controls
+from gridkeel_service.cycle import Cycle
+from gridkeel_service.designing import Designer
+from gridkeel_service.dispatching import Dispatching
+from gridkeel_service.field import Field
+from gridkeel_service.forecasts import Forecasts
+from gridkeel_service.planning import Planning
+from gridkeel_service.processes import in_background
+from gridkeel_service.store import Store
+from gridkeel_service.whatif import Studies
+
+SHORTEST_VALIDITY_S = 10.0
+
+
+def write_rules(site: Site, period_s: float) -> Rules:
+    writes = site.writes
+    validity_s = max(SHORTEST_VALIDITY_S, 5 * period_s) if writes.validity_s is None else writes.validity_s
+    if 0 < validity_s < 2 * period_s:
+        raise SiteError(str(site.path), [f"writes.validity_s must be 0, or at least twice the period, {period_s:g} s"])
+    deadband, ramp = writes.deadband.by_quantity() if writes.deadband else {}, writes.ramp_per_s.by_quantity(period_s)
+    return Rules(untimed(site.margins), site.detail, site.leeway, validity_s, writes.waves, deadband, ramp)
+
+
+@dataclass(frozen=True)
+class Surroundings:
+    """What outlives a reload."""
+
+    store: Store
+    controls: Controls
+    calendar: Calendar
+    monotonic: Callable[[], float]
+    period_s: float | None  # if the command line gave one
+
+
+class Runtime:
+    """`start` it, then `connect` it to the devices, and `close` it whatever came of those."""
+
+    cycle: Cycle
+    field: Field
+
+    def __init__(self, wiring: Wiring, around: Surroundings) -> None:
+        site, calendar, path = wiring.site, around.calendar, around.store.path
+        self.wiring, self.site, self._around, self._stack = wiring, site, around, AsyncExitStack()
+        self.period_s = around.period_s or site.service.period_s
+        self._rules = rules = write_rules(site, self.period_s)
+        self.digest = ""
+        self.planning: Planning | None = None
+        if site.schedule:
+            hold_s = max(rules.validity_s, SHORTEST_VALIDITY_S, 2 * self.period_s * calendar.speed)
+            self.planning = Planning(site, site.schedule, Forecasts(site, site.schedule, path), calendar.now, hold_s)
+        self.certifier = Certifier(site, margin) if (margin := transient_in(site.margins)) else None
+        self.decider: Dispatching | Designer = Dispatching(site, rules, self.planning, self.certifier)
+        if site.study:
+            self.decider = Designer(site, site.study, Forecasts(site, site.study, path), calendar.now, calendar.speed)
+        self.bounder: Bounder | None = None
+        if site.service.bound != "none" and not (site.timed or site.network.phases):
+            self.bounder = Bounder(site.service.bound, around.store.history)
+        self.studies = Studies(site)
+
+    @property
+    def timed(self) -> Designer | Planning | None:
+        """Whichever works from a forecast."""
+        return self.decider if isinstance(self.decider, Designer) else self.planning
+
+    async def start(self) -> None:
+        self.digest = await asyncio.to_thread(self._around.store.history.register, self.site)
+        for part in filter(None, (self.planning, self.decider.solver, self.studies)):
+            self._stack.push_async_callback(part.close)
+        for worker in self.certifier, self.bounder:
+            if worker:
+                await self._stack.enter_async_context(in_background(worker.run()))
+
+    async def connect(self, field: Field | None = None) -> None:
+        """Open links of its own, or take over those of `field`, with what it knows of the devices."""
+        around, patience_s = self._around, self._rules.validity_s or 5 * self.period_s
+        self.field = field or Field(self.wiring, patience_s, around.monotonic)
+        self.field.adopt(self.site.network, patience_s)
+        parts = self.field, self.decider, around.controls, around.store.history
+        self.cycle = Cycle(*parts, self.digest, self._rules.validity_s, around.calendar.now)
+        if field is None:
+            try:
+                await self.field.start()
+            except BaseException:
+                await self.field.close()
+                raise
+
+    async def close(self) -> None:
+        """Not the field, which may have been taken over."""
+        await self._stack.aclose()

@@ -1,0 +1,99 @@
+"""For every cycle its inputs, its decision and the evidence, with the site that it ran on."""
+
+import hashlib
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
+import sqlalchemy as sa
+
+from gridkeel.site import Site
+from gridkeel_service.records import Dispatch
+from gridkeel_service.store.database import Database
+from gridkeel_service.store.inputs import Inputs
+from gridkeel_service.store.tables import cycles, sites
+
+BATCH = 200
+NOT_ACCEPTED = ("rejected", "infeasible", "failed")
+
+
+def named_files(site: Site) -> dict[str, str]:
+    """The digests of its network and dyr files."""
+    found = {}
+    for name in filter(None, map(site.document["grid"].get, ("file", "dyr"))):
+        with suppress(OSError):
+            found[name] = hashlib.sha256((site.path.parent / name).read_bytes()).hexdigest()
+    return found
+
+
+class History:
+    def __init__(self, database: Database) -> None:
+        self._database = database
+
+    def register(self, site: Site) -> str:
+        """Keep the site, and return the digest by which cycles name it."""
+        files = named_files(site)
+        text = json.dumps([site.document, files] if files else site.document, sort_keys=True, default=str)
+        digest, where = hashlib.sha256(text.encode()).hexdigest(), {"path": str(site.path.resolve()), "files": files}
+        with self._database.transaction(writes=True) as connection:
+            if not connection.execute(sites.update().where(sites.c.digest == digest), where).rowcount:
+                connection.execute(
+                    sites.insert().values(digest=digest, name=site.name, document=site.document, **where)
+                )
+        return digest
+
+    def add(self, site: str, dispatch: Dispatch, inputs: Mapping[str, object]) -> int:
+        row = {"time": dispatch.time.timestamp(), "site": site, "inputs": inputs, **_outcome(dispatch)}
+        with self._database.transaction(writes=True) as connection:
+            return int(connection.execute(cycles.insert().returning(cycles.c.id), row).scalar_one())
+
+    def amend(self, dispatch: Dispatch) -> None:
+        """Add to a dispatch's record what became known later: the outcome of its write, or its lower bound."""
+        with self._database.transaction(writes=True) as connection:
+            connection.execute(cycles.update().where(cycles.c.id == dispatch.id), _outcome(dispatch))
+
+    def get(self, number: int) -> Dispatch | None:
+        rows = self._database.rows(sa.select(cycles.c.dispatch).where(cycles.c.id == number))
+        return Dispatch.model_validate({**rows[0].dispatch, "id": number}) if rows else None
+
+    def inputs(self, number: int) -> Inputs | None:
+        rows = self._database.rows(sa.select(cycles.c.inputs).where(cycles.c.id == number))
+        return Inputs.model_validate(rows[0].inputs) if rows else None
+
+    def page(self, limit: int, before: int | None = None) -> list[Dispatch]:
+        return [Dispatch.model_validate(fields) for fields in self.raw_page(limit, before)]
+
+    def raw_page(self, limit: int, before: int | None, troubled: bool = False) -> list[dict[str, Any]]:
+        """Newest first. With `troubled`, only the cycles that were not accepted."""
+        ids = sa.select(cycles.c.id).order_by(cycles.c.id.desc()).limit(limit)
+        ids = ids if before is None else ids.where(cycles.c.id < before)
+        # One status at a time, so that the index gives the order and nothing has to be sorted.
+        queries = [ids.where(cycles.c.status == status) for status in NOT_ACCEPTED] if troubled else [ids]
+        chosen = sorted((row.id for query in queries for row in self._database.rows(query)), reverse=True)[:limit]
+        query = sa.select(cycles.c.id, cycles.c.dispatch).where(cycles.c.id.in_(chosen)).order_by(cycles.c.id.desc())
+        return [{**fields, "id": number} for number, fields in self._database.rows(query)]
+
+    def span(self, since: float, until: float) -> range:
+        """The ids from the first cycle in this time to the last."""
+        query = sa.select(cycles.c.id).where(cycles.c.time.between(since, until)).limit(1)
+        ends = [row.id for way in (sa.asc, sa.desc) for row in self._database.rows(query.order_by(way(cycles.c.time)))]
+        return range(min(ends), max(ends) + 1) if ends else range(0)
+
+    def cycles(self, ids: Sequence[int], since: float, until: float, with_dispatch: bool) -> Iterator[Any]:
+        """Rows of id, time, inputs and perhaps dispatch. No transaction stays open between batches."""
+        columns = [cycles.c.id, cycles.c.time, cycles.c.inputs, *([cycles.c.dispatch] if with_dispatch else [])]
+        for first in range(0, len(ids), BATCH):
+            query = sa.select(*columns).where(cycles.c.id.in_(list(ids[first : first + BATCH]))).order_by(cycles.c.id)
+            yield from (row for row in self._database.rows(query) if since <= row.time <= until)
+
+    def prune(self, before: float) -> int:
+        """Delete a batch of the cycles before this time, and say how many."""
+        old = sa.select(cycles.c.id).where(cycles.c.time < before).limit(BATCH)
+        with self._database.transaction(writes=True) as connection:
+            return connection.execute(cycles.delete().where(cycles.c.id.in_(old))).rowcount
+
+
+def _outcome(dispatch: Dispatch) -> dict[str, object]:
+    fields = dispatch.model_dump(mode="json", exclude={"id"}, exclude_none=True)
+    return {"status": dispatch.status, "applied": dispatch.applied, "dispatch": fields}

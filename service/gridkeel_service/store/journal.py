@@ -1,0 +1,93 @@
+"""The audit trail, the controls that it accounts for, and the alarms."""
+
+from collections.abc import Iterable, Mapping
+from datetime import UTC, datetime
+from typing import Any
+
+import sqlalchemy as sa
+from pydantic import Field
+
+from gridkeel.result import Record
+from gridkeel_service.store.database import Database
+from gridkeel_service.store.tables import alarms, audit, controls
+
+
+class AuditEntry(Record):
+    """Who did what. A command that was refused has an entry too."""
+
+    id: int = 0
+    time: datetime = Field(default_factory=lambda: datetime.now(UTC))
+    actor: str = Field(description="A token's name, `gridkeel` for the service itself, or `shell:` and a user.")
+    action: str
+    subject: str = ""
+    refused: bool = False
+    detail: dict[str, Any] = Field({})
+
+
+class LoggedAlarm(Record):
+    """It is open until it has both cleared and been acknowledged."""
+
+    id: int
+    kind: str
+    subject: str
+    message: str
+    raised: datetime
+    times: int = Field(1, description="How often it was raised while it was open.")
+    cleared: datetime | None = None
+    acknowledged: datetime | None = None
+    acknowledged_by: str | None = None
+
+    @property
+    def closed(self) -> datetime | None:
+        return max(self.cleared, self.acknowledged) if self.cleared and self.acknowledged else None
+
+
+def append(connection: sa.Connection, entry: AuditEntry) -> AuditEntry:
+    row = entry.model_dump(mode="json", exclude={"id"}) | {"time": entry.time.timestamp()}
+    return entry.model_copy(update={"id": connection.execute(audit.insert().returning(audit.c.id), row).scalar_one()})
+
+
+def _put(connection: sa.Connection, key: sa.Column[Any], value: object, fields: Mapping[str, object]) -> None:
+    if not connection.execute(key.table.update().where(key == value), fields).rowcount:
+        connection.execute(key.table.insert(), {key.name: value, **fields})
+
+
+class Journal:
+    def __init__(self, database: Database) -> None:
+        self._database = database
+
+    def record(self, entry: AuditEntry, changes: Mapping[str, object] | None = None) -> AuditEntry:
+        """The entry and the controls that it changes go in together, or not at all."""
+        with self._database.transaction(writes=True) as connection:
+            for name, value in (changes or {}).items():
+                _put(connection, controls.c.name, name, {"value": value})
+            return append(connection, entry)
+
+    def controls(self) -> dict[str, Any]:
+        return dict(map(tuple, self._database.rows(sa.select(controls.c.name, controls.c.value))))
+
+    def audit(self, limit: int, before: int | None = None) -> list[AuditEntry]:
+        return [AuditEntry.model_validate(row._asdict()) for row in self._page(audit, limit, before)]
+
+    def alarms(self, limit: int, before: int | None = None) -> list[LoggedAlarm]:
+        return [LoggedAlarm.model_validate(row.alarm) for row in self._page(alarms, limit, before)]
+
+    def open_alarms(self) -> list[LoggedAlarm]:
+        query = sa.select(alarms.c.alarm).where(alarms.c.closed.is_(None)).order_by(alarms.c.id)
+        return [LoggedAlarm.model_validate(row.alarm) for row in self._database.rows(query)]
+
+    def keep_alarms(self, changed: Iterable[LoggedAlarm]) -> None:
+        with self._database.transaction(writes=True) as connection:
+            for alarm in changed:
+                fields = {"closed": alarm.closed and alarm.closed.timestamp(), "alarm": alarm.model_dump(mode="json")}
+                _put(connection, alarms.c.id, alarm.id, fields)
+
+    def prune(self, before: float) -> None:
+        """The newest alarm stays, so that its id is not given out again."""
+        newest = sa.select(sa.func.max(alarms.c.id)).scalar_subquery()
+        with self._database.transaction(writes=True) as connection:
+            connection.execute(alarms.delete().where(alarms.c.closed < before, alarms.c.id < newest))
+
+    def _page(self, table: sa.Table, limit: int, before: int | None) -> list[Any]:
+        query = sa.select(table).order_by(table.c.id.desc()).limit(limit)
+        return self._database.rows(query if before is None else query.where(table.c.id < before))

@@ -1,0 +1,50 @@
+"""The audit trail, alarms, controls and tokens."""
+
+import sqlalchemy as sa
+from alembic import op
+
+revision = "2"
+down_revision = "1"
+ID = sa.BigInteger().with_variant(sa.Integer, "sqlite")
+
+
+def upgrade() -> None:
+    op.add_column("sites", sa.Column("path", sa.Text))
+    op.add_column("sites", sa.Column("files", sa.JSON))
+    op.create_index("ix_cycles_status", "cycles", ["status", "id"])
+    op.create_table(
+        "audit",
+        sa.Column("id", ID, primary_key=True),
+        sa.Column("time", sa.Float, nullable=False),
+        sa.Column("actor", sa.Text, nullable=False),
+        sa.Column("action", sa.String(32), nullable=False),
+        sa.Column("subject", sa.Text, nullable=False),
+        sa.Column("refused", sa.Boolean, nullable=False),
+        sa.Column("detail", sa.JSON, nullable=False),
+        sqlite_autoincrement=True,
+    )
+    for verb in ("UPDATE", "DELETE"):
+        op.execute(
+            f"CREATE TRIGGER audit_no_{verb.lower()} BEFORE {verb} ON audit "
+            "BEGIN SELECT RAISE(ABORT, 'the audit trail is append-only'); END"
+        )
+    op.create_table(
+        "alarms",
+        sa.Column("id", ID, primary_key=True, autoincrement=False),
+        sa.Column("closed", sa.Float, index=True),
+        sa.Column("alarm", sa.JSON, nullable=False),
+    )
+    op.create_table(
+        "tokens",
+        sa.Column("name", sa.String(64), primary_key=True),
+        sa.Column("digest", sa.String(64), nullable=False, unique=True),
+        sa.Column("role", sa.String(16), nullable=False),
+        sa.Column("units", sa.JSON, nullable=False),
+        sa.Column("made", sa.Float, nullable=False),
+        sa.Column("revoked", sa.Float),
+    )
+    op.create_table(
+        "controls", sa.Column("name", sa.String(32), primary_key=True), sa.Column("value", sa.JSON, nullable=False)
+    )
+    # A site that has run before had no other mode, and an upgrade must not stop its dispatch.
+    op.execute("""INSERT INTO controls (name, value) SELECT 'mode', '"automatic"' FROM cycles LIMIT 1""")
