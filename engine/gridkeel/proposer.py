@@ -109,7 +109,8 @@ class Proposer:
         """With `room` it keeps some distance from every limit if it can, for settings that must last a while."""
         for roomy in (True, False) if room else (False,):
             if roomy != self._roomy:
-                self._roomy, self._aim = roomy, self._closest(network, self._aim.margins)
+                self._roomy = roomy
+                self._aim = self._closest(network, self._aim.margins)
             if isinstance(verdict := self.decide(network, as_stored, extra), Verified):
                 break
         return verdict

@@ -105,7 +105,9 @@ class Cycle:
             "fallback": {name: Setpoint(**fields["setpoint"]) for name, fields in fallback.items() if fields},
             "valid_s": self.validity_s if decision.fallback and self.validity_s else None,
         }
-        return Dispatch(**{**dict(decision.result), **fields})
+        # Whoever approves a ramp must see where it ends.
+        far = evidence.target if decision.part < 1 and not _permitted(decision, evidence) else None
+        return Dispatch(**{**dict(far or decision.result), **fields})
 
     async def _act(self, decision: Move | Result, move: Move | None, evidence: Evidence) -> Dispatch:
         """The record goes in before the write, so that a crash cannot leave a setting that has none."""

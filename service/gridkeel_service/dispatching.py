@@ -85,7 +85,7 @@ class Dispatching:
         self, view: View, evidence: Evidence, situation: Situation, proposals: Proposals, limits: Limits
     ) -> Move | Result:
         with evidence.timing("verify"):
-            decision = await self._verifying(lambda: self._verify(view, situation, proposals, limits))
+            decision = await self._verifying(lambda: self._verify(view, evidence, situation, proposals, limits))
         if why := [own.explanation for own in proposals if isinstance(own, Proposal) and own.explanation]:
             evidence.explanation = joined(why)
         if self.certifier:
@@ -96,7 +96,9 @@ class Dispatching:
         """The solver can raise a floor, and never lower it."""
         return [m.at_floor(proposal.floor) if isinstance(m, VoltageStability) else m for m in self._site.margins]
 
-    def _verify(self, view: View, situation: Situation, proposals: Proposals, limits: Limits) -> Move | Result:
+    def _verify(
+        self, view: View, evidence: Evidence, situation: Situation, proposals: Proposals, limits: Limits
+    ) -> Move | Result:
         """An island that has no verified dispatch is left as it is, and does not hold up the others."""
         targets: list[tuple[Network, Verified]] = []
         margins: list[list[Margin]] = []
@@ -112,7 +114,10 @@ class Dispatching:
                 proposal = verdict.result
             refusals.append(proposal)
             situation.held.append(situation.about(island, proposal.reason or proposal.status))
-        return plan(targets, view.holdings, self._rules, margins) if targets else refusals[0]
+        if not targets:
+            return refusals[0]
+        evidence.target = merged([verdict.result for _, verdict in targets])
+        return plan(targets, view.holdings, self._rules, margins)
 
 
 def _name(island: Network) -> str:

@@ -36,6 +36,7 @@ class Evidence:
     view: View | None = None
     situation: Situation | None = None
     proposal: Any = None  # what the decider needs to `confirm` this decision later
+    target: Result | None = None  # where a ramp would end
     explanation: Explanation | None = None
     stage_seconds: dict[str, float] = field(default_factory=dict)
 
