@@ -79,13 +79,13 @@ class Standing:
     reason: str | None = None
 
 
-def standing_of(network: Network, settings: Settings, leeway: Leeway, detail: Detail) -> Standing:
+def standing_of(network: Network, settings: Settings, leeway: Leeway, detail: Detail | None) -> Standing:
     """The state must have an equilibrium inside the short-time limits, and be stable there."""
     network = short_time(network, leeway)
     try:
         point = settle(network, from_settings(network, settings))
         dynamic = any(unit.dynamics for unit in network.units)
-        decay = -float(np.linalg.eigvals(linearise(point, detail).matrix).real.max()) if dynamic else np.inf
+        decay = -float(np.linalg.eigvals(linearise(point, detail).matrix).real.max()) if detail and dynamic else np.inf
     except (NoEquilibriumError, ModelError):
         return Standing(-np.inf, "there would be no steady state")
     if decay <= 0:

@@ -31,7 +31,7 @@ class Rules:
     """`deadband` and `ramp` are by quantity, as "p_set_kw"; a ramp is the most that one cycle may change."""
 
     margins: tuple[Margin, ...]
-    detail: Detail
+    detail: Detail | None  # None for the test bench's plain OPF, which is there to show an instability
     leeway: Leeway
     validity_s: float
     waves: int
@@ -193,7 +193,8 @@ class _Planner:
 
     def _on_the_ramp(self, end: Settings) -> Iterator[Result]:
         for network, verdict in zip(self._networks, self._verdicts, strict=True):
-            stable = [SmallSignal(0.0, self._rules.detail)] if any(unit.dynamics for unit in network.units) else []
+            detail = self._rules.detail
+            stable = [SmallSignal(0.0, detail)] if detail and any(unit.dynamics for unit in network.units) else []
             settings = {name: end[name] for name in verdict.settings}
             result = verify(short_time(network, self._rules.leeway), stable, settings).result
             yield result.model_copy(update={"status": "accepted", "reason": None})  # inside, or no worse than now

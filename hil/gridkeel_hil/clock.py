@@ -3,6 +3,15 @@
 import time
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from typing import Protocol
+
+
+class TellsTime(Protocol):
+    @property
+    def speed(self) -> float:
+        """Its seconds in one of the monotonic clock's."""
+
+    def now(self) -> datetime: ...
 
 
 @dataclass(frozen=True)

@@ -102,9 +102,7 @@ def _declared_devices(document: dict[str, Any], folder: Path) -> tuple[list[Devi
     return devices, problems
 
 
-def _load(name: str | os.PathLike[str]) -> tuple[Site, list[Device]]:
-    path = locate(name)
-    document = document_of(path)
+def _load(path: Path, document: dict[str, Any]) -> tuple[Site, list[Device]]:
     devices, problems = _declared_devices(document, path.parent)
     try:
         site = build_site(path, document)
@@ -117,11 +115,15 @@ def _load(name: str | os.PathLike[str]) -> tuple[Site, list[Device]]:
 
 def load_checked(name: str | os.PathLike[str]) -> Site:
     """Like `load_site`, and it checks the devices too."""
-    return _load(name)[0]
+    return _load(path := locate(name), document_of(path))[0]
 
 
 def load_wiring(name: str | os.PathLike[str]) -> Wiring:
     """A site that can be run. One that lists no devices gets the default map."""
-    site, devices = _load(name)
+    return wiring_of(path := locate(name), document_of(path))
+
+
+def wiring_of(path: Path, document: dict[str, Any]) -> Wiring:
+    site, devices = _load(path, document)
     elements = elements_of(site)
     return Wiring(site, elements, devices or [*default_devices(elements)])

@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from time import monotonic
+from collections.abc import Callable
 
 from gridkeel.margins.transient import Transient
 from gridkeel.network import Network
@@ -18,16 +18,16 @@ logger = logging.getLogger(__name__)
 
 
 class Certifier:
-    def __init__(self, site: Site, margin: Transient) -> None:
+    def __init__(self, site: Site, margin: Transient, monotonic: Callable[[], float]) -> None:
         self.solver: Solver[tuple[Candidate, ...]] = Solver(Certifying(site), DEADLINE_S, background=True)
-        self.margin = margin
+        self.margin, self._now = margin, monotonic
         self.waiting: asyncio.Queue[Network] = asyncio.Queue()
         self._busy: set[object] = set()
         self._ended: dict[object, float] = {}
 
     def offer(self, network: Network) -> bool:
         """Ask for functions that suit this network. True if a search for its topology is under way."""
-        topology, now = sources(network).topology, monotonic()
+        topology, now = sources(network).topology, self._now()
         self._ended = {key: then for key, then in self._ended.items() if now - then < PAUSE_S}
         if topology not in self._busy and topology not in self._ended:
             self._busy.add(topology)
@@ -44,7 +44,7 @@ class Certifier:
                 except SolverError as error:
                     logger.error("the search for a Lyapunov function failed: %s", error)
                 self._busy.remove(topology := sources(network).topology)
-                self._ended[topology] = monotonic()
+                self._ended[topology] = self._now()
                 self.waiting.task_done()
         finally:
             await self.solver.close()

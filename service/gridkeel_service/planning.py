@@ -5,7 +5,6 @@ import logging
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from datetime import datetime
-from time import monotonic
 
 import numpy as np
 from pydantic import Field
@@ -31,6 +30,12 @@ logger = logging.getLogger(__name__)
 Charges = Mapping[str, float | None]
 
 
+def charge_of(name: str, readings: Mapping[str, float]) -> float | None:
+    """As a part of the capacity, if the reading makes sense."""
+    percent = readings.get(f"{name}.soc_pct")
+    return percent / 100 if percent is not None and 0 <= percent <= 100 else None
+
+
 class PlanInForce(Plan):
     made: datetime = Field(description="When the charges that it starts from were measured.")
 
@@ -50,11 +55,18 @@ class _Made:
 
 class Planning:
     def __init__(
-        self, site: Site, schedule: Schedule, forecasts: Forecasts, now: Callable[[], datetime], hold_s: float
+        self,
+        site: Site,
+        schedule: Schedule,
+        forecasts: Forecasts,
+        now: Callable[[], datetime],
+        hold_s: float,
+        monotonic: Callable[[], float],
     ) -> None:
         """A dispatch must keep the batteries inside their limits for `hold_s`."""
         self._site, self._schedule, self.forecasts, self._now, self._hold_s = site, schedule, forecasts, now, hold_s
         self.solver: Solver[list[Planned | Result]] = Solver(LookingAhead(site), DEADLINE_S)
+        self._monotonic = monotonic
         self._made: _Made | None = None
         self._making: asyncio.Task[None] | None = None
         self._charges = {battery.name: battery.charge for battery in site.network.batteries}  # as last measured
@@ -100,9 +112,10 @@ class Planning:
     def _measured(self, situation: Situation, readings: Mapping[str, float]) -> Charges:
         charges: dict[str, float | None] = {}
         for name in self._charges:
-            if (percent := readings.get(f"{name}.soc_pct")) is not None and 0 <= percent <= 100:
-                charges[name] = self._charges[name] = percent / 100
+            if (charge := charge_of(name, readings)) is not None:
+                charges[name] = self._charges[name] = charge
             else:
+                percent = readings.get(f"{name}.soc_pct")
                 charges[name], why = None, "cannot be read" if percent is None else f"reads {percent:g}%"
                 situation.alarm("unit", name, f"the charge of {name} {why}, so it is kept idle")
         return charges
@@ -116,7 +129,7 @@ class Planning:
     def _is_due(self, now: datetime, outage: Outage, charges: Charges) -> bool:
         if self._requested or not (made := self._made) or made.outage != outage:
             return True
-        if monotonic() < self._retry_at:
+        if self._monotonic() < self._retry_at:
             return False
         if made.problem or made.step_at(now) != 0:
             return True
@@ -131,7 +144,7 @@ class Planning:
     async def _make(self, now: datetime, outage: Outage) -> None:
         try:
             self._made = await self._made_at(now, outage)
-            self._retry_at = monotonic() + RETRY_S if self._made.problem else 0.0
+            self._retry_at = self._monotonic() + RETRY_S if self._made.problem else 0.0
         finally:
             self._making = None
 

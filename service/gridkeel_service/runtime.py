@@ -9,7 +9,7 @@ from gridkeel.errors import SiteError
 from gridkeel.margins.transient import transient_in, untimed
 from gridkeel.moves import Rules
 from gridkeel.site import Site
-from gridkeel_hil.clock import Calendar
+from gridkeel_hil.clock import TellsTime
 from gridkeel_hil.wiring import Wiring
 from gridkeel_service.bounding import Bounder
 from gridkeel_service.certifying import Certifier
@@ -33,7 +33,15 @@ def write_rules(site: Site, period_s: float) -> Rules:
     if 0 < validity_s < 2 * period_s:
         raise SiteError(str(site.path), [f"writes.validity_s must be 0, or at least twice the period, {period_s:g} s"])
     deadband, ramp = writes.deadband.by_quantity() if writes.deadband else {}, writes.ramp_per_s.by_quantity(period_s)
-    return Rules(untimed(site.margins), site.detail, site.leeway, validity_s, writes.waves, deadband, ramp)
+    return Rules(
+        untimed(site.margins),
+        site.detail if site.margins else None,
+        site.leeway,
+        validity_s,
+        writes.waves,
+        deadband,
+        ramp,
+    )
 
 
 @dataclass(frozen=True)
@@ -42,7 +50,7 @@ class Surroundings:
 
     store: Store
     controls: Controls
-    calendar: Calendar
+    calendar: TellsTime
     monotonic: Callable[[], float]
     period_s: float | None  # if the command line gave one
 
@@ -62,8 +70,10 @@ class Runtime:
         self.planning: Planning | None = None
         if site.schedule:
             hold_s = max(rules.validity_s, SHORTEST_VALIDITY_S, 2 * self.period_s * calendar.speed)
-            self.planning = Planning(site, site.schedule, Forecasts(site, site.schedule, path), calendar.now, hold_s)
-        self.certifier = Certifier(site, margin) if (margin := transient_in(site.margins)) else None
+            self.planning = Planning(
+                site, site.schedule, Forecasts(site, site.schedule, path), calendar.now, hold_s, around.monotonic
+            )
+        self.certifier = Certifier(site, margin, around.monotonic) if (margin := transient_in(site.margins)) else None
         self.decider: Dispatching | Designer = Dispatching(site, rules, self.planning, self.certifier)
         if site.study:
             self.decider = Designer(site, site.study, Forecasts(site, site.study, path), calendar.now, calendar.speed)

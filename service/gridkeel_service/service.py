@@ -8,7 +8,7 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from gridkeel_hil.clock import Calendar
+from gridkeel_hil.clock import Calendar, TellsTime
 from gridkeel_hil.wiring import Wiring
 from gridkeel_service.alarms import AlarmLog
 from gridkeel_service.control import ControlLoop
@@ -45,7 +45,7 @@ async def assembled(
     database: Path,
     period_s: float | None = None,
     monotonic: Callable[[], float] = time.monotonic,
-    calendar: Calendar | None = None,
+    calendar: TellsTime | None = None,
     mode: Mode | None = None,
 ) -> AsyncIterator[Service]:
     """Everything but HTTP. No cycle runs until the loop is run or stepped. Without `mode`, it is the stored one."""
@@ -68,7 +68,7 @@ async def assembled(
         yield service
 
 
-async def _prune(service: Service, calendar: Calendar) -> None:
+async def _prune(service: Service, calendar: TellsTime) -> None:
     """A batch at a time, so that the cycle's own writes never wait for long."""
     while True:
         if days := service.runtime.site.service.keep_days:

@@ -3,6 +3,8 @@
 import contextlib
 import io
 import math
+from functools import cached_property
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -21,6 +23,7 @@ _VARIABLE_STEP = {
 }
 LONGEST_CALL_S = 0.05  # so that max_num_steps limits the step size, whatever the caller asks for
 FIXED_STEP_S = 2e-3
+AHEAD = 20  # steps in one call, while nothing changes: starting the integrator costs more than a step does
 _FIXED_STEP = {
     "collocation_scheme": "radau",
     "interpolation_order": 3,
@@ -48,8 +51,27 @@ class Integrator:
         }
         self._dae |= {"ode": stack([system.rates, *self._spare]) * length, "alg": system.balance}
         self._function, self._fixed = ca.integrator("plant", "idas", self._dae, 0, 1, _VARIABLE_STEP), False
+        self._last: tuple[Floats, bytes] | None = None  # the states that were returned, and what was asked
+        self._ahead: list[tuple[Floats, Floats]] = []  # the steps after those, latest first
+
+    @cached_property
+    def _many(self) -> Any:
+        return ca.integrator("plant", "idas", self._dae, 0, range(1, AHEAD + 1), _VARIABLE_STEP | {"max_step_size": 1})
 
     def advance(self, states: Floats, unknowns: Floats, inputs: Floats, seconds: float) -> tuple[Floats, Floats]:
+        asked = np.append(inputs, seconds)
+        if not (self._last and self._last[0] is states and self._last[1] == asked.tobytes()):
+            self._ahead = []
+        elif not (self._ahead or self._fixed or self._spare) and seconds <= LONGEST_CALL_S:
+            # If it fails some steps on, single steps will find out where.
+            with contextlib.suppress(RuntimeError), contextlib.redirect_stderr(io.StringIO()):
+                path = self._many(x0=states, z0=unknowns, p=asked)
+                self._ahead = list(zip(path["xf"].full().T, path["zf"].full().reshape(-1, AHEAD).T, strict=True))[::-1]
+        end = self._ahead.pop() if self._ahead else self._once(states, unknowns, inputs, seconds)
+        self._last = end[0], asked.tobytes()
+        return end
+
+    def _once(self, states: Floats, unknowns: Floats, inputs: Floats, seconds: float) -> tuple[Floats, Floats]:
         count = math.ceil(seconds / (FIXED_STEP_S if self._fixed else LONGEST_CALL_S) - 1e-9)
         end, parameters = (
             {"xf": np.append(states, [0] * len(self._spare)), "zf": unknowns},
@@ -63,5 +85,5 @@ class Integrator:
             if self._fixed:
                 raise ModelError("the simulation diverged") from error
             self._function, self._fixed = ca.integrator("plant", "collocation", self._dae, 0, 1, _FIXED_STEP), True
-            return self.advance(states, unknowns, inputs, seconds)
+            return self._once(states, unknowns, inputs, seconds)
         return np.array(end["xf"]).ravel()[: len(states)], np.array(end["zf"]).ravel()

@@ -10,6 +10,7 @@ import typer
 
 from gridkeel import examples as bundle
 from gridkeel.errors import GridkeelError, NoEquilibriumError, quoted, suggestion
+from gridkeel_hil.scenarios.examples import bundled as bundled_scenarios
 from gridkeel_service.cli.options import Json, LoadScale, SiteName
 
 if TYPE_CHECKING:
@@ -107,17 +108,25 @@ def examples(
     destination: Annotated[Path, typer.Argument(help="A new file, or a folder.")] = Path(),
     as_json: Json = False,
 ) -> None:
-    """List the bundled sites, or copy one out to edit."""
-    bundled = bundle.bundled()
+    """List the bundled sites and scenarios, or copy one out to edit."""
+    scenarios = bundled_scenarios()
+    bundled = bundle.bundled() | scenarios
     if name is None:
         from gridkeel_service.cli.tables import print_table
 
         rows = {example: bundle.summary(path) for example, path in bundled.items()}
         if as_json:
-            print_json([{"name": example, "summary": summary} for example, summary in rows.items()])
+            print_json(
+                [
+                    {"name": own, "summary": summary, "kind": "scenario" if own in scenarios else "site"}
+                    for own, summary in rows.items()
+                ]
+            )
         else:
-            print_table(["Example", "What it is"], rows.items(), (0, 1))
-            print("\nRun one with `gridkeel demo NAME`; copy it out with `gridkeel examples NAME [DESTINATION]`.")
+            print_table(["Site", "What it is"], (row for row in rows.items() if row[0] not in scenarios), (0, 1))
+            print_table(["Scenario", "What it is"], (row for row in rows.items() if row[0] in scenarios), (0, 1))
+            print("\nTry a site with `gridkeel solve` or `demo`, and a scenario with `gridkeel bench`.")
+            print("Copy one out with `gridkeel examples NAME [DESTINATION]`.")
         return
     if name not in bundled:
         raise GridkeelError(

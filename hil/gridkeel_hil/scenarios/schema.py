@@ -1,0 +1,94 @@
+"""The tables and keys of a scenario file. docs/test-bench.md gives each one's meaning."""
+
+import datetime
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, model_validator
+
+from gridkeel.sitefile.types import Name, NonNegative, Number, Positive, Section
+
+FORMAT = 1
+MAX_EVENTS = 10_000
+MAX_EXPECTATIONS = 200
+LONGEST_S = 31 * 86_400
+Controller = Literal["droop", "opf", "constrained"]
+Time = Annotated[float, Field(ge=0, le=LONGEST_S)]
+Text = Annotated[str, Field(min_length=1, max_length=1000)]
+Pattern = Annotated[str, Field(min_length=1, max_length=200)]
+
+
+class RandomLoad(Section):
+    """Each load is set anew, to a Poisson count over its mean, which has a standard deviation of `spread`."""
+
+    every_s: Annotated[float, Field(ge=0.02, le=LONGEST_S)]
+    spread: Annotated[float, Field(ge=0.001, le=1)]
+    loads: list[Name] | None = None
+    from_s: Time = 0.0
+    to_s: Time | None = None
+
+
+class Expectation(Section):
+    kind: Literal["band", "settling", "damping", "cost", "no-trip", "trip"]
+    name: Name | None = None
+    controllers: list[Controller] | None = Field(None, min_length=1)
+    signal: Pattern | None = None
+    from_s: Time = 0.0
+    to_s: Time | None = None
+    min: Number | None = None
+    max: Number | None = None
+    tolerance: Positive | None = None
+    within_s: Time | None = None
+    floor: NonNegative = 0.0
+    measure: Literal["decay", "ratio"] = "decay"
+    saving_over: Controller | None = None
+
+    def problems(self) -> list[str]:
+        needed, optional = _KEYS[self.kind]
+        foreign = self.model_fields_set - {*needed, *optional, "kind", "name", "controllers", "from_s", "to_s"}
+        found = [f'kind "{self.kind}" needs {key}' for key in needed if getattr(self, key) is None]
+        found += [f'kind "{self.kind}" has no {key}: remove it' for key in sorted(foreign)]
+        if "min" in optional and self.min is None and self.max is None:
+            found.append(f'kind "{self.kind}" needs min, max or both')
+        return found + self.misordered(("min", "max"), ("from_s", "to_s"))
+
+
+_KEYS = {
+    "band": (("signal",), ("min", "max")),
+    "settling": (("signal", "tolerance", "within_s"), ()),
+    "damping": (("signal",), ("min", "max", "floor", "measure")),
+    "cost": ((), ("min", "max", "saving_over")),
+    "no-trip": ((), ()),
+    "trip": ((), ()),
+}
+
+
+class ScenarioFile(Section):
+    format: int
+    name: Name
+    site: Text
+    duration_s: Annotated[float, Field(ge=0.02, le=LONGEST_S)]
+    seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
+    controllers: list[Controller] = Field(["constrained"], min_length=1, max_length=3)
+    period_s: Annotated[float, Field(ge=0.02, le=86_400)] | None = None
+    sample_s: Annotated[float, Field(ge=0.001, le=3600)] = 0.02
+    noise: Annotated[float, Field(ge=0, le=0.5)] = 0.002
+    start: datetime.datetime | datetime.time | None = None
+    set: dict[str, Any] = Field({}, max_length=200)
+    random_load: RandomLoad | None = None
+    event: list[dict[str, Any]] = Field([], max_length=MAX_EVENTS)  # `at_s`, and a disturbance
+    expect: list[Expectation] = Field([], max_length=MAX_EXPECTATIONS)
+    campaign: dict[str, Any] | None = None  # campaigns own this schema
+
+    @model_validator(mode="before")
+    @classmethod
+    def _start_may_be_text(cls, keys: Any) -> Any:
+        if isinstance(keys, dict) and isinstance(text := keys.get("start"), str):
+            kind = datetime.datetime if "-" in text[:5] else datetime.time
+            try:
+                return keys | {"start": kind.fromisoformat(text)}
+            except ValueError:
+                raise ValueError('start must be a local time, as "12:00" or "2027-06-21 12:00"') from None
+        return keys
+
+    def problems(self) -> list[str]:
+        return ["controllers must not name one twice"] if len(set(self.controllers)) < len(self.controllers) else []

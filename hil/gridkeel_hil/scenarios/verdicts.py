@@ -1,0 +1,193 @@
+"""Expectations, held against the runs."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridkeel.arrays import Floats
+from gridkeel_hil.scenarios import measures
+from gridkeel_hil.scenarios.loading import Scenario
+from gridkeel_hil.scenarios.outcome import Outcome, Run, Saving, Summary, Totals, Verdict
+from gridkeel_hil.scenarios.schema import Controller, Expectation
+from gridkeel_hil.scenarios.trace import matching
+
+Runs = Mapping[Controller, Run]
+
+
+@dataclass(frozen=True)
+class _Finding:
+    room: float  # negative if it fails, and lower the worse it is
+    message: str
+    value: float | None = None
+    signal: str | None = None
+    at_s: float | None = None
+
+
+def _limits(own: Expectation) -> tuple[float, float]:
+    return -math.inf if own.min is None else own.min, math.inf if own.max is None else own.max
+
+
+def _against(own: Expectation, value: float) -> tuple[float, str]:
+    low, high = _limits(own)
+    if value < low or value > high:
+        return -max(low - value, value - high), f", {f'under {low:g}' if value < low else f'over {high:g}'}"
+    return min(value - low, high - value) if math.isfinite(value) else math.inf, ""
+
+
+def _band(own: Expectation, signal: str, time_s: Floats, values: Floats) -> _Finding:
+    low, high = _limits(own)
+    room = np.minimum(values - low, high - values)
+    worst = int(room.argmin())
+    if room[worst] >= 0:
+        return _Finding(
+            room[worst], f"{signal} stays in {values.min():.6g} to {values.max():.6g}", values[worst], signal
+        )
+    first = float(time_s[np.argmax(room < 0)])
+    message = f"{signal} leaves the band at {first:g} s, and reaches {values[worst]:.6g} at {time_s[worst]:g} s"
+    return _Finding(room[worst], message + _against(own, values[worst])[1], values[worst], signal, first)
+
+
+def _settling(own: Expectation, signal: str, time_s: Floats, values: Floats) -> _Finding:
+    assert own.tolerance and own.within_s is not None  # noqa: PT018
+    took, due = measures.settled_at(time_s, values, own.tolerance) - own.from_s, own.from_s + own.within_s
+    message = f"{signal} settles after {took:.4g} s" if math.isfinite(took) else f"{signal} does not settle"
+    if took <= own.within_s:
+        return _Finding(own.within_s - took, message, took, signal)
+    return _Finding(own.within_s - took, f"{message}, and should by {due:g} s", took, signal, due)
+
+
+def _damping(own: Expectation, signal: str, time_s: Floats, values: Floats) -> _Finding:
+    value, message = math.inf, f"{signal} does not oscillate"
+    if found := measures.oscillation(time_s, values, own.floor):
+        decay, ratio = found[0], found[0] / math.hypot(*found)
+        trend = f"decays at {decay:.3g}/s" if decay >= 0 else f"grows at {-decay:.3g}/s"
+        message = f"a {found[1] / math.tau:.3g} Hz swing of {signal} {trend} (damping ratio {ratio:.2g})"
+        value = decay if own.measure == "decay" else ratio
+    room, miss = _against(own, value)
+    miss = miss and f"; the {own.measure} should be {'at least' if 'under' in miss else 'at most'} {miss.split()[-1]}"
+    return _Finding(room, message + miss, value, signal, own.from_s if room < 0 else None)
+
+
+_OF_SIGNALS: dict[str, Callable[[Expectation, str, Floats, Floats], _Finding]] = {
+    "band": _band,
+    "settling": _settling,
+    "damping": _damping,
+}
+
+
+def _window(own: Expectation, run: Run, signal: str) -> tuple[Floats, Floats] | _Finding:
+    """A blackout or a gap fails it, since a dead plant is perfectly still and costs nothing."""
+    trace = run.trace.between(own.from_s, math.inf if own.to_s is None else own.to_s)
+    if signal not in trace.signals or len(trace.time_s) < 2:
+        return _Finding(-math.inf, f"{signal} was not recorded then", signal=signal, at_s=own.from_s)
+    dark = trace["frequency_hz"] == 0
+    if (lacking := np.isnan(trace[signal]) | dark).any():
+        at_s, why = (
+            float(trace.time_s[lacking.argmax()]),
+            "the plant is dark" if dark.any() else f"{signal} has no value",
+        )
+        return _Finding(-math.inf, f"{why} at {at_s:g} s", signal=signal, at_s=at_s)
+    return trace.time_s, trace[signal]
+
+
+def _cost(own: Expectation, run: Run, runs: Runs) -> _Finding:
+    totals = []
+    for each in filter(None, [run, own.saving_over and runs[own.saving_over]]):
+        if isinstance(found := _window(own, each, "cost_per_h"), _Finding):
+            return _Finding(found.room, f"under {each.controller}, {found.message}", None, found.signal, found.at_s)
+        totals.append(measures.per_hour_total(*found))
+    value, message = totals[0], f"it costs {totals[0]:.6g}"
+    if own.saving_over:
+        value = 100 * (totals[1] - totals[0]) / (abs(totals[1]) or math.inf)
+        message += f" against {totals[1]:.6g} under {own.saving_over}, and saves {value:.3g}%"
+    room, miss = _against(own, value)
+    return _Finding(room, message + miss, value, "cost_per_h")
+
+
+def _trip(own: Expectation, run: Run) -> _Finding:
+    end = math.inf if own.to_s is None else own.to_s
+    trip = next((trip for trip in run.trips if own.from_s <= trip.at_s <= end), None)
+    if own.kind == "no-trip" and not trip and isinstance(dark := _window(own, run, "frequency_hz"), _Finding):
+        return dark
+    message = f"it trips at {trip.at_s:g} s: {trip.reason}" if trip else "it does not trip"
+    passed = bool(trip) == (own.kind == "trip")
+    return _Finding(0 if passed else -1, message, at_s=trip.at_s if trip and not passed else None)
+
+
+def _finding(own: Expectation, run: Run, runs: Runs) -> _Finding:
+    if own.signal is None:
+        return _cost(own, run, runs) if own.kind == "cost" else _trip(own, run)
+    findings = []
+    for signal in matching(own.signal, run.trace.signals) or [own.signal]:
+        found = _window(own, run, signal)
+        findings.append(found if isinstance(found, _Finding) else _OF_SIGNALS[own.kind](own, signal, *found))
+    return min(findings, key=lambda finding: finding.room)
+
+
+def _verdicts(scenario: Scenario, runs: Runs) -> Iterator[Verdict]:
+    """An expectation is left out for a controller that was not run."""
+    for number, own in enumerate(scenario.file.expect):
+        for controller in own.controllers or scenario.file.controllers:
+            if controller == own.saving_over or not {controller, own.saving_over or controller} <= runs.keys():
+                continue
+            found = _finding(own, runs[controller], runs)
+            yield Verdict(
+                name=own.name or " of ".join(filter(None, [own.kind, own.signal])),
+                kind=own.kind,
+                controller=controller,
+                passed=bool(found.room >= 0),
+                message=found.message,
+                value=found.value if found.value is not None and math.isfinite(found.value) else None,
+                signal=found.signal,
+                at_s=found.at_s,
+                expectation=number,
+            )
+
+
+def _total(run: Run, signal: str) -> float | None:
+    total = measures.per_hour_total(run.trace.time_s, run.trace[signal])
+    return total if math.isfinite(total) else None
+
+
+def _saving(run: Run, droop: Run) -> Saving | None:
+    """Lower demand is valued at the dispatches' own marginal price."""
+    costs, served = ([_total(each, signal) for each in (droop, run)] for signal in ("cost_per_h", "load_kw"))
+    prices = [cycle.price_per_kwh for cycle in run.cycles if cycle.price_per_kwh is not None]
+    if run.trips or droop.trips or not (prices and costs[0] and costs[1] and served[0] and served[1]):
+        return None
+    less = (served[0] - served[1]) * float(np.mean(prices))
+    return Saving(
+        saving_pct=100 * (costs[0] - costs[1]) / abs(costs[0]), from_lower_demand_pct=100 * less / abs(costs[0])
+    )
+
+
+def _totals(run: Run, runs: Runs, nominal_hz: float) -> Totals:
+    error = np.abs((hz := run.trace["frequency_hz"])[hz > 0] - nominal_hz)
+    return Totals(
+        cost=_total(run, "cost_per_h"),
+        served_kwh=_total(run, "load_kw"),
+        worst_frequency_error_hz=error.max() if len(error) else None,
+        rms_frequency_error_hz=np.sqrt(np.mean(error**2)) if len(error) else None,
+        cycles=len(run.cycles),
+        held=sum(not cycle.applied for cycle in run.cycles),
+        trips=run.trips,
+        saving=_saving(run, runs["droop"]) if "droop" in runs and run.controller != "droop" else None,
+        seconds=run.seconds,
+    )
+
+
+def judged(scenario: Scenario, runs: Runs, clock: str) -> Outcome:
+    file, site, verdicts = scenario.file, scenario.wiring.site, list(_verdicts(scenario, runs))
+    summary = Summary(
+        scenario=file.name,
+        site=site.name,
+        seed=file.seed,
+        clock=clock,
+        duration_s=file.duration_s,
+        passed=all(verdict.passed for verdict in verdicts),
+        verdicts=verdicts,
+        controllers={name: _totals(run, runs, site.network.frequency_hz) for name, run in runs.items()},
+    )
+    return Outcome(scenario, dict(runs), summary)

@@ -1,0 +1,64 @@
+"""Running a scenario under each of its controllers."""
+
+from collections.abc import Callable, Sequence
+from time import perf_counter
+
+from gridkeel.errors import GridkeelError
+from gridkeel_hil.meters import Conditions
+from gridkeel_hil.scenarios.loading import Scenario
+from gridkeel_hil.scenarios.outcome import Outcome, Run
+from gridkeel_hil.scenarios.schema import Controller
+from gridkeel_hil.scenarios.verdicts import judged
+from gridkeel_service.bench.session import Settings, session
+from gridkeel_service.bench.stand import Clock, SimulatedStand, Stand
+
+PROGRESS_STEPS = 200
+Progress = Callable[[Controller, float], None]  # how far its run has got, in seconds
+
+
+async def run_scenario(
+    scenario: Scenario,
+    controllers: Sequence[Controller] | None = None,
+    *,
+    lockstep: bool = True,
+    progress: Progress = lambda controller, time_s: None,
+) -> Outcome:
+    """Against the simulated plant, which starts afresh for each controller."""
+    runs, file = {}, scenario.file
+    for controller in controllers or file.controllers:
+        clock = Clock(scenario.start, lockstep)
+        stand = SimulatedStand(scenario.wiring, Conditions(file.noise, 0.0, file.seed), clock)
+        # Droop alone needs no service, and starting one is most of the time that a short run takes.
+        runs[controller] = await play(scenario, controller, stand, clock, progress, served=controller != "droop")
+    return judged(scenario, runs, "lockstep" if lockstep else "real time")
+
+
+async def play(
+    scenario: Scenario, controller: Controller, stand: Stand, clock: Clock, progress: Progress, served: bool = True
+) -> Run:
+    file, started, skipped = scenario.file, perf_counter(), []
+    settings = Settings(
+        controller if served else None, file.sample_s, file.period_s, int(file.duration_s / file.sample_s) + 2
+    )
+    # On samples, so that telling the progress does not change the steps.
+    stride = file.sample_s * max(1, round(file.duration_s / file.sample_s / PROGRESS_STEPS))
+    async with session(stand, clock, settings) as running:
+
+        async def run_until(time_s: float) -> None:
+            while (stop := (round(running.time_s / stride) + 1) * stride) < time_s:
+                await running.run_until(stop)
+                progress(controller, stop)
+            await running.run_until(time_s)
+
+        for event in scenario.timeline:
+            await run_until(event.at_s)
+            try:
+                await stand.disturb(event.disturbance)
+            except GridkeelError as error:
+                if not stand.tripped:
+                    raise GridkeelError(f"{scenario.path}: the event at {event.at_s:g} s failed: {error}") from error
+                skipped.append(f"{event.disturbance.kind} at {event.at_s:g} s")
+        await run_until(file.duration_s)
+        await running.catch_up()
+        progress(controller, file.duration_s)
+        return Run(controller, running.recorder.trace, perf_counter() - started, running.cycles, running.trips, skipped)

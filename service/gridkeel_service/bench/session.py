@@ -1,0 +1,146 @@
+"""A plant and the service, moved through time together."""
+
+import asyncio
+import math
+import os
+import secrets
+import tempfile
+from collections.abc import AsyncIterator, Mapping
+from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from statistics import fmean
+
+from gridkeel import estimation
+from gridkeel.network import Network
+from gridkeel_drivers.polled.device import LOOPBACK_TOKEN_ENV
+from gridkeel_drivers.signals import owners
+from gridkeel_hil.day import network_at
+from gridkeel_hil.scenarios.outcome import CycleNote, Trip
+from gridkeel_hil.scenarios.schema import Controller
+from gridkeel_hil.scenarios.trace import DERIVED, Recorder
+from gridkeel_hil.wiring import Wiring
+from gridkeel_service.api.server import http, listen
+from gridkeel_service.bench.stand import SOON_S, Clock, Stand
+from gridkeel_service.processes import in_background
+from gridkeel_service.records import Dispatch
+from gridkeel_service.service import Service, assembled
+from gridkeel_service.stages import Mode
+
+LOCKSTEP_DEADLINE_S = 600.0  # the plant waits, so a slow machine must not change the outcome
+PRICES_S = 60.0  # they are looked up this often
+
+
+@dataclass(frozen=True)
+class Settings:
+    controller: Controller | None  # None leaves the plant to a controller of someone else's
+    sample_s: float
+    period_s: float | None = None
+    samples: int = 1024  # to make room for
+
+
+def _for_bench(wiring: Wiring, controller: Controller, lockstep: bool) -> Wiring:
+    """`opf` is the site with no margins. Its dispatch still passes the gate, which then checks only the limits."""
+    site = wiring.site
+    changes = {"bound": "none"} | ({"solve_deadline_s": LOCKSTEP_DEADLINE_S} if lockstep else {})
+    margins = () if controller == "opf" else site.margins
+    return replace(wiring, site=replace(site, margins=margins, service=site.service.model_copy(update=changes)))
+
+
+class Session:
+    """At any one instant, events come first, then the cycle, and then the sample."""
+
+    def __init__(
+        self, stand: Stand, clock: Clock, settings: Settings, service: Service | None, url: str, token: str
+    ) -> None:
+        self.stand, self.clock, self.service, self.url, self.token = stand, clock, service, url, token
+        self._sample_s, self._site = settings.sample_s, stand.wiring.site
+        self.recorder = Recorder([*DERIVED, *owners(stand.wiring.elements)], settings.samples)
+        self.time_s, self._samples, self._cycles = 0.0, 0, 0
+        self.cycles: list[CycleNote] = []
+        self.trips: list[Trip] = []
+        self._priced: tuple[float, Network] = -math.inf, self._site.network
+        self._dark, self._cycling = False, service is not None and clock.lockstep
+        if service:
+            service.loop.observers.append(self._note)
+
+    async def run_until(self, time_s: float) -> None:
+        """What is due at that very time is left for `catch_up`, or for the next call."""
+        while self.time_s < time_s - SOON_S:
+            await self.catch_up()
+            then = min(time_s, self._samples * self._sample_s, self._next_cycle_s)
+            await self.clock.reach(then)
+            await self.stand.advance(then - self.time_s)
+            self.time_s = then
+
+    async def catch_up(self) -> None:
+        if self.service and self._next_cycle_s <= self.time_s + SOON_S:
+            self._cycles += 1
+            await self.cycle()
+        if self._samples * self._sample_s <= self.time_s + SOON_S:
+            values = await self.stand.sample(self.service.runtime.field if self.service else None)
+            self._record(values)
+            self._samples += 1
+
+    async def cycle(self) -> Dispatch:
+        """Plans and certificates are made beside the cycle. In lockstep, time waits for them too."""
+        assert self.service
+        await self.stand.show()
+        dispatch, runtime = await self.service.loop.step(), self.service.runtime
+        if runtime.planning:
+            await runtime.planning.settled()
+        if runtime.certifier:
+            await runtime.certifier.waiting.join()
+        return dispatch
+
+    @property
+    def _next_cycle_s(self) -> float:
+        return self._cycles * self.service.runtime.period_s if self.service and self._cycling else math.inf
+
+    def _note(self, dispatch: Dispatch, _: object) -> None:
+        if dispatch.mode != "observe":
+            price = fmean(dispatch.explanation.price_per_kwh.values()) if dispatch.explanation else None
+            self.cycles.append(
+                CycleNote(at_s=self.clock(), applied=dispatch.applied, reason=dispatch.reason, price_per_kwh=price)
+            )
+
+    def _record(self, values: Mapping[str, float]) -> None:
+        if self.time_s >= self._priced[0] + PRICES_S:
+            self._priced = self.time_s, network_at(self._site, self.clock.now())
+        network, at_s = self._priced[1], round(self.time_s, 9)
+        hz, cost = estimation.frequency_hz(values), estimation.cost_per_h(network, values)
+        drawn = (values.get(f"{name}.p_kw", math.nan) for name in network.loads.names)
+        derived = {"frequency_hz": hz, "cost_per_h": cost, "load_kw": sum(max(p_kw, 0) for p_kw in drawn)}
+        self.recorder.add(at_s, {**values, **{key: value for key, value in derived.items() if value is not None}})
+        reason = self.stand.tripped or ("no unit is running" if hz == 0 else None)
+        if reason and not self._dark:
+            self.trips.append(Trip(at_s=at_s, reason=reason))
+        self._dark = bool(reason)
+
+
+@asynccontextmanager
+async def session(stand: Stand, clock: Clock, settings: Settings) -> AsyncIterator[Session]:
+    """Under `droop` the service only observes. The history is temporary."""
+    os.environ.setdefault(LOOPBACK_TOKEN_ENV, secrets.token_urlsafe(32))  # for simulated boxes that poll over REST
+    async with AsyncExitStack() as stack:
+        listener, token, service = stack.enter_context(listen("127.0.0.1", 0)), secrets.token_urlsafe(24), None
+        url = f"http://127.0.0.1:{listener.getsockname()[1]}"
+        stack.push_async_callback(stand.stop)
+        await stand.start(url)
+        if controller := settings.controller:
+            database = (
+                Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="gridkeel-bench-"))) / "history.sqlite"
+            )
+            wiring = _for_bench(stand.wiring, controller, clock.lockstep)
+            mode: Mode = "observe" if controller == "droop" else "automatic"
+            service = await stack.enter_async_context(
+                assembled(wiring, database, settings.period_s, clock, clock, mode)
+            )
+            await stack.enter_async_context(http(service, listener, token))
+            await service.runtime.decider.ready()
+        running = Session(stand, clock, settings, service, url, token)
+        if service and not clock.lockstep:
+            await clock.reach(0)
+            await stack.enter_async_context(in_background(service.loop.run()))
+            await asyncio.sleep(0)
+        yield running

@@ -1,0 +1,94 @@
+"""`gridkeel bench`."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from gridkeel.errors import GridkeelError, quoted
+from gridkeel_service.cli.offline import print_json
+from gridkeel_service.cli.options import Json
+
+if TYPE_CHECKING:
+    from gridkeel_hil.scenarios.outcome import Summary
+
+ScenarioName = Annotated[str, typer.Argument(metavar="SCENARIO", help="A scenario file, or a bundled one's name.")]
+
+
+@contextmanager
+def progress_bars(total: float) -> Iterator[Callable[[str, float], None]]:
+    """One bar for each label, on standard error if that is a terminal."""
+    from rich.console import Console
+    from rich.progress import Progress
+
+    console, tasks = Console(stderr=True), dict[str, Any]()
+    with Progress(console=console, transient=True, disable=not console.is_terminal) as bars:
+
+        def show(label: str, done: float) -> None:
+            if label not in tasks:
+                tasks[label] = bars.add_task(label, total=total)
+            bars.update(tasks[label], completed=done)
+
+        yield show
+
+
+def print_summary(summary: "Summary") -> None:
+    from rich.text import Text
+
+    from gridkeel_service.cli.tables import figure, number, print_table
+
+    failed, count = sum(not verdict.passed for verdict in summary.verdicts), len(summary.verdicts)
+    outcome = f"{failed} of {count} expectations FAILED" if failed else f"all {count} expectations hold"
+    print(f"{summary.scenario}: {outcome if count else 'nothing is expected'}", end=" ")
+    print(f"({summary.site}, {summary.duration_s:g} s in {summary.clock}, seed {summary.seed})")
+    rows: Any = (
+        [Text("pass") if own.passed else Text("FAIL", "bold red"), own.controller, own.name, own.message]
+        for own in summary.verdicts
+    )
+    print_table(["", "Controller", "Expectation", "Found"], rows, range(4))
+    rows = (
+        [
+            *(name, figure(own.cost), number(own.served_kwh, 3), number(own.worst_frequency_error_hz, 3)),
+            *(number(own.rms_frequency_error_hz, 3), str(own.cycles), str(own.held), f"{own.seconds:.1f}"),
+        ]
+        for name, own in summary.controllers.items()
+    )
+    print_table(["Controller", "Cost", "Served kWh", "Worst Hz off", "RMS Hz off", "Cycles", "Held", "Took, s"], rows)
+    for name, own in summary.controllers.items():
+        if own.saving:
+            less = f"{own.saving.from_lower_demand_pct:z.1f} points of that are energy that the loads did not draw"
+            print(f"\n{name} saves {own.saving.saving_pct:z.1f}% over droop; {less}.")
+        for trip in own.trips:
+            print(f"\nUnder {name} the plant tripped at {trip.at_s:g} s: {trip.reason}.")
+
+
+def bench(
+    scenario: ScenarioName,
+    controller: Annotated[
+        list[str] | None, typer.Option(help="Run only this one of its controllers; repeat it.")
+    ] = None,
+    real_time: Annotated[
+        bool, typer.Option("--real-time", help="Follow the clock, and not the plant's own time.")
+    ] = False,
+    as_json: Json = False,
+) -> None:
+    """Run a test scenario. Exits 0 if its expectations hold, 1 if one does not, 2 on bad input."""
+    import asyncio
+
+    from gridkeel_hil.scenarios.loading import load_scenario
+    from gridkeel_service.bench.runner import run_scenario
+
+    loaded = load_scenario(scenario)
+    if strays := set(controller or ()) - set(loaded.file.controllers):
+        raise GridkeelError(
+            f"--controller {quoted(min(strays))}: the scenario has {', '.join(loaded.file.controllers)}"
+        )
+    chosen = [own for own in loaded.file.controllers if not controller or own in controller]
+    with progress_bars(loaded.file.duration_s) as progress:
+        outcome = asyncio.run(run_scenario(loaded, chosen, lockstep=not real_time, progress=progress))
+    if as_json:
+        print_json(outcome.summary.model_dump(mode="json"))
+    else:
+        print_summary(outcome.summary)
+    raise typer.Exit(0 if outcome.summary.passed else 1)
