@@ -2,8 +2,9 @@
 
 import asyncio
 import math
+import secrets
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
@@ -12,7 +13,7 @@ from apscheduler.triggers.cron import CronTrigger
 
 from gridkeel.design import curves, gate, moves
 from gridkeel.design.problem import Problem, pose
-from gridkeel.design.window import Study, window
+from gridkeel.design.window import Study, Window, levels, window
 from gridkeel.errors import GridkeelError
 from gridkeel.gate import Verified
 from gridkeel.moves import Move
@@ -27,7 +28,7 @@ from gridkeel_service.jobs import Designing
 from gridkeel_service.screening import NO_CURVES
 from gridkeel_service.situation import Situation, observed
 from gridkeel_service.solver import Solver
-from gridkeel_service.stages import Evidence, in_force
+from gridkeel_service.stages import Evidence, Levels, in_force
 
 OVERLAP = timedelta(minutes=30)
 RETRY = timedelta(minutes=5)
@@ -40,14 +41,35 @@ class _Design:
     verdict: Verified | Result
     made: datetime
     due: datetime  # the next one
+    name: str = field(default_factory=lambda: secrets.token_hex(6))  # leads later cycles to the record of its window
 
 
-def _presuming_no_curves(view: View) -> View:
+def presuming_no_curves(view: View) -> View:
     """An inverter that has never been read is designed around as if nothing controlled it."""
     belief = view.belief
     level = {f"{unit}.{quantity}": value for unit in belief.never_read for quantity, value in NO_CURVES.items()}
     presuming = replace(belief, present=belief.present | level, pinned=belief.pinned | belief.never_read)
     return replace(view, belief=presuming, storage=replace(view.storage, fixed={**view.storage.fixed, **level}))
+
+
+def whole_feeder(site: Site, view: View, situation: Situation) -> Network:
+    """An inverter that is not running counts all the same, since the sun will start it."""
+    network, belief = site.network, view.belief
+    if situation.held:
+        raise GridkeelError(situation.held[0])
+    if not belief.writable:
+        raise GridkeelError(device_faults(view.snapshot.faults) or "no inverter can be read")
+    connections = {network.units[k].name for k in network.units_with(Control.STIFF)}
+    parts = islands(network, Outage(situation.outage.units & connections, situation.outage.lines))
+    if len(parts) != 1 or len(parts[0].nodes) < len(network.nodes.names):
+        raise GridkeelError("part of the feeder is cut off, and curves are designed for the whole of it")
+    return parts[0].network
+
+
+def posed(network: Network, study: Study, view: View, cases: Window) -> Problem:
+    """Units that are out of reach keep their curves."""
+    held = zip(curves.curve_units(network), curves.from_settings(network, view.belief.present).T, strict=True)
+    return pose(network, study, cases, {unit.name: own for unit, own in held if unit.name in view.belief.pinned})
 
 
 class Designer:
@@ -79,6 +101,7 @@ class Designer:
         self._requested |= await asyncio.to_thread(self.forecasts.refresh)
         if (design := self._design) is None or self._is_due(design, network, view, now):
             design = self._design = await self._designed(network, view, now, evidence)
+        evidence.design = design.name
         self._raise_alarms(design, view, situation)
         if isinstance(design.verdict, Result):
             return design.verdict
@@ -87,7 +110,7 @@ class Designer:
 
     async def confirm(self, view: View, evidence: Evidence, proposal: Settings) -> Move | Result:
         view, _, network, now = self._look(view, evidence)
-        problem = self._problem(network, view, now, self._next_due(now).astimezone(UTC) + self._overlap)
+        problem = self._problem(network, view, now, self._next_due(now).astimezone(UTC) + self._overlap, evidence)
         with evidence.timing("verify design"):
             verdict = await asyncio.to_thread(gate.verify, problem, view.storage.as_stored(proposal))
         return (
@@ -96,7 +119,7 @@ class Designer:
 
     async def review(self, view: View, evidence: Evidence) -> Result:
         view, _, network, now = self._look(view, evidence)
-        problem, present = self._problem(network, view, now, now), view.belief.present
+        problem, present = self._problem(network, view, now, now, evidence), view.belief.present
         settings = curves.to_settings(network, curves.from_settings(network, present))
         with evidence.timing("verify"):
             return in_force((await asyncio.to_thread(gate.verify, problem, settings)).result)
@@ -105,30 +128,25 @@ class Designer:
         """Curves have no watchdog."""
 
     def _look(self, view: View, evidence: Evidence) -> tuple[View, Situation, Network, datetime]:
-        view = _presuming_no_curves(view)
+        view = presuming_no_curves(view)
         situation = evidence.situation = observed(self._site, view)
-        return view, situation, self._network(view, situation), self._now().astimezone(self._study.rules.zone)
+        return (
+            view,
+            situation,
+            whole_feeder(self._site, view, situation),
+            self._now().astimezone(self._study.rules.zone),
+        )
 
     async def _move(
         self, network: Network, verdict: Verified, view: View, now: datetime, evidence: Evidence
     ) -> Move | Result:
-        case = window(network, self._study, self.forecasts.current, now, 1).cases[0]
+        case = window(network, self._study, forecast := self.forecasts.current, now, 1).cases[0]
         arguments = (view.holdings, self._site.leeway, self._site.writes.waves)
         with evidence.timing("verify"):
-            return await asyncio.to_thread(moves.plan, network, verdict, case, *arguments)
-
-    def _network(self, view: View, situation: Situation) -> Network:
-        """An inverter that is not running counts all the same, since the sun will start it."""
-        network, belief = self._site.network, view.belief
-        if situation.held:
-            raise GridkeelError(situation.held[0])
-        if not belief.writable:
-            raise GridkeelError(device_faults(view.snapshot.faults) or "no inverter can be read")
-        connections = {network.units[k].name for k in network.units_with(Control.STIFF)}
-        parts = islands(network, Outage(situation.outage.units & connections, situation.outage.lines))
-        if len(parts) != 1 or len(parts[0].nodes) < len(network.nodes.names):
-            raise GridkeelError("part of the feeder is cut off, and curves are designed for the whole of it")
-        return parts[0].network
+            move = await asyncio.to_thread(moves.plan, network, verdict, case, *arguments)
+        if isinstance(move, Result):
+            evidence.moment = Levels(now, levels(network, self._study, forecast, [now]))
+        return move
 
     def _is_due(self, design: _Design, network: Network, view: View, now: datetime) -> bool:
         changed = network.structure != design.problem.network.structure
@@ -151,20 +169,18 @@ class Designer:
         due: datetime = self._schedule.get_next_fire_time(None, now + timedelta(seconds=1))
         return due
 
-    def _problem(self, network: Network, view: View, now: datetime, until: datetime) -> Problem:
+    def _problem(self, network: Network, view: View, now: datetime, until: datetime, evidence: Evidence) -> Problem:
         step_s = 60 * self._study.rules.step_min
         start = datetime.fromtimestamp(now.timestamp() // step_s * step_s, now.tzinfo)
         steps = 1 + math.ceil((until.timestamp() - start.timestamp()) / step_s)
-        held = curves.from_settings(network, view.belief.present).T
-        pinned = {
-            u.name: own
-            for u, own in zip(curves.curve_units(network), held, strict=True)
-            if u.name in view.belief.pinned
-        }
-        return pose(network, self._study, window(network, self._study, self.forecasts.current, start, steps), pinned)
+        cases = window(network, self._study, forecast := self.forecasts.current, start, steps)
+        evidence.window = Levels(start, levels(network, self._study, forecast, cases.times))
+        return posed(network, self._study, view, cases)
 
     async def _designed(self, network: Network, view: View, now: datetime, evidence: Evidence) -> _Design:
-        problem = self._problem(network, view, now, (due := self._next_due(now)).astimezone(UTC) + self._overlap)
+        problem = self._problem(
+            network, view, now, (due := self._next_due(now)).astimezone(UTC) + self._overlap, evidence
+        )
         self._design, self._requested = None, False
         with evidence.timing("solve"):
             proposal = await self.solver.solve((problem, view.storage.nearest))

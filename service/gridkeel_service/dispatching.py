@@ -1,6 +1,6 @@
 """Deciding setpoints: estimate, solve and verify, every cycle."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from gridkeel.errors import GridkeelError
 from gridkeel.gate import Verified, verify
@@ -8,10 +8,10 @@ from gridkeel.margins import Margin
 from gridkeel.margins.voltage import VoltageStability
 from gridkeel.moves import Move, Rules, plan, stay
 from gridkeel.network import Network
-from gridkeel.overrides import overridden, safe_without
+from gridkeel.overrides import Override, overridden, safe_without
 from gridkeel.report import joined, merged
 from gridkeel.result import Result
-from gridkeel.setpoints import signals
+from gridkeel.setpoints import Settings, signals
 from gridkeel.site import Site
 from gridkeel_service.certifying import Certifier
 from gridkeel_service.field import View, some
@@ -19,7 +19,7 @@ from gridkeel_service.jobs import Problem, Proposal, Solving
 from gridkeel_service.planning import Planning
 from gridkeel_service.situation import Situation, assess
 from gridkeel_service.solver import Solver
-from gridkeel_service.stages import Computation, Evidence, in_force
+from gridkeel_service.stages import Computation, Evidence, Worked, in_force
 
 BINDING = 0.01  # of a certificate's level
 Proposals = list[Proposal | Result]
@@ -39,31 +39,24 @@ class Dispatching:
         situation, limits = await self._estimate(view, evidence)
         with evidence.timing("solve"):
             candidates = [self.certifier.margin.shelf.of(n) for n in situation.networks] if self.certifier else []
+            for worked, own in zip(evidence.islands, candidates, strict=False):
+                worked.solver_functions = own
             problem = Problem(situation.networks, view.storage.nearest, limits, candidates, evidence.mode == "advise")
             proposals = await self.solver.solve(problem)
         evidence.proposal = dict(zip(map(_name, situation.networks), proposals, strict=True))
-        return await self._gate(view, evidence, situation, proposals, limits)
+        return await self._gate(view, evidence, situation, proposals)
 
     async def confirm(self, view: View, evidence: Evidence, proposal: Mapping[str, Proposal | Result]) -> Move | Result:
-        situation, limits = await self._estimate(view, evidence)
+        situation, _ = await self._estimate(view, evidence)
         gone = Result(status="rejected", reason="The islands have changed since that advice.")
         proposals = [proposal.get(_name(island), gone) for island in situation.networks]
-        return await self._gate(view, evidence, situation, proposals, limits)
+        return await self._gate(view, evidence, situation, proposals)
 
     async def review(self, view: View, evidence: Evidence) -> Result:
         situation, _ = await self._estimate(view, evidence)
-
-        def judge() -> Result:
-            present, margins = view.belief.present, self._site.margins
-            results = [
-                verify(n, margins, {name: present[name] for name in signals(n)}).result for n in situation.networks
-            ]
-            return in_force(
-                next((result for result in results if result.status != "accepted"), None) or merged(results)
-            )
-
+        self._note_functions(situation, evidence)
         with evidence.timing("verify"):
-            return await self._verifying(judge)
+            return await self._verifying(lambda: reviewed(situation.networks, self._site.margins, view.belief.present))
 
     async def stay(self, view: View, situation: Situation) -> Move | str:
         return await self._staying(lambda: stay(situation.networks, view.holdings, self._rules))
@@ -77,47 +70,65 @@ class Dispatching:
             limits: Limits = [()] * len(situation.networks)
             if self.planning:
                 limits = await self.planning.follow(situation, view.readings.values)
-            situation.networks = [overridden(island, evidence.overrides) for island in situation.networks]
-            more = (safe_without(island, evidence.overrides, self._site.margins) for island in situation.networks)
-            return situation, [(*own, *added) for own, added in zip(limits, more, strict=True)]
+            limits = put_under(evidence.overrides, self._site, situation, limits)
+            evidence.islands, evidence.ramp = [Worked(own) for own in limits], self._rules.ramp
+            return situation, limits
 
-    async def _gate(
-        self, view: View, evidence: Evidence, situation: Situation, proposals: Proposals, limits: Limits
-    ) -> Move | Result:
+    def _note_functions(self, situation: Situation, evidence: Evidence) -> None:
+        if self.certifier:
+            for worked, island in zip(evidence.islands, situation.networks, strict=True):
+                worked.gate_functions = self.certifier.margin.shelf.of(island)
+
+    async def _gate(self, view: View, evidence: Evidence, situation: Situation, proposals: Proposals) -> Move | Result:
+        self._note_functions(situation, evidence)
         with evidence.timing("verify"):
-            decision = await self._verifying(lambda: self._verify(view, evidence, situation, proposals, limits))
+            decision = await self._verifying(lambda: self._verify(view, evidence, situation, proposals))
         if why := [own.explanation for own in proposals if isinstance(own, Proposal) and own.explanation]:
             evidence.explanation = joined(why)
         if self.certifier:
             _keep_certified(self.certifier, situation, decision.result if isinstance(decision, Move) else decision)
         return decision
 
-    def _margins(self, proposal: Proposal) -> list[Margin]:
-        """The solver can raise a floor, and never lower it."""
-        return [m.at_floor(proposal.floor) if isinstance(m, VoltageStability) else m for m in self._site.margins]
-
-    def _verify(
-        self, view: View, evidence: Evidence, situation: Situation, proposals: Proposals, limits: Limits
-    ) -> Move | Result:
+    def _verify(self, view: View, evidence: Evidence, situation: Situation, proposals: Proposals) -> Move | Result:
         """An island that has no verified dispatch is left as it is, and does not hold up the others."""
         targets: list[tuple[Network, Verified]] = []
         margins: list[list[Margin]] = []
         refusals: list[Result] = []
-        for island, proposal, own in zip(situation.networks, proposals, limits, strict=True):
+        for island, proposal, own in zip(situation.networks, proposals, evidence.islands, strict=True):
             if not isinstance(proposal, Result):
-                asked = [*self._margins(proposal), *own]
-                verdict = verify(island, asked, view.storage.as_stored(proposal.settings))
+                asked = [*at_floor(self._site.margins, proposal.floor), *own.limits]
+                own.floor, own.settings = proposal.floor, view.storage.as_stored(proposal.settings)
+                verdict = verify(island, asked, own.settings)
+                own.verdict = verdict.result
                 if isinstance(verdict, Verified):
                     targets.append((island, verdict))
                     margins.append(asked)
                     continue
                 proposal = verdict.result
+            own.verdict = proposal
             refusals.append(proposal)
             situation.held.append(situation.about(island, proposal.reason or proposal.status))
         if not targets:
             return refusals[0]
         evidence.target = merged([verdict.result for _, verdict in targets])
         return plan(targets, view.holdings, self._rules, margins)
+
+
+def put_under(overrides: Mapping[str, Override], site: Site, situation: Situation, limits: Limits) -> Limits:
+    """Put the situation's islands under the overrides. Returns their limits, with the margins that those add."""
+    situation.networks = [overridden(island, overrides) for island in situation.networks]
+    more = (safe_without(island, overrides, site.margins) for island in situation.networks)
+    return [(*own, *added) for own, added in zip(limits, more, strict=True)]
+
+
+def at_floor(margins: Sequence[Margin], floor: float) -> list[Margin]:
+    """The solver can raise a floor, and never lower it."""
+    return [m.at_floor(floor) if isinstance(m, VoltageStability) else m for m in margins]
+
+
+def reviewed(networks: Sequence[Network], margins: Sequence[Margin], present: Settings) -> Result:
+    results = [verify(n, margins, {name: present[name] for name in signals(n)}).result for n in networks]
+    return in_force(next((result for result in results if result.status != "accepted"), None) or merged(results))
 
 
 def _name(island: Network) -> str:

@@ -4,12 +4,17 @@ import asyncio
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from datetime import datetime
 from time import perf_counter, thread_time
 from typing import Any, Literal, Protocol, TypeVar
 
+from gridkeel.arrays import Floats
+from gridkeel.margins import Margin
 from gridkeel.moves import Move
 from gridkeel.overrides import Override
 from gridkeel.result import Explanation, Result
+from gridkeel.setpoints import Settings
+from gridkeel.transient.certificate import Candidate
 from gridkeel_service.field import View
 from gridkeel_service.situation import Situation
 
@@ -27,6 +32,26 @@ class Approval:
 
 
 @dataclass
+class Worked:
+    """What went into one island's dispatch, and what came of its proposal before any deadband or ramp."""
+
+    limits: tuple[Margin, ...]
+    solver_functions: tuple[Candidate, ...] = ()
+    gate_functions: tuple[Candidate, ...] = ()  # a search can end between the two
+    floor: float = 0.0
+    settings: Settings | None = None
+    verdict: Result | None = None
+
+
+@dataclass(frozen=True)
+class Levels:
+    """The forecast's factors on load and sun at each step of a window, where it has them."""
+
+    start: datetime
+    steps: list[tuple[Floats, Floats] | None]
+
+
+@dataclass
 class Evidence:
     """What a cycle has gathered so far."""
 
@@ -38,6 +63,11 @@ class Evidence:
     proposal: Any = None  # what the decider needs to `confirm` this decision later
     target: Result | None = None  # where a ramp would end
     explanation: Explanation | None = None
+    islands: list[Worked] = field(default_factory=list)  # one for each of the situation's networks
+    ramp: Mapping[str, float] = field(default_factory=dict)
+    design: str | None = None  # names the design in force
+    window: Levels | None = None  # if this cycle posed a design problem
+    moment: Levels | None = None  # if there was no safe way to the curves
     stage_seconds: dict[str, float] = field(default_factory=dict)
 
     @contextmanager

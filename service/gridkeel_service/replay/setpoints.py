@@ -1,0 +1,246 @@
+"""Replaying a cycle of a site that takes setpoints."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, cast
+
+import numpy as np
+
+from gridkeel.gate import Verified, verify
+from gridkeel.horizon.steps import dearest, following
+from gridkeel.leeway import short_time
+from gridkeel.margins import Margin
+from gridkeel.margins.smallsignal import SmallSignal
+from gridkeel.margins.transient import Shelf, Transient, transient_in, untimed
+from gridkeel.moves import Rules, plan
+from gridkeel.network import Market, Network
+from gridkeel.report import merged
+from gridkeel.result import Result
+from gridkeel.setpoints import Settings, signals
+from gridkeel.transient.certificate import Candidate, Region
+from gridkeel.transient.swing import sources
+from gridkeel_service.dispatching import Limits, Proposals, at_floor, put_under, reviewed
+from gridkeel_service.field import some
+from gridkeel_service.jobs import Problem, Solving
+from gridkeel_service.planning import charge_of
+from gridkeel_service.replay.archive import Stored
+from gridkeel_service.replay.comparison import SOLVED
+from gridkeel_service.replay.redoing import NO_SETTINGS, NOT_KEPT, Redoing
+from gridkeel_service.replay.restoring import view_of
+from gridkeel_service.runtime import write_rules
+from gridkeel_service.situation import Situation, assess
+from gridkeel_service.store.inputs import StoredFunction, StoredIsland, loads_of
+
+LEAST_COST = 0.1  # of the load at the dearest price: the scale of a cost that happens to be near zero
+_SIGNALS = {"p_kw": "p_set_kw", "q_kvar": "q_set_kvar", "v_pu": "v_set_pu"}
+
+
+@dataclass(frozen=True)
+class _Island:
+    where: str  # to put before the name of a row
+    network: Network
+    limits: tuple[Margin, ...]
+    kept: StoredIsland
+    shown: Settings | None  # in the dispatch
+    proposed: Settings | None
+
+
+def _shown(result: Result) -> dict[str, float]:
+    return {
+        f"{name}.{_SIGNALS.get(key, key)}": value
+        for name, unit in result.units.items()
+        for key, value in (*(unit.setpoint or ()), *(unit.droop or ()))
+        if value is not None
+    }
+
+
+def _candidates(network: Network, functions: Sequence[StoredFunction] | None) -> list[Candidate]:
+    def region(fields: dict[str, Any]) -> Region:
+        return Region(**{key: np.array(own) if isinstance(own, list) else own for key, own in fields.items()})  # type: ignore[arg-type]
+
+    return [
+        Candidate(sources(network).topology, region(f.region), *map(np.array, (f.p, f.weights, f.multipliers)))
+        for f in functions or ()
+    ]
+
+
+def _on_the_ramp(network: Network, settings: Settings, rules: Rules) -> Result:
+    """A state on the way is shown on the short-time limits, and counts if it is inside them or no worse than before."""
+    stable = [SmallSignal(0.0, rules.detail)] if rules.detail and any(u.dynamics for u in network.units) else []
+    result = verify(short_time(network, rules.leeway), stable, settings).result
+    return result.model_copy(update={"status": "accepted", "reason": None})
+
+
+class Setpoints(Redoing):
+    def run(self) -> None:
+        dispatch, inputs, situation = self.stored.dispatch, self.stored.inputs, assess(self.site, self.view)
+        self.compare_outage(situation)
+        if self.early and dispatch.status == "failed" and situation.networks and not inputs.loads:
+            self.report.gate.note = self.report.solve.note = f"{NOT_KEPT} what made this cycle wait."
+            return
+        were, are = (
+            {f"{name}.{key}": s[k] for name, s in loads.items() for k, key in enumerate(("p_kw", "q_kvar"))}
+            for loads in (inputs.loads, loads_of(situation.networks))
+        )
+        self.report.estimate.compare_all(were, are, self.site.network.base_kva)
+        if not situation.networks:
+            self.stop(some(situation.held))
+        elif inputs.islands and len(inputs.islands) != len(situation.networks):
+            self.report.estimate.compare("islands", len(inputs.islands), len(situation.networks))
+        elif dispatch.mode == "hold":
+            self._review(self._islands(situation))
+        else:
+            self._gate(islands := self._islands(situation))
+            if dispatch.approves is None:
+                self._solve(islands)
+            elif advice := self.advice():
+                self.compare_advice({k: v for i in islands for k, v in (i.proposed or {}).items()}, self._of(advice))
+
+    def _of(self, advice: Stored) -> Settings:
+        differing = {name: value for own in advice.inputs.islands for name, value in (own.settings or {}).items()}
+        return view_of(advice, self.view.storage.rounding).belief.present | differing
+
+    def _islands(self, situation: Situation) -> list[_Island]:
+        inputs, networks = self.stored.inputs, situation.networks
+        kept = inputs.islands or [self._likely(network, len(networks)) for network in networks]
+        limits: Limits = [()] * len(kept)
+        charges = {b.name: charge_of(b.name, self.view.readings.values) for b in self.site.network.batteries}
+        for k, own in enumerate(kept):
+            if own.market:
+                networks[k], limits[k] = following(networks[k], Market(**dict(own.market)), charges, own.hours)
+        limits = put_under(inputs.overrides, self.site, situation, limits)
+        shown, left, islands = _shown(self.stored.dispatch), self.view.belief.present | self.written, []
+        for network, margins, own in zip(situation.networks, limits, kept, strict=True):
+            where, names = f"{network.nodes.names[0]}: " if len(kept) > 1 else "", signals(network)
+            settings = {name: shown[name] for name in names if name in shown}
+            proposed = None if own.settings is None else {name: (left | own.settings)[name] for name in names}
+            islands.append(_Island(where, network, margins, own, settings or None, proposed))
+        return islands
+
+    def _likely(self, network: Network, count: int) -> StoredIsland:
+        """What the dispatch itself says of an island that has no record of its own."""
+        dispatch = self.stored.dispatch
+        if not self.early or dispatch.status == "failed":
+            return StoredIsland()
+        there = any(unit.name in dispatch.units for unit in network.units)
+        status = "accepted" if there and (self.no_way or dispatch.status == "accepted") else "rejected"
+        whole = count == 1 and dispatch.ramp_part == 1 and not self.site.writes.deadband
+        cost = dispatch.cost_per_h if whole else None
+        return StoredIsland(status=status, cost_per_h=cost, solver_functions=None)
+
+    def _functions(self, island: _Island) -> list[StoredFunction] | None:
+        """Those that the stored verdict was reached with. The solver's refusals never come before the gate."""
+        kept, gated = island.kept, island.proposed is not None or self.stored.dispatch.mode == "hold"
+        return kept.gate_functions if gated and kept.gate_functions != [] else kept.solver_functions
+
+    def _prepared(self, islands: list[_Island]) -> tuple[tuple[Margin, ...], set[str]]:
+        """The site's margins with their Lyapunov functions, and what cannot be recomputed."""
+        margins, unknown, notes = self.site.margins, set[str](), []
+        if transient := transient_in(margins):
+            for island in islands:
+                transient.shelf.put(_candidates(island.network, self._functions(island)))
+            if transient.certified and any(self._functions(island) is None for island in islands):
+                margins = tuple(replace(m, certified=False) if isinstance(m, Transient) else m for m in margins)
+                unknown.add("transient")
+                notes.append("The Lyapunov functions were not kept: the faults are simulated, and not certified.")
+        if self.early and self.site.schedule:
+            unknown |= {"cost", "state-of-charge"}
+            notes.append(f"{NOT_KEPT} the prices or the limits of charge.")
+        if self.early and self.no_way:
+            unknown.add("transition")
+            notes.append(f"{NOT_KEPT} what the way to the settings was judged on.")
+        self.report.gate.note = " ".join(notes) or None
+        return margins, unknown
+
+    def _compare(self, again: Result, unknown: set[str]) -> None:
+        dispatch = self.stored.dispatch
+        if again.status == "accepted" and any(c.name in unknown and not c.passed for c in dispatch.checks):
+            again = again.model_copy(update={"status": "rejected"})  # by a check that has to be taken on trust
+        self.report.gate.compare_results(dispatch, again, self.site.network.base_kva, unknown)
+
+    def _review(self, islands: list[_Island]) -> None:
+        self.report.solve.note = "In hold nothing is solved."
+        margins, unknown = self._prepared(islands)
+        again = reviewed([island.network for island in islands], margins, self.view.belief.present)
+        if self.stored.dispatch.status == "failed" and not self.stored.dispatch.checks:
+            self.report.gate.note = NO_SETTINGS
+            return
+        self._compare(again, unknown)
+        self.report.gate.compare_all(_shown(self.stored.dispatch), _shown(again), quiet=True)
+
+    def _asked(self, island: _Island, margins: Sequence[Margin]) -> list[Margin]:
+        floor = island.kept.floor
+        if island.proposed is None:  # only the dispatch's own check has it
+            own = (c for c in self.stored.dispatch.checks if c.island in (None, island.network.nodes.names[0]))
+            floor = next((c.limit or 0.0 for c in own if c.name == "voltage-stability"), 0.0)
+            if self.stored.dispatch.status != "accepted" and not self.no_way:
+                margins = untimed(margins)  # as the solver has them
+        return [*at_floor(margins, floor), *island.limits]
+
+    def _gate(self, islands: list[_Island]) -> None:
+        dispatch, stage, (margins, unknown) = self.stored.dispatch, self.report.gate, self._prepared(islands)
+        rules = replace(write_rules(self.site, 0.0), ramp=self.stored.inputs.ramp)
+        self.compare_write(_shown(dispatch))
+        results, targets, asked_of = [], [], []
+        for island in islands:
+            asked, kept, verdict = self._asked(island, margins), island.kept, None
+            if island.proposed is not None:
+                verdict, same = verify(island.network, asked, island.proposed), island.proposed == island.shown
+                if not (unknown and kept.status == "rejected"):
+                    stage.compare(f"{island.where}proposal", kept.status, verdict.result.status, quiet=same)
+                cost = verdict.result.cost_per_h
+                stage.compare(f"{island.where}proposal cost_per_h", kept.cost_per_h, cost, quiet=same)
+                if isinstance(verdict, Verified):
+                    targets.append((island.network, verdict))
+                    asked_of.append(asked)
+            # A ramp that was only advised shows where it ends.
+            if island.shown and dispatch.ramp_part < 1 and (self.early or self.written or dispatch.applied):
+                results.append(_on_the_ramp(island.network, island.shown, rules))
+            elif island.shown and dispatch.status != "infeasible":
+                if verdict is None or island.shown != island.proposed:
+                    verdict = verify(island.network, asked, island.shown)
+                results.append(verdict.result)
+        if self.no_way and targets:
+            move = plan(targets, self.view.holdings, rules, asked_of)
+            self._compare(move if isinstance(move, Result) else move.result, unknown)
+        elif results:
+            self._compare(next((r for r in results if r.status != "accepted"), None) or merged(results), unknown)
+        else:
+            stage.note = stage.note if stage.rows else NO_SETTINGS
+            expected = next((own.status for own in self.stored.inputs.islands if own.status), "failed")
+            refused = self.early and dispatch.status != "accepted"
+            stage.compare("verdict", dispatch.status, dispatch.status if refused else expected, quiet=True)
+            if dispatch.status == "accepted":
+                stage.compare("settings", "none", "some")
+
+    def _solve(self, islands: list[_Island]) -> None:
+        stage, transient = self.report.solve, transient_in(self.site.margins)
+        if self.site.schedule and not all(island.kept.market for island in islands):
+            stage.note = "The record has no prices or plan to solve under."
+            return
+        if transient and transient.certified and any(island.kept.solver_functions is None for island in islands):
+            stage.note = "The Lyapunov functions were not kept, and the solve depends on them."
+            return
+        candidates = [_candidates(island.network, island.kept.solver_functions) for island in islands]
+        networks, limits = [island.network for island in islands], [island.limits for island in islands]
+        problem = Problem(
+            networks, self.view.storage.nearest, limits, candidates, self.stored.dispatch.mode == "advise"
+        )
+        # With a shelf of its own, as in the solver's process.
+        fresh = tuple(replace(m, shelf=Shelf()) if isinstance(m, Transient) else m for m in self.site.margins)
+        answers = cast("Proposals", Solving(replace(self.site, margins=fresh)).start()(problem))
+        for island, answer in zip(islands, answers, strict=True):
+            kept, where, network = island.kept, island.where, island.network
+            self.compare_outcome(where, kept.status, answer if isinstance(answer, Result) else None)
+            if isinstance(answer, Result):
+                continue
+            cost = verify(network, (), answer.settings).result.cost_per_h
+            if kept.status == "accepted" and kept.cost_per_h is not None:
+                least = LEAST_COST * dearest(network) * float(np.abs(network.loads.s.real).sum())
+                stage.compare(f"{where}cost_per_h", kept.cost_per_h, cost, least, SOLVED)
+            else:
+                stage.show(f"{where}cost_per_h", None, cost)
+            if island.proposed and answer.floor:
+                stage.compare(f"{where}voltage-stability floor", kept.floor, answer.floor, 0.0, SOLVED)
+            for name, value in answer.settings.items():
+                stage.show(name, (island.proposed or island.shown or {}).get(name), value)
