@@ -2,38 +2,25 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from html import escape
-from typing import Any, TypeAlias
-
-import plotly.io
-from plotly.offline import get_plotlyjs
+from typing import TypeAlias
 
 from gridkeel.limits import TOLERANCE
 from gridkeel.result import Check, CurveSet, DesignDetail, DesignStep, Result
 from gridkeel.site import Site
+from gridkeel_hil.reports import page
+from gridkeel_hil.reports.page import ALARM, GREY, INK, PALE, PALE_ALARM, Spec, heading, number, plot, tag, text
 
-Spec: TypeAlias = dict[str, Any]  # a part of a plotly figure
 Pair: TypeAlias = tuple[float, float]
 
-INK, GREY, PALE, ALARM, PALE_ALARM = "#27313a", "#7d8892", "#e3e7ea", "#c22a1e", "#f6d5d1"
 MOST_BUS_LABELS, MOST_TIME_LABELS = 100, 10
-STYLE = f"""
-body {{ font: 15px/1.45 system-ui, sans-serif; color: {INK}; background: white; max-width: 1240px; margin: 2em auto;
-  padding: 0 1em; overflow-wrap: anywhere }}
-h1 {{ font-size: 1.5em }} h2 {{ font-size: 1.15em; margin: 2em 0 .2em }} h3 {{ font-size: 1em; margin: 0 }}
-p {{ margin: .3em 0 }} .note, dt, th {{ color: #59646e; font-weight: normal }}
-.verdict {{ border-left: 4px solid {GREY}; background: #f4f6f7; padding: .6em 1em }}
-.verdict.alarm {{ border-color: {ALARM} }} .alarm {{ color: {ALARM} }}
-dl {{ display: flex; flex-wrap: wrap; gap: 1em 2.6em }} dd {{ margin: 0; font-size: 1.25em }}
-.units {{ display: grid; grid-template-columns: repeat(auto-fill, minmax(280px, 1fr)); gap: 2em 1.5em;
-  margin-top: 1em }}
-.units section {{ min-width: 0; break-inside: avoid; font-size: 13px }} .wide {{ overflow-x: auto }}
-table {{ border-collapse: collapse; font-variant-numeric: tabular-nums; overflow-wrap: normal }}
-th, td {{ text-align: left; padding: .25em 1.4em .25em 0; border-bottom: 1px solid {PALE} }}
-#checks td:not(:last-child), th {{ white-space: nowrap }}
-.units table {{ width: 100%; margin-top: .8em; font-size: 12px }}
-.units th, .units td {{ padding: .1em .3em; text-align: right }} .units th {{ text-align: left }}
-.units tr:nth-child(odd) > * {{ border: 0 }} .units tr:nth-child(3) > * {{ padding-top: .5em }}
+STYLE = """
+.units { display: grid; grid-template-columns: repeat(auto-fill, minmax(280px, 1fr)); gap: 2em 1.5em;
+  margin-top: 1em }
+.units section { min-width: 0; break-inside: avoid; font-size: 13px }
+#checks td:not(:last-child) { white-space: nowrap }
+.units table { width: 100%; margin-top: .8em; font-size: 12px }
+.units th, .units td { padding: .1em .3em; text-align: right } .units th { text-align: left }
+.units tr:nth-child(odd) > * { border: 0 } .units tr:nth-child(3) > * { padding-top: .5em }
 """
 
 
@@ -66,7 +53,7 @@ class Band:
 
 def render(site: Site, result: Result) -> str:
     """The page for any result of `site`, accepted or not. Save it as UTF-8; with plots it takes about 5 MB."""
-    title, design = _text(f"{site.name}: volt-var and volt-watt curves"), result.design
+    title, design = f"{site.name}: volt-var and volt-watt curves", result.design
     if design:
         nodes = site.network.nodes
         bands = [
@@ -82,35 +69,7 @@ def render(site: Site, result: Result) -> str:
         ]
     else:
         parts = ["<p>This result has no curves, so there is nothing to draw.</p>", *_checks(result.checks)]
-    return "\n".join(
-        [
-            '<!doctype html><html lang="en"><head><meta charset="utf-8">',
-            '<meta name="viewport" content="width=device-width, initial-scale=1"><link rel="icon" href="data:,">',
-            f"<title>{title}</title><style>{STYLE}</style>",
-            f"<script>{get_plotlyjs()}</script>" if design else "",
-            f"</head><body><h1>{title}</h1>",
-            _verdict(result),
-            *parts,
-            "</body></html>\n",
-        ]
-    )
-
-
-def _text(words: str) -> str:
-    """For HTML content and for plotly's labels alike: plotly reads tags too, but does not know `&quot;`."""
-    return escape(words, quote=False)
-
-
-def _number(value: float | None, digits: int) -> str:
-    return "" if value is None else f"{value:z.{digits}f}"
-
-
-def _tag(name: str, words: str, alarm: bool = False) -> str:
-    return f'<{name} class="alarm">{_text(words)}</{name}>' if alarm else f"<{name}>{_text(words)}</{name}>"
-
-
-def _heading(title: str, note: str) -> str:
-    return f'<h2>{title}</h2><p class="note">{note}</p>'
+    return page.page(title, [_verdict(result), *parts], STYLE, plots=bool(design))
 
 
 def _clock(steps: Sequence[DesignStep]) -> list[str]:
@@ -126,9 +85,8 @@ def _verdict(result: Result) -> str:
         "infeasible": "Nothing was found that passes the gate." + (" Do not use these curves." * bool(result.design)),
         "failed": "The method gave no answer.",
     }[result.status]
-    reason = _tag("p", result.reason[0].upper() + result.reason[1:]) if result.reason else ""
-    kind = "verdict" if result.status == "accepted" else "verdict alarm"
-    return f'<div class="{kind}"><p><strong>{result.status.capitalize()}.</strong> {meaning}</p>{reason}</div>'
+    reason = result.reason[0].upper() + result.reason[1:] if result.reason else ""
+    return page.banner(f"{result.status.capitalize()}.", meaning, result.status != "accepted", reason)
 
 
 def _summary(site: Site, result: Result, design: DesignDetail, bands: Sequence[Band]) -> Iterator[str]:
@@ -138,18 +96,18 @@ def _summary(site: Site, result: Result, design: DesignDetail, bands: Sequence[B
         (f"Highest voltage, bus {highest.bus}", f"{highest.high:.4f} pu", highest.over),
         (f"Lowest voltage, bus {lowest.bus}", f"{lowest.low:.4f} pu", lowest.under),
         ("Buses outside limits", f"{outside} of {len(bands)}", outside > 0),
-        ("Curtailed", f"{_number(design.curtailed_kwh, 1)} kWh", False),
-        ("Losses", f"{_number(design.losses_kwh, 1)} kWh", False),
-        ("Objective", _number(result.objective, 3), False),
+        ("Curtailed", f"{number(design.curtailed_kwh, 1)} kWh", False),
+        ("Losses", f"{number(design.losses_kwh, 1)} kWh", False),
+        ("Objective", number(result.objective, 3), False),
         ("Method", result.method or "", False),
     ]
-    shown = (f"<div>{_tag('dt', label)}{_tag('dd', value, alarm)}</div>" for label, value, alarm in figures if value)
+    shown = (f"<div>{tag('dt', label)}{tag('dd', value, alarm)}</div>" for label, value, alarm in figures if value)
     yield f"<dl>{''.join(shown)}</dl>"
     if site.study:
         rules, clock = site.study.rules, _clock(design.steps)
         load, pv = 100 * rules.forecast_error.load, 100 * rules.forecast_error.pv
         error = f"Checked for a forecast error of ±{load:g}% in load and ±{pv:g}% in PV."
-        yield _tag(
+        yield tag(
             "p",
             f"Window: {len(clock)} step{'s' * (len(clock) > 1)} of {rules.step_min:g} min, the first at {clock[0]} and "
             f"the last at {clock[-1]} ({rules.timezone}). "
@@ -157,18 +115,17 @@ def _summary(site: Site, result: Result, design: DesignDetail, bands: Sequence[B
         )
     if guessed := design.steps_without_forecast:
         rule = "There the checks cover the load and PV of design.without_forecast, and the plots show their middle."
-        yield _tag("p", f"No forecast for {guessed} of {len(design.steps)} steps. {rule}", alarm=True)
+        yield tag("p", f"No forecast for {guessed} of {len(design.steps)} steps. {rule}", alarm=True)
 
 
-def _check_row(check: Check) -> str:
+def _check_row(check: Check) -> Sequence[str]:
     digits = 1 if check.unit in ("kW", "kvar", "kVA", "A") else 4
     value, limit = (
-        "" if number is None else f"{_number(number, digits)} {check.unit or ''}".strip()
-        for number in (check.value, check.limit)
+        "" if amount is None else f"{number(amount, digits)} {check.unit or ''}".strip()
+        for amount in (check.value, check.limit)
     )
     where = " ".join(part for part in (check.element, check.when) if part)
-    cells = check.name, "pass" if check.passed else "FAIL", value, limit, check.reason or where
-    return f"<tr>{''.join(_tag('td', cell, not check.passed) for cell in cells)}</tr>"
+    return check.name, "pass" if check.passed else "FAIL", value, limit, check.reason or where
 
 
 def _checks(checks: Sequence[Check]) -> Iterator[str]:
@@ -177,22 +134,17 @@ def _checks(checks: Sequence[Check]) -> Iterator[str]:
     note = "Each where it has the least room."
     if any(check.name == "convergence" for check in checks):
         note += " Convergence is the factor by which one update of the inverters' controls multiplies an error."
-    yield _heading("Checks", note)
-    head = "".join(_tag("th", title) for title in ("Check", "Result", "Value", "Limit", "Where and when"))
-    rows = "".join(map(_check_row, sorted(checks, key=lambda check: check.passed)))
-    yield f'<div class="wide"><table id="checks"><tr>{head}</tr>{rows}</table></div>'
-
-
-def _axis(title: str, **more: object) -> Spec:
-    rules = {"gridcolor": "#eef0f2", "zerolinecolor": "#c5cbd0"}
-    return {"title": {"text": title}, "automargin": True, "ticklabelstandoff": 4, **rules, **more}
+    yield heading("Checks", note)
+    rows = map(_check_row, sorted(checks, key=lambda check: check.passed))
+    failed = range(sum(not check.passed for check in checks))
+    yield page.table("checks", ("Check", "Result", "Value", "Limit", "Where and when"), rows, failed)
 
 
 def _labelled(title: str, labels: Sequence[str], most: int, **more: object) -> Spec:
     """Places are numbered, so that plotly neither takes names for numbers or dates nor joins a repeated hour."""
     places = list(range(0, len(labels), -(-len(labels) // most)))
-    ticks = [_text(labels[k] if len(labels[k]) <= 24 else f"{labels[k][:23]}…") for k in places]
-    return _axis(title, tickvals=places, ticktext=ticks, zeroline=False, range=[-0.5, len(labels) - 0.5], **more)
+    ticks = [text(labels[k] if len(labels[k]) <= 24 else f"{labels[k][:23]}…") for k in places]
+    return page.axis(title, tickvals=places, ticktext=ticks, zeroline=False, range=[-0.5, len(labels) - 0.5], **more)
 
 
 def _line(name: str, xs: Iterable[float], ys: Iterable[float], colour: str = INK, **more: object) -> Spec:
@@ -204,30 +156,8 @@ def _limit(name: str, xs: Iterable[float], ys: Iterable[float], **more: object) 
     return _line(name, xs, ys, line={"color": GREY, "width": 1, "dash": "dash"}, hoverinfo="skip") | more
 
 
-def _plot(key: str, height: int, traces: list[Spec], **layout: object) -> str:
-    common = {
-        "font": {"family": "system-ui, sans-serif", "size": 12, "color": INK},
-        "margin": {"l": 60, "r": 12, "t": 30, "b": 40},
-        "legend": {"orientation": "h", "y": 1, "yanchor": "bottom", "traceorder": "normal"},
-        "hoverlabel": {"bgcolor": "white", "font": {"color": INK}},
-    }
-    # The buttons are listed so that none of them sends the data to a web service.
-    config = {"displaylogo": False, "modeBarButtons": [["toImage", "zoom2d", "pan2d", "resetScale2d"]]}
-    return str(
-        plotly.io.to_html(
-            {"data": traces, "layout": common | layout},
-            config,
-            include_plotlyjs=False,
-            full_html=False,
-            default_height=f"{height}px",
-            validate=False,
-            div_id=key,
-        )
-    )
-
-
 def _buses(bands: Sequence[Band]) -> Iterator[str]:
-    yield _heading("Voltage at each bus", "From its lowest to its highest in the window, forecast error included.")
+    yield heading("Voltage at each bus", "From its lowest to its highest in the window, forecast error included.")
     traces = []
     for name, colour, outside in (("Within limits", GREY, False), ("Outside limits", ALARM, True)):
         if chosen := {k: band for k, band in enumerate(bands) if band.outside == outside}:
@@ -240,7 +170,7 @@ def _buses(bands: Sequence[Band]) -> Iterator[str]:
                     "y": [band.high - band.low for band in chosen.values()],
                     "width": 0.55,
                     "marker": {"color": colour, "line": {"color": colour, "width": 1}},  # shows a band of no height
-                    "hovertext": [_text(band.describe()) for band in chosen.values()],
+                    "hovertext": [text(band.describe()) for band in chosen.values()],
                     "hoverinfo": "text",
                 }
             )
@@ -248,16 +178,16 @@ def _buses(bands: Sequence[Band]) -> Iterator[str]:
     traces.append(_limit("Limits", edges, (band.v_max for band in bands for _ in range(2))))
     traces.append(_limit("Limits", edges, (band.v_min for band in bands for _ in range(2)), showlegend=False))
     across = _labelled("Bus", [band.bus for band in bands], MOST_BUS_LABELS, showgrid=False, tickfont={"size": 10})
-    yield _plot("buses", 380, traces, xaxis=across, yaxis=_axis("Voltage (pu)"), barmode="overlay")
+    yield plot("buses", 380, traces, xaxis=across, yaxis=page.axis("Voltage (pu)"), barmode="overlay")
 
 
 def _window(steps: Sequence[DesignStep], bands: Sequence[Band]) -> Iterator[str]:
-    yield _heading("Over the window", "The whole feeder as forecast, without the forecast's error.")
+    yield heading("Over the window", "The whole feeder as forecast, without the forecast's error.")
     clock, ends = _clock(steps), [-0.5, len(steps) - 0.5]
 
     def series(name: str, values: list[float], unit: str, colour: str, alarms: Sequence[bool] = ()) -> Spec:
         digits = 4 if unit == "pu" else 1
-        hover = [f"{name} at {at}: {_number(value, digits)} {unit}" for at, value in zip(clock, values, strict=True)]
+        hover = [f"{name} at {at}: {number(value, digits)} {unit}" for at, value in zip(clock, values, strict=True)]
         marker = {"size": 5, "color": colour}
         if any(alarms):
             marker = {"size": [9 if alarm else 5 for alarm in alarms], "opacity": 1}
@@ -280,15 +210,15 @@ def _window(steps: Sequence[DesignStep], bands: Sequence[Band]) -> Iterator[str]
         series("Losses", [step.losses_kw for step in steps], "kW", GREY),
     ]
     across = _labelled("Time of day", clock, MOST_TIME_LABELS)
-    yield _plot("voltages", 300, voltages, xaxis=across, yaxis=_axis("Voltage (pu)"))
-    yield _plot("powers", 260, powers, xaxis=across, yaxis=_axis("Power (kW)", rangemode="tozero"))
+    yield plot("voltages", 300, voltages, xaxis=across, yaxis=page.axis("Voltage (pu)"))
+    yield plot("powers", 260, powers, xaxis=across, yaxis=page.axis("Power (kW)", rangemode="tozero"))
 
 
 def _inverters(site: Site, result: Result, bands: Sequence[Band]) -> Iterator[str]:
     seen = {unit.name: bands[unit.node] for unit in site.network.units}
     curves = {name: unit.curves for name, unit in result.units.items() if unit.curves}
     span = _span(curves, seen)
-    yield _heading(
+    yield heading(
         "Curves of each inverter",
         "Shaded: the voltages that its bus sees. Dashed: the limits of that bus. Negative kvar is absorbed. "
         "Volt-watt is a ceiling: the inverter gives less when the sun does.",
@@ -296,7 +226,7 @@ def _inverters(site: Site, result: Result, bands: Sequence[Band]) -> Iterator[st
     yield '<div class="units">'
     for k, (name, own) in enumerate(curves.items()):
         band = seen[name]
-        yield f"<section>{_tag('h3', name)}{_tag('p', band.describe(), band.outside)}"
+        yield f"<section>{tag('h3', name)}{tag('p', band.describe(), band.outside)}"
         yield _curve_plot(f"curves-{k}", own, band, span)
         yield f"{_corner_table(own)}</section>"
     yield "</div>"
@@ -325,13 +255,13 @@ def _curve_plot(key: str, curves: CurveSet, band: Band, span: Pair) -> str:
         for limit in (band.v_min, band.v_max)
         if span[0] <= limit <= span[1]
     ]
-    return _plot(
+    return plot(
         key,
         320,
         [curve("Volt-var", curves.volt_var, "kvar", "y2"), curve("Volt-watt", curves.volt_watt, "kW", "y")],
-        xaxis=_axis("Voltage (pu)", range=span),
-        yaxis=_axis("Volt-watt (kW)", domain=[0, 0.46], rangemode="tozero"),
-        yaxis2=_axis("Volt-var (kvar)", domain=[0.54, 1]),
+        xaxis=page.axis("Voltage (pu)", range=span),
+        yaxis=page.axis("Volt-watt (kW)", domain=[0, 0.46], rangemode="tozero"),
+        yaxis2=page.axis("Volt-var (kvar)", domain=[0.54, 1]),
         shapes=[shape | upright for shape in shapes],
         showlegend=False,
         margin={"l": 60, "r": 12, "t": 12, "b": 40},
@@ -341,7 +271,7 @@ def _curve_plot(key: str, curves: CurveSet, band: Band, span: Pair) -> str:
 def _corner_table(curves: CurveSet) -> str:
     """The numbers to compare with an inverter's own display."""
     rows = [
-        f"<tr><th>{label}</th>{''.join(_tag('td', _number(corner[axis], digits)) for corner in corners)}</tr>"
+        f"<tr><th>{label}</th>{''.join(tag('td', number(corner[axis], digits)) for corner in corners)}</tr>"
         for corners, quantity in ((curves.volt_var, "Q, kvar"), (curves.volt_watt, "P, kW"))
         for label, axis, digits in (("V, pu", 0, 4), (quantity, 1, 1))
     ]

@@ -1,36 +1,15 @@
-"""CSV that a spreadsheet opens as it is meant."""
+"""CSV as a download."""
 
-import csv
-import io
-from collections.abc import Iterable, Iterator, Sequence
-from datetime import datetime
-from itertools import islice
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from fastapi.responses import StreamingResponse
 
-ROWS_AT_ONCE = 200
+from gridkeel_hil.reports.spreadsheet import chunks
+
 CSV: dict[int | str, dict[str, Any]] = {200: {"content": {"text/csv": {}}}}
-
-
-def _cell(value: object) -> object:
-    """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
-    if isinstance(value, datetime):
-        return value.isoformat(timespec="milliseconds")
-    return f"'{value}" if isinstance(value, str) and value.lstrip()[:1] in tuple("=+-@") else value
-
-
-def _chunks(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> Iterator[str]:
-    yield "\ufeff"  # or Excel takes it for a legacy code page
-    remaining, batch = iter(rows), list[Sequence[object]]([headings])
-    while batch:
-        text = io.StringIO()
-        # Quoted, so that a spreadsheet that splits at semicolons cannot start a cell in the middle of a text.
-        csv.writer(text, quoting=csv.QUOTE_NONNUMERIC).writerows([_cell(value) for value in row] for row in batch)
-        yield text.getvalue()
-        batch = list(islice(remaining, ROWS_AT_ONCE))
 
 
 def spreadsheet(name: str, headings: Sequence[str], rows: Iterable[Sequence[object]]) -> StreamingResponse:
     headers = {"Content-Disposition": f'attachment; filename="{name}.csv"'}
-    return StreamingResponse(_chunks(headings, rows), headers=headers, media_type="text/csv")
+    return StreamingResponse(chunks(headings, rows), headers=headers, media_type="text/csv")

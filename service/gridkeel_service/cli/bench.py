@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -71,11 +72,15 @@ def bench(
     real_time: Annotated[
         bool, typer.Option("--real-time", help="Follow the clock, and not the plant's own time.")
     ] = False,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FOLDER", help="Write an HTML report, JUnit XML and the traces here.")
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Run a test scenario. Exits 0 if its expectations hold, 1 if one does not, 2 on bad input."""
     import asyncio
 
+    from gridkeel_hil.reports import folder
     from gridkeel_hil.scenarios.loading import load_scenario
     from gridkeel_service.bench.runner import run_scenario
 
@@ -85,10 +90,14 @@ def bench(
             f"--controller {quoted(min(strays))}: the scenario has {', '.join(loaded.file.controllers)}"
         )
     chosen = [own for own in loaded.file.controllers if not controller or own in controller]
+    if out:
+        folder.prepare(out)
     with progress_bars(loaded.file.duration_s) as progress:
         outcome = asyncio.run(run_scenario(loaded, chosen, lockstep=not real_time, progress=progress))
     if as_json:
         print_json(outcome.summary.model_dump(mode="json"))
     else:
         print_summary(outcome.summary)
+    if out:
+        typer.echo(f"\nReport: {folder.write(out, outcome)}", err=True)
     raise typer.Exit(0 if outcome.summary.passed else 1)

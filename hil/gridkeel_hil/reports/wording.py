@@ -1,0 +1,69 @@
+"""Signals, events and expectations in words."""
+
+from gridkeel_hil.disturbances import Disturbance, LoadStep, Restore, SensorFault
+from gridkeel_hil.scenarios.loading import Scenario
+from gridkeel_hil.scenarios.schema import Expectation
+
+_UNITS = {
+    "hz_per_kw": "Hz/kW",  # before "_kw"
+    "v_per_kvar": "V/kvar",
+    "cost_per_h": "cost/h",
+    "_kw": "kW",
+    "_kvar": "kvar",
+    "_pu": "pu",
+    "_hz": "Hz",
+    "_pct": "%",
+    "_s": "s",
+}
+
+
+def unit_of(signal: str) -> str:
+    return next((unit for ending, unit in _UNITS.items() if signal.endswith(ending)), "")
+
+
+def seconds(time_s: float) -> str:
+    return f"{round(time_s, 3):.10g} s"
+
+
+def happening(disturbance: Disturbance) -> str:
+    match disturbance:
+        case LoadStep():
+            return f"{disturbance.name or 'every load'} to {100 * disturbance.scale:.4g}%"
+        case SensorFault():
+            by = "" if disturbance.offset is None else f" by {disturbance.offset:g}"
+            return f"sensor {disturbance.name}: {disturbance.mode}{by}"
+        case Restore():
+            return "restore"
+    return f"{disturbance.kind} {disturbance.name}"
+
+
+def window_of(own: Expectation, scenario: Scenario) -> tuple[float, float]:
+    return own.from_s, scenario.file.duration_s if own.to_s is None else own.to_s
+
+
+def _bounds(own: Expectation, unit: str) -> str:
+    if own.min is not None and own.max is not None:
+        return f"between {own.min:g} and {own.max:g}{unit}"
+    return f"at least {own.min:g}{unit}" if own.max is None else f"at most {own.max:g}{unit}"
+
+
+def demand(own: Expectation, scenario: Scenario) -> str:
+    """What an expectation asks for."""
+    unit = f" {unit_of(own.signal or '')}".rstrip()
+    match own.kind:
+        case "band":
+            asked = f"{own.signal} is {_bounds(own, unit)}"
+        case "settling":
+            asked = f"{own.signal} is within {own.tolerance:g}{unit} of its final value after {own.within_s:g} s"
+        case "damping" if own.measure == "decay":
+            asked = f"a swing of {own.signal} has a decay rate of {_bounds(own, '/s')}"
+        case "damping":
+            asked = f"a swing of {own.signal} has a damping ratio of {_bounds(own, '')}"
+        case "cost" if own.saving_over:
+            asked = f"the saving over {own.saving_over} is {_bounds(own, '%')}"
+        case "cost":
+            asked = f"the cost is {_bounds(own, '')}"
+        case _:
+            asked = "the plant trips" if own.kind == "trip" else "the plant does not trip"
+    start, end = window_of(own, scenario)
+    return f"From {seconds(start)} to {seconds(end)}, {asked}."
