@@ -8,7 +8,7 @@ import typer
 
 from gridkeel.errors import GridkeelError
 from gridkeel_drivers.errors import DriverError
-from gridkeel_service.cli import commissioning, offline, running, tokens
+from gridkeel_service.cli import commissioning, offline, replay, running, tokens
 
 app = typer.Typer(
     help="Verified, stability-constrained dispatch for microgrids. Try: gridkeel demo",
@@ -23,6 +23,7 @@ for command in (
     running.plant,
     offline.solve,
     offline.powerflow,
+    replay.replay,
     commissioning.check,
     commissioning.export,
     offline.examples,

@@ -4,6 +4,7 @@ import hashlib
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import sqlalchemy as sa
@@ -18,13 +19,18 @@ BATCH = 200
 NOT_ACCEPTED = ("rejected", "infeasible", "failed")
 
 
-def named_files(site: Site) -> dict[str, str]:
-    """The digests of its network and dyr files."""
+def named_files(document: Mapping[str, Any], folder: Path) -> dict[str, str]:
+    """The digests of a site's network and dyr files."""
     found = {}
-    for name in filter(None, map(site.document["grid"].get, ("file", "dyr"))):
+    for name in filter(None, map(document["grid"].get, ("file", "dyr"))):
         with suppress(OSError):
-            found[name] = hashlib.sha256((site.path.parent / name).read_bytes()).hexdigest()
+            found[name] = hashlib.sha256((folder / name).read_bytes()).hexdigest()
     return found
+
+
+def digest_of(document: Mapping[str, Any], files: Mapping[str, str] | None) -> str:
+    text = json.dumps([document, files] if files else document, sort_keys=True, default=str)
+    return hashlib.sha256(text.encode()).hexdigest()
 
 
 class History:
@@ -33,9 +39,8 @@ class History:
 
     def register(self, site: Site) -> str:
         """Keep the site, and return the digest by which cycles name it."""
-        files = named_files(site)
-        text = json.dumps([site.document, files] if files else site.document, sort_keys=True, default=str)
-        digest, where = hashlib.sha256(text.encode()).hexdigest(), {"path": str(site.path.resolve()), "files": files}
+        files = named_files(site.document, site.path.parent)
+        digest, where = digest_of(site.document, files), {"path": str(site.path.resolve()), "files": files}
         with self._database.transaction(writes=True) as connection:
             if not connection.execute(sites.update().where(sites.c.digest == digest), where).rowcount:
                 connection.execute(
