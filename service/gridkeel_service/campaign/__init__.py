@@ -1,0 +1,1 @@
+"""Campaigns: one scenario, run over many values of its parameters."""
