@@ -54,7 +54,10 @@ class AlarmLog:
                 )
             else:
                 self.open[key] = known.model_copy(update={"message": alarm.message})
-        for key, known in [pair for pair in self.open.items() if pair[0] not in found and not pair[1].cleared]:
+        # A cycle that failed before it read the plant found nothing wrong only because it did not look.
+        blind = dispatch.status == "failed" and dispatch.id and "read" not in dispatch.stage_seconds
+        absent = [pair for pair in self.open.items() if pair[0] not in found and not pair[1].cleared]
+        for key, known in [] if blind else absent:
             self._quiet[key] = self._quiet.get(key, 0) + 1
             if self._quiet[key] >= QUIET_CYCLES:
                 del self._quiet[key]

@@ -59,6 +59,8 @@ class Metrics:
             self._stages.labels(stage).observe(seconds)
         if dispatch.applied:
             self._applied_at.set(dispatch.time.timestamp())
+            self._checks.clear()  # a reload can take checks and units away
+            self._limits.clear()
             for check in dispatch.checks:
                 self._checks.labels(check.name).set(_number(check.value))
                 self._limits.labels(check.name).set(_number(check.limit))
@@ -67,6 +69,7 @@ class Metrics:
             self._frequency.set(_number(seen.frequency_hz))
             self._cost.set(_number(seen.cost_per_h))
             self._faults.set(len(seen.faults))
+            self._power.clear()
             for name, unit in seen.units.items():
                 self._power.labels(name).set(_number(unit.p_kw))
 

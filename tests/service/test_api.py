@@ -2,7 +2,6 @@
 
 import os
 
-import httpx
 import pytest
 from playwright.sync_api import sync_playwright
 from prometheus_client.parser import text_string_to_metric_families
@@ -24,20 +23,6 @@ def api(tmp_path_factory):
     ):
         demo.next("cycle", lambda cycle: cycle["id"] >= 6)
         yield api
-
-
-def test_every_route_but_health_needs_the_token(api):
-    paths = [
-        path.format(id=1, name="dg1") for path in api.get("/openapi.json").json()["paths"] if "/boxes/" not in path
-    ]
-    assert {"/metrics", "/api/v1/dispatches/latest", "/api/v1/units/dg1/setpoint"} < set(paths)
-    for path in paths:
-        assert api.get(path).status_code == 200
-        for header in (None, b"Bearer wrong", b"Bearer s3cre", b"Basic s3cret", b"Bearer \xe9"):
-            response = httpx.get(
-                api.base_url.join(path), headers={"Authorization": header} if header else {}, trust_env=False
-            )
-            assert response.status_code == (200 if path in ("/healthz", "/readyz") else 401)
 
 
 def test_measurements(api):

@@ -8,6 +8,7 @@ from alembic.migration import MigrationContext
 
 import gridkeel
 from gridkeel_service.store import Store, file_name
+from gridkeel_service.store.journal import AuditEntry
 from gridkeel_service.store.tables import metadata
 
 
@@ -43,3 +44,20 @@ def test_site_names_give_distinct_harmless_file_names():
     names = [file_name(name) for name in ("a_b", "a/b", "A_b", "../a_b")]
     assert len(set(names)) == 4
     assert not any("/" in name or ".." in name for name in names)
+
+
+@pytest.mark.parametrize(
+    "statement",
+    [
+        "UPDATE audit SET actor = 'ben'",
+        "DELETE FROM audit",
+        "REPLACE INTO audit SELECT id, time, 'ben', action, subject, refused, detail FROM audit",
+    ],
+)
+def test_the_audit_trail_is_append_only(path, statement):
+    with closing(Store(path)) as store, closing(sqlite3.connect(path, isolation_level=None)) as connection:
+        for action in "mode", "dispatch":
+            store.journal.record(AuditEntry(actor="ana", action=action))
+        with pytest.raises(sqlite3.IntegrityError, match="append-only"):
+            connection.execute(statement)
+        assert [(entry.id, entry.actor) for entry in store.journal.audit(9)] == [(2, "ana"), (1, "ana")]

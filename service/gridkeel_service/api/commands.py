@@ -3,7 +3,7 @@
 from typing import Annotated
 
 from fastapi import APIRouter, Path
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, ConfigDict, Field
 
 from gridkeel.overrides import Override
 from gridkeel.result import Result
@@ -33,6 +33,12 @@ class ModeChange(Section):
 
 
 class OverrideRequest(Override):
+    model_config = ConfigDict(
+        json_schema_extra={
+            "examples": [{"limits": {"p_max_kw": 38}, "reason": "a fan has failed", "expires_in_s": 3600}]
+        }
+    )
+
     reason: Reason
     expires_in_s: Annotated[float, Field(ge=1, le=LONGEST_OVERRIDE_S)]
 

@@ -4,7 +4,7 @@ import json
 import math
 from collections.abc import Callable, Iterator, Sequence
 from datetime import UTC, datetime
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, TypeVar
 
 from fastapi import APIRouter, Query, Response
 from pydantic import AwareDatetime, Field
@@ -22,7 +22,6 @@ from gridkeel_service.store.inputs import Inputs
 from gridkeel_service.store.journal import AuditEntry, LoggedAlarm
 
 MAX_POINTS, MAX_SIGNALS = 1000, 200
-CHECK = "check:"
 Since = Annotated[AwareDatetime | None, Query(description="With a time zone, as 2027-06-21T08:00:00Z.")]
 Signals = Annotated[
     list[str],
@@ -55,20 +54,6 @@ class Trend(Record):
 
 def _bounds(since: datetime | None, until: datetime | None) -> tuple[float, float]:
     return since.timestamp() if since else -1e18, until.timestamp() if until else 1e18
-
-
-def _of_dispatch(signal: str) -> bool:
-    return signal == "cost_per_h" or (signal.startswith(CHECK) and "." not in signal)
-
-
-def _value(row: Any, signal: str) -> float | None:
-    if not _of_dispatch(signal):
-        found: float | None = row.inputs.get("readings", {}).get(signal, [None])[0]
-    elif signal == "cost_per_h":
-        found = row.dispatch.get(signal)
-    else:
-        found = next((c.get("value") for c in row.dispatch["checks"] if CHECK + c["name"] == signal), None)
-    return found
 
 
 def _all(page: Callable[[int, int | None], Sequence[Numbered]]) -> Iterator[Numbered]:
@@ -115,24 +100,21 @@ def history_routes(service: Service) -> APIRouter:
         """Signals over time. A long span is thinned out, and can then miss a spike: the CSV has every cycle."""
         ids = history.span(*(bounds := _bounds(since, until)))
         stride = max(1, math.ceil(len(ids) / points))
-        found = Trend(stride=stride, ids=[], times=[], series={name: [] for name in signal})
-        for row in history.cycles(ids[::-stride][::-1], *bounds, any(map(_of_dispatch, signal))):
-            found.ids.append(row.id)
-            found.times.append(datetime.fromtimestamp(row.time, UTC))
-            for name, values in found.series.items():
-                values.append(_value(row, name))
-        return found
+        found = list(history.samples(ids[::-stride][::-1], *bounds, signal))
+        return Trend(
+            stride=stride,
+            ids=[sample.id for sample in found],
+            times=[datetime.fromtimestamp(sample.time, UTC) for sample in found],
+            series={name: [sample.values[k] for sample in found] for k, name in enumerate(signal)},
+        )
 
     @router.get("/history.csv", response_class=Response, responses=CSV)
     def history_csv(signal: Signals = [], since: Since = None, until: Since = None) -> Response:  # noqa: B006
         """Every cycle, oldest first, with these signals or else all that the site has."""
         ids, signals = history.span(*(bounds := _bounds(since, until))), signal or service.runtime.field.signals
         rows = (
-            [
-                *dict(CycleSummary.model_validate(row.dispatch | {"id": row.id})).values(),
-                *(_value(row, s) for s in signals),
-            ]
-            for row in history.cycles(ids, *bounds, True)
+            [*dict(CycleSummary.model_validate(fields)).values(), *sample.values]
+            for fields, sample in history.sampled(ids, *bounds, signals)
         )
         return spreadsheet("history", [*CycleSummary.model_fields, *signals], rows)
 

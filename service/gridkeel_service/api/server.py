@@ -13,6 +13,7 @@ from pathlib import Path
 
 import uvicorn
 from fastapi import FastAPI
+from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
 from gridkeel.errors import GridkeelError
 from gridkeel_service.api import create_app
@@ -21,6 +22,8 @@ from gridkeel_service.api.live import Live
 from gridkeel_service.demo import DemoPlant
 from gridkeel_service.processes import in_background
 from gridkeel_service.service import Service
+
+MAX_HEAD_BYTES = 64 * 1024
 
 
 @dataclass(frozen=True)
@@ -61,6 +64,26 @@ def listen(host: str, port: int) -> socket.socket:
     return listener
 
 
+class _Http(HttpToolsProtocol):
+    """The parser would keep headers of any length in memory, before anyone has asked for a token."""
+
+    _pending = 0
+
+    def data_received(self, data: bytes) -> None:
+        self._pending += len(data)
+        super().data_received(data)
+        if self._pending > MAX_HEAD_BYTES and not self.transport.is_closing():
+            self.send_400_response(f"The headers of a request may have at most {MAX_HEAD_BYTES // 1024} KiB.")
+
+    def on_headers_complete(self) -> None:
+        self._pending = 0
+        super().on_headers_complete()
+
+    def on_body(self, body: bytes) -> None:
+        self._pending = 0
+        super().on_body(body)
+
+
 class _Server(uvicorn.Server):
     @contextmanager
     def capture_signals(self) -> Iterator[None]:
@@ -71,6 +94,7 @@ class _Server(uvicorn.Server):
 async def serving(app: FastAPI, listener: socket.socket, tls: Tls | None = None) -> AsyncIterator[None]:
     config = uvicorn.Config(
         app,
+        http=_Http,
         log_level="error",
         log_config=None,
         access_log=False,

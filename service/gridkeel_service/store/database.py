@@ -53,6 +53,9 @@ class Database:
         except StoreError as error:
             self.close()
             raise StoreError(f"{error} (mend or move the file, or set GRIDKEEL_DATA_DIR)") from error
+        except GridkeelError:
+            self.close()
+            raise
 
     @contextmanager
     def transaction(self, *, writes: bool = False) -> Iterator[sa.Connection]:

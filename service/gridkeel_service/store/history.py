@@ -5,7 +5,7 @@ import json
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
@@ -16,7 +16,32 @@ from gridkeel_service.store.inputs import Inputs
 from gridkeel_service.store.tables import cycles, sites
 
 BATCH = 200
+COST, CHECK = "cost_per_h", "check:"  # signals that come from the decision
 NOT_ACCEPTED = ("rejected", "infeasible", "failed")
+
+# SQLite picks out the values and gives them as one text. Parsing whole rows here would hold the interpreter's lock,
+# and polls would wait for it. A path cannot spell every name, hence json_each. A row with a NaN in it is no JSON.
+_SAMPLES = sa.text("""
+    SELECT json_group_array(json_array(
+        id,
+        json(printf('%.6f', time)),
+        json(CASE WHEN json_valid(inputs) THEN (
+            SELECT json_group_object(key, json(value)) FROM json_each(inputs, '$.readings')
+            WHERE key IN (SELECT value FROM json_each(:signals))
+        ) END),
+        json(CASE WHEN :costed AND json_valid(dispatch) THEN json_extract(dispatch, '$.cost_per_h', '$.status') END),
+        json(CASE WHEN :checked AND json_valid(dispatch) THEN (
+            SELECT json_group_array(json_extract(value, '$.name', '$.value')) FROM json_each(dispatch, '$.checks')
+        ) END)
+    ))
+    FROM cycles WHERE id IN (SELECT value FROM json_each(:ids)) AND +time BETWEEN :since AND :until
+""")
+
+
+class Sample(NamedTuple):
+    id: int
+    time: float
+    values: list[float | None]
 
 
 def named_files(document: Mapping[str, Any], folder: Path) -> dict[str, str]:
@@ -83,20 +108,46 @@ class History:
         """The ids from the first cycle in this time to the last."""
         query = sa.select(cycles.c.id).where(cycles.c.time.between(since, until)).limit(1)
         ends = [row.id for way in (sa.asc, sa.desc) for row in self._database.rows(query.order_by(way(cycles.c.time)))]
-        return range(min(ends), max(ends) + 1) if ends else range(0)
+        if not ends:
+            return range(0)
+        # Once the clock has been set back, the earliest and latest cycles need not be the first and the last.
+        for end in sa.func.min, sa.func.max:
+            ends += [row.id for row in self._database.rows(query.where(cycles.c.id == _only(end(cycles.c.id))))]
+        return range(min(ends), max(ends) + 1)
 
-    def cycles(self, ids: Sequence[int], since: float, until: float, with_dispatch: bool) -> Iterator[Any]:
-        """Rows of id, time, inputs and perhaps dispatch. No transaction stays open between batches."""
-        columns = [cycles.c.id, cycles.c.time, cycles.c.inputs, *([cycles.c.dispatch] if with_dispatch else [])]
-        for first in range(0, len(ids), BATCH):
-            query = sa.select(*columns).where(cycles.c.id.in_(list(ids[first : first + BATCH]))).order_by(cycles.c.id)
-            yield from (row for row in self._database.rows(query) if since <= row.time <= until)
+    def samples(self, ids: Sequence[int], since: float, until: float, signals: Sequence[str]) -> Iterator[Sample]:
+        """These signals in those of the cycles that lie in this time. No transaction stays open between batches."""
+        asked = {"since": since, "until": until, "signals": json.dumps(list(signals)), "costed": COST in signals}
+        query = _SAMPLES.bindparams(**asked, checked=any(signal.startswith(CHECK) for signal in signals))
+        for batch in _batches(ids):
+            ((text,),) = self._database.rows(query.bindparams(ids=json.dumps(batch)))
+            for number, time, readings, cost, checks in sorted(json.loads(text)):
+                found = {CHECK + name: value for name, value in reversed(checks or ())} | {COST: cost and cost[0]}
+                found |= {signal: reading[0] for signal, reading in (readings or {}).items()}
+                yield Sample(number, time, [found.get(signal) for signal in signals])
+
+    def sampled(
+        self, ids: Sequence[int], since: float, until: float, signals: Sequence[str]
+    ) -> Iterator[tuple[dict[str, Any], Sample]]:
+        """Each sample with the fields of its dispatch."""
+        for batch in _batches(ids):
+            query = sa.select(cycles.c.id, cycles.c.dispatch).where(cycles.c.id.in_(batch))
+            fields = {row.id: row.dispatch | {"id": row.id} for row in self._database.rows(query)}
+            yield from ((fields[sample.id], sample) for sample in self.samples(list(fields), since, until, signals))
 
     def prune(self, before: float) -> int:
         """Delete a batch of the cycles before this time, and say how many."""
         old = sa.select(cycles.c.id).where(cycles.c.time < before).limit(BATCH)
         with self._database.transaction(writes=True) as connection:
             return connection.execute(cycles.delete().where(cycles.c.id.in_(old))).rowcount
+
+
+def _batches(ids: Sequence[int]) -> Iterator[list[int]]:
+    return (list(ids[first : first + BATCH]) for first in range(0, len(ids), BATCH))
+
+
+def _only(value: Any) -> sa.ScalarSelect[Any]:
+    return sa.select(value).correlate(None).scalar_subquery()
 
 
 def _outcome(dispatch: Dispatch) -> dict[str, object]:

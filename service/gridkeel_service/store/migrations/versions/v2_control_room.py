@@ -23,9 +23,13 @@ def upgrade() -> None:
         sa.Column("detail", sa.JSON, nullable=False),
         sqlite_autoincrement=True,
     )
-    for verb in ("UPDATE", "DELETE"):
+    for name, event in (
+        ("update", "UPDATE ON audit"),
+        ("delete", "DELETE ON audit"),
+        ("replace", "INSERT ON audit WHEN NEW.id IN (SELECT id FROM audit)"),  # REPLACE fires neither of the others
+    ):
         op.execute(
-            f"CREATE TRIGGER audit_no_{verb.lower()} BEFORE {verb} ON audit "
+            f"CREATE TRIGGER audit_no_{name} BEFORE {event} "
             "BEGIN SELECT RAISE(ABORT, 'the audit trail is append-only'); END"
         )
     op.create_table(
