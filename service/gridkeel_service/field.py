@@ -89,6 +89,10 @@ class Field:
         fixed = {name: value for name, value in belief.present.items() if name not in writable}
         return View(snapshot, readings, belief, Storage(self._fleet.rounding, fixed))
 
+    async def peek(self) -> Snapshot:
+        """A read between cycles, which neither the screening nor the ledger sees."""
+        return await self._fleet.read()
+
     async def apply(self, move: Move, view: View) -> Applied:
         """Take the steps in order, and stop at the first that is not confirmed."""
         if type(move) is not Move:

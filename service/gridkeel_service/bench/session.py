@@ -78,8 +78,7 @@ class Session:
             self._cycles += 1
             await self.cycle()
         if self._samples * self._sample_s <= self.time_s + SOON_S:
-            values = await self.stand.sample(self.service.runtime.field if self.service else None)
-            self._record(values)
+            self._record(await self.present())
             self._samples += 1
 
     async def cycle(self) -> Dispatch:
@@ -104,15 +103,21 @@ class Session:
                 CycleNote(at_s=self.clock(), applied=dispatch.applied, reason=dispatch.reason, price_per_kwh=price)
             )
 
-    def _record(self, values: Mapping[str, float]) -> None:
+    async def present(self) -> dict[str, float]:
+        """The stand's signals, and those of the whole site that follow from them."""
+        values = await self.stand.sample(self.service.runtime.field if self.service else None)
         if self.time_s >= self._priced[0] + PRICES_S:
             self._priced = self.time_s, network_at(self._site, self.clock.now())
-        network, at_s = self._priced[1], round(self.time_s, 9)
+        network = self._priced[1]
         hz, cost = estimation.frequency_hz(values), estimation.cost_per_h(network, values)
         drawn = (values.get(f"{name}.p_kw", math.nan) for name in network.loads.names)
         derived = {"frequency_hz": hz, "cost_per_h": cost, "load_kw": sum(max(p_kw, 0) for p_kw in drawn)}
-        self.recorder.add(at_s, {**values, **{key: value for key, value in derived.items() if value is not None}})
-        reason = self.stand.tripped or ("no unit is running" if hz == 0 else None)
+        return {**values, **{key: value for key, value in derived.items() if value is not None}}
+
+    def _record(self, values: Mapping[str, float]) -> None:
+        at_s = round(self.time_s, 9)
+        self.recorder.add(at_s, values)
+        reason = self.stand.tripped or ("no unit is running" if values.get("frequency_hz") == 0 else None)
         if reason and not self._dark:
             self.trips.append(Trip(at_s=at_s, reason=reason))
         self._dark = bool(reason)
@@ -138,6 +143,7 @@ async def session(stand: Stand, clock: Clock, settings: Settings) -> AsyncIterat
             )
             await stack.enter_async_context(http(service, listener, token))
             await service.runtime.decider.ready()
+            await stand.meet(service.runtime.field)
         running = Session(stand, clock, settings, service, url, token)
         if service and not clock.lockstep:
             await clock.reach(0)

@@ -54,6 +54,9 @@ class Stand(Protocol):
 
     async def start(self, service_url: str) -> None: ...
 
+    async def meet(self, field: Field) -> None:
+        """The service is up, and has not yet run a cycle. Raises `GridkeelError` if the run must not start."""
+
     async def advance(self, seconds: float) -> None:
         """The clock has moved on by this much."""
 
@@ -85,6 +88,9 @@ class SimulatedStand:
     async def start(self, service_url: str) -> None:
         self._rig = Rig(self.wiring, self.plant, service_url=service_url)
         await self._rig.start()
+
+    async def meet(self, field: Field) -> None:
+        """Its devices answer as soon as they are served."""
 
     async def advance(self, seconds: float) -> None:
         plant = self.plant

@@ -72,6 +72,9 @@ def bench(
     real_time: Annotated[
         bool, typer.Option("--real-time", help="Follow the clock, and not the plant's own time.")
     ] = False,
+    rig: Annotated[
+        Path | None, typer.Option(help="Run in real time on the site's own devices, with this file's event points.")
+    ] = None,
     out: Annotated[
         Path | None, typer.Option(metavar="FOLDER", help="Write an HTML report, JUnit XML and the traces here.")
     ] = None,
@@ -93,7 +96,12 @@ def bench(
     if out:
         folder.prepare(out)
     with progress_bars(loaded.file.duration_s) as progress:
-        outcome = asyncio.run(run_scenario(loaded, chosen, lockstep=not real_time, progress=progress))
+        if rig:
+            from gridkeel_service.cli.rig_session import bench_on_rig
+
+            outcome = bench_on_rig(loaded, chosen, rig, progress)
+        else:
+            outcome = asyncio.run(run_scenario(loaded, chosen, lockstep=not real_time, progress=progress))
     if as_json:
         print_json(outcome.summary.model_dump(mode="json"))
     else:

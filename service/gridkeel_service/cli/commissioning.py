@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from gridkeel_hil.wiring import Wiring
 
 BOXES_REPORT_WITHIN_S = 2.0
+EVENT_PORT = 5025  # the first after those of the default map
 
 
 async def _inspect(wiring: "Wiring", port: int) -> dict[str, "Inspection"]:
@@ -121,14 +122,30 @@ def _exported(wiring: "Wiring", form: str, name: str | None) -> str:
 
 def export(
     site: SiteName,
-    form: Annotated[Literal["csv", "typhoon", "header"], typer.Argument(help="What to write.")],
+    form: Annotated[Literal["csv", "typhoon", "header", "rig"], typer.Argument(help="What to write.")],
     device: Annotated[str | None, typer.Option(help="Only this device.")] = None,
     output: Annotated[Path | None, typer.Option(help="A new file.", show_default="standard output")] = None,
+    event_port: Annotated[
+        int | None, typer.Option(min=1, max=65535, help="For rig: the plant's --event-port.", show_default="5025")
+    ] = None,
+    plant_port: Annotated[int | None, typer.Option(min=1, max=65531, help="For rig: the plant's --port.")] = None,
 ) -> None:
-    """A point map as CSV, a Typhoon HIL configuration, or the UDP frame's C header. Not tried on vendor hardware."""
+    """A point map as CSV, a Typhoon HIL configuration, the UDP frame's C header, or the simulated plant's rig file.
+
+    Not tried on vendor hardware.
+    """
     from gridkeel_hil.wiring import load_wiring
 
-    text = _exported(load_wiring(site), form, device).encode()
+    if form == "rig":
+        from gridkeel_hil.rigs.server import rig_file_for
+
+        if device:
+            raise GridkeelError("a rig file covers the whole site: leave out --device")
+        text = rig_file_for(load_wiring(site), event_port or EVENT_PORT, plant_port).encode()
+    elif event_port or plant_port:
+        raise GridkeelError("--event-port and --plant-port go only with `export SITE rig`")
+    else:
+        text = _exported(load_wiring(site), form, device).encode()
     if output:
         write_new(output, text)
     else:

@@ -6,7 +6,7 @@ import json
 import logging
 import os
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from datetime import datetime
 from functools import partial
 from queue import SimpleQueue
@@ -160,16 +160,30 @@ def _answer(rig: Rig, commentary: _Commentary, parent: _Parent, line: bytes) -> 
 
 
 async def run_plant(
-    rig: Rig, plant: AnyPlant, wiring: Wiring, host: str, speed: float, as_json: bool, with_parent: bool
+    rig: Rig,
+    plant: AnyPlant,
+    wiring: Wiring,
+    host: str,
+    speed: float,
+    as_json: bool,
+    with_parent: bool,
+    event_port: int | None = None,
 ) -> None:
     """With a parent, it takes disturbances as JSON lines on stdin, and ends when that closes."""
-    with cancel_on_signal():
+    with cancel_on_signal(), ExitStack() as stack:
         ports, site = await rig.start(), wiring.site
         parent, remark = _Parent() if with_parent else None, partial(say, as_json)
         commentary = _Commentary(rig, plant, site, remark, parent.tell if parent else remark)
         where = "".join(f" {host}:{port}" for port in ports)
+        if event_port is not None:
+            from gridkeel_hil.rigs.server import EventServer
+
+            events = EventServer(wiring, rig, commentary)
+            stack.callback(events.stop)
+            event_port = await events.start(host, event_port)
+            where += f", with event points on {host}:{event_port}" if where else f" {host}:{event_port} (event points)"
         text = f"Simulating {site.name} ({simulator(site)}){where and f' on{where}'}. Ctrl-C stops it."
-        fields = {"host": host, "ports": ports, "port": wiring.first_port}
+        fields = {"host": host, "ports": ports, "port": wiring.first_port, "event_port": event_port}
         greet: Callable[..., None] = parent.greet if parent else remark
         greet(text + (" Waiting for settings." if rig.waiting else ""), event="listening", **fields)
         if parent:

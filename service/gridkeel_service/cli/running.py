@@ -108,6 +108,9 @@ def plant(
         str, typer.Option(help="Where boxes that poll over REST find the service.")
     ] = "http://127.0.0.1:8000",
     serial: Annotated[str | None, typer.Option(help="The plant's end of the serial line, for Modbus RTU.")] = None,
+    event_port: Annotated[
+        int | None, typer.Option(min=0, max=65535, help="Serve event points for `bench --rig`; 0 picks the port.")
+    ] = None,
     as_json: Json = False,
     with_parent: Annotated[bool, typer.Option("--with-parent", hidden=True)] = False,
     epoch: Annotated[float | None, typer.Option(hidden=True)] = None,
@@ -131,4 +134,4 @@ def plant(
     dynamic = isinstance(simulated, Plant)
     pace = speed if dynamic and not wiring.site.timed else 1.0
     rig = Rig(wiring, simulated, wait and dynamic, host=host, service_url=service, serial=serial)
-    asyncio.run(run_plant(rig, simulated, wiring, host, pace, as_json, with_parent))
+    asyncio.run(run_plant(rig, simulated, wiring, host, pace, as_json, with_parent, event_port))
