@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +17,8 @@ from gridkeel_hil.scenarios.outcome import Run
 STRETCHES = 600  # about a panel's width in pixels
 MOST_RULES = 12
 LANE_PX, GAP_PX, TOP_PX, BOTTOM_PX = 44, 14, 34, 44
+WIDTH_PX, LETTER_PX = 1100, 6.5  # roughly
+VEIL = "rgba(255,255,255,0.7)"  # a label must not hide a line
 COLUMN_GAP = 0.05
 Range = tuple[float, float]
 
@@ -30,6 +33,13 @@ def extremes(values: Floats, stretches: int) -> NDArray[np.intp]:
     lowest, highest = np.where(gaps, np.inf, blocks).argmin(1), np.where(gaps, -np.inf, blocks).argmax(1)
     missing = (starts + gaps.argmax(1))[gaps.any(1)]
     return np.unique(np.concatenate([[0, len(values) - 1], starts + lowest, starts + highest, missing]))
+
+
+def padded(values: Floats) -> Range | None:
+    if not len(known := values[np.isfinite(values)]):
+        return None
+    room = max(0.1 * float(np.ptp(known)), 1e-4 * float(np.abs(known).max())) or 1.0
+    return float(known.min()) - room, float(known.max()) + room
 
 
 @dataclass
@@ -69,7 +79,7 @@ class Panel:
 
     def mark(self, at_s: float, words: str, colour: str) -> None:
         self.rule(at_s, colour)
-        self.notes.append({"x": at_s, "y": 1, "text": text(words), "font": {"color": colour}, "bgcolor": "white"})
+        self.notes.append({"x": at_s, "y": 1, "text": text(words), "font": {"color": colour}, "bgcolor": VEIL})
 
 
 @dataclass(frozen=True)
@@ -97,7 +107,21 @@ def _ticks(
     return {"type": "scatter", "name": name, **points, **style}
 
 
-def _lane(scenario: Scenario, run: Run, view: Range, most: int) -> Panel:
+def _labels(events: Sequence[tuple[float, str]], view: Range, width_px: float) -> Spec:
+    """For the events that have room for one before the next."""
+    per_letter_s = LETTER_PX * (view[1] - view[0]) / width_px
+    roomy = [
+        (at_s, words)
+        for (at_s, words), (next_s, _) in pairwise([*events, (view[1], "")])
+        if at_s + (len(words) + 4) * per_letter_s < next_s
+    ]
+    points = {"x": [at_s for at_s, _ in roomy], "y": [1] * len(roomy)}
+    labels = ["\N{NO-BREAK SPACE}" * 3 + text(words) for _, words in roomy]
+    style = {"mode": "text", "textposition": "middle right", "textfont": {"size": 11}, "hoverinfo": "skip"}
+    return {"type": "scatter", "name": "labels", "text": labels, **points, **style}
+
+
+def _lane(scenario: Scenario, run: Run, view: Range, most: int, width_px: float) -> Panel:
     planned, random = (
         [(event.at_s, happening(event.disturbance)) for event in scenario.timeline if event.random == wanted]
         for wanted in (False, True)
@@ -112,6 +136,7 @@ def _lane(scenario: Scenario, run: Run, view: Range, most: int) -> Panel:
         _ticks("applied", 0, applied, view, most, symbol="circle", size=6, color=GREY),
         _ticks("held", 0, held, view, most, symbol="circle-open", size=8, color=INK),
     ]
+    traces.append(_labels([own for own in planned if view[0] <= own[0] <= view[1]], view, width_px))
     return Panel(y_range=(-0.7, 1.7), traces=traces)
 
 
@@ -136,29 +161,34 @@ def figure(
         font = {"size": 14, "color": ALARM if column.alarm else INK}
         place = {"xref": "paper", "yref": "paper", "x": left, "y": 1, "xanchor": "left", "yanchor": "bottom"}
         notes.append({"text": text(column.title), "font": font, "showarrow": False, "yshift": 4, **place})
-        for r, panel in enumerate([*column.panels, _lane(scenario, column.run, view, column.panels[0].stretches // 4)]):
+        lane = _lane(scenario, column.run, view, column.panels[0].stretches // 4, WIDTH_PX / len(columns))
+        for r, panel in enumerate([*column.panels, lane]):
             y, top = _id("y", first + r), total - sum(heights[:r]) - GAP_PX * r
             own = axis(rows[r] if r < len(rows) and not c else "", anchor=x, zeroline=False, exponentformat="none")
-            own |= {"domain": [(top - heights[r]) / total, top / total], "range": panel.y_range}
+            own["title"]["standoff"] = 10
+            own |= {"domain": [(top - heights[r]) / total, top / total]}
             if r == len(rows):
                 own |= {
+                    "range": panel.y_range,
                     "tickvals": [0, 1],
                     "ticktext": ["cycles", "events"],
                     "fixedrange": True,
                     "showticklabels": not c,
                 }
             else:
-                own |= {"matches": _id("y", r)} if same_scale and c else {}
+                peers = [each.panels[r] for each in columns] if same_scale else [panel]
+                own["range"] = panel.y_range or _covering(peers)
                 for at_s in sorted(events) if len(events) <= MOST_RULES else ():
                     panel.rule(at_s, GREY, "dot")
             axes[_id("yaxis", first + r)] = own
             traces += [trace | {"xaxis": x, "yaxis": y} for trace in panel.traces]
             shapes += [shape | {"xref": x, "yref": f"{y} domain"} for shape in panel.shapes]
             for note in panel.notes:
-                side = "right" if note["x"] > view[0] + 0.7 * (view[1] - view[0]) else "left"
+                room_px = (view[1] - note["x"]) / (view[1] - view[0]) * WIDTH_PX / len(columns)
+                side = "left" if room_px > LETTER_PX * len(note["text"]) else "right"
                 hung = {"xanchor": side, "yanchor": "top", "xshift": 3 if side == "left" else -3, "showarrow": False}
                 notes.append(note | {"xref": x, "yref": f"{y} domain", **hung})
-    margin = {"l": 70, "r": 12, "t": TOP_PX, "b": BOTTOM_PX}
+    margin = {"l": 85, "r": 12, "t": TOP_PX, "b": BOTTOM_PX}
     return plot(
         key,
         total + TOP_PX + BOTTOM_PX,
@@ -169,6 +199,11 @@ def figure(
         showlegend=False,
         **axes,
     )
+
+
+def _covering(panels: Sequence[Panel]) -> Range | None:
+    """Worked out here, since plotly fails to scale vertical axes that are matched to each other in these figures."""
+    return padded(np.array([y for panel in panels for trace in panel.traces for y in trace["y"]], dtype=float))
 
 
 def _id(stem: str, index: int) -> str:

@@ -43,7 +43,7 @@ def _suite(outcome: Outcome, controller: Controller) -> Element:
         name = own.name if uses[own.name] == 1 else f"{own.name} (expectation {own.expectation + 1})"
         case = SubElement(suite, "testcase", common, name=name)
         detail = SubElement(case, "system-out") if own.passed else SubElement(case, "failure", message=own.message)
-        detail.text = f"Expected: {demand(scenario.file.expect[own.expectation], scenario)}\nFound: {own.message}"
+        detail.text = f"{demand(scenario.file.expect[own.expectation], scenario)}\nFound: {own.message}"
         if not own.passed:
             detail.set("type", own.kind)
     if not verdicts:  # Jenkins fails a build whose report has no case

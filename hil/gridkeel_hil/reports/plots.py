@@ -1,7 +1,6 @@
 """What a report draws: the evidence for each expectation, and the whole run."""
 
 from collections.abc import Iterator, Sequence
-from itertools import cycle
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,7 +8,7 @@ from scipy.integrate import cumulative_trapezoid
 
 from gridkeel.arrays import Floats
 from gridkeel_drivers.signals import Role, element_of, quantity_of
-from gridkeel_hil.reports.figure import STRETCHES, Column, Panel, Range, figure
+from gridkeel_hil.reports.figure import STRETCHES, Column, Panel, Range, figure, padded
 from gridkeel_hil.reports.page import ALARM, GREY, INK, text
 from gridkeel_hil.reports.wording import seconds, unit_of, window_of
 from gridkeel_hil.scenarios.measures import FINAL_PART
@@ -19,7 +18,7 @@ from gridkeel_hil.scenarios.trace import Trace, matching
 
 WINDOW, FAILED_WINDOW, OTHERS = "rgba(125,136,146,0.13)", "rgba(194,42,30,0.09)", "#aab3bb"
 TONES = (INK, "#4f86b0", "#9a9160", "#62a397", "#8e7bab", OTHERS)  # none near the colour of failure
-CONTEXT = 0.12  # of the window, on each side of it
+CONTEXT = 0.05  # of the window, on each side of it
 ALL_STRETCHES, FEWEST_STRETCHES = 40_000, 60  # the first is shared among the verdicts
 TOLERANCES_SHOWN = 6
 
@@ -29,13 +28,6 @@ def _values(trace: Trace, signals: Sequence[str]) -> Floats:
     values = trace.values[:, [trace.signals.index(signal) for signal in signals]]
     levels = np.array([quantity_of(signal) in ("frequency_hz", "v_pu") for signal in signals], dtype=bool)
     return np.where((trace["frequency_hz"] == 0)[:, None] & levels, np.nan, values)
-
-
-def _padded(values: Floats) -> Range | None:
-    if not len(known := values[np.isfinite(values)]):
-        return None
-    room = max(0.12 * float(np.ptp(known)), 1e-4 * float(np.abs(known).max())) or 1.0
-    return float(known.min()) - room, float(known.max()) + room
 
 
 def _signals(panel: Panel, time_s: Floats, values: Floats, signals: Sequence[str], worst: str) -> Floats:
@@ -71,14 +63,14 @@ def _of_signal(panel: Panel, own: Expectation, verdict: Verdict, trace: Trace, w
         for limit in (-own.tolerance, own.tolerance):
             panel.limit(limit, (due, window[1]))
         # The step itself may be a thousand tolerances high, so the scale is that of what is judged.
-        panel.y_range = _padded(np.append(shown[late], TOLERANCES_SHOWN * own.tolerance * np.array([-1, 1])))
+        panel.y_range = padded(np.append(shown[late], TOLERANCES_SHOWN * own.tolerance * np.array([-1, 1])))
         if verdict.passed:
             panel.mark(due, f"due at {seconds(due)}", GREY)
         else:
             _outside(panel, time_s, shown, late & (np.abs(shown) > own.tolerance))
     else:
         panel.line(worst, time_s, shown := values[:, signals.index(worst)])
-        panel.y_range = _padded(shown[inside]) if own.kind == "damping" else None
+        panel.y_range = padded(shown[inside]) if own.kind == "damping" else None
 
 
 def _so_far(panel: Panel, run: Run, window: Range, colour: str) -> float:
@@ -128,7 +120,10 @@ def evidence(key: str, outcome: Outcome, verdicts: Sequence[Verdict]) -> str:
     scenario = outcome.scenario
     own = scenario.file.expect[verdicts[0].expectation]
     start, end = window = window_of(own, scenario)
-    view = max(0.0, start - CONTEXT * (end - start)), min(scenario.file.duration_s, end + CONTEXT * (end - start))
+    # A window often opens just after the event that it is about.
+    near = (event.at_s for event in scenario.timeline if not event.random and 0 < start - event.at_s < end - start)
+    context = CONTEXT * (end - start)
+    view = max(0.0, max(near, default=start) - context), min(scenario.file.duration_s, end + context)
     signal = own.signal or "frequency_hz"
     title = f"{signal} ({unit})" if (unit := unit_of(signal)) else signal
     title = {"cost": "Cost so far", "settling": f"From the final value ({unit or signal})"}.get(own.kind, title)
@@ -138,7 +133,7 @@ def evidence(key: str, outcome: Outcome, verdicts: Sequence[Verdict]) -> str:
 
 def _unit_powers(outcome: Outcome) -> list[str]:
     units = (own for own in outcome.scenario.wiring.elements if own.role != Role.LOAD)
-    recorded = {signal for run in outcome.runs.values() for signal in run.trace.signals}
+    recorded = set.intersection(*(set(run.trace.signals) for run in outcome.runs.values()))
     return [signal for own in units if (signal := f"{own.name}.p_kw") in recorded]
 
 
@@ -152,7 +147,7 @@ def _overview_panels(run: Run, powers: Sequence[str]) -> Iterator[Panel]:
     if len(powers) > len(TONES):
         power.spread("all units", trace.time_s, _values(trace, powers), INK)
     else:
-        for signal, colour in zip(powers, cycle(TONES)):
+        for signal, colour in zip(powers, TONES, strict=False):
             power.line(signal, trace.time_s, trace[signal], colour)
     for trip in run.trips[:1]:
         frequency.mark(trip.at_s, f"blackout at {seconds(trip.at_s)}", ALARM)

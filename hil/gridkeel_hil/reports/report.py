@@ -143,7 +143,7 @@ def _timeline(outcome: Outcome) -> Iterator[str]:
             count = f"{len(times)} cycles held, the last at {seconds(times[-1])}" if times[1:] else "cycle held"
             rows.append((times[0], name, f"{count}. {reason or ''}", False))
     random = sum(own.random for own in timeline)
-    if rows or random:
+    if rows:
         notes = [f"{random} steps of random load are not listed."] * bool(random)
         notes += [f"Only {MOST_ROWS} of {len(rows)} rows are shown."] * (len(rows) > MOST_ROWS)
         yield heading("Timeline", " ".join(notes))

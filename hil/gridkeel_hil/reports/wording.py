@@ -54,7 +54,8 @@ def demand(own: Expectation, scenario: Scenario) -> str:
         case "band":
             asked = f"{own.signal} is {_bounds(own, unit)}"
         case "settling":
-            asked = f"{own.signal} is within {own.tolerance:g}{unit} of its final value after {own.within_s:g} s"
+            due = seconds(own.from_s + (own.within_s or 0))
+            asked = f"{own.signal} is within {own.tolerance:g}{unit} of its final value from {due} on"
         case "damping" if own.measure == "decay":
             asked = f"a swing of {own.signal} has a decay rate of {_bounds(own, '/s')}"
         case "damping":
@@ -66,4 +67,4 @@ def demand(own: Expectation, scenario: Scenario) -> str:
         case _:
             asked = "the plant trips" if own.kind == "trip" else "the plant does not trip"
     start, end = window_of(own, scenario)
-    return f"From {seconds(start)} to {seconds(end)}, {asked}."
+    return f"Expected from {seconds(start)} to {seconds(end)}: {asked}."
