@@ -6,6 +6,7 @@ import { layOut } from "./layout.js";
 
 // In the drawing's own units, in which text is 12 high.
 const [LINE, LETTER, ABOVE, BAR, LEAST_WIDTH] = [14, 6.6, 40, 11, 720];
+const FLOW_WIDTH = 56;
 const LONGEST_NAME = 14;
 const NOISE_PU = 0.002; // a dispatch often sits on a voltage limit, and the loads wander
 const SYMBOLS = { connection: "⊠", machine: "◎", "grid-forming": "◉" };
@@ -23,6 +24,12 @@ function layoutOf(site) {
 
 export const isWide = (site) => [...layoutOf(site).places.values()].some((place) => place.column > 8);
 
+/** Which side of its bus's limits a voltage is on, if it is not between them. */
+export function outside(bus, v) {
+  if (v < (bus.v_min_pu ?? 0) - NOISE_PU) return "LOW";
+  return v > (bus.v_max_pu ?? Infinity) + NOISE_PU ? "HIGH" : null;
+}
+
 /** The lines of text under a bus, each with its class. */
 function captions(bus, site, state) {
   const phased = bus.nodes[0] !== bus.name;
@@ -30,9 +37,8 @@ function captions(bus, site, state) {
     const v = state.flow?.v_pu[node];
     const phase = phased ? `${"ABC"[node.at(-1) - 1]} ` : "";
     if (v == null) return state.flow ? [`▲ ${phase}no data`, "warn"] : [phase + NONE];
-    if (v < (bus.v_min_pu ?? 0) - NOISE_PU) return [`${phase}${fixed(v, 3)} LOW`, "bad"];
-    if (v > (bus.v_max_pu ?? Infinity) + NOISE_PU) return [`${phase}${fixed(v, 3)} HIGH`, "bad"];
-    return [phase + fixed(v, 3)];
+    const side = outside(bus, v);
+    return side ? [`${phase}${fixed(v, 3)} ${side}`, "bad"] : [phase + fixed(v, 3)];
   });
   const here = (element) => element.bus === bus.name;
   const wholes = Map.groupBy(site.units.filter(here), (unit) => (phased ? unit.name.replace(/\.\d$/, "") : unit.name));
@@ -52,15 +58,16 @@ function captions(bus, site, state) {
   return [...volts, ...units, load].filter(Boolean);
 }
 
-/** `rightwards` says whether the line's start is on the left, where its label is. */
-function drawLine(line, path, [x, y], rightwards, state) {
+/** `arrows` has two: for a flow from the line's start, and for one towards it. */
+function drawLine(line, path, [x, y], arrows, state) {
   const flow = state.flow?.lines[line.name];
   const open = state.measurements?.breakers[line.name] === false;
   const over = flow?.loading > 1.005;
   let label = open ? "▲ open" : "";
   if (flow && !open) {
     const size = kw(Math.abs(flow.p_kw));
-    label = Number(size) === 0 ? "0" : flow.p_kw > 0 === rightwards ? `${size} ▸` : `◂ ${size}`;
+    const arrow = Number(size) === 0 ? "" : arrows[flow.p_kw > 0 ? 0 : 1];
+    label = arrow === "◂" ? `${arrow} ${size}` : `${size} ${arrow}`;
   }
   const loading = flow?.loading ? `, ${percent(flow.loading)} of its limit` : "";
   const detail = flow ? `: ${kw(flow.p_kw)} kW, ${kw(flow.q_kvar)} kvar from ${line.start}${loading}` : "";
@@ -82,30 +89,36 @@ export function diagram(site, state) {
   // Readings have no say in the width, or the drawing would twitch with them.
   const names = [...site.buses, ...site.units].map((own) => short(own.name).length + 2);
   const count = Math.max(...all.map((place) => place.column)) + 1;
-  const step = Math.max(LETTER * Math.max(9, ...names) + (count > 8 ? 10 : 24), LEAST_WIDTH / count);
+  const widest = LETTER * Math.max(9, ...names);
+  const step = Math.max(widest + (ties.length ? 44 : count > 8 ? 10 : 24), LEAST_WIDTH / count);
   const depths = [];
   for (const { name, row } of all) depths[row] = Math.max(depths[row] ?? 0, texts.get(name).length);
   const tops = [0];
   for (const depth of depths) tops.push(tops.at(-1) + ABOVE + BAR + depth * LINE + (ties.length ? LINE : 0));
-  const at = ({ column, row }) => [(column + 0.5) * step, tops[row] + ABOVE - (ties.length ? -10 : 8)];
+  const at = ({ column, row }) => [(column + 0.5) * step, tops[row] + ABOVE - 8];
 
+  // Lines turn just clear of the text under a bus.
+  const clear = Math.min(step / 2 - 2, widest / 2 + 6);
   const branches = all
     .filter((place) => place.parent)
     .map((place) => {
       const [[x0, y0], [x1, y1]] = [at(place.parent), at(place)];
-      const drop = x0 + 0.5 * step - 2;
-      const path = y0 === y1 ? `M${x0} ${y0}H${x1}` : `M${x0} ${y0 + 7}H${drop}V${y1}H${x1}`;
-      const label = [(x0 + x1) / 2, y0 === y1 ? y1 - 5 : y1 + LINE - 1];
-      return drawLine(place.line, path, label, place.line.end === place.name, state);
+      const arrows = place.line.end === place.name ? "▸◂" : "◂▸";
+      if (y0 === y1) return drawLine(place.line, `M${x0} ${y0}H${x1}`, [(x0 + x1) / 2, y1 - 5], arrows, state);
+      const label = step - clear > FLOW_WIDTH ? [(x0 + clear + x1) / 2, y1 - 5] : [x0 + clear, y1 + LINE - 1];
+      return drawLine(place.line, `M${x0} ${y0 + 5}H${x0 + clear}V${y1}H${x1}`, label, arrows, state);
     });
+  // In a breadth-first tree, the ends of a tie are at most one column apart.
   const loops = ties.map((line, k) => {
-    const ends = [places.get(line.start), places.get(line.end)].sort((a, b) => a.column - b.column);
+    const ends = [places.get(line.start), places.get(line.end)].sort((a, b) => a.row - b.row || a.column - b.column);
     const [[x0, y0], [x1, y1]] = ends.map(at);
-    const side = 0.3 * step + 3 * (k % 3);
-    const [out, back] = [x0 - side, x1 + side];
-    const lane = Math.max(y0, y1) - ABOVE + 6 - 3 * (k % 3);
-    const path = `M${x0} ${y0 - 7}H${out}V${lane}H${back}V${y1 - 7}H${x1}`;
-    return drawLine(line, path, [(out + back) / 2, lane - 4], ends[0].name === line.start, state);
+    const forwards = ends[0].name === line.start;
+    if (y0 === y1) {
+      return drawLine(line, `M${x0} ${y0 + 9}H${x1}`, [(x0 + x1) / 2, y0 + 9 + LINE], forwards ? "▸◂" : "◂▸", state);
+    }
+    const x = Math.min(x0, x1) + clear + 6 + 5 * (k % 3);
+    const path = `M${x0} ${y0 + 9}H${x}V${y1 - 8}H${x1}`;
+    return drawLine(line, path, [x, y1 - ABOVE + 4], forwards ? "▾▴" : "▴▾", state);
   });
   const buses = all.map((place) => {
     const [x, y] = at(place);

@@ -7,7 +7,7 @@ import { changes, session, token } from "./session.js";
 import { staleness } from "./stream.js";
 import { alarms } from "./views/alarms.js";
 import { audit } from "./views/audit.js";
-import { droop } from "./views/droop.js";
+import { droop, droops } from "./views/droop.js";
 import { history } from "./views/history.js";
 import { overview } from "./views/overview.js";
 import { stability } from "./views/stability.js";
@@ -22,7 +22,7 @@ const VIEWS = [
   { name: "units", title: "Units", open: () => units },
   { name: "trends", title: "Trends", open: trends },
   { name: "stability", title: "Stability", open: () => stability },
-  { name: "droop", title: "Droop curves", open: droop },
+  { name: "droop", title: "Droop curves", open: droop, offered: (site) => site.units.some(droops) },
   { name: "storage", title: "Storage plan", open: storage, offered: (site) => site.plans },
   { name: "what-if", title: "What-if", open: whatIf },
   { name: "alarms", title: "Alarms", open: alarms },

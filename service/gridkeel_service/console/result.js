@@ -71,7 +71,7 @@ export function why({ explanation, design, lower_bound_per_h }) {
       design.steps_without_forecast > 0 && ["Steps with no forecast", warn(design.steps_without_forecast)],
     ]);
   }
-  if (!explanation) return note("This cycle optimised nothing, so there is nothing to explain.");
+  if (!explanation) return note("Only an optimised dispatch that passed the gate has an explanation.");
   const cost = explanation.margin_cost_per_h;
   return [
     facts([
@@ -91,12 +91,12 @@ export function why({ explanation, design, lower_bound_per_h }) {
   ];
 }
 
-export function busesTable({ buses, explanation, design }) {
+export function busesTable({ status, buses, explanation, design }) {
   const band = ([name]) => design.voltage_bands[name]?.map((v) => fixed(v, 3)).join(" to ") ?? NONE;
   return table(
     [
       text("Bus", ([name]) => name),
-      number("Dispatched, pu", ([, bus]) => fixed(bus.v_pu, 3)),
+      number(status === "accepted" ? "Dispatched, pu" : "Turned down, pu", ([, bus]) => fixed(bus.v_pu, 3)),
       explanation && number("Price per kWh", ([name]) => fixed(explanation.price_per_kwh[name], 4)),
       design && number("Over the forecast, pu", band),
     ],

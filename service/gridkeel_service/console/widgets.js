@@ -14,8 +14,8 @@ export const note = (...text) => h("p", { class: "note" }, text);
 export const cycleLink = (id) => h("a", { href: `#history/${id}` }, id);
 
 // The only two uses of colour. Each has a shape too.
-export const bad = (text) => h("span", { class: "bad" }, "■ ", text);
-export const warn = (text) => h("span", { class: "warn" }, "▲ ", text);
+export const bad = (text) => h("span", { class: "bad" }, "■\u00a0", text);
+export const warn = (text) => h("span", { class: "warn" }, "▲\u00a0", text);
 
 /** One that is `off` can still be focused, so that focus is not lost when a live update turns it off. */
 export function button(text, onclick, { off = false, label } = {}) {

@@ -15,7 +15,7 @@ const ABOUT = [
 
 function condition(alarm) {
   if (alarm.cleared) return warn("Cleared, new");
-  return alarm.acknowledged ? warn(`Active, acknowledged by ${alarm.acknowledged_by}`) : bad("Active, new");
+  return alarm.acknowledged ? warn(`Active, acknowledged by ${alarm.acknowledged_by}`) : bad("Active,\u00a0new");
 }
 
 function command(alarm) {

@@ -67,18 +67,17 @@ function summary(site, rows) {
   return table([text("Unit", ({ unit }) => unit.name), ...settings.flat()], rows);
 }
 
+export const droops = (unit) => ["grid-forming", "machine", "curves"].includes(unit.kind);
+
 export function droop() {
   let chosen;
   return (site, { latest, commanded, measurements }) => {
-    const rows = site.units
-      .filter((unit) => ["grid-forming", "machine", "curves"].includes(unit.kind))
-      .map((unit) => ({
-        unit,
-        held: commanded[unit.name],
-        advised: latest?.status === "accepted" ? latest.units[unit.name] : null,
-        read: measurements?.units[unit.name],
-      }));
-    if (!rows.length) return panel("Droop curves", note("No unit of this site droops or follows curves."));
+    const rows = site.units.filter(droops).map((unit) => ({
+      unit,
+      held: commanded[unit.name],
+      advised: latest?.status === "accepted" ? latest.units[unit.name] : null,
+      read: measurements?.units[unit.name],
+    }));
     const one = rows.find(({ unit }) => unit.name === chosen) ?? rows[0];
     const names = rows.map(({ unit }) => unit.name);
     const curved = one.unit.kind === "curves";

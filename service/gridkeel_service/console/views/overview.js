@@ -1,7 +1,7 @@
 // Is the grid safe, what does it cost, and why this dispatch?
 
 import { MODES } from "../commands.js";
-import { diagram, isWide } from "../diagram.js";
+import { diagram, isWide, outside } from "../diagram.js";
 import { h } from "../dom.js";
 import { NONE, duration, fixed, money, quantity, sentence, words } from "../format.js";
 import { brokenLimits, busesTable, checksTable, outcome, why } from "../result.js";
@@ -16,14 +16,19 @@ function tile(title, value, ...detail) {
 function cycleTile({ latest, applied_id }) {
   const inForce = applied_id && applied_id !== latest.id && ["; last applied ", cycleLink(applied_id)];
   const timing = `${duration(cycleAge())} ago, took ${fixed(latest.seconds, 2)} s`;
-  const value = latest.approvable ? warn("Awaits approval") : outcome(latest);
+  const value = latest.approvable ? warn("To approve") : outcome(latest);
   return tile("Cycle", value, latest.id > 0 && ["No. ", cycleLink(latest.id), ", "], timing, inForce);
 }
 
-function checksTile({ checks }) {
+function checksTile({ checks, applied, mode }) {
   const failed = checks.filter((check) => !check.passed).map((check) => words(check.name));
   if (failed.length) return tile("Checks", bad(`${failed.length} failed`), failed.join(", "));
-  return tile("Checks", checks.length ? `All ${checks.length} passed` : warn("None made"), "On the latest dispatch");
+  if (!checks.length) return tile("Checks", warn("None made"));
+  return tile(
+    "Checks",
+    `All ${checks.length} passed`,
+    applied || mode === "hold" ? "On the settings in force" : "On a dispatch that was not applied",
+  );
 }
 
 function frequencyTile(site, hz) {
@@ -32,9 +37,21 @@ function frequencyTile(site, hz) {
   return tile("Frequency", value, `Limits ${site.frequency_hz} ± ${fixed(site.frequency_tolerance_hz, 2)} Hz`);
 }
 
+/** The checks are of the dispatch, which the plant may not be following. This is of the plant. */
+function voltageTile(site, flow) {
+  const volts = Object.values(flow?.v_pu ?? {});
+  if (!volts.length) return tile("Voltage, pu", NONE, "No estimate now");
+  const range = `${fixed(Math.min(...volts), 3)}–${fixed(Math.max(...volts), 3)}`;
+  const off = site.buses.filter((bus) => bus.nodes.some((node) => outside(bus, flow.v_pu[node]))).length;
+  if (off) return tile("Voltage, pu", bad(range), `Outside the limits at ${off} of ${site.buses.length} buses`);
+  return tile("Voltage, pu", range, "Lowest and highest, as estimated");
+}
+
 function costTile({ latest, measurements }) {
-  const dispatched = latest.status === "accepted" ? money(latest.cost_per_h) : NONE;
-  return tile("Cost per hour", money(measurements?.cost_per_h), `Measured; the dispatch's is ${dispatched}`);
+  // A design's cost is that of a step of its window, which need not be now.
+  const dispatched =
+    latest.status === "accepted" && !latest.design ? `; the dispatch's is ${money(latest.cost_per_h)}` : "";
+  return tile("Cost per hour", money(measurements?.cost_per_h), `Measured${dispatched}`);
 }
 
 export function overview(site, state) {
@@ -46,11 +63,13 @@ export function overview(site, state) {
     cycleTile(state),
     checksTile(latest),
     frequencyTile(site, state.measurements?.frequency_hz),
+    voltageTile(site, state.flow),
     costTile(state),
   ];
   const checks = panel("Margins and limits", checksTable(latest.checks, latest.explanation), brokenLimits(latest));
   const reasons = panel("Why this dispatch", why(latest));
-  const buses = panel(latest.explanation ? "Bus prices" : "Buses", busesTable(latest));
+  const solved = Object.keys(latest.buses).length > 0;
+  const buses = solved && panel(latest.explanation ? "Bus prices" : "Buses", busesTable(latest));
   return [
     h("div", { class: "tiles" }, tiles),
     latest.reason && h("p", { class: "panel" }, warn("Latest cycle"), " ", latest.reason),

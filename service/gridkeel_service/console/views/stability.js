@@ -21,7 +21,11 @@ function eigenvalues(check, title) {
         ]
       : [[re, 0]],
   );
-  const top = 1.1 * Math.max(1, ...all.map(([, im]) => im));
+  // Fast modes would squeeze the ones that matter against the margin. Whole numbers keep the axis still.
+  const rightmost = Math.max(...all.map(([re]) => re));
+  const reach = Math.ceil(8 * Math.max(Math.abs(rightmost), check.limit));
+  const xaxis = { range: [-reach, rightmost > 0 ? reach / 4 : reach / 30] };
+  const top = Math.ceil(1.2 * Math.max(1, ...all.filter(([re]) => re >= -reach).map(([, im]) => im)));
   const damping = check.name === "damping-ratio";
   const edge = (im) => (damping ? (-Math.abs(im) * check.limit) / Math.sqrt(1 - check.limit ** 2) : -check.limit);
   const marks = (name, own, marker) =>
@@ -44,13 +48,9 @@ function eigenvalues(check, title) {
     ),
     dashed("margin: all must lie to its left", [-top, 0, top].map(edge), [-top, 0, top]),
   ];
-  // Fast modes would squeeze the ones that matter against the margin. Whole numbers keep the axis still.
-  const rightmost = Math.max(...all.map(([re]) => re));
-  const reach = Math.ceil(8 * Math.max(Math.abs(rightmost), check.limit));
-  const xaxis = { range: [-reach, rightmost > 0 ? reach / 4 : reach / 30] };
   const hidden = all.filter(([re]) => re < -reach).length;
   const x = `real part, 1/s${hidden ? ` (${hidden} more lie to the left: double-click)` : ""}`;
-  return plot(title, traces, { x, y: "imaginary part, rad/s", xaxis });
+  return plot(title, traces, { x, y: "imaginary part, rad/s", xaxis, yaxis: { range: [-top, top] } });
 }
 
 function faultsTable(faults) {
@@ -114,6 +114,6 @@ export function stability(site, { latest }) {
   }
   return [
     panel(`Margins of the latest dispatch (${latest.status})`, checksTable(margins, latest.explanation)),
-    columns(margins.map(evidence)),
+    columns(margins.toSorted((a, b) => a.passed - b.passed).map(evidence)),
   ];
 }
