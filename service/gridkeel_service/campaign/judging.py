@@ -10,6 +10,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from gridkeel.errors import GridkeelError
 from gridkeel_drivers.errors import DriverError
 from gridkeel_hil.scenarios import measures
@@ -79,7 +81,12 @@ def _last_decay(scenario: Scenario, run: Run) -> float | None:
     start, end = max(stretches, key=lambda own: (min(round(own[1] - own[0], 6), QUIET_S), own[0]))
     # Faster modes fill the first part, and the last sample already shows the next event.
     trace = run.trace.between(start + (end - start) / 4, end - file.sample_s)
-    signals = {f"{unit.name}.{key}" for unit in network.units for key in ("p_kw", "q_kvar")} & {*trace.signals}
-    floor = LEAST_SWING_PU * network.base_kva
-    swings = (measures.oscillation(trace.time_s, trace[signal], floor) for signal in signals if len(trace.time_s))
-    return min((swing[0] for swing in swings if swing and math.isfinite(swing[0])), default=None)
+    powers = {f"{unit.name}.{key}" for unit in network.units for key in ("p_kw", "q_kvar")}
+    signals = [trace[name] for name in trace.signals if name in powers and np.isfinite(trace[name]).all()]
+    floor, half = LEAST_SWING_PU * network.base_kva, len(trace.time_s) // 2 - 1
+    if half < 3 or not any(measures.oscillation(trace.time_s, values, floor) for values in signals):
+        return None
+    # Modes that beat pass a swing from unit to unit, so it takes the energy of them all. Differences drop any drift.
+    energy = (np.diff(signals, 2) ** 2).sum(axis=0)
+    early, late = (max(float(part @ np.hanning(half)), 1e-30) for part in (energy[:half], energy[half : 2 * half]))
+    return math.log(early / late) / (2 * half * file.sample_s)
