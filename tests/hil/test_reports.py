@@ -202,6 +202,15 @@ def test_someone_elses_file_is_refused_and_kept(tmp_path, name):
     assert (tmp_path / name).read_text() == '{"mine": 1}'
 
 
+def test_a_folder_that_cannot_be_written_is_refused(tmp_path, monkeypatch):
+    def denied(**_):  # permissions would bind neither root nor Windows
+        raise PermissionError(13, "Permission denied")
+
+    monkeypatch.setattr("tempfile.TemporaryFile", denied)
+    with pytest.raises(GridkeelError, match="Permission denied: name another folder"):
+        folder.prepare(tmp_path)
+
+
 @given(st.lists(st.floats(-9, 9) | st.just(np.nan), min_size=1, max_size=200), st.integers(1, 20))
 def test_thinning_keeps_the_extremes_the_ends_and_a_gap(numbers, stretches):
     values = np.array(numbers)

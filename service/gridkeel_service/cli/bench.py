@@ -102,10 +102,13 @@ def bench(
             outcome = bench_on_rig(loaded, chosen, rig, progress)
         else:
             outcome = asyncio.run(run_scenario(loaded, chosen, lockstep=not real_time, progress=progress))
-    if as_json:
-        print_json(outcome.summary.model_dump(mode="json"))
-    else:
-        print_summary(outcome.summary)
-    if out:
-        typer.echo(f"\nReport: {folder.write(out, outcome)}", err=True)
+    try:  # files first: a closed pipe must not cost them, nor a full disk the verdicts
+        report = folder.write(out, outcome) if out else None
+    finally:
+        if as_json:
+            print_json(outcome.summary.model_dump(mode="json"))
+        else:
+            print_summary(outcome.summary)
+    if report:
+        typer.echo(f"\nReport: {report}", err=True)
     raise typer.Exit(0 if outcome.summary.passed else 1)
