@@ -8,7 +8,7 @@ import typer
 
 from gridkeel.errors import GridkeelError
 from gridkeel_drivers.errors import DriverError
-from gridkeel_service.cli import commissioning, offline, replay, running, tokens
+from gridkeel_service.cli import bench, campaign, commissioning, offline, replay, running, tokens
 
 app = typer.Typer(
     help="Verified, stability-constrained dispatch for microgrids. Try: gridkeel demo",
@@ -26,6 +26,8 @@ for command in (
     replay.replay,
     commissioning.check,
     commissioning.export,
+    bench.bench,
+    campaign.campaign,
     offline.examples,
 ):
     app.command()(command)
