@@ -13,8 +13,10 @@ import tomli_w
 
 from gridkeel_hil.clock import Calendar
 from gridkeel_hil.wiring import load_wiring
+from gridkeel_service import whatif
 from gridkeel_service.api import server
 from gridkeel_service.demo import simulated_plant
+from gridkeel_service.solver import Solver
 from tests.running import on_bench
 from tests.service.test_access import ROUTES, TOKEN, served, unlimited
 from tests.sites import example
@@ -25,6 +27,8 @@ CHECKS = ["not_a_server_error", "status_code_conformance", "content_type_conform
 
 def test_schemathesis_finds_no_server_error(tmp_path, monkeypatch):
     unlimited(monkeypatch)
+    # At its usual low priority, the what-if's worker gets next to no time on a busy machine.
+    monkeypatch.setattr(whatif, "Solver", lambda *parts, background: Solver(*parts))
     answers, create_app = defaultdict(set), server.create_app
 
     def watched(*parts):
