@@ -28,7 +28,8 @@ def _distributed() -> Any:
         import distributed
     except ImportError:
         raise GridkeelError("--scheduler needs Dask: pip install 'gridkeel[dask]'") from None
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)  # it would log what we report, with a traceback
+    for name in ("distributed", "distributed.client"):  # they would log what we report, with a traceback
+        logging.getLogger(name).setLevel(logging.CRITICAL)
     warnings.filterwarnings("ignore", "Sending large graph")
     return distributed
 
@@ -75,7 +76,7 @@ class Cluster:
         arguments = (self._token, self._release, self._inputs, self._plan.campaign.timeout_s, request)
         future = self._client.submit(tasks.run, *arguments, key=(f"gridkeel-{self._token}", request[0]))
         self._futures.add(future)
-        result = asyncio.ensure_future(self._client.gather(future))
+        result = asyncio.ensure_future(future)
         try:
             while not (await asyncio.wait([result], timeout=LOOK_S))[0]:
                 await self._look_for_workers()
@@ -99,7 +100,7 @@ class Cluster:
             raise GridkeelError(f"it has had no worker for {NO_WORKER_S:g} s: start one with `dask worker`")
 
     def lost(self, error: Exception) -> GridkeelError:
-        why = f"{type(error).__name__}: {str(error).partition(chr(10))[0][:200]}"
+        why = getattr(error, "reason", None) or f"{type(error).__name__}: {quoted(error)}"
         return GridkeelError(f"{self._place}: the cluster failed ({why}). The same command resumes the campaign.")
 
     async def close(self) -> None:
