@@ -36,6 +36,7 @@ class Commons:
 
     owners: Mapping[str, Element]
     monotonic: Callable[[], float]
+    permit: Callable[[], None] = lambda: None  # called just before each write leaves; it may raise LinkError
     _shared: dict[Hashable, Any] = field(default_factory=dict)
 
     def shared(self, key: Hashable, make: Callable[[], T]) -> T:

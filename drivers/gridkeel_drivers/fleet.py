@@ -71,11 +71,12 @@ class Fleet:
         elements: Sequence[Element],
         clock: Callable[[], float] = time.time,
         monotonic: Callable[[], float] = time.monotonic,
+        permit: Callable[[], None] = lambda: None,
     ) -> None:
         # That no device is half-written rests on these checks, so they cannot be left to the caller.
         if problems := check_devices(devices, elements):
             raise DriverError("\n".join(problems))
-        commons = Commons(owners(elements), monotonic)
+        commons = Commons(owners(elements), monotonic, permit)
         self._clock = clock
         self._devices = {device.name: device for device in devices}
         self.links: dict[str, Link] = {device.name: device.link(commons) for device in devices}

@@ -31,14 +31,20 @@ class AlarmLog:
 
     def __init__(self, journal: Journal) -> None:
         self._journal, self._saving = journal, asyncio.Lock()
-        self.open = {(alarm.kind, alarm.subject): alarm for alarm in journal.open_alarms()}
-        self._last_id = max((alarm.id for alarm in journal.alarms(1)), default=0)
+        self.open: dict[tuple[str, str], LoggedAlarm] = {}
+        self._last_id = 0
         self._quiet: dict[tuple[str, str], int] = {}
         self._held = 0
         self._unsaved: dict[int, LoggedAlarm] = {}
         self.listeners: list[Callable[[LoggedAlarm], None]] = []
+        self.adopt(*journal.alarm_state())
 
-    async def observe(self, dispatch: Dispatch) -> None:
+    def adopt(self, stored: Sequence[LoggedAlarm], last_id: int) -> None:
+        """What an earlier run, or the other instance, has kept. It takes the place of what was not saved."""
+        self.open, self._last_id = {(alarm.kind, alarm.subject): alarm for alarm in stored}, last_id
+        self._unsaved = {}
+
+    async def observe(self, dispatch: Dispatch, save: bool = True) -> None:
         now = datetime.now(UTC)
         found = {
             (alarm.kind, alarm.subject): alarm for alarm in _grouped([*dispatch.alarms, *self._of_cycle(dispatch)])
@@ -64,7 +70,8 @@ class AlarmLog:
                 self._keep(known.model_copy(update={"cleared": now}))
         for known in [alarm for alarm in self.open.values() if alarm.cleared][: max(0, len(self.open) - MOST_OPEN)]:
             self._keep(known.model_copy(update={"acknowledged": now}))
-        await self._save()
+        if save:
+            await self._save()
 
     def find(self, number: int) -> LoggedAlarm | None:
         return next((alarm for alarm in self.open.values() if alarm.id == number), None)
@@ -82,7 +89,7 @@ class AlarmLog:
         self._held = (
             self._held + 1 if dispatch.status not in fine or (dispatch.status == "accepted" and dispatch.reason) else 0
         )
-        if self._held >= HELD_CYCLES or dispatch.write == "unconfirmed" or not dispatch.id:
+        if dispatch.id and (self._held >= HELD_CYCLES or dispatch.write == "unconfirmed"):
             yield Alarm(kind="cycle", subject="dispatch", message=dispatch.reason or dispatch.status)
 
     def _keep(self, alarm: LoggedAlarm) -> None:

@@ -1,45 +1,67 @@
 """The control loop, on the monotonic clock, and the latest of what it has seen and done."""
 
 import asyncio
-import logging
-from collections.abc import Callable
+import base64
+from collections.abc import Callable, Collection
+from contextlib import suppress
 from time import monotonic
 
+from gridkeel.errors import GridkeelError
+from gridkeel_drivers.errors import DriverError
+from gridkeel_drivers.fleet import Snapshot
 from gridkeel_service.alarms import AlarmLog
-from gridkeel_service.controls import Controls
+from gridkeel_service.cycle import unrecorded
 from gridkeel_service.records import Dispatch, Measurements, measurements
-from gridkeel_service.runtime import Runtime
+from gridkeel_service.runtime import Runtime, Surroundings
 from gridkeel_service.solver import START_DEADLINE_S
 from gridkeel_service.stages import Approval, Evidence
+from gridkeel_service.standby import FOLLOW_S, Follower
+from gridkeel_service.steady_time import SteadyCalendar
 from gridkeel_service.store import StoreError
+from gridkeel_service.store.tokens import SERVICE
 
 ADVICE_S = 600.0  # for how long a dispatch can be approved
 ADVICE_KEPT = 600
 Observer = Callable[[Dispatch, Measurements | None], None]
-logger = logging.getLogger(__name__)
 
 
 class ControlLoop:
     """Whoever holds `turn` has the plant to themselves."""
 
-    def __init__(self, runtime: Runtime, controls: Controls, alarms: AlarmLog) -> None:
-        self.runtime, self._controls, self._alarms, self.turn = runtime, controls, alarms, asyncio.Lock()
+    def __init__(self, runtime: Runtime, around: Surroundings, alarms: AlarmLog) -> None:
+        self.runtime, self._around, self._alarms, self.turn = runtime, around, alarms, asyncio.Lock()
+        self._controls, self._leadership = around.controls, around.leadership
+        self.term: int | None = None  # the one that its links are open for. None on standby
+        self.leaders_site: str | None = None
         self.observers: list[Observer] = []
+        self.watchers: list[Callable[[], None]] = []  # told of what a standby learns
         self.latest: Dispatch | None = None
         self.evidence: Evidence | None = None  # of the latest cycle that read the plant
+        self.snapshot: Snapshot | None = None
         self.applied: dict[str, tuple[Dispatch, float]] = {}  # by unit, with when it was last renewed
         self.measurements: Measurements | None = None
         self.advice: dict[int, tuple[float, Evidence]] = {}  # by dispatch, with when it was given
         self._ramping: Approval | None = None
-        self._cycled, self._finished_at = asyncio.Event(), monotonic()
+        self._follower = Follower(around.store)
+        self._led: int | None = None  # the last term in which it led
+        self._cycled = asyncio.Event()
+        self._finished_at = self._stepped_at = monotonic()
+
+    async def begin(self) -> None:
+        """Raises `DriverError` if it leads and cannot open its links."""
+        await self.runtime.connect(term := self._leadership.term)
+        self.term = self._led = term
 
     async def run(self) -> None:
         """Cycle until cancelled. A cycle that overruns delays the next; missed ones are not made up."""
         due = monotonic()
         while True:
             await self.step()
-            due = max(due + self.runtime.period_s, monotonic())
-            await asyncio.sleep(due - monotonic())
+            due = max(due + (FOLLOW_S if self.term is None else self.runtime.period_s), monotonic())
+            await asyncio.sleep(min(due - monotonic(), FOLLOW_S))
+            while monotonic() < due and self.term == self._leadership.term:  # noqa: ASYNC110 - a lease runs out unannounced
+                await asyncio.sleep(min(due - monotonic(), FOLLOW_S))
+            due = min(due, monotonic())
 
     async def step(self) -> Dispatch:
         async with self.turn:
@@ -48,19 +70,83 @@ class ControlLoop:
     async def cycle(self, approval: Approval | None = None) -> Dispatch:
         """The caller must hold `turn`."""
         try:
+            if (term := self._leadership.term) != self.term:
+                await self._take_role(term)
+            if self.term is None:
+                return await self._stand_by()
+        except (GridkeelError, DriverError) as error:
+            self.latest = unrecorded(str(error), self._around.calendar.now(), self._controls.mode)
+            await self._alarms.observe(self.latest, save=False)
+            self._announce()
+            return self.latest
+        finally:
+            self._stepped_at = monotonic()
+        with suppress(StoreError):  # the cycle will fail on the same, and say so
             await self._controls.expire()
-        except StoreError as error:  # the cycle will fail on the same, and say so
-            logger.debug("an override cannot expire: %s", error)
         approval = approval or self._ramping
         dispatch, evidence = await self.runtime.cycle.run(approval)
         self._ramping = approval if dispatch.applied and dispatch.ramp_part < 1 else None
+        if isinstance(calendar := self._around.calendar, SteadyCalendar) and (more := list(calendar.alarms())):
+            dispatch = dispatch.model_copy(update={"alarms": [*dispatch.alarms, *more]})
         self._remember(dispatch, evidence)
         await self._alarms.observe(dispatch)
-        self._cycled.set()
-        self._cycled = asyncio.Event()
+        self._announce()
         for observe in self.observers:
             observe(dispatch, self.measurements if evidence.view else None)
         return dispatch
+
+    async def _take_role(self, term: int | None) -> None:
+        """Whatever it knew of the devices is out of date, since another may have written to them."""
+        store, self.term, self.evidence = self._around.store, None, None
+        self.withdraw_advice()
+        await self.runtime.field.close()
+        await self.runtime.connect(None)
+        if term is None:
+            self._follower = Follower(store)
+            return
+        if term != self._led:
+            self._controls.adopt(await asyncio.to_thread(store.journal.controls))
+            self._alarms.adopt(*await asyncio.to_thread(store.journal.alarm_state))
+            if (timed := self.runtime.timed) and (upload := await asyncio.to_thread(store.journal.forecast)):
+                with suppress(GridkeelError):  # the forecast's own alarms will show it
+                    await asyncio.to_thread(
+                        timed.forecasts.upload, base64.b64decode(upload["data"]), upload["date_order"]
+                    )
+            await self._controls.note(SERVICE, "lead", self.runtime.digest, term=term)
+            self._led = term
+        await self.runtime.connect(term)
+        self.term = term
+
+    async def _stand_by(self) -> Dispatch:
+        if self._leadership.problem or self._leadership.lapsed:
+            raise StoreError(self._leadership.problem or "the lease could not be renewed in time")
+        await self.runtime.decider.ready()
+        news = await asyncio.to_thread(self._follower.news)
+        before = self._controls.mode, self._controls.overrides, self._alarms.open
+        self._controls.adopt(news.controls)
+        self._alarms.adopt(*news.alarms)
+        for dispatch, began in news.cycles:
+            self.latest, self._finished_at = dispatch, began + dispatch.seconds
+            self._keep_applied(dispatch, began, self.applied.keys())
+        if news.snapshot:
+            self.snapshot, self.measurements = news.snapshot, measurements(self.runtime.site.network, news.snapshot)
+        self.leaders_site = news.site or self.leaders_site
+        if news.cycles or before != (self._controls.mode, self._controls.overrides, self._alarms.open):
+            self._announce()
+        waiting = Dispatch(status="failed", reason="This instance is on standby.", time=self._around.calendar.now())
+        return self.latest or waiting
+
+    def _announce(self) -> None:
+        self._cycled.set()
+        self._cycled = asyncio.Event()
+        for watch in self.watchers:
+            watch()
+
+    def _keep_applied(self, dispatch: Dispatch, began: float, renewed: Collection[str]) -> None:
+        if dispatch.applied:
+            self.applied |= dict.fromkeys(dispatch.units, (dispatch, began))
+        elif dispatch.renewed:
+            self.applied |= {name: (own, began) for name, (own, _) in self.applied.items() if name in renewed}
 
     def _remember(self, dispatch: Dispatch, evidence: Evidence) -> None:
         network, situation, now = self.runtime.site.network, evidence.situation, monotonic()
@@ -68,11 +154,9 @@ class ControlLoop:
         if evidence.view:
             priced = network.in_market(situation.market) if situation and situation.market else network
             self.measurements, self.evidence = measurements(priced, evidence.view.snapshot), evidence
-        if dispatch.applied:
-            self.applied |= dict.fromkeys(dispatch.units, (dispatch, began))
-        elif dispatch.renewed and situation:
-            kept = {unit.name for island in situation.networks for unit in island.units}
-            self.applied |= {name: (own, began) for name, (own, _) in self.applied.items() if name in kept}
+            self.snapshot = evidence.view.snapshot
+        parts = situation.networks if situation else []
+        self._keep_applied(dispatch, began, {unit.name for part in parts for unit in part.units})
         self.advice = dict([pair for pair in self.advice.items() if now - pair[1][0] < ADVICE_S][-ADVICE_KEPT:])
         if dispatch.approvable:
             self.advice[dispatch.id] = now, Evidence(evidence.mode, evidence.overrides, proposal=evidence.proposal)
@@ -104,4 +188,7 @@ class ControlLoop:
     def stalled(self) -> bool:
         """True if no cycle has ended for longer than the slowest one could take."""
         deadline_s = self.runtime.site.service.solve_deadline_s
-        return self.age_s > self.runtime.period_s + 2 * deadline_s + 2 * START_DEADLINE_S
+        return (
+            monotonic() - max(self._finished_at, self._stepped_at)
+            > self.runtime.period_s + 2 * deadline_s + 2 * START_DEADLINE_S
+        )

@@ -1,6 +1,7 @@
 """What operators have set: the mode and the overrides. Each change is in the audit trail before it takes effect."""
 
 import asyncio
+import base64
 from collections.abc import Callable, Mapping
 from datetime import UTC, datetime, timedelta
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 from gridkeel.overrides import Override
 from gridkeel.result import Record
 from gridkeel_service.stages import Mode
-from gridkeel_service.store.journal import AuditEntry, Journal
+from gridkeel_service.store.journal import FORECAST, AuditEntry, Journal
 from gridkeel_service.store.tokens import SERVICE
 
 
@@ -27,10 +28,18 @@ class Controls:
     def __init__(self, journal: Journal, monotonic: Callable[[], float]) -> None:
         self._journal, self._now, self._turn = journal, monotonic, asyncio.Lock()
         self.listeners: list[Callable[[AuditEntry], None]] = []
-        stored = journal.controls()
-        self.mode: Mode = stored.get("mode", "advise")
-        self.overrides = {own["unit"]: OverrideInForce.model_validate(own) for own in stored.get("overrides", ())}
-        self._ends = {unit: self._end_of(own) for unit, own in self.overrides.items()}
+        self.mode: Mode = "advise"
+        self.overrides: dict[str, OverrideInForce] = {}
+        self._ends: dict[str, float] = {}
+        self.adopt(journal.controls())
+
+    def adopt(self, stored: Mapping[str, Any]) -> None:
+        """What an earlier run, or the other instance, has set."""
+        found = {own["unit"]: OverrideInForce.model_validate(own) for own in stored.get("overrides", ())}
+        self._ends = {
+            u: self._ends[u] if self.overrides.get(u) == own else self._end_of(own) for u, own in found.items()
+        }
+        self.mode, self.overrides = stored.get("mode", "advise"), found
 
     @property
     def in_force(self) -> dict[str, Override]:
@@ -38,6 +47,10 @@ class Controls:
 
     async def note(self, actor: str, action: str, subject: str = "", refused: bool = False, **detail: Any) -> None:
         await self._record(AuditEntry(actor=actor, action=action, subject=subject, refused=refused, detail=detail))
+
+    async def share_forecast(self, actor: str, data: bytes, date_order: str | None) -> None:
+        kept = {FORECAST: {"data": base64.b64encode(data).decode(), "date_order": date_order}}
+        await self._record(AuditEntry(actor=actor, action="forecast", detail={"bytes": len(data)}), kept)
 
     async def set_mode(self, mode: Mode, actor: str, reason: str | None = None) -> None:
         async with self._turn:

@@ -2,10 +2,11 @@
 
 import asyncio
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Any
+from typing import Any, TypeVar
 
 from gridkeel.errors import GridkeelError
 from gridkeel.moves import Move
@@ -13,14 +14,19 @@ from gridkeel.overrides import Override
 from gridkeel.report import unit_settings
 from gridkeel.result import Result, Setpoint
 from gridkeel_drivers.errors import DriverError
+from gridkeel_drivers.patience import answer_within
 from gridkeel_service.controls import Controls
-from gridkeel_service.field import Field, View, device_faults, some
+from gridkeel_service.field import Field, View, device_faults, good_values, some
 from gridkeel_service.records import Dispatch
-from gridkeel_service.stages import Approval, Decider, Evidence
+from gridkeel_service.recovery import Recovery
+from gridkeel_service.situation import Alarm
+from gridkeel_service.stages import Approval, Decider, Evidence, Mode
 from gridkeel_service.store import StoreError
 from gridkeel_service.store.history import History
 from gridkeel_service.store.inputs import inputs_of
 
+STORE_S = 8.0
+T = TypeVar("T")
 logger = logging.getLogger(__name__)
 
 
@@ -31,7 +37,9 @@ class Cycle:
     controls: Controls
     history: History
     site: str  # its digest in the history
+    recovery: Recovery
     validity_s: float
+    oldest_s: float  # readings older than this when the write is due mean that the service has stood still
     now: Callable[[], datetime]
 
     async def run(self, approval: Approval | None = None) -> tuple[Dispatch, Evidence]:
@@ -69,6 +77,8 @@ class Cycle:
             await self.decider.ready()
             with evidence.timing("read"):
                 view = evidence.view = await self.field.read()
+            with suppress(StoreError):  # the record will fail on the same, and say so
+                await _in_time(self.recovery.settle(good_values(view.snapshot), self.field.settings))
             if evidence.approval:
                 return await self.decider.confirm(view, evidence, evidence.approval.proposal)
             return await (self.decider.review if evidence.mode == "hold" else self.decider.decide)(view, evidence)
@@ -112,33 +122,35 @@ class Cycle:
     async def _act(self, decision: Move | Result, move: Move | None, evidence: Evidence) -> Dispatch:
         """The record goes in before the write, so that a crash cannot leave a setting that has none."""
         steps, advice = move.steps if move else (), isinstance(decision, Move) and decision is not move
-        intent = {"write": "unconfirmed" if steps else "none", "steps": len(steps)}
+        intent = {"write": "unconfirmed" if steps else "none", "steps": len(steps), "writing": bool(steps)}
         dispatch = _timed(self._described(decision, evidence), evidence, **intent)
         dispatch = dispatch.model_copy(update={"approvable": advice and evidence.mode == "advise"})
         try:
             with evidence.timing("record"):
-                number = await asyncio.to_thread(self.history.add, self.site, dispatch, inputs_of(evidence, steps))
+                inputs = inputs_of(evidence, steps)
+                number = await _in_time(asyncio.to_thread(self.history.add, self.site, dispatch, inputs))
         except StoreError as error:
-            reason = f"Nothing written: {error}."
-            return Dispatch(
-                status="failed", reason=reason, time=dispatch.time, mode=dispatch.mode, alarms=dispatch.alarms
-            )
+            self.recovery.due = True  # it may have gone in all the same
+            return unrecorded(str(error), dispatch.time, dispatch.mode, dispatch.alarms)
         dispatch = _timed(dispatch, evidence, id=number)
         if move is None or evidence.view is None:
             return dispatch
         outcome = await self._write(move, evidence.view, evidence)
         if move is not decision:
             outcome = {"renewed": bool(outcome.get("applied"))}
-        dispatch = _timed(dispatch, evidence, **outcome)
+        dispatch = _timed(dispatch, evidence, writing=False, **outcome)
         try:
-            await asyncio.to_thread(self.history.amend, dispatch)
+            await _in_time(asyncio.to_thread(self.history.amend, dispatch))
         except StoreError as error:
+            self.recovery.due = True
             logger.error("the outcome of dispatch %d is not recorded: %s", dispatch.id, error)
         return dispatch
 
     async def _write(self, move: Move, view: View, evidence: Evidence) -> dict[str, object]:
         if self.controls.mode != evidence.mode:
             return {"write": "none", "reason": f"Nothing written: the mode has changed to {self.controls.mode}."}
+        if (age_s := self.field.age_s(view)) > self.oldest_s:
+            return {"write": "none", "reason": f"Nothing written: its readings had become {age_s:.0f} s old."}
         try:
             outcome = await self.field.apply(move, view)
         except Exception as error:
@@ -149,6 +161,19 @@ class Cycle:
             return {"applied": True, "write": outcome.write}
         what = "Nothing written" if outcome.write == "none" else "Written but not confirmed"
         return {"write": outcome.write, "reason": f"{what}: {device_faults(outcome.problems)}."}
+
+
+def unrecorded(why: str, time: datetime, mode: Mode, alarms: Sequence[Alarm] = ()) -> Dispatch:
+    alarms = [Alarm(kind="store", subject="history", message=why), *alarms]
+    return Dispatch(status="failed", reason=f"Nothing written: {why}.", time=time, mode=mode, alarms=alarms)
+
+
+async def _in_time(work: Awaitable[T]) -> T:
+    try:
+        async with answer_within(STORE_S):
+            return await work
+    except TimeoutError:
+        raise StoreError(f"the history has not answered in {STORE_S:g} s") from None
 
 
 def _permitted(move: Move, evidence: Evidence) -> bool:

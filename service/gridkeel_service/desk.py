@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Awaitable
+from contextlib import suppress
 from typing import TypeVar
 
 from gridkeel.errors import GridkeelError, SiteError, quoted
@@ -100,11 +101,24 @@ class Desk:
 
     async def drop_unfit_overrides(self) -> None:
         """Those that the site file, as it is now, has no place for."""
-        for unit, override in self._controls.in_force.items():
+        for unit, override in self._controls.in_force.items() if self._loop.term is not None else ():
             try:
                 check_override(self._loop.runtime.site.network, unit, override)
             except GridkeelError as error:
                 await self._controls.remove(unit, SERVICE, f"the site file has changed: {error}")
+
+    async def follow_reloads(self) -> None:
+        """A standby reads its site file again when the leader's differs, so as to take over with the same."""
+        tried = None
+        while await self._loop.next_cycle():
+            if self._loop.term is None and (wanted := self._loop.leaders_site) not in (
+                None,
+                tried,
+                self._loop.runtime.digest,
+            ):
+                tried = wanted
+                with suppress(GridkeelError):
+                    await self.audited(SERVICE, "reload", "", self.reload(SERVICE))
 
     async def reload(self, actor: str) -> None:
         """The old site goes on cycling until the new one's solver is ready, and for good if anything fails."""
@@ -116,7 +130,7 @@ class Desk:
                 await new.decider.ready()
                 async with self._loop.turn:
                     await self._controls.note(actor, "reload", new.digest, was=old.digest)
-                    await _hand_over(old, new)
+                    await _hand_over(old, new, self._loop.term)
                     self._loop.runtime, self._loop.evidence = new, None
                     self._loop.withdraw_advice()
                     await self.drop_unfit_overrides()
@@ -133,13 +147,13 @@ def _read_again(running: Wiring) -> Wiring:
     return wiring.on_loopback(running.first_port) if running.first_port else wiring
 
 
-async def _hand_over(old: Runtime, new: Runtime) -> None:
+async def _hand_over(old: Runtime, new: Runtime, term: int | None) -> None:
     if (old.wiring.devices, old.wiring.elements) == (new.wiring.devices, new.wiring.elements):
-        await new.connect(old.field)
+        await new.connect(term, old.field)
         return
     await old.field.close()  # the new one may listen on the same ports
     try:
-        await new.connect()
+        await new.connect(term)
     except DriverError as error:
-        await old.connect()
+        await old.connect(term)
         raise SiteError(str(new.site.path), [str(error)]) from error

@@ -48,6 +48,7 @@ class View:
     readings: Screened
     belief: Belief
     storage: Storage
+    at: float = 0.0  # on the monotonic clock
 
     @property
     def holdings(self) -> Holdings:
@@ -63,10 +64,16 @@ class Applied:
 
 
 class Field:
-    def __init__(self, wiring: Wiring, validity_s: float, monotonic: Callable[[], float]) -> None:
-        self._fleet, self._now = Fleet(wiring.devices, wiring.elements, monotonic=monotonic), monotonic
+    def __init__(
+        self,
+        wiring: Wiring,
+        validity_s: float,
+        monotonic: Callable[[], float],
+        permit: Callable[[], None] = lambda: None,
+    ) -> None:
+        self._fleet, self._now = Fleet(wiring.devices, wiring.elements, monotonic=monotonic, permit=permit), monotonic
         self._ledger, self._screen = Ledger(self._fleet.settings, validity_s), Screen()
-        self.links = self._fleet.links
+        self.links, self.settings = self._fleet.links, self._fleet.settings
         known = owners(wiring.elements)
         self.signals = [signal for device in wiring.devices for signal in device.signals(known)]
         self.adopt(wiring.site.network, validity_s)
@@ -87,11 +94,14 @@ class Field:
         belief.present |= self._unwired
         writable = {name for signals in belief.writable.values() for name in signals}
         fixed = {name: value for name, value in belief.present.items() if name not in writable}
-        return View(snapshot, readings, belief, Storage(self._fleet.rounding, fixed))
+        return View(snapshot, readings, belief, Storage(self._fleet.rounding, fixed), self._now())
 
     async def peek(self) -> Snapshot:
         """A read between cycles, which neither the screening nor the ledger sees."""
         return await self._fleet.read()
+
+    def age_s(self, view: View) -> float:
+        return self._now() - view.at
 
     async def apply(self, move: Move, view: View) -> Applied:
         """Take the steps in order, and stop at the first that is not confirmed."""

@@ -43,6 +43,8 @@ class Metrics:
                 lambda: loop.runtime.decider.solver.replacements,
             ),
             ("cycle_age_seconds", "Since the latest cycle ended.", lambda: loop.age_s),
+            ("leading", "1 on the instance that may write.", lambda: loop.term is not None),
+            ("store_failing", "1 while the history cannot be used.", lambda: bool(loop.latest and not loop.latest.id)),
             ("overrides", "Units under an operator's override.", lambda: len(controls.overrides)),
             ("alarms_unacknowledged", "Open alarms.", lambda: sum(not a.acknowledged for a in alarms.open.values())),
         ):

@@ -152,8 +152,8 @@ def site_info(runtime: Runtime) -> SiteInfo:
     )
 
 
-def commanded(site: Site, evidence: Evidence) -> dict[str, Commanded]:
-    present, network = evidence.view.belief.present if evidence.view else {}, site.network
+def commanded(site: Site, present: dict[str, float]) -> dict[str, Commanded]:
+    network = site.network
     if site.study:
         known = {name.rpartition(".")[0] for name in present}
         held = curves.from_settings(network, curves.to_settings(network, curves.ieee1547(network)) | present)

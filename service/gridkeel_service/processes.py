@@ -9,6 +9,7 @@ from collections.abc import AsyncIterator, Callable, Coroutine, Iterator
 from contextlib import asynccontextmanager, contextmanager, suppress
 from typing import Any
 
+NOT_FOR_CHILDREN = ("GRIDKEEL_TOKEN", "GRIDKEEL_DATABASE_URL", "NOTIFY_SOCKET")
 STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)]
 
 
@@ -17,7 +18,7 @@ async def spawn(module: str, *arguments: str) -> asyncio.subprocess.Process:
     apart: dict[str, Any] = {"start_new_session": True}
     if sys.platform == "win32":
         apart = {"creationflags": 0x200}  # CREATE_NEW_PROCESS_GROUP
-    environment = {name: value for name, value in os.environ.items() if name != "GRIDKEEL_TOKEN"}
+    environment = {name: value for name, value in os.environ.items() if name not in NOT_FOR_CHILDREN}
     # -P: a stray numpy.py in the working folder must not be imported.
     command = (sys.executable, "-P", "-m", module, *arguments)
     pipe = asyncio.subprocess.PIPE

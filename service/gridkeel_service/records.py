@@ -27,6 +27,7 @@ class Dispatch(Result):
     renewed: bool = Field(False, description="It left the earlier settings in force, and renewed their watchdogs.")
     overridden: list[str] = Field(default_factory=list, description="The units that had an override.")
     write: Write = Field("none", description="`none`: the plant is certainly unchanged. `unconfirmed`: it may not be.")
+    writing: bool = Field(False, description="The write is under way, or was cut short and is yet to be looked into.")
     steps: int = Field(0, description="How many the write took. None are needed inside the deadband.")
     ramp_part: float = Field(1.0, description="Below 1, a ramp limit let the settings go only this part of the way.")
     fallback: dict[str, Setpoint] = Field(default_factory=dict, description="What each unit reverts to if unheard.")

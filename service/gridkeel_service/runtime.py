@@ -19,8 +19,10 @@ from gridkeel_service.designing import Designer
 from gridkeel_service.dispatching import Dispatching
 from gridkeel_service.field import Field
 from gridkeel_service.forecasts import Forecasts
+from gridkeel_service.leadership import Leadership
 from gridkeel_service.planning import Planning
 from gridkeel_service.processes import in_background
+from gridkeel_service.recovery import Recovery
 from gridkeel_service.store import Store
 from gridkeel_service.whatif import Studies
 
@@ -33,6 +35,7 @@ def write_rules(site: Site, period_s: float) -> Rules:
     if 0 < validity_s < 2 * period_s:
         raise SiteError(str(site.path), [f"writes.validity_s must be 0, or at least twice the period, {period_s:g} s"])
     deadband, ramp = writes.deadband.by_quantity() if writes.deadband else {}, writes.ramp_per_s.by_quantity(period_s)
+    # A site with dynamics always has a margin, unless the test bench has taken it away.
     return Rules(
         untimed(site.margins),
         site.detail if site.margins else None,
@@ -50,6 +53,7 @@ class Surroundings:
 
     store: Store
     controls: Controls
+    leadership: Leadership
     calendar: TellsTime
     monotonic: Callable[[], float]
     period_s: float | None  # if the command line gave one
@@ -95,14 +99,18 @@ class Runtime:
             if worker:
                 await self._stack.enter_async_context(in_background(worker.run()))
 
-    async def connect(self, field: Field | None = None) -> None:
-        """Open links of its own, or take over those of `field`, with what it knows of the devices."""
+    async def connect(self, term: int | None, field: Field | None = None) -> None:
+        """Open links that can write during this term, or take over `field`, with what it knows of the devices.
+
+        With no term they are made and never opened.
+        """
         around, patience_s = self._around, self._rules.validity_s or 5 * self.period_s
-        self.field = field or Field(self.wiring, patience_s, around.monotonic)
+        self.field = field or Field(self.wiring, patience_s, around.monotonic, around.leadership.permit(term))
         self.field.adopt(self.site.network, patience_s)
-        parts = self.field, self.decider, around.controls, around.store.history
-        self.cycle = Cycle(*parts, self.digest, self._rules.validity_s, around.calendar.now)
-        if field is None:
+        history, oldest_s = around.store.history, 2 * self.site.service.solve_deadline_s + SHORTEST_VALIDITY_S
+        parts = self.field, self.decider, around.controls, history, self.digest, Recovery(history)
+        self.cycle = Cycle(*parts, self._rules.validity_s, oldest_s, around.calendar.now)
+        if field is None and term is not None:
             try:
                 await self.field.start()
             except BaseException:

@@ -8,17 +8,19 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from gridkeel_hil.clock import Calendar, TellsTime
+from gridkeel_hil.clock import TellsTime
 from gridkeel_hil.wiring import Wiring
 from gridkeel_service.alarms import AlarmLog
 from gridkeel_service.control import ControlLoop
 from gridkeel_service.controls import Controls
 from gridkeel_service.desk import Desk
+from gridkeel_service.leadership import Leadership, leadership
 from gridkeel_service.metrics import Metrics
 from gridkeel_service.processes import in_background
 from gridkeel_service.runtime import Runtime, Surroundings
 from gridkeel_service.stages import Mode
-from gridkeel_service.store import Store, StoreError
+from gridkeel_service.steady_time import SteadyCalendar
+from gridkeel_service.store import Location, Store, StoreError
 from gridkeel_service.store.tokens import SERVICE
 
 PRUNE_S = 60.0
@@ -33,6 +35,7 @@ class Service:
     alarms: AlarmLog
     store: Store
     metrics: Metrics
+    leadership: Leadership
 
     @property
     def runtime(self) -> Runtime:
@@ -42,28 +45,37 @@ class Service:
 @asynccontextmanager
 async def assembled(
     wiring: Wiring,
-    database: Path,
+    database: Location | Path,
     period_s: float | None = None,
     monotonic: Callable[[], float] = time.monotonic,
     calendar: TellsTime | None = None,
     mode: Mode | None = None,
+    address: str = "",
 ) -> AsyncIterator[Service]:
-    """Everything but HTTP. No cycle runs until the loop is run or stepped. Without `mode`, it is the stored one."""
+    """Everything but HTTP. No cycle runs until the loop is run or stepped. Without `mode`, it is the stored one.
+
+    `address` is where the other instance of a pair reaches this one's API.
+    """
     async with AsyncExitStack() as stack:
         store = Store(database)
         stack.callback(store.close)
+        leading = await stack.enter_async_context(leadership(store, address))
         controls, alarms = Controls(store.journal, monotonic), AlarmLog(store.journal)
-        around = Surroundings(store, controls, calendar or Calendar(), monotonic, period_s)
-        loop = ControlLoop(Runtime(wiring, around), controls, alarms)
+        around = Surroundings(store, controls, leading, calendar or SteadyCalendar(), monotonic, period_s)
+        loop = ControlLoop(Runtime(wiring, around), around, alarms)
+        leading.fit = lambda: not loop.stalled
         stack.push_async_callback(lambda: loop.runtime.close())
         await loop.runtime.start()
-        await loop.runtime.connect()
+        await loop.begin()
         stack.push_async_callback(lambda: loop.runtime.field.close())
-        service = Service(loop, Desk(loop, alarms, around), controls, alarms, store, Metrics(loop, controls, alarms))
+        desk, metrics = Desk(loop, alarms, around), Metrics(loop, controls, alarms)
+        service = Service(loop, desk, controls, alarms, store, metrics, leading)
         await controls.note(SERVICE, "start", loop.runtime.digest, mode=mode or controls.mode)
-        if mode and mode != controls.mode:
+        if mode and mode != controls.mode and loop.term is not None:  # a standby has no say
             await controls.set_mode(mode, SERVICE, "as it was started")
-        await service.desk.drop_unfit_overrides()
+        await desk.drop_unfit_overrides()
+        if store.lease:
+            await stack.enter_async_context(in_background(desk.follow_reloads()))
         await stack.enter_async_context(in_background(_prune(service, around.calendar)))
         yield service
 
@@ -71,12 +83,12 @@ async def assembled(
 async def _prune(service: Service, calendar: TellsTime) -> None:
     """A batch at a time, so that the cycle's own writes never wait for long."""
     while True:
-        if days := service.runtime.site.service.keep_days:
+        if (days := service.runtime.site.service.keep_days) and service.loop.term is not None:
             try:
                 oldest = calendar.now().timestamp() - days * 86_400
                 while await asyncio.to_thread(service.store.history.prune, oldest):  # noqa: ASYNC110
                     await asyncio.sleep(0.1)
-                await asyncio.to_thread(service.store.journal.prune, time.time() - days * 86_400)
+                await asyncio.to_thread(service.store.journal.prune, min(oldest, time.time() - days * 86_400))
             except StoreError as error:
                 logger.error("old records are not deleted: %s", error)
         await asyncio.sleep(PRUNE_S)

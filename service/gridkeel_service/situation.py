@@ -16,7 +16,7 @@ from gridkeel_service.field import View, device_faults, some
 class Alarm(Record):
     """Something that is wrong now.
 
-    `kind` is device, reading, unit, model, forecast, plan, certificate or settings.
+    `kind` is device, reading, unit, model, forecast, plan, certificate, settings, store or clock.
     """
 
     kind: str

@@ -41,7 +41,7 @@ class OtherMargins(Section):
     """The keys of the site file's [stability]."""
 
     decay_rate_per_s: NonNegative | None = None
-    damping_ratio_min: Annotated[float, Field(gt=0, le=0.9)] | None = None
+    damping_ratio_min: Annotated[float, Field(ge=1e-4, le=0.9)] | None = None
     singular_value_min: NonNegative | None = None
 
 

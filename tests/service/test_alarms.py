@@ -11,12 +11,12 @@ from gridkeel_service import alarms
 from gridkeel_service.alarms import AlarmLog
 from gridkeel_service.records import Dispatch
 from gridkeel_service.situation import Alarm
-from gridkeel_service.store import Store, database
+from gridkeel_service.store import Store, backends
 
 
 @pytest.fixture
 def store(tmp_path, monkeypatch):
-    monkeypatch.setattr(database, "BUSY_TIMEOUT_S", 0.01)
+    monkeypatch.setattr(backends, "BUSY_TIMEOUT_S", 0.01)
     with closing(Store(tmp_path / "history.sqlite")) as store:
         yield store
 

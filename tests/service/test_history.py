@@ -18,7 +18,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from gridkeel_service.cli import lines, sessions
 from gridkeel_service.records import Dispatch
-from gridkeel_service.store import database
+from gridkeel_service.store import backends
 from tests.running import on_bench
 from tests.service.test_access import served
 from tests.sites import changed, example
@@ -146,7 +146,7 @@ def test_retention(tmp_path, keys, left):
 
 
 def test_a_command_that_cannot_be_recorded_is_not_carried_out(tmp_path, monkeypatch):
-    monkeypatch.setattr(database, "BUSY_TIMEOUT_S", 0.05)
+    monkeypatch.setattr(backends, "BUSY_TIMEOUT_S", 0.05)
 
     async def scenario(bench):
         async with served(bench) as client:

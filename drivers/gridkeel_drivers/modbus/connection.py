@@ -1,6 +1,6 @@
 """The way to one Modbus unit, with every kind of failure turned into a plain reason."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from gridkeel_drivers.device import Commons
@@ -23,7 +23,7 @@ class Connection:
 
     def __init__(self, device: ModbusDevice, commons: Commons | None = None) -> None:
         self._device = device
-        self._channel = _shared_channel(device, commons) if commons else _channel(device)
+        self._channel = _shared_channel(device, commons) if commons else _channel(device, lambda: None)
         self._session: object | None = None
 
     @property
@@ -68,16 +68,20 @@ def _doing(what: str) -> Iterator[None]:
         raise type(error)(f"{what}: {error}") from error
 
 
-def _channel(device: ModbusDevice) -> Channel:
-    return RtuChannel(device.line) if device.line else TcpChannel(device.host, device.port)
+def _channel(device: ModbusDevice, permit: Callable[[], None]) -> Channel:
+    return RtuChannel(device.line, permit) if device.line else TcpChannel(device.host, device.port, permit)
 
 
 def _shared_channel(device: ModbusDevice, commons: Commons) -> Channel:
     if device.line:
-        first, channel = commons.shared(("modbus line", device.line.port), lambda: (device, _channel(device)))
+        first, channel = commons.shared(
+            ("modbus line", device.line.port), lambda: (device, _channel(device, commons.permit))
+        )
         if problem := next(line_problems([first, device]), None):
             raise DriverError(problem)
         return channel
     if device.gateway:
-        return commons.shared(("modbus gateway", device.host.lower(), device.port), lambda: _channel(device))
-    return _channel(device)
+        return commons.shared(
+            ("modbus gateway", device.host.lower(), device.port), lambda: _channel(device, commons.permit)
+        )
+    return _channel(device, commons.permit)

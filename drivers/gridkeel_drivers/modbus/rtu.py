@@ -7,13 +7,14 @@ that is answered, the old reply has either come or never will.
 
 import asyncio
 from collections import defaultdict
+from collections.abc import Callable
 from contextlib import suppress
 from time import monotonic
 from typing import NamedTuple
 
 from gridkeel_drivers.errors import LinkError
 from gridkeel_drivers.modbus.channel import ConnectionLostError
-from gridkeel_drivers.modbus.pdu import ERROR_FLAG, READ_FUNCTIONS, read_request
+from gridkeel_drivers.modbus.pdu import ERROR_FLAG, READ_FUNCTIONS, is_write, read_request
 from gridkeel_drivers.modbus.pointmap import Line, Span
 from gridkeel_drivers.modbus.serial_port import POLL_S, FrameFinder, SerialPort
 from gridkeel_drivers.patience import answer_within
@@ -28,7 +29,8 @@ class _Owed(NamedTuple):
 
 
 class RtuChannel:
-    def __init__(self, line: Line) -> None:
+    def __init__(self, line: Line, permit: Callable[[], None]) -> None:
+        self._permit = permit
         self._line = line
         self._turn = asyncio.Lock()
         self._units: set[int] = set()
@@ -89,6 +91,8 @@ class RtuChannel:
     async def _ask(self, port: SerialPort, unit_id: int, request: bytes, timeout_s: float) -> bytes:
         async with answer_within(timeout_s):
             await self._wait_for_silence(port)
+            if is_write(request):
+                self._permit()
             self._owed[unit_id].append(_Owed(request[0], monotonic()))
             port.send(unit_id, request)
             while True:

@@ -7,6 +7,7 @@ import asyncio
 import socket
 import struct
 import sys
+from collections.abc import Callable
 from contextlib import suppress
 
 from gridkeel_drivers.errors import LinkError
@@ -20,8 +21,8 @@ _TRANSACTIONS = 65536
 
 
 class TcpChannel:
-    def __init__(self, host: str, port: int) -> None:
-        self._host, self._port = host, port
+    def __init__(self, host: str, port: int, permit: Callable[[], None]) -> None:
+        self._host, self._port, self._permit = host, port, permit
         self._turn = asyncio.Lock()
         self._units: set[int] = set()
         self._writer: asyncio.StreamWriter | None = None
@@ -76,6 +77,8 @@ class TcpChannel:
                 self._abort()
 
     async def _ask(self, writer: asyncio.StreamWriter, unit_id: int, request: bytes, timeout_s: float) -> bytes:
+        if is_write(request):
+            self._permit()
         self._transaction = (self._transaction + 1) % _TRANSACTIONS
         key = (self._transaction, unit_id)
         self._awaited[key] = asyncio.get_running_loop().create_future()

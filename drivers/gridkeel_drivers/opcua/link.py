@@ -31,6 +31,7 @@ _FAULTS_SHOWN = 3
 class OpcUaLink:
     def __init__(self, device: OpcUaDevice, commons: Commons) -> None:
         self._device, self._layout = device, device.layout(commons.owners)
+        self._permit = commons.permit
         self._codecs = {point.signal: codec_of(point, commons.owners) for point in self._layout.points}
         self._codecs |= {job: Codec(job, "UInt16") for job in self._layout.controls}
         self._shown_at = {point.signal: point.shown_at for point in self._layout.points}
@@ -204,6 +205,7 @@ class OpcUaLink:
             )
             for name, value in values.items()
         ]
+        self._permit()
         statuses = zip(values, await nodes.connection.write(variants), strict=True)
         if refused := [f'"{name}" at {self._written[name]}: {s.name}' for name, s in statuses if not s.is_good()]:
             raise LinkError(f"the server refused {_summary(refused)}")

@@ -37,7 +37,7 @@ class Mailbox(ABC):
 
     def __init__(self, device: PolledDevice, commons: Commons, float32: bool) -> None:
         self.device, self.layout = device, device.layout(commons.owners)
-        self._now, self._float32 = commons.monotonic, float32
+        self._now, self._permit, self._float32 = commons.monotonic, commons.permit, float32
         self._states = [signal for signal in self.layout.measurements if quantity_of(signal) in STATES]
         # Random starts, so that nothing which a box kept from an earlier run of the service fits this one.
         self.session, self.sequence, self._ticket = _random_counter(), _random_counter(), _random_counter()
@@ -168,6 +168,7 @@ class Mailbox(ABC):
 
     async def _offer(self, action: Action, settings: Mapping[str, float]) -> None:
         """Publish an order or a renewal, and withdraw it unless the box acknowledges in time."""
+        self._permit()
         timeout_s, valid_until = self.device.timeout_s, self._valid_until
         limits = [value for signal, value in settings.items() if quantity_of(signal) == "valid_s" and value > 0]
         self._publish(action, time.monotonic() + timeout_s, self._now() + min(limits, default=math.inf))

@@ -69,7 +69,7 @@ class Grid(Section):
 
 class Stability(Section):
     decay_rate_per_s: NonNegative = 0.0
-    damping_ratio_min: Annotated[float, Field(gt=0, le=0.9)] | None = None
+    damping_ratio_min: Annotated[float, Field(ge=1e-4, le=0.9)] | None = None
     model: Detail | None = None
     singular_value_min: NonNegative | None = None
     singular_value_gain_pct: Annotated[float, Field(ge=0, le=1000)] | None = None

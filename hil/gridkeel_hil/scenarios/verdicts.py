@@ -13,6 +13,7 @@ from gridkeel_hil.scenarios.outcome import Outcome, Run, Saving, Summary, Totals
 from gridkeel_hil.scenarios.schema import Controller, Expectation
 from gridkeel_hil.scenarios.trace import matching
 
+FIRST_S = 1.0
 Runs = Mapping[Controller, Run]
 
 
@@ -52,7 +53,7 @@ def _band(own: Expectation, signal: str, time_s: Floats, values: Floats) -> _Fin
 def _settling(own: Expectation, signal: str, time_s: Floats, values: Floats) -> _Finding:
     assert own.tolerance and own.within_s is not None  # noqa: PT018
     took, due = measures.settled_at(time_s, values, own.tolerance) - own.from_s, own.from_s + own.within_s
-    message = f"{signal} settles after {took:.4g} s" if math.isfinite(took) else f"{signal} does not settle"
+    message = f"{signal} settles at {own.from_s + took:.5g} s" if math.isfinite(took) else f"{signal} does not settle"
     if took <= own.within_s:
         return _Finding(own.within_s - took, message, took, signal)
     return _Finding(own.within_s - took, f"{message}, and should by {due:g} s", took, signal, due)
@@ -164,7 +165,9 @@ def _saving(run: Run, droop: Run) -> Saving | None:
 
 
 def _totals(run: Run, runs: Runs, nominal_hz: float) -> Totals:
-    error = np.abs((hz := run.trace["frequency_hz"])[hz > 0] - nominal_hz)
+    # The first second is the same for all: the plant starts undispatched.
+    hz = run.trace.between(min(FIRST_S, run.trace.time_s[-1] / 2))["frequency_hz"]
+    error = np.abs(hz[hz > 0] - nominal_hz)
     return Totals(
         cost=_total(run, "cost_per_h"),
         served_kwh=_total(run, "load_kw"),

@@ -15,11 +15,14 @@ from gridkeel_service.api.history import history_routes
 from gridkeel_service.api.live import Live, live_routes
 from gridkeel_service.api.pages import add_console
 from gridkeel_service.api.polling import health_routes, latest_routes, setpoint_routes
+from gridkeel_service.api.relay import Relay
 from gridkeel_service.demo import DemoPlant
 from gridkeel_service.service import Service
 
 
-def create_app(service: Service, access: Access, live: Live, demo: DemoPlant | None) -> FastAPI:
+def create_app(
+    service: Service, access: Access, live: Live, demo: DemoPlant | None, relay: Relay | None = None
+) -> FastAPI:
     app: FastAPI = FastAPIOffline(
         title="gridkeel",
         version=version("gridkeel"),
@@ -28,6 +31,8 @@ def create_app(service: Service, access: Access, live: Live, demo: DemoPlant | N
         swagger_ui_parameters={"validatorUrl": None},  # its default calls out to the internet
     )
     app.state.access = access
+    if relay and service.store.lease:
+        app.add_middleware(relay.around)
     app.add_middleware(Guard)
     problems.install(app)
     # Routes are tried in order, and these two are the ones that are polled hard.

@@ -57,7 +57,10 @@ def upload_routes(service: Service) -> APIRouter:
             raise HTTPException(404, "this site works from no forecast")
         body = await _csv(request)
         await service.desk.audited(who.name, "forecast", "", _upload(timed.forecasts, body, date_order))
-        await service.controls.note(who.name, "forecast", bytes=len(body))
+        if service.store.lease:
+            await service.controls.share_forecast(who.name, body, date_order)
+        else:
+            await service.controls.note(who.name, "forecast", bytes=len(body))
         return Queued() if isinstance(timed, Designer) else Queued(detail="the next cycle starts a new plan")
 
     return router

@@ -15,6 +15,7 @@ from gridkeel_service import picture
 from gridkeel_service.api.access import Access, Caller
 from gridkeel_service.controls import OverrideInForce
 from gridkeel_service.demo import DemoPlant
+from gridkeel_service.field import good_values
 from gridkeel_service.records import Dispatch, Measurements
 from gridkeel_service.service import Service
 from gridkeel_service.stages import Evidence, Mode
@@ -34,6 +35,7 @@ class Beat(Record):
 class State(Beat):
     site: str = Field(description="The digest of `/site`.")
     mode: Mode
+    leading: bool = Field(description="False on a standby, which shows the leader's cycles, with no `flow`.")
     period_s: float
     latest: Dispatch | None
     applied_id: int | None = Field(description="The latest dispatch that was applied.")
@@ -54,7 +56,7 @@ class Live:
         self._changed, self._open, self.streams = asyncio.Event(), True, 0
         self._text: tuple[asyncio.Event, float, str] | None = None
         self._flow: tuple[Evidence | None, picture.Flow | None] = None, None
-        for listeners in service.loop.observers, service.controls.listeners, service.alarms.listeners:
+        for listeners in service.loop.watchers, service.controls.listeners, service.alarms.listeners:
             listeners.append(self._change)
 
     def _change(self, *_: object) -> None:
@@ -82,15 +84,23 @@ class Live:
                 else None
             )
             self._flow = evidence, found
+        held = (
+            evidence.view.belief.present
+            if evidence and evidence.view
+            else good_values(loop.snapshot)
+            if loop.snapshot
+            else {}
+        )
         return State(
             **dict(self._beat()),
             site=runtime.digest,
             mode=controls.mode,
+            leading=loop.term is not None,
             period_s=runtime.period_s,
             latest=latest,
             applied_id=max((dispatch.id for dispatch, _ in loop.applied.values()), default=None),
             measurements=measurements,
-            commanded=picture.commanded(runtime.site, evidence) if evidence else {},
+            commanded=picture.commanded(runtime.site, held),
             flow=self._flow[1],
             overrides=list(controls.overrides.values()),
             alarms=list(self._service.alarms.open.values()),

@@ -44,6 +44,8 @@ def health_routes(loop: ControlLoop) -> APIRouter:
     async def readyz() -> Health:
         """200 once a cycle has ended, for as long as some unit answers."""
         await healthz()
+        if loop.term is None and not (loop.latest and loop.latest.id):
+            raise HTTPException(503, "this instance is on standby, and has no news of a leader")
         if loop.measurements is None:
             raise HTTPException(503, "no cycle has read the plant yet")
         if all(unit.quality is Quality.UNREACHABLE for unit in loop.measurements.units.values()):

@@ -7,7 +7,7 @@ import secrets
 import socket
 import ssl
 from collections.abc import AsyncIterator, Iterator
-from contextlib import asynccontextmanager, contextmanager
+from contextlib import aclosing, asynccontextmanager, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -19,6 +19,7 @@ from gridkeel.errors import GridkeelError
 from gridkeel_service.api import create_app
 from gridkeel_service.api.access import Access
 from gridkeel_service.api.live import Live
+from gridkeel_service.api.relay import Relay
 from gridkeel_service.demo import DemoPlant
 from gridkeel_service.processes import in_background
 from gridkeel_service.service import Service
@@ -118,7 +119,9 @@ async def http(
     service: Service, listener: socket.socket, token: str, tls: Tls | None = None, demo: DemoPlant | None = None
 ) -> AsyncIterator[None]:
     access, live = Access(service.store.tokens, token), Live(service, demo)
-    async with in_background(access.follow()), serving(create_app(service, access, live, demo), listener, tls):
+    relay = Relay(service.leadership, tls.certificate if tls else None)
+    app = create_app(service, access, live, demo, relay)
+    async with aclosing(relay), in_background(access.follow()), serving(app, listener, tls):
         try:
             yield
         finally:

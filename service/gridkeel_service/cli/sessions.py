@@ -5,11 +5,13 @@ import os
 import secrets
 import socket
 import tempfile
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from urllib.parse import urlsplit
 
-from gridkeel.errors import quoted
+from gridkeel.errors import GridkeelError, quoted
 from gridkeel.site import Site
 from gridkeel_drivers.polled.device import LOOPBACK_TOKEN_ENV
 from gridkeel_hil.clock import Calendar
@@ -23,8 +25,9 @@ from gridkeel_service.field import some
 from gridkeel_service.records import Dispatch, Measurements
 from gridkeel_service.service import assembled
 from gridkeel_service.stages import Mode
-from gridkeel_service.store import data_dir, file_name
+from gridkeel_service.store import Location, data_dir, file_name, location_of
 from gridkeel_service.store.journal import AuditEntry
+from gridkeel_service.supervision import reassure
 
 WITHOUT_WRITES = {
     "observe": "Nothing is written: change the mode in the console, or start with --mode.",
@@ -80,6 +83,20 @@ def _url(listener: socket.socket, secure: bool = False) -> str:
     return f"http{'s' if secure else ''}://{f'[{host}]' if ':' in host else host}:{port}"
 
 
+def _address(url: str, database: Location) -> str:
+    """Where the other instance of a pair reaches this one."""
+    address = os.environ.get("GRIDKEEL_ADDRESS", "").strip() or url
+    with suppress(ValueError):
+        parts = urlsplit(address)
+        if database.url is None or (
+            parts.scheme in ("http", "https") and parts.hostname not in (None, "0.0.0.0", "::")
+        ):
+            return address
+    raise GridkeelError(
+        f"set GRIDKEEL_ADDRESS to the URL at which the other instance reaches this one, not {quoted(address)}"
+    )
+
+
 @dataclass(frozen=True)
 class Options:
     period_s: float | None
@@ -91,16 +108,17 @@ class Options:
 async def _serve(
     wiring: Wiring,
     listener: socket.socket,
-    database: Path,
+    database: Location,
     options: Options,
     calendar: Calendar | None = None,
     demo: DemoPlant | None = None,
 ) -> None:
     (token, made_here), url, as_json = operator_token(), _url(listener, bool(options.tls)), options.as_json
+    address = _address(url, database)
     if as_json:
         log_as_json()
     async with (
-        assembled(wiring, database, options.period_s, calendar=calendar, mode=options.mode) as service,
+        assembled(wiring, database, options.period_s, calendar=calendar, mode=options.mode, address=address) as service,
         http(service, listener, token, options.tls, demo),
     ):
         # The part after # never leaves the browser. A token from the environment is not for the terminal to show.
@@ -108,6 +126,7 @@ async def _serve(
         banner = [
             f"Dispatching {wiring.site.name} every {service.runtime.period_s:g} s, in {mode} mode. Ctrl-C stops it.",
             *([f"  {WITHOUT_WRITES[mode]}"] if mode in WITHOUT_WRITES else []),
+            *(["  It is on standby, and takes over if the leader stops."] if service.loop.term is None else []),
             f"  Console  {console}",
             f"  API      {url}  (try it at {url}/docs)",
             f"  Token    {token if made_here else 'as set in GRIDKEEL_TOKEN'}",
@@ -122,12 +141,13 @@ async def _serve(
             service.alarms.listeners.append(lambda alarm: say(True, "", event="alarm", **alarm.model_dump(mode="json")))
         gc.collect()
         gc.freeze()  # or every full collection walks all the libraries, and polls wait for it
-        await service.loop.run()
+        async with processes.in_background(reassure(lambda: not service.loop.stalled)):
+            await service.loop.run()
 
 
 async def run_service(wiring: Wiring, host: str, port: int, options: Options) -> None:
     with processes.cancel_on_signal(), listen(host, port) as listener:
-        await _serve(wiring, listener, data_dir() / file_name(wiring.site.name), options)
+        await _serve(wiring, listener, location_of(wiring.site.name), options)
 
 
 async def run_demo(wiring: Wiring, port: int, speed: float, calendar: Calendar, options: Options) -> None:
@@ -142,5 +162,5 @@ async def run_demo(wiring: Wiring, port: int, speed: float, calendar: Calendar, 
         async with simulated_plant(wiring, speed, calendar, _url(listener), options.as_json) as plant:
             site, text = wiring.site, f"Its devices are on 127.0.0.1:{plant.port}."
             say(options.as_json, f"Simulating {site.name} ({simulator(site)}). {text}", event="plant", port=plant.port)
-            database = folder / f"demo-{file_name(site.name)}"
+            database = Location(folder / f"demo-{file_name(site.name)}")
             await _serve(wiring.on_loopback(plant.port), listener, database, options, calendar, plant)

@@ -28,10 +28,10 @@ def _actor() -> str:
 @contextmanager
 def _opened(site: str) -> Iterator[tuple["Site", "Tokens"]]:
     from gridkeel.site import load_site
-    from gridkeel_service.store import Store, data_dir, file_name
+    from gridkeel_service.store import Store, location_of
 
     loaded = load_site(site)
-    with closing(Store(data_dir() / file_name(loaded.name))) as store:
+    with closing(Store(location_of(loaded.name))) as store:
         yield loaded, store.tokens
 
 

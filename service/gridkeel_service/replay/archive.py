@@ -9,7 +9,7 @@ from typing import Any
 from gridkeel.errors import GridkeelError
 from gridkeel_service import store
 from gridkeel_service.records import Dispatch
-from gridkeel_service.store.database import BUSY_TIMEOUT_S
+from gridkeel_service.store.backends import BUSY_TIMEOUT_S
 from gridkeel_service.store.inputs import Inputs
 
 

@@ -1,9 +1,8 @@
 """The connection to the store, and bringing its tables up to date."""
 
-import json
-from collections.abc import Iterator
+import zlib
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,70 +12,72 @@ from alembic.config import Config
 from alembic.util import CommandError
 
 from gridkeel.errors import GridkeelError
-
-BUSY_TIMEOUT_S = 2.0
-
-
-class StoreError(GridkeelError):
-    """The history cannot be read or written."""
-
-
-def _configure(connection: Any, _: object) -> None:
-    connection.isolation_level = None  # the driver's own transactions leave schema changes out
-    connection.execute("PRAGMA journal_mode = WAL")
-    connection.execute("PRAGMA foreign_keys = ON")
-
-
-def _begin(connection: sa.Connection) -> None:
-    # A transaction that has read cannot wait for its turn to write, so a writer takes its turn first.
-    connection.exec_driver_sql("BEGIN IMMEDIATE" if connection.get_execution_options().get("writes") else "BEGIN")
+from gridkeel_service.store.backends import URL_ENV, Location, StoreError, engine_for
 
 
 class Database:
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, location: Location) -> None:
+        self.location, self.shared, folder = location, location.url is not None, location.path.parent
+        self.fence: Callable[[sa.Connection], None] = lambda connection: None  # raises unless this is the leader
         try:
-            path.parent.mkdir(parents=True, exist_ok=True)
+            folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:
-            raise StoreError(f"cannot make {path.parent}: {error.strerror} (set GRIDKEEL_DATA_DIR)") from error
-        self._engine = sa.create_engine(
-            sa.URL.create("sqlite", database=str(path)),
-            connect_args={"timeout": BUSY_TIMEOUT_S},
-            json_serializer=partial(json.dumps, separators=(",", ":"), default=str),
-            max_overflow=-1,  # the cycle must never wait for readers to give back a connection
-        )
-        sa.event.listen(self._engine, "connect", _configure)
-        sa.event.listen(self._engine, "begin", _begin)
+            raise StoreError(f"cannot make {folder}: {error.strerror} (set GRIDKEEL_DATA_DIR)") from error
+        self._engine = engine_for(location)
         self._writer = self._engine.execution_options(writes=True)
         try:
             self._upgrade()
         except StoreError as error:
             self.close()
-            raise StoreError(f"{error} (mend or move the file, or set GRIDKEEL_DATA_DIR)") from error
+            way_out = f"check {URL_ENV}" if self.shared else "mend or move the file, or set GRIDKEEL_DATA_DIR"
+            raise StoreError(f"{error} ({way_out})") from error
         except GridkeelError:
             self.close()
             raise
 
     @contextmanager
-    def transaction(self, *, writes: bool = False) -> Iterator[sa.Connection]:
+    def transaction(self, *, writes: bool = False, leading: bool = False) -> Iterator[sa.Connection]:
+        """Writers take turns, on PostgreSQL as on SQLite. With `leading`, only the leader may."""
         try:
             with (self._writer if writes else self._engine).begin() as connection:
+                if writes and self.shared:
+                    key = zlib.crc32(self.location.schema.encode())
+                    connection.execute(sa.select(sa.func.pg_advisory_xact_lock(sa.literal(key, sa.BigInteger))))
+                if leading:
+                    self.fence(connection)
                 yield connection
         except sa.exc.SQLAlchemyError as error:
-            raise StoreError(f"the history in {self.path} cannot be used: {getattr(error, 'orig', error)}") from error
+            raise self._failure(error) from error
 
     def rows(self, query: Any) -> list[Any]:
         with self.transaction() as connection:
             return list(connection.execute(query))
 
+    def at_once(self, statement: Any) -> list[Any]:
+        """A single statement on PostgreSQL. It waits for no writer, and holds no lock while we might be frozen."""
+        try:
+            with self._engine.connect().execution_options(isolation_level="AUTOCOMMIT") as connection:
+                return list(connection.execute(statement))
+        except sa.exc.SQLAlchemyError as error:
+            raise self._failure(error) from error
+
     def close(self) -> None:
         self._engine.dispose()
 
+    def _failure(self, error: sa.exc.SQLAlchemyError) -> StoreError:
+        why = str(getattr(error, "orig", error)).strip().partition("\n")[0]
+        return StoreError(f"the history in {self.location} cannot be used: {why}")
+
     def _upgrade(self) -> None:
         with self.transaction(writes=True) as connection:
+            if self.shared:
+                connection.exec_driver_sql("SET LOCAL statement_timeout = 0")
+                connection.exec_driver_sql("SET LOCAL idle_in_transaction_session_timeout = '60s'")
+                if not sa.inspect(connection).has_schema(self.location.schema):
+                    connection.execute(sa.schema.CreateSchema(self.location.schema))
             config = Config(attributes={"connection": connection})
             config.set_main_option("script_location", str(Path(__file__).with_name("migrations")).replace("%", "%%"))
             try:
                 command.upgrade(config, "head")
             except CommandError as error:
-                raise GridkeelError(f"{self.path} was written by a later release: upgrade gridkeel") from error
+                raise GridkeelError(f"{self.location} was written by a later release: upgrade gridkeel") from error

@@ -13,9 +13,11 @@ from gridkeel.site import Site
 from gridkeel_service.records import Dispatch
 from gridkeel_service.store.database import Database
 from gridkeel_service.store.inputs import Inputs
+from gridkeel_service.store.journal import AuditEntry, append
 from gridkeel_service.store.tables import cycles, sites
 
 BATCH = 200
+RECENT = 50
 COST, CHECK = "cost_per_h", "check:"  # signals that come from the decision
 NOT_ACCEPTED = ("rejected", "infeasible", "failed")
 
@@ -75,13 +77,15 @@ class History:
 
     def add(self, site: str, dispatch: Dispatch, inputs: Mapping[str, object]) -> int:
         row = {"time": dispatch.time.timestamp(), "site": site, "inputs": inputs, **_outcome(dispatch)}
-        with self._database.transaction(writes=True) as connection:
+        with self._database.transaction(writes=True, leading=True) as connection:
             return int(connection.execute(cycles.insert().returning(cycles.c.id), row).scalar_one())
 
-    def amend(self, dispatch: Dispatch) -> None:
+    def amend(self, dispatch: Dispatch, entry: AuditEntry | None = None) -> None:
         """Add to a dispatch's record what became known later: the outcome of its write, or its lower bound."""
         with self._database.transaction(writes=True) as connection:
             connection.execute(cycles.update().where(cycles.c.id == dispatch.id), _outcome(dispatch))
+            if entry:
+                append(connection, entry)
 
     def get(self, number: int) -> Dispatch | None:
         rows = self._database.rows(sa.select(cycles.c.dispatch).where(cycles.c.id == number))
@@ -93,6 +97,21 @@ class History:
 
     def page(self, limit: int, before: int | None = None) -> list[Dispatch]:
         return [Dispatch.model_validate(fields) for fields in self.raw_page(limit, before)]
+
+    def since(self, first: int) -> list[Dispatch]:
+        """From this id on, oldest first, but only the newest few. From zero, only the very newest."""
+        query = sa.select(cycles.c.id, cycles.c.dispatch).where(cycles.c.id >= first).order_by(cycles.c.id.desc())
+        rows = self._database.rows(query.limit(RECENT if first else 1))
+        return [Dispatch.model_validate({**fields, "id": number}) for number, fields in reversed(rows)]
+
+    def last_applied(self) -> Dispatch | None:
+        rows = self._database.rows(sa.select(cycles.c.id).where(cycles.c.applied).order_by(cycles.c.id.desc()).limit(1))
+        return self.get(rows[0].id) if rows else None
+
+    def site_of(self, number: int) -> str | None:
+        return next(
+            (row.site for row in self._database.rows(sa.select(cycles.c.site).where(cycles.c.id == number))), None
+        )
 
     def raw_page(self, limit: int, before: int | None, troubled: bool = False) -> list[dict[str, Any]]:
         """Newest first. With `troubled`, only the cycles that were not accepted."""

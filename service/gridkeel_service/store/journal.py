@@ -11,6 +11,8 @@ from gridkeel.result import Record
 from gridkeel_service.store.database import Database
 from gridkeel_service.store.tables import alarms, audit, controls
 
+FORECAST = "forecast"
+
 
 class AuditEntry(Record):
     """Who did what. A command that was refused has an entry too."""
@@ -43,8 +45,11 @@ class LoggedAlarm(Record):
 
 
 def append(connection: sa.Connection, entry: AuditEntry) -> AuditEntry:
-    row = entry.model_dump(mode="json", exclude={"id"}) | {"time": entry.time.timestamp()}
-    return entry.model_copy(update={"id": connection.execute(audit.insert().returning(audit.c.id), row).scalar_one()})
+    """In a writer's turn. The id is counted here, since a sequence would leave a gap for each failed transaction."""
+    number = (connection.scalar(sa.select(sa.func.max(audit.c.id))) or 0) + 1
+    entry = entry.model_copy(update={"id": number, "subject": entry.subject.replace("\0", "\ufffd")})
+    connection.execute(audit.insert(), entry.model_dump(mode="json") | {"time": entry.time.timestamp()})
+    return entry
 
 
 def _put(connection: sa.Connection, key: sa.Column[Any], value: object, fields: Mapping[str, object]) -> None:
@@ -58,13 +63,18 @@ class Journal:
 
     def record(self, entry: AuditEntry, changes: Mapping[str, object] | None = None) -> AuditEntry:
         """The entry and the controls that it changes go in together, or not at all."""
-        with self._database.transaction(writes=True) as connection:
+        with self._database.transaction(writes=True, leading=bool(changes)) as connection:
             for name, value in (changes or {}).items():
                 _put(connection, controls.c.name, name, {"value": value})
             return append(connection, entry)
 
     def controls(self) -> dict[str, Any]:
-        return dict(map(tuple, self._database.rows(sa.select(controls.c.name, controls.c.value))))
+        return dict(map(tuple, self._database.rows(sa.select(controls).where(controls.c.name != FORECAST))))
+
+    def forecast(self) -> dict[str, Any] | None:
+        """The latest upload, which a pair of instances shares this way."""
+        rows = self._database.rows(sa.select(controls.c.value).where(controls.c.name == FORECAST))
+        return rows[0].value if rows else None
 
     def audit(self, limit: int, before: int | None = None) -> list[AuditEntry]:
         return [AuditEntry.model_validate(row._asdict()) for row in self._page(audit, limit, before)]
@@ -76,8 +86,12 @@ class Journal:
         query = sa.select(alarms.c.alarm).where(alarms.c.closed.is_(None)).order_by(alarms.c.id)
         return [LoggedAlarm.model_validate(row.alarm) for row in self._database.rows(query)]
 
+    def alarm_state(self) -> tuple[list[LoggedAlarm], int]:
+        """The open ones, and the last id that was given out."""
+        return self.open_alarms(), self._database.rows(sa.select(sa.func.max(alarms.c.id)))[0][0] or 0
+
     def keep_alarms(self, changed: Iterable[LoggedAlarm]) -> None:
-        with self._database.transaction(writes=True) as connection:
+        with self._database.transaction(writes=True, leading=True) as connection:
             for alarm in changed:
                 fields = {"closed": alarm.closed and alarm.closed.timestamp(), "alarm": alarm.model_dump(mode="json")}
                 _put(connection, alarms.c.id, alarm.id, fields)

@@ -82,3 +82,12 @@ tokens = Table(
     Column("made", Float, nullable=False),
     Column("revoked", Float),
 )
+
+# One row, which only a pair of instances on PostgreSQL uses.
+lease = Table(
+    "lease",
+    metadata,
+    Column("term", BigInteger, primary_key=True, autoincrement=False),
+    Column("beat", BigInteger, nullable=False),
+    Column("address", Text),
+)

@@ -1,4 +1,4 @@
-"""The audit trail, alarms, controls and tokens."""
+"""The audit trail, alarms, controls, tokens and the lease."""
 
 import sqlalchemy as sa
 from alembic import op
@@ -23,15 +23,7 @@ def upgrade() -> None:
         sa.Column("detail", sa.JSON, nullable=False),
         sqlite_autoincrement=True,
     )
-    for name, event in (
-        ("update", "UPDATE ON audit"),
-        ("delete", "DELETE ON audit"),
-        ("replace", "INSERT ON audit WHEN NEW.id IN (SELECT id FROM audit)"),  # REPLACE fires neither of the others
-    ):
-        op.execute(
-            f"CREATE TRIGGER audit_no_{name} BEFORE {event} "
-            "BEGIN SELECT RAISE(ABORT, 'the audit trail is append-only'); END"
-        )
+    (_append_only_postgresql if op.get_bind().dialect.name == "postgresql" else _append_only_sqlite)()
     op.create_table(
         "alarms",
         sa.Column("id", ID, primary_key=True, autoincrement=False),
@@ -52,3 +44,30 @@ def upgrade() -> None:
     )
     # A site that has run before had no other mode, and an upgrade must not stop its dispatch.
     op.execute("""INSERT INTO controls (name, value) SELECT 'mode', '"automatic"' FROM cycles LIMIT 1""")
+    op.create_table(
+        "lease",
+        sa.Column("term", sa.BigInteger, primary_key=True, autoincrement=False),
+        sa.Column("beat", sa.BigInteger, nullable=False),
+        sa.Column("address", sa.Text),
+    )
+    op.execute("INSERT INTO lease (term, beat) VALUES (0, 0)")
+
+
+def _append_only_sqlite() -> None:
+    for name, event in (
+        ("update", "UPDATE ON audit"),
+        ("delete", "DELETE ON audit"),
+        ("replace", "INSERT ON audit WHEN NEW.id IN (SELECT id FROM audit)"),  # REPLACE fires neither of the others
+    ):
+        op.execute(
+            f"CREATE TRIGGER audit_no_{name} BEFORE {event} "
+            "BEGIN SELECT RAISE(ABORT, 'the audit trail is append-only'); END"
+        )
+
+
+def _append_only_postgresql() -> None:
+    op.execute(
+        "CREATE FUNCTION refuse() RETURNS trigger LANGUAGE plpgsql "
+        "AS $$ BEGIN RAISE EXCEPTION 'the audit trail is append-only'; END $$"
+    )
+    op.execute("CREATE TRIGGER append_only BEFORE UPDATE OR DELETE OR TRUNCATE ON audit EXECUTE FUNCTION refuse()")

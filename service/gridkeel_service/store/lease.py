@@ -1,0 +1,46 @@
+"""The row through which the instances of a site agree on a leader. It holds no time, so no clock has to be right."""
+
+from typing import NamedTuple
+
+import sqlalchemy as sa
+
+from gridkeel_service.store.backends import StoreError
+from gridkeel_service.store.database import Database
+from gridkeel_service.store.tables import lease
+
+
+class Seen(NamedTuple):
+    term: int  # rises with each leader
+    beat: int  # rises with each renewal
+    address: str | None  # of the leader's API. None if nobody leads
+
+
+class Lease:
+    def __init__(self, database: Database) -> None:
+        self._database, database.fence = database, self._fence
+        self.term: int | None = None  # the last that we took, until we learn that it has passed
+
+    def read(self) -> Seen:
+        return Seen(*self._database.at_once(sa.select(lease.c.term, lease.c.beat, lease.c.address))[0])
+
+    def take(self, seen: Seen, address: str) -> bool:
+        """Only if nothing has changed since it was `seen`."""
+        unchanged = lease.update().where(lease.c.term == seen.term, lease.c.beat == seen.beat)
+        taken = self._database.at_once(unchanged.values(term=seen.term + 1, address=address).returning(lease.c.term))
+        self.term = taken[0].term if taken else None
+        return bool(taken)
+
+    def renew(self) -> bool:
+        ours = lease.update().where(lease.c.term == self.term, lease.c.address.is_not(None))
+        if not (kept := self._database.at_once(ours.values(beat=lease.c.beat + 1).returning(lease.c.term))):
+            self.term = None
+        return bool(kept)
+
+    def release(self) -> None:
+        term, self.term = self.term, None
+        freed = lease.update().where(lease.c.term == term).values(address=None, beat=lease.c.beat + 1)
+        self._database.at_once(freed.returning(lease.c.term))
+
+    def _fence(self, connection: sa.Connection) -> None:
+        if self.term is None or connection.scalar(sa.select(lease.c.term)) != self.term:
+            raise StoreError("this instance does not lead")
