@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 import gridkeel
+from tests.running import run
 from tests.sites import example, site_of
 
 ROOT = Path(__file__).parents[1]
@@ -20,6 +21,14 @@ def blocks(page, language):
 def test_the_readmes_python(capsys):
     exec(blocks(ROOT / "README.md", "python")[0], {})
     assert "damping_ratio" in capsys.readouterr().out
+
+
+def test_the_first_hours_commands(tmp_path):
+    for line in "".join(blocks(ROOT / "docs/first-hour.md", "sh")).splitlines():
+        command, _, remark = line.partition("#")
+        done = run(*command.split()[1:], cwd=tmp_path)
+        assert (done.returncode, done.stderr) == (int("exits 1" in remark), ""), line
+    assert (tmp_path / "results" / "report.html").exists()
 
 
 def test_the_example_site():

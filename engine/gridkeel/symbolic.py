@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from threading import Lock
 from typing import Any, TypeAlias
 
@@ -153,3 +154,30 @@ class Pattern:
         matrix = np.zeros(self.shape)
         matrix[self.rows, self.columns] = entries
         return matrix
+
+
+class Entries:
+    """A sparse matrix of expressions in `inputs`, and the gradient in the first of them of left' matrix right."""
+
+    def __init__(self, matrix: Expr, inputs: Sequence[Expr]) -> None:
+        self._pattern, self._entries, self._inputs = Pattern(matrix), stack(matrix.nonzeros()), inputs
+        self._evaluate = Compiled(inputs, [self._entries])
+
+    def at(self, *arguments: Floats) -> Matrix:
+        return self._pattern.filled(self._evaluate(*arguments)[0])
+
+    def gradients(self, left: Any, right: Any, *arguments: Floats) -> Floats:
+        """Of the real part, with a row for each pair of columns."""
+        weights = (left[self._pattern.rows] * right[self._pattern.columns]).real
+        return np.array([self._weighted(*arguments, own)[0] for own in weights.T])
+
+    def gradient(self, weights: Floats, *arguments: Floats) -> Floats:
+        """Of the sum of the entries, each times its place in a dense matrix of `weights`."""
+        found: Floats = self._weighted(*arguments, weights[self._pattern.rows, self._pattern.columns])[0]
+        return found
+
+    @cached_property
+    def _weighted(self) -> Compiled:
+        """The gate never needs it, so it is built on first use."""
+        weights = ca.SX.sym("weights", self._entries.numel())
+        return Compiled([*self._inputs, weights], [ca.gradient(ca.dot(weights, self._entries), self._inputs[0])])

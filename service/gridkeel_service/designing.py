@@ -90,6 +90,10 @@ class Designer:
         self._design: _Design | None = None
         self._requested = False
 
+    @property
+    def window(self) -> Window | None:
+        return self._design.problem.window if self._design else None
+
     def request(self) -> None:
         self._requested = True
 

@@ -10,6 +10,7 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
+from gridkeel.design.window import Study, Window
 from gridkeel.errors import GridkeelError, quoted, suggestion
 from gridkeel.horizon.steps import resting
 from gridkeel.network import Market, Network
@@ -63,6 +64,7 @@ class _Question:
     overrides: Mapping[str, Override]
     markets: Mapping[tuple[str, ...], Market]  # by the batteries that they are for
     prices: Market | None
+    window: Window | None = None  # of the design in force, on a site with curves
 
 
 def _check(site: Site, changes: WhatIf) -> None:
@@ -84,7 +86,7 @@ class Studies:
         self.solver: Solver[Result | str] = Solver(_Answering(site), DEADLINE_S, background=True)
         self._dismissal: asyncio.Task[None] | None = None
 
-    async def ask(self, changes: WhatIf, evidence: Evidence | None) -> Result:
+    async def ask(self, changes: WhatIf, evidence: Evidence | None, window: Window | None = None) -> Result:
         """Raises `GridkeelError` if the question makes no sense, and `BusyError` or `SolverError` if it must wait."""
         _check(self._site, changes)
         if self._waiting >= MOST_WAITING:
@@ -94,7 +96,7 @@ class Studies:
             async with self._turn:
                 await self._stay()
                 await self.solver.ready()
-                answer = await self.solver.solve(_question(changes, evidence))
+                answer = await self.solver.solve(replace(_question(changes, evidence), window=window))
                 self._dismissal = asyncio.create_task(self._dismiss())
         finally:
             self._waiting -= 1
@@ -146,12 +148,11 @@ class _Answering:
         return answer
 
     def _solve(self, question: _Question) -> Result:
-        from gridkeel.dispatcher import Dispatcher
         from gridkeel.proposer import Proposer
 
         site, changes = self.site, question.changes
         if site.study:
-            return Dispatcher(site).solve(load_scale=changes.load_scale)
+            return _designed(site, site.study, question.window, changes.load_scale)
         if margins := changes.margins.model_dump(exclude_none=True):
             site = build_site(site.path, {**site.document, "stability": site.document.get("stability", {}) | margins})
         results, outage = [], question.outage | Outage(frozenset(changes.trip), frozenset(changes.open))
@@ -172,6 +173,19 @@ class _Answering:
         )
         why = [result.explanation for result in results if result.explanation]
         return merged(results).model_copy(update={"explanation": joined(why) if why else None, "reason": reason})
+
+
+def _designed(site: Site, study: Study, window: Window | None, load_scale: float) -> Result:
+    from gridkeel.design.designer import design, explained
+    from gridkeel.design.nlp import Nlp
+    from gridkeel.design.problem import pose
+
+    if window is None:
+        raise GridkeelError("there is no design yet to compare with: ask again after the first")
+    scales = np.where(np.isin(site.network.loads.names, study.fixed_pv), 1.0, load_scale)
+    cases = tuple(replace(case, loads=case.loads * scales) for case in window.cases)
+    verdict = design(pose(site.network, study, replace(window, cases=cases)), Nlp())
+    return explained(verdict) if isinstance(verdict, Result) else verdict.result
 
 
 def _loaded(site: Site, question: _Question) -> Network:

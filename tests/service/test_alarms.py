@@ -76,7 +76,7 @@ def test_only_cleared_alarms_make_room(log, store, monkeypatch):
         ({"reason": "Held an island"}, [0, 1]),
         ({"status": "rejected", "mode": "hold"}, [0, 0]),
         ({"write": "unconfirmed"}, [1, 1]),
-        ({"status": "failed", "id": 0}, [1, 1]),
+        ({"status": "failed"}, [0, 1]),
     ],
 )
 def test_cycles_in_trouble(log, fields, after):

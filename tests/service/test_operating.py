@@ -272,6 +272,10 @@ def test_curves_are_advised_approved_and_held(tmp_path):
         assert (await desk.approve(advice.id, "ann")).applied
         assert bench.feeder.settings["pv18.vw_v1_pu"] == advice.units["pv18"].curves.volt_watt[0][0]
         assert ((kept := await bench.cycle(1)).applied, kept.approvable) == (True, False)
+        runtime = bench.service.runtime
+        heavier = await runtime.studies.ask(WhatIf(load_scale=1.05), None, runtime.decider.window)
+        assert [step.time for step in heavier.design.steps] == [step.time for step in advice.design.steps]
+        assert heavier.design.losses_kwh > advice.design.losses_kwh
         await desk.set_mode("hold", "ann", None)
         assert ((held := await bench.cycle(1)).status, held.applied) == ("accepted", False)
         with pytest.raises(GridkeelError, match="follows curves"):

@@ -48,9 +48,6 @@ def test_schemathesis_finds_no_server_error(tmp_path, monkeypatch):
     # Names that exist, or the handlers would only ever say that there is no such unit.
     settings = {"parameters": {"path.name": "dg1", "path.unit": "dg1"}}
     settings["checks"] = {"enabled": False} | {name: {"enabled": True} for name in CHECKS}
-    # A damping ratio of 5e-324 overflows, and the prices come back as null where the schema promises numbers.
-    lenient = {"response_schema_conformance": {"enabled": False}}
-    settings["operations"] = [{"include-path": "/api/v1/what-if", "checks": lenient}]
     (tmp_path / "schemathesis.toml").write_text(tomli_w.dumps(settings), encoding="utf-8")
 
     async def scenario(bench):

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import casadi as ca
 import numpy as np
@@ -15,7 +14,7 @@ from gridkeel.errors import ModelError
 from gridkeel.network import Network, per_structure
 from gridkeel.point import OperatingPoint, load_parameters
 from gridkeel.steady import steady
-from gridkeel.symbolic import Compiled, Pattern, stack
+from gridkeel.symbolic import Entries, stack
 
 
 class _Jacobian:
@@ -23,19 +22,10 @@ class _Jacobian:
 
     def __init__(self, network: Network, detail: Detail, forms: tuple[int, ...]) -> None:
         self.model = model = assemble(network, detail, forms, True)
-        self._steady = steady(network)
         jacobian = ca.jacobian(stack([model.rates, model.balance]), stack([model.states, model.unknowns]))
         jacobian = ca.Function("jacobian", [model.states, model.unknowns, model.inputs], [jacobian])(*model.at_rest)
-        self.pattern = Pattern(jacobian)
-        self._entries = stack(jacobian.nonzeros())
-        self.entries = Compiled([self._steady.x, self._steady.loads], [self._entries])
+        self.entries = Entries(jacobian, [steady(network).x, steady(network).loads])
         self.owners = np.array([len(network.units) if owner is None else owner for owner in model.owners], dtype=int)
-
-    @cached_property
-    def gradient(self) -> Compiled:
-        """The gradient of a weighted sum of the entries. The gate never needs it, so it is built on first use."""
-        weights, x = ca.SX.sym("weights", self._entries.numel()), self._steady.x
-        return Compiled([x, self._steady.loads, weights], [ca.gradient(ca.dot(weights, self._entries), x)])
 
 
 _jacobian = per_structure(_Jacobian)
@@ -69,7 +59,7 @@ class Linearisation:
     def __init__(self, point: OperatingPoint, jacobian: _Jacobian) -> None:
         self.point, self.jacobian, self.states = point, jacobian, jacobian.model.names
         self._loads = load_parameters(point.network)
-        whole, order = jacobian.pattern.filled(jacobian.entries(point.x, self._loads)[0]), len(self.states)
+        whole, order = jacobian.entries.at(point.x, self._loads), len(self.states)
         try:
             self._solve = factor(whole[order:, order:])
         except np.linalg.LinAlgError as error:
@@ -102,13 +92,12 @@ class Linearisation:
 
     def sensitivities(self, modes: Modes) -> Floats:
         """The gradient of each eigenvalue's real part with respect to the operating point: left' dJ right."""
-        count, pattern = len(modes.values), self.jacobian.pattern
+        count = len(modes.values)
         pushed = self._fv.T @ np.hstack([modes.left.real, modes.left.imag])
         adjoint = -self._solve(pushed, transposed=True)
         left = np.vstack([modes.left, adjoint[:, :count] + 1j * adjoint[:, count:]])
         right = np.vstack([modes.right, self._follow @ modes.right])
-        weights = (left[pattern.rows] * right[pattern.columns]).real
-        return np.array([self.jacobian.gradient(self.point.x, self._loads, weights[:, k])[0] for k in range(count)])
+        return self.jacobian.entries.gradients(left, right, self.point.x, self._loads)
 
 
 def linearise(point: OperatingPoint, detail: Detail) -> Linearisation:

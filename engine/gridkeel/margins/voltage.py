@@ -4,7 +4,6 @@ The Jacobian is that of p and q in angle and ln |v|, at every node but the refer
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import casadi as ca
@@ -19,7 +18,7 @@ from gridkeel.network import Network, per_structure
 from gridkeel.point import OperatingPoint, layout, load_parameters
 from gridkeel.result import Check
 from gridkeel.steady import steady
-from gridkeel.symbolic import Compiled, Pattern, pick, stack
+from gridkeel.symbolic import Entries, pick
 
 FOLLOWED = 3  # a nearly balanced feeder has a small singular value for each phase
 WEAKEST_SHOWN = 5
@@ -34,21 +33,10 @@ class Jacobian:
         angles, magnitudes = pick(equations.x[at.va], self.nodes), pick(equations.x[at.vm], self.nodes)
         injected = -pick(equations.mismatch, np.append(self.nodes, size + self.nodes))
         matrix = ca.horzcat(ca.jacobian(injected, angles), ca.jacobian(injected, magnitudes) @ ca.diag(magnitudes))
-        self.pattern, self._entries, self._inputs = (
-            Pattern(matrix),
-            stack(matrix.nonzeros()),
-            [equations.x, equations.loads],
-        )
-        self._evaluate = Compiled(self._inputs, [self._entries])
+        self.entries = Entries(matrix, [equations.x, equations.loads])
 
     def at(self, point: OperatingPoint) -> Matrix:
-        return self.pattern.filled(self._evaluate(point.x, load_parameters(point.network))[0])
-
-    @cached_property
-    def gradient(self) -> Compiled:
-        """Of a weighted sum of the entries."""
-        weights = ca.SX.sym("weights", self._entries.numel())
-        return Compiled([*self._inputs, weights], [ca.gradient(ca.dot(weights, self._entries), self._inputs[0])])
+        return self.entries.at(point.x, load_parameters(point.network))
 
 
 jacobian = per_structure(Jacobian)
@@ -118,8 +106,7 @@ class VoltageStability:
     def constrain(self, point: OperatingPoint) -> list[Cuts]:
         model, loads = jacobian(point.network), load_parameters(point.network)
         values, left, right = self._smallest(point, FOLLOWED)
-        weights = left[model.pattern.rows] * right[model.pattern.columns] * point.network.base_kva / self.base_kva
-        gradients = np.array([model.gradient(point.x, loads, own)[0] for own in weights.T])
+        gradients = model.entries.gradients(left * point.network.base_kva / self.base_kva, right, point.x, loads)
         scale = self._scale
         return [Cuts((values - self.floor) / scale, gradients / scale)]
 

@@ -29,11 +29,11 @@ def jacobian_norm(point: OperatingPoint) -> JacobianNorm:
         linear = linearise(point, "reduced")
     except ModelError:
         return flat
-    left, order, pattern = np.array(dense(linear.whole)), len(linear.states), linear.jacobian.pattern
+    left, order = np.array(dense(linear.whole)), len(linear.states)
     values, vectors = np.linalg.eigh((left[:order, :order] + left[:order, :order].T) / 2)
     left[:order, :order] -= vectors * values.clip(max=0) @ vectors.T
     left[order:] = 0
     if not (size := float(np.linalg.norm(left))):
         return flat
-    weights = left[pattern.rows, pattern.columns] / size**2
-    return JacobianNorm(np.log(size), linear.jacobian.gradient(point.x, load_parameters(point.network), weights)[0])
+    gradient = linear.jacobian.entries.gradient(left / size**2, point.x, load_parameters(point.network))
+    return JacobianNorm(np.log(size), gradient)

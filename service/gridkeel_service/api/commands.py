@@ -16,6 +16,7 @@ from gridkeel_service.api.polling import LARGEST_ID
 from gridkeel_service.api.problems import codes
 from gridkeel_service.controls import OverrideInForce
 from gridkeel_service.demo import DemoPlant
+from gridkeel_service.designing import Designer
 from gridkeel_service.records import Dispatch
 from gridkeel_service.service import Service
 from gridkeel_service.stages import Mode
@@ -92,7 +93,9 @@ def study_routes(service: Service) -> APIRouter:
     @router.post("/what-if")
     async def what_if(changes: WhatIf) -> Result:
         """The dispatch under other loads, outages or margins. It changes nothing, and no cycle waits for it."""
-        return await service.runtime.studies.ask(changes, service.loop.evidence)
+        runtime = service.runtime
+        window = runtime.decider.window if isinstance(runtime.decider, Designer) else None
+        return await runtime.studies.ask(changes, service.loop.evidence, window)
 
     return router
 

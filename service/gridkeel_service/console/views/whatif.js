@@ -46,7 +46,7 @@ function ticks(legend, name, elements) {
 function fields(site) {
   const label = site.designs ? "All loads, % of forecast" : "All loads, % of now";
   const scale = numberField(label, "percent", { value: 100, min: 0, max: 100_000, required: true });
-  if (site.designs) return row(scale, note("This designs curves for the window that the site file starts at."));
+  if (site.designs) return row(scale, note("This designs curves anew, for the window of the present design."));
   const margin = ([name, label]) => numberField(label, name, { min: 0, placeholder: "the site's" });
   return [
     row(
@@ -93,7 +93,7 @@ export function whatIf() {
   async function onsubmit(event) {
     event.preventDefault();
     if (answer.busy) return;
-    // Curves are designed for another window of the forecast than the cycle's, so the two cannot be compared.
+    // A design's cost and outputs are those of one step of its window, which need not be the same in both.
     const latest = session.site.designs ? null : session.state.latest;
     const asked = send("POST", "what-if", question(new FormData(event.target)));
     answer = { busy: true };
