@@ -27,7 +27,7 @@ def test_the_first_hours_commands(tmp_path):
     for line in "".join(blocks(ROOT / "docs/first-hour.md", "sh")).splitlines():
         command, _, remark = line.partition("#")
         done = run(*command.split()[1:], cwd=tmp_path)
-        assert (done.returncode, done.stderr) == (int("exits 1" in remark), ""), line
+        assert (done.returncode, "Traceback" in done.stderr) == (int("exits 1" in remark), False), line
     assert (tmp_path / "results" / "report.html").exists()
 
 

@@ -45,7 +45,7 @@ def rotor_angles(point):
 def hybrid():
     """A genset with stator resistance and a governor, beside two inverters, for one step."""
     document = {key: part for key, part in example("hybrid-island").items() if key not in ("horizon", "forecast", "pv")}
-    del document["inverter"][0]["battery"], document["fault"]
+    del document["inverter"][0]["battery"], document["fault"], document["transient"]
     document["inverter"][0]["cost"] = {"per_kwh": 0.22}
     return document
 
