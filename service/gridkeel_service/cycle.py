@@ -2,11 +2,10 @@
 
 import asyncio
 import logging
-from collections.abc import Awaitable, Callable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Any, TypeVar
+from typing import Any
 
 from gridkeel.errors import GridkeelError
 from gridkeel.moves import Move
@@ -14,7 +13,6 @@ from gridkeel.overrides import Override
 from gridkeel.report import unit_settings
 from gridkeel.result import Result, Setpoint
 from gridkeel_drivers.errors import DriverError
-from gridkeel_drivers.patience import answer_within
 from gridkeel_service.controls import Controls
 from gridkeel_service.field import Field, View, device_faults, good_values, some
 from gridkeel_service.records import Dispatch
@@ -25,8 +23,6 @@ from gridkeel_service.store import StoreError
 from gridkeel_service.store.history import History
 from gridkeel_service.store.inputs import inputs_of
 
-STORE_S = 8.0
-T = TypeVar("T")
 logger = logging.getLogger(__name__)
 
 
@@ -77,8 +73,6 @@ class Cycle:
             await self.decider.ready()
             with evidence.timing("read"):
                 view = evidence.view = await self.field.read()
-            with suppress(StoreError):  # the record will fail on the same, and say so
-                await _in_time(self.recovery.settle(good_values(view.snapshot), self.field.settings))
             if evidence.approval:
                 return await self.decider.confirm(view, evidence, evidence.approval.proposal)
             return await (self.decider.review if evidence.mode == "hold" else self.decider.decide)(view, evidence)
@@ -127,10 +121,10 @@ class Cycle:
         dispatch = dispatch.model_copy(update={"approvable": advice and evidence.mode == "advise"})
         try:
             with evidence.timing("record"):
-                inputs = inputs_of(evidence, steps)
-                number = await _in_time(asyncio.to_thread(self.history.add, self.site, dispatch, inputs))
+                held = good_values(evidence.view.snapshot) if evidence.view else {}
+                await self.recovery.settle(held, self.field.settings)
+                number = await self.recovery.add(self.site, dispatch, inputs_of(evidence, steps))
         except StoreError as error:
-            self.recovery.due = True  # it may have gone in all the same
             return unrecorded(str(error), dispatch.time, dispatch.mode, dispatch.alarms)
         dispatch = _timed(dispatch, evidence, id=number)
         if move is None or evidence.view is None:
@@ -140,10 +134,10 @@ class Cycle:
             outcome = {"renewed": bool(outcome.get("applied"))}
         dispatch = _timed(dispatch, evidence, writing=False, **outcome)
         try:
-            await _in_time(asyncio.to_thread(self.history.amend, dispatch))
+            await self.recovery.amend(dispatch)
         except StoreError as error:
-            self.recovery.due = True
-            logger.error("the outcome of dispatch %d is not recorded: %s", dispatch.id, error)
+            logger.error("the outcome of dispatch %d is not recorded yet: %s", dispatch.id, error)
+            return dispatch.model_copy(update={"alarms": [_store_alarm(str(error)), *dispatch.alarms]})
         return dispatch
 
     async def _write(self, move: Move, view: View, evidence: Evidence) -> dict[str, object]:
@@ -164,16 +158,12 @@ class Cycle:
 
 
 def unrecorded(why: str, time: datetime, mode: Mode, alarms: Sequence[Alarm] = ()) -> Dispatch:
-    alarms = [Alarm(kind="store", subject="history", message=why), *alarms]
+    alarms = [_store_alarm(why), *alarms]
     return Dispatch(status="failed", reason=f"Nothing written: {why}.", time=time, mode=mode, alarms=alarms)
 
 
-async def _in_time(work: Awaitable[T]) -> T:
-    try:
-        async with answer_within(STORE_S):
-            return await work
-    except TimeoutError:
-        raise StoreError(f"the history has not answered in {STORE_S:g} s") from None
+def _store_alarm(why: str) -> Alarm:
+    return Alarm(kind="store", subject="history", message=why)
 
 
 def _permitted(move: Move, evidence: Evidence) -> bool:
