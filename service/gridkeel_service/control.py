@@ -1,7 +1,6 @@
 """The control loop, on the monotonic clock, and the latest of what it has seen and done."""
 
 import asyncio
-import base64
 from collections.abc import Callable, Collection
 from contextlib import suppress
 from time import monotonic
@@ -12,13 +11,13 @@ from gridkeel_drivers.fleet import Snapshot
 from gridkeel_service.alarms import AlarmLog
 from gridkeel_service.cycle import unrecorded
 from gridkeel_service.records import Dispatch, Measurements, measurements
+from gridkeel_service.role import Role
 from gridkeel_service.runtime import Runtime, Surroundings
 from gridkeel_service.solver import START_DEADLINE_S
 from gridkeel_service.stages import Approval, Evidence
-from gridkeel_service.standby import FOLLOW_S, Follower
+from gridkeel_service.standby import FOLLOW_S, News
 from gridkeel_service.steady_time import SteadyCalendar
 from gridkeel_service.store import StoreError
-from gridkeel_service.store.tokens import SERVICE
 
 ADVICE_S = 600.0  # for how long a dispatch can be approved
 ADVICE_KEPT = 600
@@ -30,9 +29,7 @@ class ControlLoop:
 
     def __init__(self, runtime: Runtime, around: Surroundings, alarms: AlarmLog) -> None:
         self.runtime, self._around, self._alarms, self.turn = runtime, around, alarms, asyncio.Lock()
-        self._controls, self._leadership = around.controls, around.leadership
-        self.term: int | None = None  # the one that its links are open for. None on standby
-        self.leaders_site: str | None = None
+        self._controls, self.role = around.controls, Role(around, alarms)
         self.observers: list[Observer] = []
         self.watchers: list[Callable[[], None]] = []  # told of what a standby learns
         self.latest: Dispatch | None = None
@@ -42,15 +39,22 @@ class ControlLoop:
         self.measurements: Measurements | None = None
         self.advice: dict[int, tuple[float, Evidence]] = {}  # by dispatch, with when it was given
         self._ramping: Approval | None = None
-        self._follower = Follower(around.store)
-        self._led: int | None = None  # the last term in which it led
         self._cycled = asyncio.Event()
         self._finished_at = self._stepped_at = monotonic()
 
+    @property
+    def term(self) -> int | None:
+        """None on standby."""
+        return self.role.term
+
     async def begin(self) -> None:
         """Raises `DriverError` if it leads and cannot open its links."""
-        await self.runtime.connect(term := self._leadership.term)
-        self.term = self._led = term
+        await self.runtime.connect(None)
+        try:
+            await self.role.take(self.runtime)
+        except BaseException:
+            await self.runtime.field.close()
+            raise
 
     async def run(self) -> None:
         """Cycle until cancelled. A cycle that overruns delays the next; missed ones are not made up."""
@@ -59,7 +63,7 @@ class ControlLoop:
             await self.step()
             due = max(due + (FOLLOW_S if self.term is None else self.runtime.period_s), monotonic())
             await asyncio.sleep(min(due - monotonic(), FOLLOW_S))
-            while monotonic() < due and self.term == self._leadership.term:  # noqa: ASYNC110 - a lease runs out unannounced
+            while monotonic() < due and not self.role.outdated:  # noqa: ASYNC110 - a lease runs out unannounced
                 await asyncio.sleep(min(due - monotonic(), FOLLOW_S))
             due = min(due, monotonic())
 
@@ -70,10 +74,12 @@ class ControlLoop:
     async def cycle(self, approval: Approval | None = None) -> Dispatch:
         """The caller must hold `turn`."""
         try:
-            if (term := self._leadership.term) != self.term:
-                await self._take_role(term)
+            if self.role.outdated:
+                self.evidence = None
+                self.withdraw_advice()
+                await self.role.take(self.runtime)
             if self.term is None:
-                return await self._stand_by()
+                return self._show(await self.role.follow(self.runtime))
         except (GridkeelError, DriverError) as error:
             self.latest = unrecorded(str(error), self._around.calendar.now(), self._controls.mode)
             await self._alarms.observe(self.latest, save=False)
@@ -95,43 +101,13 @@ class ControlLoop:
             observe(dispatch, self.measurements if evidence.view else None)
         return dispatch
 
-    async def _take_role(self, term: int | None) -> None:
-        """Whatever it knew of the devices is out of date, since another may have written to them."""
-        store, self.term, self.evidence = self._around.store, None, None
-        self.withdraw_advice()
-        await self.runtime.field.close()
-        await self.runtime.connect(None)
-        if term is None:
-            self._follower = Follower(store)
-            return
-        if term != self._led:
-            self._controls.adopt(await asyncio.to_thread(store.journal.controls))
-            self._alarms.adopt(*await asyncio.to_thread(store.journal.alarm_state))
-            if (timed := self.runtime.timed) and (upload := await asyncio.to_thread(store.journal.forecast)):
-                with suppress(GridkeelError):  # the forecast's own alarms will show it
-                    await asyncio.to_thread(
-                        timed.forecasts.upload, base64.b64decode(upload["data"]), upload["date_order"]
-                    )
-            await self._controls.note(SERVICE, "lead", self.runtime.digest, term=term)
-            self._led = term
-        await self.runtime.connect(term)
-        self.term = term
-
-    async def _stand_by(self) -> Dispatch:
-        if self._leadership.problem or self._leadership.lapsed:
-            raise StoreError(self._leadership.problem or "the lease could not be renewed in time")
-        await self.runtime.decider.ready()
-        news = await asyncio.to_thread(self._follower.news)
-        before = self._controls.mode, self._controls.overrides, self._alarms.open
-        self._controls.adopt(news.controls)
-        self._alarms.adopt(*news.alarms)
+    def _show(self, news: News) -> Dispatch:
         for dispatch, began in news.cycles:
             self.latest, self._finished_at = dispatch, began + dispatch.seconds
-            self._keep_applied(dispatch, began, self.applied.keys())
+            self._keep_applied(dispatch, began, dispatch.units or self.applied)
         if news.snapshot:
             self.snapshot, self.measurements = news.snapshot, measurements(self.runtime.site.network, news.snapshot)
-        self.leaders_site = news.site or self.leaders_site
-        if news.cycles or before != (self._controls.mode, self._controls.overrides, self._alarms.open):
+        if news.changed:
             self._announce()
         waiting = Dispatch(status="failed", reason="This instance is on standby.", time=self._around.calendar.now())
         return self.latest or waiting

@@ -6,7 +6,9 @@ from collections.abc import Callable, Mapping
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
-from gridkeel.overrides import Override
+from gridkeel.errors import GridkeelError
+from gridkeel.network import Network
+from gridkeel.overrides import Override, check_override
 from gridkeel.result import Record
 from gridkeel_service.stages import Mode
 from gridkeel_service.store.journal import FORECAST, AuditEntry, Journal
@@ -41,6 +43,10 @@ class Controls:
         }
         self.mode, self.overrides = stored.get("mode", "advise"), found
 
+    async def read_again(self) -> None:
+        async with self._turn:
+            self.adopt(await asyncio.to_thread(self._journal.controls))
+
     @property
     def in_force(self) -> dict[str, Override]:
         return {unit: own.override for unit, own in self.overrides.items()}
@@ -74,6 +80,14 @@ class Controls:
     async def expire(self) -> None:
         for unit in [unit for unit, end in self._ends.items() if end <= self._now()]:
             await self.remove(unit, SERVICE, "it has expired")
+
+    async def drop_unfit(self, network: Network) -> None:
+        """The overrides that the site file, as it is now, has no place for."""
+        for unit, override in self.in_force.items():
+            try:
+                check_override(network, unit, override)
+            except GridkeelError as error:
+                await self.remove(unit, SERVICE, f"the site file has changed: {error}")
 
     def _end_of(self, own: OverrideInForce) -> float:
         return self._now() + (own.expires - max(datetime.now(UTC), own.since)).total_seconds()

@@ -61,6 +61,7 @@ class Desk:
 
     async def approve(self, number: int, actor: str) -> Dispatch:
         async with self._loop.turn:
+            self._must_lead()
             if self._controls.mode != "advise":
                 raise RefusedError(f"the mode is {self._controls.mode}, and only in advise is there advice to approve")
             _, given = self._loop.advice.pop(number, (0.0, None))
@@ -76,6 +77,7 @@ class Desk:
     async def override(self, unit: str, override: Override, actor: str, reason: str, seconds: float) -> OverrideInForce:
         """It is tried on fresh measurements first, together with the other overrides."""
         async with self._loop.turn:
+            self._must_lead()
             check_override(self._loop.runtime.site.network, unit, override)
             trial = await self._loop.runtime.cycle.rehearse(self._controls.in_force | {unit: override}, unit)
             if trial.status != "accepted":
@@ -87,6 +89,7 @@ class Desk:
 
     async def end_override(self, unit: str, actor: str) -> None:
         async with self._loop.turn:
+            self._must_lead()
             if unit not in self._controls.overrides:
                 raise NotFoundError(f"{quoted(unit)} has no override")
             await self._controls.remove(unit, actor)
@@ -100,25 +103,25 @@ class Desk:
         return await self._alarms.acknowledge(alarm, actor)
 
     async def drop_unfit_overrides(self) -> None:
-        """Those that the site file, as it is now, has no place for."""
-        for unit, override in self._controls.in_force.items() if self._loop.term is not None else ():
-            try:
-                check_override(self._loop.runtime.site.network, unit, override)
-            except GridkeelError as error:
-                await self._controls.remove(unit, SERVICE, f"the site file has changed: {error}")
+        if self._loop.term is not None:
+            await self._controls.drop_unfit(self._loop.runtime.site.network)
 
     async def follow_reloads(self) -> None:
         """A standby reads its site file again when the leader's differs, so as to take over with the same."""
         tried = None
         while await self._loop.next_cycle():
-            if self._loop.term is None and (wanted := self._loop.leaders_site) not in (
-                None,
-                tried,
-                self._loop.runtime.digest,
-            ):
-                tried = wanted
-                with suppress(GridkeelError):
-                    await self.audited(SERVICE, "reload", "", self.reload(SERVICE))
+            runtime, wanted = self._loop.runtime, self._loop.role.leaders_site
+            if self._loop.term is None and wanted not in (None, runtime.digest):
+                with suppress(GridkeelError, OSError):
+                    # Its own copy of the file may be changed only later.
+                    if (attempt := (wanted, (await asyncio.to_thread(runtime.site.path.stat)).st_mtime_ns)) != tried:
+                        tried = attempt
+                        await self.audited(SERVICE, "reload", "", self.reload(SERVICE))
+
+    def _must_lead(self) -> None:
+        """The lease may have run out while a command waited for its turn."""
+        if not self._around.leadership.leads:
+            raise StoreError("this instance no longer leads: try again in a few seconds")
 
     async def reload(self, actor: str) -> None:
         """The old site goes on cycling until the new one's solver is ready, and for good if anything fails."""

@@ -30,7 +30,9 @@ def _now() -> float:
 class Leadership:
     """As it is for a service that is alone."""
 
-    def __init__(self) -> None:
+    def __init__(self, address: str = "") -> None:
+        self.address = address
+        self.acting: int | None = None  # the term for which it has taken up the controls and opened its links
         self.leader: str | None = None  # another instance's address, while that one leads
         self.problem: str | None = None  # why nobody is known to lead
         self.fit: Callable[[], bool] = lambda: True  # a leader that is not gives way
@@ -39,6 +41,14 @@ class Leadership:
     def term(self) -> int | None:
         """While this instance may write."""
         return 0
+
+    @property
+    def leads(self) -> bool:
+        """It has both the right and the state that commands need."""
+        return self.acting is not None and self.acting == self.term
+
+    async def give_way(self) -> None:
+        """Let another lead, if there is one."""
 
     @property
     def lapsed(self) -> bool:
@@ -57,8 +67,8 @@ class Leadership:
 
 class _Elected(Leadership):
     def __init__(self, lease: Lease, address: str) -> None:
-        super().__init__()
-        self._lease, self._address = lease, address
+        super().__init__(address)
+        self._lease, self._shy_until = lease, -math.inf
         self._valid: tuple[int | None, float] = None, -math.inf  # the term, and until when
         self._seen: tuple[Seen | None, float] = None, 0.0  # and since when
         self._thread = ThreadPoolExecutor(1)  # of its own, so that no query or stage can make it wait
@@ -83,13 +93,17 @@ class _Elected(Leadership):
             await asyncio.get_running_loop().run_in_executor(self._thread, self._round)
             self.problem = None
         except StoreError as error:
-            self.problem = str(error)
+            # The leader may have been shut out too, and gets its full time to come back.
+            self.problem, self._seen = str(error), (None, 0.0)
 
-    async def resign(self) -> None:
+    async def give_way(self) -> None:
         """The standby then need not wait."""
-        self._valid = None, -math.inf
+        self._valid, self._shy_until = (None, -math.inf), _now() + TAKEOVER_S
         with suppress(StoreError, TimeoutError):
             await asyncio.wait_for(asyncio.get_running_loop().run_in_executor(self._thread, self._release), VALID_S)
+
+    async def resign(self) -> None:
+        await self.give_way()
         self._thread.shutdown(wait=False)
 
     def _release(self) -> None:
@@ -102,10 +116,10 @@ class _Elected(Leadership):
             self._valid, seen = (None, -math.inf), self._lease.read()
             if seen != self._seen[0]:
                 self._seen = seen, _now()
-            self.leader = seen.address if seen.address != self._address else None
+            self.leader = seen.address if seen.address != self.address else None
             if seen.address is not None and began - self._seen[1] < TAKEOVER_S:
                 return
-            if not self._lease.take(seen, self._address):
+            if began < self._shy_until or not self._lease.take(seen, self.address):
                 return
         self._valid, self.leader = (self._lease.term, began + VALID_S), None
 

@@ -19,12 +19,15 @@ class News:
     cycles: list[tuple[Dispatch, float]]  # oldest first, each with the earliest that it can have begun
     snapshot: Snapshot | None  # of the last of them that read the plant
     site: str | None  # the leader's digest
+    changed: bool
 
 
 class Follower:
     def __init__(self, store: Store) -> None:
         self._store, self._after, self._looked = store, 0, 0.0
         self._newest: Dispatch | None = None
+        self._newest_began = 0.0
+        self._journalled: object = None
 
     def news(self) -> News:
         """A record is amended after it is added, so the newest is read again until another follows it."""
@@ -34,17 +37,20 @@ class Follower:
             found.insert(0, applied)
         # At first only the wall clocks can say how old they are.
         began = [self._looked - own.seconds if self._after else looking - _age_s(own) for own in found]
+        if found and found[0].id == self._after:  # an amendment must not make its settings last longer
+            began[0] = self._newest_began
         inputs = next(filter(lambda own: own and own.readings, (history.inputs(own.id) for own in found[::-1])), None)
         snapshot = None
         if inputs:
             readings = {signal: Reading(*reading) for signal, reading in inputs.readings.items()}
             snapshot = Snapshot(max(reading.time for reading in readings.values()), readings, inputs.faults)
         site = history.site_of(found[-1].id) if found else None
-        news = News(journal.controls(), journal.alarm_state(), list(zip(found, began, strict=True)), snapshot, site)
+        journalled = journal.controls(), journal.alarm_state()
+        changed = bool(found) or journalled != self._journalled
         if found:
-            self._after, self._newest = found[-1].id, found[-1]
-        self._looked = looking
-        return news
+            self._after, self._newest, self._newest_began = found[-1].id, found[-1], began[-1]
+        self._looked, self._journalled = looking, journalled
+        return News(*journalled, list(zip(found, began, strict=True)), snapshot, site, changed)
 
 
 def _age_s(dispatch: Dispatch) -> float:

@@ -72,6 +72,10 @@ class Mailbox(ABC):
         act_ms = max(0, int(1e3 * (self._act_until - time.monotonic())))
         if self._action is Action.APPLY:
             act_ms = min(act_ms, valid_ms)
+        try:
+            self._permit()  # an order leaves when it is fetched, which can be long after it was offered
+        except LinkError:
+            return Order(self.session, self._ticket, self.sequence, Action.HOLD, 0, valid_ms, None)
         action = self._action if act_ms else Action.HOLD
         values = self._values if valid_ms else None
         return Order(self.session, self._ticket, self.sequence, action, act_ms, valid_ms, values)

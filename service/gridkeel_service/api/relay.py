@@ -1,5 +1,6 @@
 """A standby passes on to the leader what only the leader can answer, so that a client may ask either."""
 
+import asyncio
 import ssl
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -21,6 +22,7 @@ LEADERS_OWN = ("/api/v1/boxes/", "/api/v1/plan")
 THERE = ("authorization", "content-type", "if-none-match")
 BACK = ("content-type", "etag", "cache-control", "retry-after", "www-authenticate", "gridkeel-report")
 CONNECT_S, ANSWER_S = 2.0, 90.0
+LOOK_S = 0.25
 
 
 class Relay:
@@ -34,7 +36,7 @@ class Relay:
         async def relaying(scope: Scope, receive: Receive, send: Send) -> None:
             path = scope.get("path", "")
             commanding = scope.get("method") not in ("GET", "HEAD") and path.startswith("/api/v1/")
-            if self._leadership.term is None and (commanding or path.startswith(LEADERS_OWN)):
+            if not self._leadership.leads and (commanding or path.startswith(LEADERS_OWN)):
                 await (await self._ask(Request(scope, receive)))(scope, receive, send)
             else:
                 await app(scope, receive, send)
@@ -53,23 +55,43 @@ class Relay:
         limit, body = MAX_BYTES if request.scope["path"].startswith(OWN_LIMITS) else MAX_BODY_BYTES, bytearray()
         try:
             async for chunk in request.stream():
-                if len(body := body + chunk) > limit:
+                body += chunk
+                if len(body) > limit:
                     return answer(413, f"this request may have at most {limit // 1024} KiB", Connection="close")
         except ClientDisconnect:
             return answer(400, "the request was cut short")
         timeout = httpx.Timeout(ANSWER_S, connect=CONNECT_S)
-        self._client = self._client or httpx.AsyncClient(verify=self._trust(), trust_env=False, timeout=timeout)
+        # Each box may hold a long poll, and the server closes a connection that has been idle for 5 s.
+        limits = httpx.Limits(max_connections=None, keepalive_expiry=2)
+        self._client = self._client or httpx.AsyncClient(
+            verify=self._trust(), trust_env=False, timeout=timeout, limits=limits
+        )
         headers = [(name, value) for name, value in request.headers.raw if name.decode("latin-1") in THERE]
         try:
             url = httpx.URL(leader).copy_with(raw_path=request.scope["raw_path"] + b"?" + request.scope["query_string"])
-            reply = await self._client.request(
+            asked = self._client.build_request(
                 request.method, url, content=bytes(body), headers=[*headers, (RELAYED.encode(), b"1")]
             )
-        except (httpx.HTTPError, httpx.InvalidURL):
+            reply = await self._while_leading(leader, asyncio.create_task(self._client.send(asked)))
+        except (httpx.ConnectError, httpx.ConnectTimeout, httpx.InvalidURL):
+            why = "if this lasts, check its GRIDKEEL_ADDRESS, and that both have the same certificate"
+            return answer(503, f"the leader cannot be reached, and nothing was done: {why}", **{"Retry-After": "2"})
+        except httpx.HTTPError:
+            reply = None
+        if reply is None:
             return answer(503, "the leader did not answer, and may or may not have acted: see the audit trail")
         return Response(
             reply.content, reply.status_code, {name: reply.headers[name] for name in BACK if name in reply.headers}
         )
+
+    async def _while_leading(self, leader: str, asking: "asyncio.Task[httpx.Response]") -> "httpx.Response | None":
+        """A leader that is frozen still accepts connections, and would keep a box waiting long after a takeover."""
+        try:
+            while not asking.done() and self._leadership.leader == leader:
+                await asyncio.wait([asking], timeout=LOOK_S)
+            return asking.result() if asking.done() else None
+        finally:
+            asking.cancel()
 
     def _trust(self) -> ssl.SSLContext:
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)

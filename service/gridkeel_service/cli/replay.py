@@ -18,8 +18,17 @@ def _history(site: str | None) -> tuple[Path, list[Path]]:
     """The history, and the folder of the site file if there is one."""
     from gridkeel.site import document_of, locate
     from gridkeel_service.store import data_dir, file_name
+    from gridkeel_service.store.backends import IN_POSTGRESQL, URL_ENV, database_url
 
     folder = data_dir()
+    if database_url():
+        if site is None:
+            raise GridkeelError(f"{URL_ENV} is set, and a database can hold many sites: give --site SITE")
+        try:
+            name, folders = str(document_of(file := locate(site)).get("name")), [file.resolve().parent]
+        except GridkeelError:
+            name, folders = site, []
+        return (folder / file_name(name)).with_suffix(IN_POSTGRESQL), folders
     found = sorted(folder.glob("history-*.sqlite"))
     choices = "".join(f"\n  --history {path}" for path in found)
     if site is None:

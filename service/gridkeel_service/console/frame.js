@@ -54,6 +54,8 @@ export function frame(tabs, current, content) {
   // Only the headline is announced: the rest changes every second.
   const banners = [
     stale && h("p", { class: "banner" }, h("strong", { role: "alert" }, "▲ STALE DATA"), " ", stale),
+    !state.leading &&
+      h("p", { role: "status" }, warn("STANDBY"), " This instance writes nothing. Commands go to the leader, if any."),
     state.demo_tripped &&
       h("p", { role: "alert" }, bad(`The plant has blacked out: ${state.demo_tripped}. Restore it.`)),
   ];

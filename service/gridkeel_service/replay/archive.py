@@ -6,10 +6,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import sqlalchemy as sa
+
 from gridkeel.errors import GridkeelError
 from gridkeel_service import store
 from gridkeel_service.records import Dispatch
-from gridkeel_service.store.backends import BUSY_TIMEOUT_S
+from gridkeel_service.store.backends import BUSY_TIMEOUT_S, IN_POSTGRESQL, Location, database_url, engine_for, failure
 from gridkeel_service.store.inputs import Inputs
 
 
@@ -27,26 +29,44 @@ class StoredSite:
     files: dict[str, str] | None
 
 
+def _reading(path: Path) -> str:
+    try:
+        path.open("rb").close()
+    except OSError as error:
+        raise GridkeelError(f"cannot read the history {path}: {error.strerror}") from error
+    # With no write-ahead log nothing has the file open, and SQLite would make one even to read.
+    real = path.resolve()
+    return f"{real.as_uri()}?{'mode=ro' if Path(f'{real}-wal').exists() else 'immutable=1'}"
+
+
+def _named(row: Any) -> dict[str, Any]:
+    return dict(row) if isinstance(row, sqlite3.Row) else row._asdict()
+
+
 class Archive:
-    """A record that is malformed raises `ValueError`."""
+    """A record that is malformed raises `ValueError`. A path that ends in `IN_POSTGRESQL` names a schema there."""
 
     def __init__(self, path: Path) -> None:
-        self.path = path
-        try:
-            path.open("rb").close()
-        except OSError as error:
-            raise GridkeelError(f"cannot read the history {path}: {error.strerror}") from error
-        # With no write-ahead log nothing has the file open, and SQLite would make one even to read.
-        real = path.resolve()
-        access = "mode=ro" if Path(f"{real}-wal").exists() else "immutable=1"
-        self._uri = f"{real.as_uri()}?{access}"
+        self._where = Location(path, database_url() if path.suffix == IN_POSTGRESQL else None)
+        self._engine = engine_for(self._where) if self._where.url else None
+        self._uri = "" if self._engine else _reading(path)
+        if self._engine and self._rows("SELECT to_regclass('cycles')")[0][0] is None:
+            raise GridkeelError(f"there is no history in {self._where}: check --site")
         known = [file.name for file in (Path(store.__file__).parent / "migrations" / "versions").iterdir()]
         for row in self._rows("SELECT version_num FROM alembic_version"):
             if not any(name.startswith(f"v{row[0]}_") for name in known):
-                raise GridkeelError(f"{path} was written by a later release: upgrade gridkeel")
+                raise GridkeelError(f"{self._where} was written by a later release: upgrade gridkeel")
 
-    def _rows(self, query: str, *values: object) -> list[sqlite3.Row]:
+    def _rows(self, query: str, *values: object) -> list[Any]:
         """No transaction stays open, so that a running service can go on trimming its log."""
+        if self._engine:
+            try:
+                with self._engine.connect().execution_options(postgresql_readonly=True) as shared:
+                    return list(shared.exec_driver_sql(query.replace("?", "%s"), values))
+            except sa.exc.SQLAlchemyError as error:
+                raise failure(self._where, error) from error
+            finally:
+                self._engine.dispose()
         try:
             connection = sqlite3.connect(self._uri, timeout=BUSY_TIMEOUT_S, uri=True)
             try:
@@ -55,24 +75,26 @@ class Archive:
             finally:
                 connection.close()
         except sqlite3.Error as error:
-            raise GridkeelError(f"{self.path} cannot be read as a gridkeel history: {error}") from error
+            raise GridkeelError(f"{self._where} cannot be read as a gridkeel history: {error}") from error
 
-    def summary(self, number: int) -> sqlite3.Row:
+    def summary(self, number: int) -> dict[str, Any]:
         """The cycle's site, status and whether it was applied, as the table's own columns have them."""
         if rows := self._rows("SELECT site, status, applied FROM cycles WHERE id = ?", number):
-            return rows[0]
+            return _named(rows[0])
         ((first, last),) = self._rows("SELECT (SELECT min(id) FROM cycles), (SELECT max(id) FROM cycles)")
         kept = f"cycles {first} to {last}" if last else "no cycles"
-        raise GridkeelError(f"{self.path}: there is no cycle {number} (it has {kept})")
+        raise GridkeelError(f"{self._where}: there is no cycle {number} (it has {kept})")
 
     def cycle(self, number: int) -> Stored | None:
-        for inputs, dispatch in self._rows("SELECT inputs, dispatch FROM cycles WHERE id = ?", number):
+        query = "SELECT CAST(inputs AS text), CAST(dispatch AS text) FROM cycles WHERE id = ?"
+        for inputs, dispatch in self._rows(query, number):
             decided = Dispatch.model_validate(json.loads(dispatch)).model_copy(update={"id": number})
             return Stored(decided, Inputs.model_validate(json.loads(inputs)))
         return None
 
     def site(self, digest: str) -> StoredSite:
-        for row in map(dict, self._rows("SELECT * FROM sites WHERE digest = ?", digest)):
+        columns = "path, CAST(files AS text) AS files, CAST(document AS text) AS document" if self._engine else "*"
+        for row in map(_named, self._rows(f"SELECT {columns} FROM sites WHERE digest = ?", digest)):
             path, files = row.get("path"), json.loads(row.get("files") or "null")
             return StoredSite(digest, json.loads(row["document"]), Path(path) if path else None, files)
         raise ValueError("its site is not in the history")
@@ -81,16 +103,16 @@ class Archive:
         """The cycle that made the design which this one kept. A design's cycles follow each other, so it bisects."""
         low, high = self._rows("SELECT min(id) FROM cycles")[0][0], later.dispatch.id
         # Those in between that failed, held or approved name no design, and are stepped over.
-        query = (
-            "SELECT id, json_extract(inputs, '$.design') AS design FROM cycles WHERE id BETWEEN ? AND ? "
-            "AND CASE WHEN json_valid(inputs) THEN json_extract(inputs, '$.design') END IS NOT NULL ORDER BY id LIMIT 1"
-        )
+        design = "CASE WHEN json_valid(inputs) THEN json_extract(inputs, '$.design') END"
+        if self._engine:
+            design = r"NULLIF(CAST(replace(CAST(inputs AS text), '\u0000', '\u0020') AS jsonb) -> 'design', 'null')"
+        query = f"SELECT id, {design} FROM cycles WHERE id BETWEEN ? AND ? AND {design} IS NOT NULL ORDER BY id LIMIT 1"
         first = high
         while low < high:
             rows = self._rows(query, middle := (low + high) // 2, high - 1)
-            if rows and rows[0]["design"] != later.inputs.design:
-                low = rows[0]["id"] + 1
+            if rows and rows[0][1] != later.inputs.design:
+                low = rows[0][0] + 1
             else:
-                first, high = rows[0]["id"] if rows else first, middle
+                first, high = rows[0][0] if rows else first, middle
         found = self.cycle(first)
         return found if found and found.inputs.window else None

@@ -14,10 +14,8 @@ from pydantic_core import to_json
 from gridkeel.errors import GridkeelError
 
 URL_ENV = "GRIDKEEL_DATABASE_URL"
+IN_POSTGRESQL = ".postgresql"
 BUSY_TIMEOUT_S = 2.0
-# A peer that is frozen or cut off must not keep a lock, and a server that is out of reach must not keep us waiting.
-_LIMITS = "-c statement_timeout=10s -c lock_timeout=4s -c idle_in_transaction_session_timeout=3s"
-_PATIENCE = {"connect_timeout": 2, "tcp_user_timeout": 3000, "keepalives_idle": 1, "keepalives_interval": 1}
 
 
 class StoreError(GridkeelError):
@@ -60,16 +58,21 @@ def file_name(site_name: str) -> str:
 
 def location_of(site_name: str) -> Location:
     """As the environment has it."""
-    path, given = data_dir() / file_name(site_name), os.environ.get(URL_ENV, "").strip()
-    if not given:
-        return Location(path)
+    return Location(data_dir() / file_name(site_name), database_url())
+
+
+def database_url() -> sa.URL | None:
+    if not (given := os.environ.get(URL_ENV, "").strip()):
+        return None
     try:
         url = sa.make_url(given)
     except (sa.exc.ArgumentError, ValueError):
         url = None
+    if given.count("@") > 1:  # part of the password would be taken for the host, and shown in messages
+        raise GridkeelError(f"{URL_ENV} has more than one @: in a user's name or a password, write it as %40")
     if url is None or url.get_backend_name() not in ("postgresql", "postgres"):
         raise GridkeelError(f"{URL_ENV} must look like postgresql://USER:PASSWORD@HOST:5432/DATABASE, or be unset")
-    return Location(path, url.set(drivername="postgresql+psycopg"))
+    return url.set(drivername="postgresql+psycopg")
 
 
 def _json(value: object) -> str:
@@ -98,11 +101,16 @@ def engine_for(location: Location) -> sa.Engine:
         sa.event.listen(engine, "connect", _configure_sqlite)
         sa.event.listen(engine, "begin", _begin_sqlite)
         return engine
-    arguments = {key: value for key, value in _PATIENCE.items() if key not in location.url.query}
-    options = f'{_LIMITS} -c search_path="{location.schema}"'
     try:
-        return sa.create_engine(
-            location.url, connect_args={**arguments, "options": options}, pool_pre_ping=True, **common
-        )
+        from gridkeel_service.store.postgresql import postgresql_engine
     except ImportError as error:
         raise GridkeelError("PostgreSQL needs gridkeel's extra `postgres`: pip install '.[postgres]'") from error
+    try:
+        return postgresql_engine(location.url, location.schema, **common)
+    except sa.exc.ArgumentError:
+        raise GridkeelError(f"{URL_ENV}: its hosts and ports do not match up") from None
+
+
+def failure(location: Location, error: sa.exc.SQLAlchemyError) -> StoreError:
+    why = str(getattr(error, "orig", error)).strip().partition("\n")[0]
+    return StoreError(f"the history in {location} cannot be used: {why}")

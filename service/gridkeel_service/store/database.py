@@ -9,10 +9,14 @@ from typing import Any
 import sqlalchemy as sa
 from alembic import command
 from alembic.config import Config
+from alembic.runtime.migration import MigrationContext
+from alembic.script import ScriptDirectory
 from alembic.util import CommandError
 
 from gridkeel.errors import GridkeelError
-from gridkeel_service.store.backends import URL_ENV, Location, StoreError, engine_for
+from gridkeel_service.store.backends import URL_ENV, Location, StoreError, engine_for, failure
+
+MIGRATION_S = 600
 
 
 class Database:
@@ -41,13 +45,12 @@ class Database:
         try:
             with (self._writer if writes else self._engine).begin() as connection:
                 if writes and self.shared:
-                    key = zlib.crc32(self.location.schema.encode())
-                    connection.execute(sa.select(sa.func.pg_advisory_xact_lock(sa.literal(key, sa.BigInteger))))
+                    self._wait_for_turn(connection)
                 if leading:
                     self.fence(connection)
                 yield connection
         except sa.exc.SQLAlchemyError as error:
-            raise self._failure(error) from error
+            raise failure(self.location, error) from error
 
     def rows(self, query: Any) -> list[Any]:
         with self.transaction() as connection:
@@ -59,25 +62,39 @@ class Database:
             with self._engine.connect().execution_options(isolation_level="AUTOCOMMIT") as connection:
                 return list(connection.execute(statement))
         except sa.exc.SQLAlchemyError as error:
-            raise self._failure(error) from error
+            raise failure(self.location, error) from error
 
     def close(self) -> None:
         self._engine.dispose()
 
-    def _failure(self, error: sa.exc.SQLAlchemyError) -> StoreError:
-        why = str(getattr(error, "orig", error)).strip().partition("\n")[0]
-        return StoreError(f"the history in {self.location} cannot be used: {why}")
+    def _wait_for_turn(self, connection: sa.Connection) -> None:
+        key = zlib.crc32(self.location.schema.encode())
+        connection.execute(sa.select(sa.func.pg_advisory_xact_lock(sa.literal(key, sa.BigInteger))))
 
     def _upgrade(self) -> None:
-        with self.transaction(writes=True) as connection:
-            if self.shared:
-                connection.exec_driver_sql("SET LOCAL statement_timeout = 0")
-                connection.exec_driver_sql("SET LOCAL idle_in_transaction_session_timeout = '60s'")
-                if not sa.inspect(connection).has_schema(self.location.schema):
-                    connection.execute(sa.schema.CreateSchema(self.location.schema))
-            config = Config(attributes={"connection": connection})
-            config.set_main_option("script_location", str(Path(__file__).with_name("migrations")).replace("%", "%%"))
+        config = Config()
+        config.set_main_option("script_location", str(Path(__file__).with_name("migrations")).replace("%", "%%"))
+        with self.transaction(writes=not self.shared) as connection:
+            if self.shared and not self._prepare_schema(connection, config):
+                return
+            config.attributes["connection"] = connection
             try:
                 command.upgrade(config, "head")
             except CommandError as error:
                 raise GridkeelError(f"{self.location} was written by a later release: upgrade gridkeel") from error
+        if self.shared:
+            self._engine.dispose()  # of the connection that was given so much time
+
+    def _prepare_schema(self, connection: sa.Connection, config: Config) -> bool:
+        """False if it is up to date: an instance that starts must not hold up the leader's writes for nothing."""
+        for limit in "statement_timeout", "lock_timeout", "idle_in_transaction_session_timeout":
+            connection.exec_driver_sql(f"SET LOCAL {limit} = '{MIGRATION_S}s'")
+        present = MigrationContext.configure(connection).get_current_revision()
+        if present == ScriptDirectory.from_config(config).get_current_head():
+            return False
+        driver: Any = connection.connection.driver_connection
+        driver.silence_s = MIGRATION_S
+        self._wait_for_turn(connection)
+        if not sa.inspect(connection).has_schema(self.location.schema):
+            connection.execute(sa.schema.CreateSchema(self.location.schema))
+        return True

@@ -38,6 +38,26 @@ _SAMPLES = sa.text("""
     ))
     FROM cycles WHERE id IN (SELECT value FROM json_each(:ids)) AND +time BETWEEN :since AND :until
 """)
+# The same for PostgreSQL, whose functions refuse a document that has a NUL anywhere in it.
+_SHARED_SAMPLES = sa.text(r"""
+    SELECT CAST(coalesce(json_agg(json_build_array(
+        id,
+        time,
+        (
+            SELECT json_object_agg(key, value)
+            FROM json_each(CAST(replace(CAST(inputs AS text), '\u0000', '\u0020') AS json) -> 'readings')
+            WHERE key IN (SELECT json_array_elements_text(CAST(:signals AS json)))
+        ),
+        CASE WHEN :costed THEN json_build_array(decided -> 'cost_per_h') END,
+        CASE WHEN :checked THEN (
+            SELECT json_agg(json_build_array(value -> 'name', value -> 'value'))
+            FROM json_array_elements(decided -> 'checks')
+        ) END
+    )), '[]') AS text)
+    FROM (SELECT *, CAST(replace(CAST(dispatch AS text), '\u0000', '\u0020') AS json) AS decided FROM cycles) AS own
+    WHERE id = ANY(ARRAY(SELECT CAST(json_array_elements_text(CAST(:ids AS json)) AS bigint)))
+    AND time BETWEEN :since AND :until
+""")
 
 
 class Sample(NamedTuple):
@@ -82,7 +102,7 @@ class History:
 
     def amend(self, dispatch: Dispatch, entry: AuditEntry | None = None) -> None:
         """Add to a dispatch's record what became known later: the outcome of its write, or its lower bound."""
-        with self._database.transaction(writes=True) as connection:
+        with self._database.transaction(writes=True, leading=True) as connection:
             connection.execute(cycles.update().where(cycles.c.id == dispatch.id), _outcome(dispatch))
             if entry:
                 append(connection, entry)
@@ -136,8 +156,10 @@ class History:
 
     def samples(self, ids: Sequence[int], since: float, until: float, signals: Sequence[str]) -> Iterator[Sample]:
         """These signals in those of the cycles that lie in this time. No transaction stays open between batches."""
-        asked = {"since": since, "until": until, "signals": json.dumps(list(signals)), "costed": COST in signals}
-        query = _SAMPLES.bindparams(**asked, checked=any(signal.startswith(CHECK) for signal in signals))
+        names = json.dumps([signal for signal in signals if "\0" not in signal])
+        asked = {"since": since, "until": until, "signals": names, "costed": COST in signals}
+        query = _SHARED_SAMPLES if self._database.shared else _SAMPLES
+        query = query.bindparams(**asked, checked=any(signal.startswith(CHECK) for signal in signals))
         for batch in _batches(ids):
             ((text,),) = self._database.rows(query.bindparams(ids=json.dumps(batch)))
             for number, time, readings, cost, checks in sorted(json.loads(text)):

@@ -19,6 +19,7 @@ class Lease:
     def __init__(self, database: Database) -> None:
         self._database, database.fence = database, self._fence
         self.term: int | None = None  # the last that we took, until we learn that it has passed
+        self._address = ""
 
     def read(self) -> Seen:
         return Seen(*self._database.at_once(sa.select(lease.c.term, lease.c.beat, lease.c.address))[0])
@@ -27,20 +28,30 @@ class Lease:
         """Only if nothing has changed since it was `seen`."""
         unchanged = lease.update().where(lease.c.term == seen.term, lease.c.beat == seen.beat)
         taken = self._database.at_once(unchanged.values(term=seen.term + 1, address=address).returning(lease.c.term))
-        self.term = taken[0].term if taken else None
+        self.term, self._address = taken[0].term if taken else None, address
         return bool(taken)
 
     def renew(self) -> bool:
-        ours = lease.update().where(lease.c.term == self.term, lease.c.address.is_not(None))
+        ours = lease.update().where(self._ours())
         if not (kept := self._database.at_once(ours.values(beat=lease.c.beat + 1).returning(lease.c.term))):
             self.term = None
         return bool(kept)
 
     def release(self) -> None:
-        term, self.term = self.term, None
-        freed = lease.update().where(lease.c.term == term).values(address=None, beat=lease.c.beat + 1)
-        self._database.at_once(freed.returning(lease.c.term))
+        if self.term is not None:
+            freed = lease.update().where(self._ours()).values(address=None, beat=lease.c.beat + 1)
+            self.term = None
+            self._database.at_once(freed.returning(lease.c.term))
+
+    def wait_for_writers(self) -> None:
+        """The last leader may have got past the fence just before `take`. After this, all that it wrote can be read."""
+        with self._database.transaction(writes=True, leading=True):
+            pass
+
+    def _ours(self) -> sa.ColumnElement[bool]:
+        """A database that has lost commits can give out the same term twice."""
+        return sa.and_(lease.c.term == self.term, lease.c.address == self._address)
 
     def _fence(self, connection: sa.Connection) -> None:
-        if self.term is None or connection.scalar(sa.select(lease.c.term)) != self.term:
+        if self.term is None or connection.scalar(sa.select(lease.c.term).where(self._ours())) is None:
             raise StoreError("this instance does not lead")

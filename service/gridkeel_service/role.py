@@ -1,0 +1,80 @@
+"""Leading or standing by, and what an instance must do to go from one to the other."""
+
+import asyncio
+import base64
+from contextlib import suppress
+
+from gridkeel.errors import GridkeelError
+from gridkeel_drivers.errors import DriverError
+from gridkeel_service.alarms import AlarmLog
+from gridkeel_service.runtime import Runtime, Surroundings
+from gridkeel_service.standby import Follower, News
+from gridkeel_service.store import StoreError
+from gridkeel_service.store.tokens import SERVICE
+
+
+class Role:
+    """Its caller must have the plant to itself."""
+
+    def __init__(self, around: Surroundings, alarms: AlarmLog) -> None:
+        self._store, self._controls, self._leadership = around.store, around.controls, around.leadership
+        self._alarms, self._follower = alarms, Follower(around.store)
+        self._led: int | None = None  # its term, until it has followed another
+        self._unable: str | None = None  # why it gave way
+        self.leaders_site: str | None = None
+
+    @property
+    def term(self) -> int | None:
+        """The one that its links are open for. None on standby."""
+        return self._leadership.acting
+
+    @property
+    def outdated(self) -> bool:
+        return self.term != self._leadership.term
+
+    async def take(self, runtime: Runtime) -> None:
+        """With new links, since another may have written to the devices. If it raises, it is on standby."""
+        self._leadership.acting, self._follower = None, Follower(self._store)
+        await runtime.field.close()
+        await runtime.connect(None)
+        if (term := self._leadership.term) is None:
+            return
+        if self._store.lease:
+            await asyncio.to_thread(self._store.lease.wait_for_writers)
+            await self._carry_over(runtime, term)
+        try:
+            await runtime.connect(term)
+            if self._store.lease and term != self._led:
+                await self._controls.note(SERVICE, "lead", runtime.digest, term=term, address=self._leadership.address)
+        except DriverError as error:
+            self._unable = f"this instance cannot lead: {error}"
+            await self._leadership.give_way()
+            raise
+        except StoreError:
+            await runtime.field.close()
+            raise
+        self._leadership.acting, self._led, self._unable, self.leaders_site = term, term, None, None
+
+    async def follow(self, runtime: Runtime) -> News:
+        """Take up what the leader has stored. Raises if it is clear that this instance cannot know."""
+        if self._leadership.problem or self._leadership.lapsed:
+            raise StoreError(self._leadership.problem or "the lease could not be renewed in time")
+        if self._unable and self._leadership.leader is None:
+            raise GridkeelError(self._unable)
+        await runtime.decider.ready()
+        news = await asyncio.to_thread(self._follower.news)
+        self._controls.adopt(news.controls)
+        self._alarms.adopt(*news.alarms)
+        self.leaders_site, self._led = news.site or self.leaders_site, None
+        return news
+
+    async def _carry_over(self, runtime: Runtime, term: int) -> None:
+        journal = self._store.journal
+        await self._controls.read_again()  # in the same term too: a command that seemed to fail may have gone in
+        await self._controls.drop_unfit(runtime.site.network)
+        if term == self._led:
+            return  # its own alarms are the newer
+        self._alarms.adopt(*await asyncio.to_thread(journal.alarm_state))
+        if (timed := runtime.timed) and (upload := await asyncio.to_thread(journal.forecast)):
+            with suppress(GridkeelError):  # the forecast's own alarms will show it
+                await asyncio.to_thread(timed.forecasts.upload, base64.b64decode(upload["data"]), upload["date_order"])
