@@ -20,8 +20,8 @@ def read_bytes(path: Path, max_bytes: int) -> bytes:
             raise SiteError(str(path), ["this is a folder or a device, not a file"])
         with path.open("rb") as file:
             data = file.read(max_bytes + 1)
-    except OSError as error:
-        raise SiteError(str(path), [f"cannot be read: {error.strerror}"]) from None
+    except (OSError, ValueError) as error:  # ValueError is for a name that no file can have
+        raise SiteError(str(path), [f"cannot be read: {getattr(error, 'strerror', error)}"]) from None
     if len(data) > max_bytes:
         raise SiteError(str(path), [f"the file is larger than the limit of {max_bytes // 2**20} MiB"])
     return data

@@ -16,5 +16,5 @@ def first_start(rules: Timeline, forecast: Forecast | None) -> datetime:
         datetime.fromtimestamp(forecast.seconds[0], zone) if forecast and dated else datetime(*ANY_DAY, tzinfo=zone)
     )
     if isinstance(start, time):
-        return datetime.combine(begins.date(), start, zone)
+        return datetime.combine(begins.date(), start, start.tzinfo or zone).astimezone(zone)
     return begins if start is None else start.replace(tzinfo=start.tzinfo or zone).astimezone(UTC).astimezone(zone)

@@ -83,6 +83,13 @@ class Load:
     impedance: bool = False
 
 
+@dataclass(frozen=True, eq=False)
+class Imported(Network):
+    """It knows what its file has switched off, so that a site that names such an element can be told why it is gone."""
+
+    out_of_service: frozenset[tuple[str, str]] = frozenset()  # "line" or "unit", and the name
+
+
 class Draft:
     """Each `place` says where the file describes the element, for the messages."""
 
@@ -93,6 +100,7 @@ class Draft:
         self.branches: list[Branch] = []
         self.loads: list[Load] = []
         self.units: list[Unit] = []
+        self.out_of_service: set[tuple[str, str]] = set()
         self._branch_names = Names()
         if not 1e-6 <= base_mva <= 1e6:
             raise UnreadableError(f"the base power is {base_mva:g} MVA: it must be between 1e-6 and 1e6")
@@ -164,7 +172,7 @@ class Draft:
         self.stop_at_problems()
         if not self.nodes:
             raise UnreadableError("nothing in the network is in service")
-        return Network(
+        return Imported(
             base_kva=1000 * self.base_mva,
             frequency_hz=self._hz,
             frequency_tolerance=FREQUENCY_TOLERANCE_HZ / self._hz,
@@ -173,6 +181,7 @@ class Draft:
             branches=Branches(**_columns(self.branches, Branch)),
             loads=Loads(**_columns(self.loads, Load)),
             units=tuple(self.units),
+            out_of_service=frozenset(self.out_of_service),
         )
 
 

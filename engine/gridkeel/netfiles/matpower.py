@@ -139,6 +139,7 @@ class _Converter:
             place = self._case.place("branch", k, f"branch {name}")
             draft.require(not row["BR_STATUS"] < 0, place, "its status must be 0 or 1")
             if not (ends := self._live_nodes(place, row["BR_STATUS"], row["F_BUS"], row["T_BUS"])):
+                draft.out_of_service.add(("line", name))
                 continue
             low, high = (row["ANGMIN"], row["ANGMAX"]) if row["ANGMIN"] or row["ANGMAX"] else (-360, 360)
             draft.require(not row["TAP"] < 0, place, "its ratio is negative")
@@ -165,6 +166,7 @@ class _Converter:
             place = self._case.place("gen", k, f"generator gen{k + 1}")
             at_bus[gen["GEN_BUS"]] += 1
             if not (nodes := self._live_nodes(place, gen["GEN_STATUS"], gen["GEN_BUS"])):
+                draft.out_of_service.add(("unit", f"gen{k + 1}"))
                 continue
             if _cuts_into_limits(gen):
                 draft.problems.append(f"{place}: a capability curve cannot be represented: set PC1 and PC2 to 0")

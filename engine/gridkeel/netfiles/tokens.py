@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 
 from gridkeel.errors import quoted
 from gridkeel.netfiles.draft import UnreadableError
+from gridkeel.textfile import UNDECODED
 
 Kind = Literal["number", "name", "text", "symbol", "row", "end"]
 
@@ -57,6 +58,8 @@ def tokens(text: str) -> Iterator[Token]:
                     break
                 case "number" | "name" | "text" | "symbol":
                     yield Token(kind, found[kind], number, bool(found["space"]) or found.start() == 0)
+                case _ if UNDECODED in found["other"]:
+                    raise UnreadableError(f"line {number}: the text is not UTF-8: save the file as UTF-8")
                 case _:
                     raise UnreadableError(f"line {number}: {quoted(found['other'])} is not understood")
         if not continued:

@@ -1,24 +1,15 @@
 """The tables of a site whose inverters follow curves. docs/droop-design.md gives each key's meaning."""
 
-from datetime import datetime, time
-from typing import Annotated, Any, Literal
+from datetime import time
+from typing import Annotated, Literal
 from zoneinfo import ZoneInfo
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from gridkeel.sitefile.types import PAIR, Name, NonNegative, Number, PhaseList, Positive, Section, Voltage
+from gridkeel.sitefile.moments import Moment, moment
+from gridkeel.sitefile.types import PAIR, FileName, Name, NonNegative, Number, PhaseList, Positive, Section, Voltage
 
 MAX_STEPS = 400
-
-
-def _moment(given: Any) -> Any:
-    """TOML has times of its own, but "07:00" is what people write."""
-    if not isinstance(given, str):
-        return given
-    try:
-        return datetime.fromisoformat(given) if "-" in given[:5] else time.fromisoformat(given.zfill(5))
-    except ValueError:
-        raise ValueError('must be a time such as "07:00", or a date and time such as "2027-06-21 07:00"') from None
 
 
 def _zone(name: str) -> str:
@@ -71,7 +62,7 @@ class Envelope(Section):
 
 class Timeline(Section):
     timezone: Annotated[str, AfterValidator(_zone)] = "UTC"
-    start: Annotated[datetime | time, BeforeValidator(_moment)] | None = None
+    start: Moment | None = None
     steps: Annotated[int, Field(ge=1, le=MAX_STEPS)] = 20
     step_min: Annotated[float, Field(ge=5, le=1440)] = 15.0
 
@@ -86,7 +77,7 @@ class Horizon(Timeline):
 
 
 class Design(Timeline):
-    times: list[Annotated[time, BeforeValidator(_moment)]] = Field(
+    times: list[Annotated[time, BeforeValidator(moment)]] = Field(
         [time(7), time(12), time(21)], min_length=1, max_length=96
     )
     forecast_error: Errors = Errors()
@@ -111,7 +102,7 @@ class Daily(Section):
 
 
 class Forecast(Section):
-    file: Annotated[str, Field(min_length=1, max_length=1000)] | None = None
+    file: FileName | None = None
     date_order: Literal["dmy", "mdy"] | None = None
     daily: Daily | None = None
 

@@ -9,11 +9,17 @@ from gridkeel.errors import SiteError, quoted
 from gridkeel.textfile import UNDECODED, read_text
 
 MAX_BYTES = 4 * 2**20
+MAX_KEY_PARTS = 64
+# tomllib takes time and memory as the square of a dotted key's parts: a line of 16 kB would cost 400 MB.
+_PART = r"""[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+"""
+_LONG_KEY = re.compile(rf"(?:^[ \t]*+\[{{0,2}}|[{{,])(?:{_PART}\.){{{MAX_KEY_PARTS}}}", re.MULTILINE)
 _HINTS = (
     (UNDECODED, "the text is not UTF-8: save the file as UTF-8"),
     ("[\u201c\u201d\u2018\u2019]", "use straight quotes, not typographic ones"),
     ("[\u00a0\u2009\u202f\u200b\ufeff]", "the line holds a no-break or invisible space: retype it"),
     ("[\u2212\u2013]", "use a plain hyphen as the minus sign"),
+    ("^(```|~~~)", "remove the Markdown fence around the text"),
+    (r'"[^"]*\\[^"]', "write a path with / in place of \\, or put it in single quotes"),
     (r"=\s*-?\d+,\d", "write numbers with a decimal point and no thousands separator"),
     (r"=\s*-?\.\d", "write a zero before the decimal point"),
     (r"=\s*-?[\d.]+\s*[A-Za-z%]", "give the number alone: the unit is in the key's name"),
@@ -21,8 +27,14 @@ _HINTS = (
 )
 
 
-def read_document(path: Path) -> dict[str, Any]:
+def read_document(
+    path: Path, to_start: str = "`gridkeel examples four-bus` copies out a site to start from"
+) -> dict[str, Any]:
+    """`to_start` is the way out for a file that is empty."""
     text = read_text(path, MAX_BYTES)
+    if found := _LONG_KEY.search(text):
+        line = text.count("\n", 0, found.end()) + 1
+        raise SiteError(str(path), [f"line {line}: a dotted key has more than the limit of {MAX_KEY_PARTS} parts"])
     try:
         document = tomllib.loads(text)
         garbled = UNDECODED in repr(document)
@@ -34,7 +46,7 @@ def read_document(path: Path) -> dict[str, Any]:
         lines = [k for k, line in enumerate(text.split("\n"), 1) if UNDECODED in line and line.lstrip()[0] != "#"]
         raise SiteError(str(path), [f"line {lines[0] if lines else 1}: the text is not UTF-8: save the file as UTF-8"])
     if not document:
-        raise SiteError(str(path), ["the file is empty: `gridkeel examples four-bus` copies out a site to start from"])
+        raise SiteError(str(path), [f"the file is empty: {to_start}"])
     return document
 
 

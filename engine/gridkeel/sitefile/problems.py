@@ -7,6 +7,7 @@ from typing import Any, get_args
 from pydantic import BaseModel, ValidationError
 
 from gridkeel.errors import MAX_PROBLEMS_SHOWN, quoted, suggestion
+from gridkeel.netfiles.draft import Imported
 from gridkeel.network import Network
 
 _NAMED = (
@@ -43,13 +44,15 @@ _MESSAGES = {
 
 def explain(error: ValidationError, schema: type[BaseModel], document: Any) -> list[str]:
     """Pydantic's errors in the site file's own words."""
-    problems = []
+    problems: list[str] = []
     for fault in error.errors(include_url=False):
         *parents, key = fault["loc"] or ("",)
         kind, given = fault["type"], fault["input"]
         if kind == "extra_forbidden":
-            valid = _keys_at(schema, parents)
-            way_out = suggestion(str(key), valid) or f" (valid keys: {', '.join(valid)})"
+            way_out = ""
+            if len(problems) < MAX_PROBLEMS_SHOWN:  # the search is slow
+                valid = _keys_at(schema, parents)
+                way_out = suggestion(str(key), valid) or f" (valid keys: {', '.join(valid)})"
             problems.append(f"{_place(document, parents)}unknown key {quoted(key)}{way_out}")
         elif kind == "missing":
             problems.append(f"{_place(document, parents)}{key} is missing")
@@ -132,7 +135,12 @@ def cross_references(document: Mapping[str, Any], imported: Network | None) -> I
     known = {"bus": set(buses), "unit": set(units), "line": set(names["line"]), "load": set(names["load"])}
     known["generator"] = set(generators)
     unknown = [(place, kind, name) for place, kind, name in _references(document) if name not in known[kind]]
+    idle = imported.out_of_service if isinstance(imported, Imported) else frozenset()
     for number, (place, kind, name) in enumerate(unknown if buses else ()):
+        if ("unit" if kind == "generator" else kind, name) in idle:
+            way_out = "put it in service there, or do not name it here"
+            yield f"{place}{kind} {quoted(name)} is out of service in the network file: {way_out}"
+            continue
         hint = suggestion(name, sorted(known[kind])) if number < MAX_PROBLEMS_SHOWN else ""
         yield f"{place}{kind} {quoted(name)} does not exist{hint}"
     # On an unbalanced network a line between two voltage levels is a wye-wye transformer.

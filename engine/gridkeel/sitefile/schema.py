@@ -9,6 +9,7 @@ from gridkeel.sitefile import design_schema, machine_schema
 from gridkeel.sitefile.types import (
     LARGEST,
     PAIR,
+    FileName,
     Name,
     NonNegative,
     Number,
@@ -16,7 +17,6 @@ from gridkeel.sitefile.types import (
     Positive,
     Section,
     Voltage,
-    plain_name,
 )
 
 FORMAT = 1
@@ -37,9 +37,6 @@ def _triangular(rows: list[list[float]]) -> list[list[float]]:
 
 Triangle = Annotated[list[list[Number]], Field(min_length=1, max_length=3), AfterValidator(_triangular)]
 Percent = Annotated[float, Field(ge=0, le=100)]
-
-
-FileName = Annotated[str, Field(min_length=1, max_length=1000), AfterValidator(plain_name)]
 
 
 class Grid(Section):

@@ -15,6 +15,12 @@ def plain_name(name: str) -> str:
     return name
 
 
+def _path(text: str) -> str:
+    if _CONTROLS.search(text):
+        raise ValueError(r"must have no control characters, which \n and \t stand for: write the path with /")
+    return text
+
+
 def _rising(pair: list[float]) -> list[float]:
     if pair[0] > pair[1]:
         raise ValueError("must be [lowest, highest], in that order")
@@ -22,6 +28,7 @@ def _rising(pair: list[float]) -> list[float]:
 
 
 Name = Annotated[str, Field(min_length=1, max_length=64), AfterValidator(plain_name)]
+FileName = Annotated[str, Field(min_length=1, max_length=1000), AfterValidator(_path)]
 Number = Annotated[float, Field(ge=-LARGEST, le=LARGEST)]
 NonNegative = Annotated[float, Field(ge=0, le=LARGEST)]
 Positive = Annotated[float, Field(gt=0, le=LARGEST)]

@@ -23,6 +23,8 @@ from gridkeel_hil.rigs.schema import EventDevice, EventPoint, RigFile
 from gridkeel_hil.targets import Targets
 from gridkeel_hil.wiring import Wiring, load_wiring
 
+_TO_START = "`gridkeel export SITE rig` writes one to start from"
+
 
 @dataclass(frozen=True, eq=False)
 class Mapped:
@@ -63,9 +65,9 @@ class OutsideRig:
 
 def load_rig(path: Path, wiring: Wiring) -> OutsideRig:
     """For a scenario on `wiring`. It opens no connection. Raises `SiteError` with every problem found."""
-    document = read_document(path)
+    document = read_document(path, _TO_START)
     if "grid" in document or "duration_s" in document:
-        raise SiteError(str(path), ["this is not a rig file: `gridkeel export SITE rig` writes one to start from"])
+        raise SiteError(str(path), [f"this is not a rig file: {_TO_START}"])
     try:
         file = RigFile.model_validate(document)
     except ValidationError as error:

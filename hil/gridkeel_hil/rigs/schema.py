@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from gridkeel.sitefile.types import Name, Number, Section
+from gridkeel.sitefile.types import FileName, Name, Number, Section
 from gridkeel_drivers.device import Scale
 from gridkeel_drivers.modbus.pointmap import ADDRESSES, WIDTHS, DataType
 from gridkeel_drivers.opcua.device import Node
@@ -68,7 +68,7 @@ class EventDevice(Section):
 
 class RigFile(Section):
     format: Literal[1]
-    site: Annotated[str, Field(min_length=1, max_length=1000)] | None = None
+    site: FileName | None = None
     plant_port: Annotated[int, Field(ge=1, le=65531)] | None = None
     pulse_s: Annotated[float, Field(ge=0, le=10)] = 0.1
     settle_s: Annotated[float, Field(ge=0, le=3600)] = 2.0

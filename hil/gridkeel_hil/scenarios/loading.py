@@ -28,6 +28,7 @@ from gridkeel_hil.wiring import Wiring, wiring_of
 
 MAX_VALUES = 30_000_000  # in the traces of one run: 240 MB
 MAX_RANDOM_STEPS = 200_000
+_TO_START = "`gridkeel examples load-step` copies one out"
 ANY_DAY = datetime(2027, 6, 21)  # noqa: DTZ001 - it gets the site's zone. A fixed day keeps runs repeatable
 
 
@@ -58,7 +59,7 @@ def start_of(site: Site, given: datetime | time | None) -> datetime:
         return given if given.tzinfo else given.replace(tzinfo=zone)
     dated = forecast and not forecast.daily_in
     first = datetime.fromtimestamp(forecast.seconds[0], zone) if forecast and dated else ANY_DAY.replace(tzinfo=zone)
-    return datetime.combine(first.date(), given, zone) if given else first
+    return datetime.combine(first.date(), given, given.tzinfo or zone).astimezone(zone) if given else first
 
 
 def load_scenario(name: str | os.PathLike[str]) -> Scenario:
@@ -69,14 +70,14 @@ def load_scenario(name: str | os.PathLike[str]) -> Scenario:
     elif not os.path.lexists(path):
         hint = suggestion(str(name), known) or " (`gridkeel examples` lists them)"
         raise SiteError(str(name), [f"no such file, and no bundled scenario of that name{hint}"])
-    return build_scenario(path, read_document(path))
+    return build_scenario(path, read_document(path, _TO_START))
 
 
 def build_scenario(path: Path, document: Mapping[str, Any]) -> Scenario:
     if "site" not in document and "grid" in document:
-        raise SiteError(str(path), ["this is a site, not a scenario: `gridkeel examples load-step` copies one out"])
-    if document.get("format", FORMAT) != FORMAT:
-        raise SiteError(str(path), [f"format {quoted(document['format'])} is not one that this release reads"])
+        raise SiteError(str(path), [f"this is a site, not a scenario: {_TO_START}"])
+    if isinstance(version := document.get("format"), int) and version != FORMAT:
+        raise SiteError(str(path), [f"format {quoted(version)} is not one that this release reads"])
     try:
         file = ScenarioFile.model_validate(document)
     except ValidationError as error:
@@ -117,15 +118,19 @@ def _random_steps(file: ScenarioFile, targets: Targets, problems: list[str]) -> 
     if (rule := file.random_load) is None:
         return
     names, mean = targets.offered.loads if rule.loads is None else rule.loads, rule.spread**-2
-    times = np.arange(rule.from_s, min(file.duration_s, math.inf if rule.to_s is None else rule.to_s), rule.every_s)
+    end = min(file.duration_s, math.inf if rule.to_s is None else rule.to_s)
+    if not names:
+        return
     try:
-        if len(times) * len(names) > MAX_RANDOM_STEPS:
+        # Counted before they are made: a month of the shortest steps would take a gigabyte.
+        if math.ceil((end - rule.from_s) / rule.every_s) * len(names) > MAX_RANDOM_STEPS:
             raise GridkeelError(f"that is over the limit of {MAX_RANDOM_STEPS} steps: lengthen every_s")
         for name in names:
             targets.check(LoadStep(name=name, scale=1))
     except GridkeelError as error:
         problems.append(f"random_load: {error}")
         return
+    times = np.arange(rule.from_s, end, rule.every_s)
     scales = np.minimum(np.random.default_rng(file.seed).poisson(mean, (len(times), len(names))) / mean, MAX_SCALE)
     for at_s, own in zip(times.tolist(), scales.tolist(), strict=True):
         yield from (Event(at_s, LoadStep(name=n, scale=scale), True) for n, scale in zip(names, own, strict=True))

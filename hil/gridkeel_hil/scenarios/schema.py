@@ -5,7 +5,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, model_validator
 
-from gridkeel.sitefile.types import Name, NonNegative, Number, Positive, Section
+from gridkeel.sitefile.moments import moment
+from gridkeel.sitefile.types import FileName, Name, NonNegative, Number, Positive, Section
 
 FORMAT = 1
 MAX_EVENTS = 10_000
@@ -13,7 +14,6 @@ MAX_EXPECTATIONS = 200
 LONGEST_S = 31 * 86_400
 Controller = Literal["droop", "opf", "constrained"]
 Time = Annotated[float, Field(ge=0, le=LONGEST_S)]
-Text = Annotated[str, Field(min_length=1, max_length=1000)]
 Pattern = Annotated[str, Field(min_length=1, max_length=200)]
 
 
@@ -65,7 +65,7 @@ _KEYS = {
 class ScenarioFile(Section):
     format: int
     name: Name
-    site: Text
+    site: FileName
     duration_s: Annotated[float, Field(ge=0.02, le=LONGEST_S)]
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
     controllers: list[Controller] = Field(["constrained"], min_length=1, max_length=3)
@@ -82,12 +82,11 @@ class ScenarioFile(Section):
     @model_validator(mode="before")
     @classmethod
     def _start_may_be_text(cls, keys: Any) -> Any:
-        if isinstance(keys, dict) and isinstance(text := keys.get("start"), str):
-            kind = datetime.datetime if "-" in text[:5] else datetime.time
+        if isinstance(keys, dict) and keys.get("start") is not None:
             try:
-                return keys | {"start": kind.fromisoformat(text)}
-            except ValueError:
-                raise ValueError('start must be a local time, as "12:00" or "2027-06-21 12:00"') from None
+                return keys | {"start": moment(keys["start"])}
+            except ValueError as error:
+                raise ValueError(f"start {error}") from None
         return keys
 
     def problems(self) -> list[str]:

@@ -12,6 +12,7 @@ from gridkeel_service.cli.offline import print_json, warn_of_missing_forecast, w
 from gridkeel_service.cli.options import HttpPort, Json, PlantPort, SiteName
 
 if TYPE_CHECKING:
+    from gridkeel.site import Site
     from gridkeel_drivers.link import Inspection
     from gridkeel_hil.wiring import Wiring
 
@@ -42,6 +43,21 @@ async def _inspect(wiring: "Wiring", port: int) -> dict[str, "Inspection"]:
         return await fleet.inspect()
 
 
+def _loaded(name: str, live: bool) -> tuple["Site", "Wiring | None"]:
+    """A site that lists no devices is valid even if it cannot be run, as a bare network file cannot."""
+    from gridkeel.site import build_site, document_of, locate
+    from gridkeel_drivers.devices import default_devices
+    from gridkeel_hil.wiring import Wiring, elements_of, runnable, wiring_of
+
+    document = document_of(path := locate(name))
+    if document.get("device"):
+        return (wiring := wiring_of(path, document)).site, wiring
+    site = build_site(path, document)
+    if not (live or runnable(site)):
+        return site, None
+    return site, Wiring(site, elements := elements_of(site), [*default_devices(elements)])
+
+
 def check(
     site: SiteName,
     live: Annotated[bool, typer.Option("--live", help="Also read each device once. Writes nothing.")] = False,
@@ -54,20 +70,23 @@ def check(
     import math
 
     from gridkeel_drivers.signals import owners
-    from gridkeel_hil.wiring import load_checked, load_wiring, runnable
     from gridkeel_service.cli.tables import figure, print_table
 
     try:
-        loaded = load_checked(site)
-        wiring = load_wiring(site) if live or runnable(loaded) else None
+        loaded, wiring = _loaded(site, live)
     except SiteError as error:
         if as_json:
             print_json({"valid": False, "problems": error.problems})
         raise
     wiring, network = wiring.on_loopback(plant_port) if wiring and plant_port else wiring, loaded.network
-    parts = {"buses": network.nodes.names, "lines": network.line_names, "loads": network.loads.names}
-    sizes = {kind: len(items) for kind, items in parts.items()}
-    sizes |= {"units": len(network.units), "devices": len(wiring.devices) if wiring else 0}
+    fixed_pv = len(loaded.timed.fixed_pv) if loaded.timed else 0  # among the network's loads, but units to a user
+    sizes = {
+        "buses": len(network.nodes.names),
+        "lines": len(network.line_names),
+        "loads": len(network.loads.names) - fixed_pv,
+        "units": len(network.units) + fixed_pv,
+        "devices": len(wiring.devices) if wiring else 0,
+    }
     warn_of_missing_forecast(site, loaded)
     found = asyncio.run(_inspect(wiring, port)) if wiring and live else {}
     # A device may show more than the site's signals, such as its maker's name.
