@@ -102,6 +102,7 @@ class Instance:
     def __init__(self, pair: "Pair", name: str) -> None:
         self._pair, self._name, self._frozen = pair, name, threading.Event()
         self._freeze_in: str | None = None
+        self._recording = False
         self.plant = pair.stack.enter_context(closing(Tap(pair.plant_port, self._to_plant)))
         self.database = pair.stack.enter_context(closing(Tap(pair.server.port, self._to_database)))
         self.url = ""
@@ -154,7 +155,11 @@ class Instance:
 
     def _to_database(self, request: bytes) -> None:
         if b'"readings"' in request:  # a cycle's record, sent while it holds the writers' lock
+            self._recording = True
             self._reached("transaction")
+        elif self._recording and b"COMMIT" in request:  # on resuming, only the lease stands between it and a write
+            self._recording = False
+            self._reached("record")
 
 
 class Pair:
@@ -245,6 +250,7 @@ FAULTS: dict[str, Callable[[Pair], float]] = {
     "Leader stopped in order": partial(ended, number=signal.SIGTERM),
     "Leader killed": ended,
     "Leader frozen, then resumed": frozen,
+    "The same, between a record and its write": partial(frozen, moment="record"),
     "The same, in the middle of a write": partial(frozen, moment="write"),
     "The same, in the middle of a transaction": partial(frozen, moment="transaction"),
     "Its database connections refused": partial(cut_off, how=Tap.refuse),

@@ -17,7 +17,7 @@ def test_the_plant_never_sees_two_writers(postgres, tmp_path):
         asked = {"limits": {"p_max_kw": 38}, "reason": "a hot day", "expires_in_s": 3600}
         failover.until(lambda: standby.api.put("overrides/dg1", json=asked).is_success)
 
-        failover.frozen(pair, "write")
+        failover.frozen(pair, "record")
         failover.without_database(pair, outage_s=1)
         for instance in pair.both:
             state = instance.state()
