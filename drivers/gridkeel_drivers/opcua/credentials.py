@@ -13,6 +13,8 @@ from gridkeel_drivers.opcua.device import Login
 
 _PEM = b"-----BEGIN"
 
+MAX_BYTES = 2**20
+
 
 def password_of(login: Login) -> str:
     if login.password_file is None:
@@ -79,7 +81,11 @@ def _variable(name: str, variable: str) -> str:
 
 def _content(name: str, path: Path) -> bytes:
     try:
-        return path.read_bytes()
+        with path.open("rb") as file:
+            content = file.read(MAX_BYTES + 1)
     except (OSError, ValueError) as error:
         why = getattr(error, "strerror", error)
         raise LinkError(f"{name}: cannot read {path}: {why} (paths are relative to the site file)") from None
+    if len(content) > MAX_BYTES:
+        raise LinkError(f"{name}: {path} is larger than the limit of 1 MiB, so it is no certificate or key")
+    return content

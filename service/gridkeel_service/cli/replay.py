@@ -10,15 +10,16 @@ from gridkeel_service.cli.options import Json
 
 if TYPE_CHECKING:
     from gridkeel_service.replay.comparison import Replay, Value
+    from gridkeel_service.store import Location
 
 _WORDS = {True: "agrees", False: "DISAGREES", None: "not compared"}
 
 
-def _history(site: str | None) -> tuple[Path, list[Path]]:
+def _history(site: str | None) -> tuple["Location | Path", list[Path]]:
     """The history, and the folder of the site file if there is one."""
     from gridkeel.site import document_of, locate
-    from gridkeel_service.store import data_dir, file_name
-    from gridkeel_service.store.backends import IN_POSTGRESQL, URL_ENV, database_url
+    from gridkeel_service.store import data_dir, file_name, location_of
+    from gridkeel_service.store.backends import URL_ENV, database_url
 
     folder = data_dir()
     if database_url():
@@ -28,7 +29,7 @@ def _history(site: str | None) -> tuple[Path, list[Path]]:
             name, folders = str(document_of(file := locate(site)).get("name")), [file.resolve().parent]
         except GridkeelError:
             name, folders = site, []
-        return (folder / file_name(name)).with_suffix(IN_POSTGRESQL), folders
+        return location_of(name), folders
     found = sorted(folder.glob("history-*.sqlite"))
     choices = "".join(f"\n  --history {path}" for path in found)
     if site is None:

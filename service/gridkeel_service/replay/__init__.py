@@ -12,14 +12,16 @@ from gridkeel_service.replay.comparison import Replay
 from gridkeel_service.replay.curves import Curves
 from gridkeel_service.replay.restoring import rounding_of, site_of, view_of
 from gridkeel_service.replay.setpoints import Setpoints
+from gridkeel_service.store import Location
 from gridkeel_service.store.history import digest_of
 
 __all__ = ["Replay", "replay"]
 
 
-def replay(history: Path, number: int, folders: Sequence[Path] = ()) -> Replay:
+def replay(where: Location | Path, number: int, folders: Sequence[Path] = ()) -> Replay:
     """Raises `GridkeelError` if there is no such cycle, or a file that its site names is not in any of the folders."""
-    archive = Archive(history)
+    where = where if isinstance(where, Location) else Location(where)
+    archive, history = Archive(where), where.path
     summary, report = archive.summary(number), Replay(id=number, site=history.stem)
     try:
         kept, stored = archive.site(summary["site"]), archive.cycle(number)
@@ -27,7 +29,7 @@ def replay(history: Path, number: int, folders: Sequence[Path] = ()) -> Replay:
         _unusable(report, error)
         return report
     if stored is None:
-        raise GridkeelError(f"{history}: cycle {number} has just been pruned")
+        raise GridkeelError(f"{where}: cycle {number} has just been pruned")
     dispatch = stored.dispatch
     report.time, report.mode = dispatch.time, dispatch.mode
     report.record.compare("status in the index", summary["status"], dispatch.status, quiet=True)

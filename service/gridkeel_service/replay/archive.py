@@ -11,7 +11,7 @@ import sqlalchemy as sa
 from gridkeel.errors import GridkeelError
 from gridkeel_service import store
 from gridkeel_service.records import Dispatch
-from gridkeel_service.store.backends import BUSY_TIMEOUT_S, IN_POSTGRESQL, Location, database_url, engine_for, failure
+from gridkeel_service.store.backends import BUSY_TIMEOUT_S, Location, engine_for, failure
 from gridkeel_service.store.inputs import Inputs
 
 
@@ -44,10 +44,10 @@ def _named(row: Any) -> dict[str, Any]:
 
 
 class Archive:
-    """A record that is malformed raises `ValueError`. A path that ends in `IN_POSTGRESQL` names a schema there."""
+    """A record that is malformed raises `ValueError`."""
 
-    def __init__(self, path: Path) -> None:
-        self._where = Location(path, database_url() if path.suffix == IN_POSTGRESQL else None)
+    def __init__(self, where: Location) -> None:
+        self._where, path = where, where.path
         self._engine = engine_for(self._where) if self._where.url else None
         self._uri = "" if self._engine else _reading(path)
         if self._engine and self._rows("SELECT to_regclass('cycles')")[0][0] is None:

@@ -14,7 +14,6 @@ from pydantic_core import to_json
 from gridkeel.errors import GridkeelError
 
 URL_ENV = "GRIDKEEL_DATABASE_URL"
-IN_POSTGRESQL = ".postgresql"
 BUSY_TIMEOUT_S = 2.0
 
 
