@@ -20,7 +20,6 @@ from gridkeel_service.recovery import Recovery
 from gridkeel_service.situation import Alarm
 from gridkeel_service.stages import Approval, Decider, Evidence, Mode
 from gridkeel_service.store import StoreError
-from gridkeel_service.store.history import History
 from gridkeel_service.store.inputs import inputs_of
 
 logger = logging.getLogger(__name__)
@@ -31,7 +30,6 @@ class Cycle:
     field: Field
     decider: Decider
     controls: Controls
-    history: History
     site: str  # its digest in the history
     recovery: Recovery
     validity_s: float
@@ -146,7 +144,7 @@ class Cycle:
         if (age_s := self.field.age_s(view)) > self.oldest_s:
             return {"write": "none", "reason": f"Nothing written: its readings had become {age_s:.0f} s old."}
         try:
-            outcome = await self.field.apply(move, view)
+            outcome = await self.field.apply(move, view, self.oldest_s)
         except Exception as error:
             logger.exception("the write failed")
             return {"reason": f"Written but not confirmed: internal error ({error!r})."}

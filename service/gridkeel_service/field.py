@@ -1,5 +1,6 @@
 """The devices as the cycle sees them. `Field.apply` is the only way to a write, and it takes only the gate's word."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Literal
@@ -7,7 +8,7 @@ from typing import Literal
 from gridkeel.moves import Holdings, Move
 from gridkeel.network import Network
 from gridkeel.setpoints import Settings, standing, to_settings
-from gridkeel_drivers.errors import EncodingError
+from gridkeel_drivers.errors import EncodingError, LinkError
 from gridkeel_drivers.fleet import Fleet, Snapshot
 from gridkeel_drivers.rounding import Rounding
 from gridkeel_drivers.signals import owners
@@ -48,7 +49,7 @@ class View:
     readings: Screened
     belief: Belief
     storage: Storage
-    at: float = 0.0  # on the monotonic clock
+    at: float = 0.0  # when the read began, on the monotonic clock
 
     @property
     def holdings(self) -> Holdings:
@@ -71,7 +72,9 @@ class Field:
         monotonic: Callable[[], float],
         permit: Callable[[], None] = lambda: None,
     ) -> None:
-        self._fleet, self._now = Fleet(wiring.devices, wiring.elements, monotonic=monotonic, permit=permit), monotonic
+        self._now, self._leads = monotonic, permit
+        self._writing: tuple[View, float] | None = None  # from these readings, which may get this old
+        self._fleet = Fleet(wiring.devices, wiring.elements, monotonic=monotonic, permit=self._permit)
         self._ledger, self._screen = Ledger(self._fleet.settings, validity_s), Screen()
         self.links, self.settings = self._fleet.links, self._fleet.settings
         known = owners(wiring.elements)
@@ -87,14 +90,14 @@ class Field:
         await self._fleet.start()
 
     async def read(self) -> View:
-        snapshot = await self._fleet.read()
+        began, snapshot = self._now(), await self._fleet.read()
         readings = self._screen.sift(snapshot)
         self._ledger.observe(readings.values, self._now())
         belief = self._ledger.belief(self._now())
         belief.present |= self._unwired
         writable = {name for signals in belief.writable.values() for name in signals}
         fixed = {name: value for name, value in belief.present.items() if name not in writable}
-        return View(snapshot, readings, belief, Storage(self._fleet.rounding, fixed), self._now())
+        return View(snapshot, readings, belief, Storage(self._fleet.rounding, fixed), began)
 
     async def peek(self) -> Snapshot:
         """A read between cycles, which neither the screening nor the ledger sees."""
@@ -103,10 +106,23 @@ class Field:
     def age_s(self, view: View) -> float:
         return self._now() - view.at
 
-    async def apply(self, move: Move, view: View) -> Applied:
-        """Take the steps in order, and stop at the first that is not confirmed."""
+    def _permit(self) -> None:
+        """Before each write leaves, since the service can stand still between any two."""
+        self._leads()
+        if self._writing and (age_s := self.age_s(self._writing[0])) > self._writing[1]:
+            raise LinkError(f"its readings had become {age_s:.0f} s old")
+
+    async def apply(self, move: Move, view: View, oldest_s: float = math.inf) -> Applied:
+        """Take the steps in order, and stop at the first that is not confirmed, or once `view` is `oldest_s` old."""
         if type(move) is not Move:
             raise TypeError(f"only the gate's Move can be written, not a {type(move).__name__}")
+        self._writing = view, oldest_s
+        try:
+            return await self._take_steps(move, view)
+        finally:
+            self._writing = None
+
+    async def _take_steps(self, move: Move, view: View) -> Applied:
         outcome = Applied()
         held = {name: value for name, value in view.belief.present.items() if name not in view.readings.presumed}
         for step in move.steps:

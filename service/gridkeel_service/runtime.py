@@ -108,7 +108,7 @@ class Runtime:
         self.field = field or Field(self.wiring, patience_s, around.monotonic, around.leadership.permit(term))
         self.field.adopt(self.site.network, patience_s)
         history, oldest_s = around.store.history, 2 * self.site.service.solve_deadline_s + SHORTEST_VALIDITY_S
-        parts = self.field, self.decider, around.controls, history, self.digest, Recovery(history)
+        parts = self.field, self.decider, around.controls, self.digest, Recovery(history)
         self.cycle = Cycle(*parts, self._rules.validity_s, oldest_s, around.calendar.now)
         if field is None and term is not None:
             try:

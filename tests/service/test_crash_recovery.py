@@ -91,8 +91,13 @@ async def frozen_before_the_write(bench):
     def stand_still():
         bench.plant.simulation.time += 100  # the service's clock
 
-    for owner, method in [(bench.service.runtime.decider.solver, "solve"), (bench.service.store.history, "add")]:
-        with preceded(owner, method, stand_still):
+    runtime = bench.service.runtime
+    links = runtime.field.links["dg1"], runtime.field.links["dg2"]
+    moments = [(links[1], "read"), (runtime.decider.solver, "solve"), (bench.service.store.history, "add")]
+    for owners, method in [*(([owner], method) for owner, method in moments), (links, "activate")]:
+        with ExitStack() as stack:
+            for owner in owners:
+                stack.enter_context(preceded(owner, method, stand_still))
             dispatch = await bench.cycle()
         assert (bench.received, dispatch.applied) == ([], False)
         assert "its readings had become 100 s old" in dispatch.reason
