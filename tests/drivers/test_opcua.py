@@ -22,7 +22,6 @@ from cryptography.hazmat.primitives import serialization
 
 from gridkeel_drivers.errors import DriverError, LinkError
 from gridkeel_drivers.fleet import Fleet, Quality
-from gridkeel_drivers.opcua import session
 from gridkeel_drivers.opcua.device import DEFAULT_NAMESPACE, OpcUaDevice
 from gridkeel_drivers.opcua.typhoon import export
 from gridkeel_drivers.signals import Element, Role, is_setting, owners, quantity_of
@@ -381,18 +380,6 @@ async def test_security_admits_only_the_right_peers_and_shows_no_secret(keys, mo
         client.disconnect_socket()
     assert "ReadRequest" in caplog.text
     assert PASSWORD not in caplog.text + repr(said)
-
-
-@pytest.mark.parametrize("policy", ["Aes128Sha256RsaOaep", "Aes256Sha256RsaPss"])
-@run
-async def test_other_policies_and_renewing_the_channel(keys, monkeypatch, policy):
-    monkeypatch.setattr(session, "CHANNEL_LIFETIME_S", 0.4)
-    fields = secured(keys, policy=policy)
-    async with plant(**fields) as served, relay(served.port) as wire, fleet_of(wire.port, **fields) as fleet:
-        while wire.seen.count(b"OPNF") < 6:
-            assert values(await fleet.read()) == SHOWN
-            await asyncio.sleep(0.05)
-        assert len(wire.clients) == 1
 
 
 @pytest.mark.parametrize(

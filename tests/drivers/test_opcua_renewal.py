@@ -3,6 +3,8 @@
 import re
 from itertools import count
 
+import pytest
+
 from gridkeel_drivers.opcua import session
 from tests.drivers.test_opcua import OLD, SHOWN, fleet_of, keys, plant, relay, run, secured, values  # noqa: F401
 
@@ -23,10 +25,11 @@ def tokens_used(seen):
     return set(re.findall(rb"MSGF.{8}(.{4})", seen, re.DOTALL))
 
 
+@pytest.mark.parametrize("policy", ["Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss"])
 @run
-async def test_reads_and_writes_go_on_over_one_session(keys, monkeypatch):  # noqa: F811
+async def test_reads_and_writes_go_on_over_one_session(keys, monkeypatch, policy):  # noqa: F811
     monkeypatch.setattr(session, "Client", Hasty)
-    fields = secured(keys) | {"timeout_s": 30.0}
+    fields = secured(keys, policy=policy) | {"timeout_s": 30.0}
     async with plant(**fields) as served, relay(served.port) as wire, fleet_of(wire.port, **fields) as fleet:
         held = OLD
         for number in count(1):
