@@ -26,7 +26,7 @@ from gridkeel_service.records import Dispatch
 from gridkeel_service.replay.archive import Archive
 from gridkeel_service.service import assembled
 from gridkeel_service.store import Store, location_of
-from gridkeel_service.store.backends import IN_POSTGRESQL, engine_for
+from gridkeel_service.store.backends import engine_for
 from gridkeel_service.store.journal import AuditEntry, LoggedAlarm
 from gridkeel_service.store.tables import metadata
 from tests.postgres import PASSWORD, postgres_fixture  # noqa: F401
@@ -117,7 +117,7 @@ def test_samples_and_retention_are_as_on_sqlite(sql, tmp_path):
 def test_a_replay_looks_for_the_cycle_that_made_a_design(sql):
     where = location_of("four-bus")
     filled(Store(where), [{"design": "a"}, {"design": "b"}, {}, {"design": "b"}, {"design": "b"}]).close()
-    archive = Archive(where.path.with_suffix(IN_POSTGRESQL))
+    archive = Archive(where)
     later, archive.cycle = archive.cycle(5), Mock()
     archive.designing(later)
     archive.cycle.assert_called_once_with(2)

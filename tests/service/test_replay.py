@@ -20,6 +20,7 @@ from gridkeel_service.replay import replay
 from gridkeel_service.replay.archive import Archive
 from gridkeel_service.replay.restoring import site_of
 from gridkeel_service.store import Store, file_name
+from gridkeel_service.store.backends import Location
 from tests.running import on_bench, run
 from tests.service.proxy import through_proxy
 from tests.service.test_curves import on_feeder
@@ -189,7 +190,8 @@ def test_curves_from_the_window_of_the_cycle_that_designed_them(tmp_path):
 
     on_feeder(tmp_path, changed("pv33", design={"times": ["11:00", "12:00"]}), 11, scenario)
     history = tmp_path / "history.sqlite"
-    assert [Archive(history).cycle(number).inputs.window is None for number in (1, 2, 3)] == [False, True, True]
+    archive = Archive(Location(history))
+    assert [archive.cycle(number).inputs.window is None for number in (1, 2, 3)] == [False, True, True]
     assert [verdicts(history, number) for number in (3, 4)] == [ALL, (True, True, None)]
     assert not replay(tampered(history, tmp_path, setting("inputs", "window.steps[0][1]", 0.1)), 4).agrees
     pruned = replay(tampered(history, tmp_path, "DELETE FROM cycles WHERE id = 1"), 3)
@@ -203,7 +205,7 @@ def test_a_changed_or_missing_network_file_is_named(tmp_path):
     site = load_site(written(tmp_path, {"format": 1, "name": "nine", "grid": {"file": "case9.m"}}))
     with closing(Store(tmp_path / "history.sqlite")) as store:
         digest = store.history.register(site)
-    kept, notes = Archive(store.path).site(digest), []
+    kept, notes = Archive(store.location).site(digest), []
     (moved := tmp_path / "moved").mkdir()
     shutil.copy(network, moved)
     network.write_text(network.read_text() + "% revised\n")

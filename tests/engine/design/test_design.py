@@ -193,7 +193,7 @@ def test_a_window_across_a_change_of_clocks_has_equal_steps():
     ("design", "message"),
     [
         ({"timezone": "Zurich"}, "time zone's name"),
-        ({"times": ["25:00"]}, 'such as "07:00"'),
+        ({"times": ["25:00"]}, 'must be a local time, as "12:00"'),
         ({"steps": 0}, "at least 1"),
     ],
 )
