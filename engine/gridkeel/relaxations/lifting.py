@@ -1,6 +1,7 @@
 """The matrix W that stands for v v*, kept only where a network needs it, and its two convex relaxations."""
 
 from collections.abc import Iterable
+from functools import cached_property
 from itertools import combinations
 from typing import Any, TypeAlias
 
@@ -91,7 +92,8 @@ class Lifting:
     def above(self, w: Affine, real: Affine, imag: Affine) -> list[Constraint]:
         """W is at least v v*, for v = real + j imag: inequalities 32 and 36 of Pullaguram et al."""
         if self.kind == "sdp":
-            return [self._bordered(clique, w, real, imag) for clique in self.cliques]
+            every = cp.hstack([w, real, imag, 1])
+            return [cp.PSD(cp.reshape(fill @ every, (size, size), order="C")) for size, fill in self._bordered]
         found, (i, j) = [within_parabola(w[: self.nodes], cp.vstack([real, imag]))], self.pairs.T
         for turn in (1, -1, 1j, -1j) if len(self.pairs) else ():
             x, y = turn.real * real[j] - turn.imag * imag[j], turn.real * imag[j] + turn.imag * real[j]
@@ -108,10 +110,23 @@ class Lifting:
         entries = self.entries(np.repeat(clique, size), np.tile(clique, size))
         return cp.reshape(_as_real(entries, size) @ w, (2 * size, 2 * size), order="C")
 
-    def _bordered(self, clique: list[int], w: Affine, real: Affine, imag: Affine) -> Constraint:
-        x, y = real[clique], imag[clique]
-        border = cp.vstack([cp.hstack([x, y]), cp.hstack([-y, x])])
-        return cp.PSD(cp.bmat([[self._block(clique, w), border.T], [border, np.eye(2)]]))
+    @cached_property
+    def _bordered(self) -> list[tuple[int, Map]]:
+        """For each clique, the order of [[W, v], [v*, 1]] in real numbers, and its entries by (W, real, imag, 1).
+
+        One product each, because cvxpy takes longer over a matrix in pieces than Clarabel takes to solve it.
+        """
+        found = []
+        for clique in self.cliques:
+            size, pick = len(clique), sparse.eye_array(self.nodes, format="csr")[clique]
+            block = _as_real(self.entries(np.repeat(clique, size), np.tile(clique, size)), size)
+            parts: Map = sparse.block_diag([block, pick, sparse.vstack([pick, -pick]), [[1], [0]]], format="csr")
+            inner, rest = np.split(np.arange(parts.shape[0]), [4 * size * size])
+            x, y, minus_y, (one, zero) = np.split(rest, size * np.arange(1, 4))
+            border, corner = np.block([[x, y], [minus_y, x]]), np.array([[one, zero], [zero, one]])
+            order = np.block([[inner.reshape(2 * size, -1), border.T], [border, corner]])
+            found.append((len(order), parts[order.ravel()]))
+        return found
 
 
 def _as_real(entries: Map, size: int) -> Map:

@@ -60,33 +60,33 @@ class Stators:
     def constraints(self, p: Affine, q: Affine, w: Affine, real: Affine, imag: Affine) -> list[Constraint]:
         """The nodes' voltages are the centre's times 1 + MOVE (real + j imag), and `w` is their lifted matrix."""
         count = len(self._units)
-        blocks = [
-            at_least_square(
-                cp.reshape(_UNFOLD @ self._squares[6 * k : 6 * k + 6], (3, 3), order="C"),
-                cp.reshape(self._moves[3 * k : 3 * k + 3], (1, 3), order="C"),
-                self._kind,
-            )
-            for k in range(count)
-        ]
         return [
             p[self._units] == self._lifted(_outer(self._vd, self._id) + _outer(self._vq, self._iq)),  # (15a)
             q[self._units] == self._lifted(_outer(self._vq, self._id) - _outer(self._vd, self._iq)),  # (15b)
-            *blocks,  # (15c)
+            *self._blocks(),  # (15c)
             *self._park(real[self._nodes], imag[self._nodes]),  # (37)
             2 * self._turn[:count] + MOVE * (self._turn_squared[:count] + self._turn_squared[count:]) == 0,  # (38a)
             within_parabola(self._turn_squared, cp.reshape(self._turn, (1, 2 * count), order="C")),  # (38b, c)
             w[self._nodes] == self._lifted(self._magnitude),  # (39)
         ]
 
+    def _blocks(self) -> list[Constraint]:
+        """Each machine's lifted squares are at least those of its moves."""
+        count, every = len(self._units), cp.hstack([self._squares, self._moves, 1])
+        squares = np.arange(6 * count).reshape(-1, 6)[:, _UNFOLD.argmax(axis=1).reshape(3, 3)]
+        places = zip(squares, 6 * count + np.arange(3 * count).reshape(-1, 1, 3), strict=True)
+        if self._kind == "sdp":  # in one piece, which cvxpy compiles much faster
+            return [cp.PSD(every[np.block([[own, moves.T], [moves, 9 * count]])]) for own, moves in places]
+        return [at_least_square(every[own], every[moves], self._kind) for own, moves in places]
+
     def _park(self, real: Affine, imag: Affine) -> list[Constraint]:
         """v_q - j v_d is the centre's, times 1 + d, times the conjugate of the rotor's turn."""
         cosine, sine = self._turn[: len(self._units)], self._turn[len(self._units) :]
-        envelopes, products = [], []
-        for a, b in (real, cosine), (imag, sine), (imag, cosine), (real, sine):
-            part = cp.Variable(len(self._units))  # of the largest product in the box
-            total, difference = MOVE / self._box * (a + b), MOVE / self._box * (a - b)
-            envelopes += [total <= 1 + part, -total <= 1 + part, difference <= 1 - part, -difference <= 1 - part]
-            products.append(self._box**2 / MOVE * part)
+        a, b = cp.vstack([real, imag, imag, real]), cp.vstack([cosine, sine, cosine, sine])
+        part = cp.Variable(a.shape)  # each of the four products, over the largest in the box
+        total, difference = MOVE / self._box * (a + b), MOVE / self._box * (a - b)
+        envelopes = [total <= 1 + part, -total <= 1 + part, difference <= 1 - part, -difference <= 1 - part]
+        products = self._box**2 / MOVE * part
         change = _rows((self._vq - 1j * self._vd) * self._unit / (MOVE * self._v0[:, None]))
         return [
             *envelopes,
