@@ -1,14 +1,30 @@
 """The job of the worker that computes bounds. It is apart from the others, which would bring the site reader along."""
 
 import os
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from importlib import import_module
+from typing import Any
 
 from gridkeel.bounds import bound_or_reason
 from gridkeel.network import Network
 from gridkeel.relaxations import Kind
+
+# cvxpy loads every solver that it finds. The bound needs only Clarabel, and these would take 30 MB.
+OTHER_SOLVERS = ("pyscipopt", "highspy", "osqp", "scs", "scipy.optimize")
+
+
+def _import_without(module: str, others: tuple[str, ...]) -> None:
+    """While `module` loads, `others` seem not to be installed."""
+    hidden: dict[str, Any] = dict.fromkeys(name for name in others if name not in sys.modules)
+    sys.modules.update(hidden)
+    try:
+        import_module(module)
+    finally:
+        for name in hidden:
+            del sys.modules[name]
 
 
 @dataclass(frozen=True)
@@ -17,5 +33,6 @@ class Bounding:
 
     def start(self) -> Callable[[Network], object]:
         os.environ["RAYON_NUM_THREADS"] = "1"  # Clarabel's threads
+        _import_without("cvxpy", OTHER_SOLVERS)
         import_module("gridkeel.relaxations.bound")
         return partial(bound_or_reason, relaxation=self.relaxation)
