@@ -18,6 +18,7 @@ import numpy as np
 from fastapi import FastAPI
 
 from benchmarks.report import heading, table
+from gridkeel.threads import one_blas_thread
 from gridkeel_drivers.fleet import Fleet
 from gridkeel_drivers.polled.device import PolledDevice
 from gridkeel_drivers.polled.frames import Frames, Registers
@@ -121,4 +122,5 @@ if __name__ == "__main__":
     else:
         heading("Cycle time in ms with 200 boxes polling at 10 Hz")
         rows = (asyncio.run(row(protocol)) for protocol in (None, "polled-udp", "polled-modbus", "polled-rest"))
-        table(["Boxes", "Reporting", "Cycle, median", "Cycle, worst", "Service's share of a core"], rows)
+        with one_blas_thread():  # as under `gridkeel serve`
+            table(["Boxes", "Reporting", "Cycle, median", "Cycle, worst", "Service's share of a core"], rows)
