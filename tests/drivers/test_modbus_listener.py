@@ -1,4 +1,7 @@
 import asyncio
+import gc
+import socket
+import struct
 
 from hypothesis import given
 from hypothesis import strategies as st
@@ -59,3 +62,20 @@ def test_any_reply_gives_the_values_asked_for_or_a_plain_error(table, count, fun
     except LinkError:
         return
     assert len(found) == count
+
+
+@in_loop
+async def test_a_client_that_resets_its_connection_leaves_no_traceback(monkeypatch):
+    # asyncio clears up after a reset only if the collector happens to finalise the protocol first.
+    monkeypatch.setattr(asyncio.StreamReaderProtocol, "__del__", lambda self: None)
+    loop, logged, listener = asyncio.get_running_loop(), [], Listener({1: Sevens()})
+    loop.set_exception_handler(lambda loop, context: logged.append(context["message"]))
+    with socket.create_connection(("127.0.0.1", await listener.open("127.0.0.1", 0))) as client:
+        client.setblocking(False)
+        client.send(bytes.fromhex("0001 0000 0006 01 04 0000 0001"))
+        assert await loop.sock_recv(client, 99)
+        client.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+    await asyncio.wait(asyncio.all_tasks() - {asyncio.current_task()})
+    listener.close()
+    gc.collect()
+    assert logged == []

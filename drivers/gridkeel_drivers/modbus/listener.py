@@ -8,7 +8,7 @@ from contextlib import suppress
 
 from gridkeel_drivers.modbus.answering import Unit, answer
 from gridkeel_drivers.modbus.logs import silence_pymodbus
-from gridkeel_drivers.modbus.mbap import read_frame
+from gridkeel_drivers.modbus.mbap import accept_loss, read_frame
 
 __all__ = ["Listener", "Unit"]
 
@@ -76,3 +76,4 @@ class Listener:
                     await asyncio.sleep(0)  # A client that sends without pause must not keep the loop to itself.
         finally:
             writer.close()
+            await accept_loss(reader, writer)

@@ -2,6 +2,7 @@
 
 import asyncio
 import struct
+from contextlib import suppress
 from typing import NamedTuple
 
 _HEADER = struct.Struct(">HHHB")
@@ -26,3 +27,10 @@ async def read_frame(reader: asyncio.StreamReader) -> Frame:
         return Frame(transaction, unit_id, await reader.readexactly(length - 1))
     except asyncio.IncompleteReadError as error:
         raise ConnectionError("closed by the other end") from error
+
+
+async def accept_loss(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+    """Take the writer's copy of the error that ended a stream, or asyncio may log it. This never waits."""
+    if reader.exception():
+        with suppress(OSError):
+            await writer.wait_closed()

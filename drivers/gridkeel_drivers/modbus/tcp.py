@@ -12,7 +12,7 @@ from contextlib import suppress
 
 from gridkeel_drivers.errors import LinkError
 from gridkeel_drivers.modbus.channel import ConnectionLostError
-from gridkeel_drivers.modbus.mbap import Frame, read_frame
+from gridkeel_drivers.modbus.mbap import Frame, accept_loss, read_frame
 from gridkeel_drivers.modbus.pdu import is_write
 from gridkeel_drivers.patience import answer_within
 
@@ -106,6 +106,7 @@ class TcpChannel:
                         if transaction == frame.transaction and unit_id in (frame.unit_id, 0, 255) and not reply.done():
                             reply.set_result(frame.body)
         finally:
+            await accept_loss(reader, writer)
             if writer is self._writer:
                 self._abort()
 
