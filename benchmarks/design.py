@@ -3,17 +3,14 @@
 Seconds are those of a first design, with its compilation and the gate, but not the import of cvxpy.
 """
 
-import sys
 import tomllib
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from importlib import import_module
 from itertools import product
 
-import psutil
-
 import gridkeel
-from benchmarks.report import heading, table
+from benchmarks.report import heading, peak_megabytes, table
 from gridkeel.examples import bundled
 from gridkeel.site import build_site
 
@@ -28,14 +25,6 @@ METHODS = ("ieee1547", "r-opf", "mar-opf", "nlp")
 class Run:
     result: gridkeel.Result
     megabytes: float
-
-
-def peak_megabytes() -> float:
-    if sys.platform == "win32":
-        return psutil.Process().memory_info().peak_wset / 1e6
-    import resource
-
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
 
 
 def run(buses: int, steps: int, method: str) -> Run:

@@ -11,8 +11,7 @@ from time import perf_counter
 from typing import Any
 
 import gridkeel
-from benchmarks.design import peak_megabytes
-from benchmarks.report import heading, table
+from benchmarks.report import heading, peak_megabytes, table
 from gridkeel.examples import bundled
 from gridkeel.site import build_site
 

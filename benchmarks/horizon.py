@@ -12,8 +12,7 @@ from typing import Any
 import numpy as np
 
 import gridkeel
-from benchmarks.design import peak_megabytes
-from benchmarks.report import heading, table
+from benchmarks.report import heading, peak_megabytes, table
 from gridkeel.examples import bundled
 from gridkeel.horizon.lookahead import Lookahead
 from gridkeel.horizon.outlook import periods

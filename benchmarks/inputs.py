@@ -4,7 +4,6 @@ Each reading runs in a process of its own, after a small file has brought in the
 growth of the process's peak, so it needs Linux or macOS. Arguments choose rows by name.
 """
 
-import resource
 import sys
 import tempfile
 import time
@@ -16,7 +15,7 @@ from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
 from benchmarks.microgrids import microgrid
-from benchmarks.report import heading, table
+from benchmarks.report import heading, peak_megabytes, table
 from gridkeel import GridkeelError, load_site
 from gridkeel.forecast.sheet import MAX_BYTES, parse_forecast
 from gridkeel.netfiles.dyr import read_dyr
@@ -153,15 +152,11 @@ def write(name: str, paths: dict[int, Path]) -> None:
         READERS[name].write(path, size)
 
 
-def peak_mb() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
-
-
 def measured(name: str, small: Path, path: Path) -> str:
     READERS[name].read(small)
-    before, started = peak_mb(), time.process_time()
+    before, started = peak_megabytes(), time.process_time()
     READERS[name].read(path)
-    return f"{1e3 * (time.process_time() - started):.0f} ms, {peak_mb() - before:.0f} MB"
+    return f"{1e3 * (time.process_time() - started):.0f} ms, {peak_megabytes() - before:.0f} MB"
 
 
 def refused(name: str, path: Path) -> str:

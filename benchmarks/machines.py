@@ -12,10 +12,8 @@ from dataclasses import replace
 from pathlib import Path
 from time import perf_counter
 
-import psutil
-
 import gridkeel
-from benchmarks.report import heading, table
+from benchmarks.report import heading, peak_megabytes, table
 from tests.machine_sites import hundred_eighteen_bus, nine_bus, thirty_nine_bus
 from tests.sites import example, site_of
 
@@ -26,14 +24,6 @@ SYSTEMS = {  # how to build it, its decay rate, and the target in seconds
     "39 buses": (thirty_nine_bus, 0.15, 3),
     "118 buses": (hundred_eighteen_bus, 0.02, 30),
 }
-
-
-def peak_megabytes() -> float:
-    if psutil.WINDOWS:
-        return float(psutil.Process().memory_info().peak_wset / 1e6)
-    import resource
-
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if psutil.MACOS else 1e3)
 
 
 def measure(folder: Path, system: str, method: str) -> list[str]:

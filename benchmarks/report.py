@@ -2,8 +2,11 @@
 
 import os
 import platform
+import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+
+import psutil
 
 
 def heading(title: str) -> None:
@@ -18,3 +21,11 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     print("\n| " + " | ".join(headings) + " |\n|" + "---|" * len(headings))
     for row in rows:
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
+
+
+def peak_megabytes() -> float:
+    if sys.platform == "win32":
+        return psutil.Process().memory_info().peak_wset / 1e6
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6

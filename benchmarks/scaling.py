@@ -3,7 +3,6 @@
 The margin is a little above what the cheapest dispatch has, so it binds. Each size runs in a process of its own.
 """
 
-import resource
 import statistics
 import sys
 from concurrent.futures import ProcessPoolExecutor
@@ -12,7 +11,7 @@ from pathlib import Path
 
 import gridkeel
 from benchmarks.microgrids import microgrid
-from benchmarks.report import heading, table
+from benchmarks.report import heading, peak_megabytes, table
 from gridkeel.site import build_site
 
 SIZES = (4, 10, 25, 50, 100)
@@ -29,7 +28,7 @@ def row(model: str, inverters: int) -> list[str]:
     dispatcher = gridkeel.Dispatcher(build_site(site.path, microgrid(inverters, model, rate)))
     cold, warm = dispatcher.solve(), dispatcher.solve(load_scale=1.01)
     states = warm.checks[0].certificate.order if warm.checks[0].certificate else "-"
-    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+    megabytes = peak_megabytes()
     times = (f"{seconds:.3g}" for seconds in (cold.seconds, warm.seconds, baseline))
     return [model, f"{inverters}", f"{states}", f"{rate:.2f}", warm.status, *times, f"{megabytes:.0f}"]
 
