@@ -37,9 +37,7 @@ def vector_field(point, detail):
     return states.full().ravel(), rates
 
 
-@every_case
-def test_the_power_flow_is_an_equilibrium_and_the_state_matrix_its_derivative(seed, detail):
-    point = at_rest(random_site(seed, detail))
+def assert_equilibrium_and_derivative(point, detail):
     states, rates = vector_field(point, detail)
     matrix = linearise(point, detail).matrix
     size = np.abs(matrix).sum(axis=1)
@@ -47,6 +45,11 @@ def test_the_power_flow_is_an_equilibrium_and_the_state_matrix_its_derivative(se
     steps = 1e-6 * np.eye(len(states))
     differences = np.array([rates(states + step) - rates(states - step) for step in steps]).T / 2e-6
     assert np.abs((matrix - differences) / size[:, None]).max() < 1e-7
+
+
+@every_case
+def test_the_power_flow_is_an_equilibrium_and_the_state_matrix_its_derivative(seed, detail):
+    assert_equilibrium_and_derivative(at_rest(random_site(seed, detail)), detail)
 
 
 @every_case

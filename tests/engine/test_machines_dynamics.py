@@ -9,7 +9,7 @@ from gridkeel.margins.damping import Damping
 from gridkeel.point import OperatingPoint
 from gridkeel.powerflow import settle
 from gridkeel.setpoints import P, Q, V, holding, standing
-from tests.engine.test_dynamics import DETAILS, at_rest, vector_field
+from tests.engine.test_dynamics import DETAILS, assert_equilibrium_and_derivative, at_rest
 from tests.sites import random_site, site_of
 
 KINDS = ("classical", "salient", "two-axis")
@@ -71,14 +71,7 @@ def test_the_cases_have_every_kind_of_machine_on_and_off_nominal_frequency():
 
 @every_case
 def test_the_power_flow_is_an_equilibrium_and_the_state_matrix_its_derivative(seed, detail):
-    point = at_rest(mixed_site(seed, detail))
-    states, rates = vector_field(point, detail)
-    matrix = linearise(point, detail).matrix
-    size = np.abs(matrix).sum(axis=1)
-    assert np.abs(rates(states) / size).max() < 1e-8
-    steps = 1e-6 * np.eye(len(states))
-    differences = np.array([rates(states + step) - rates(states - step) for step in steps]).T / 2e-6
-    assert np.abs((matrix - differences) / size[:, None]).max() < 1e-7
+    assert_equilibrium_and_derivative(at_rest(mixed_site(seed, detail)), detail)
 
 
 @every_case
