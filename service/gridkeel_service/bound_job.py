@@ -1,6 +1,5 @@
 """The job of the worker that computes bounds. It is apart from the others, which would bring the site reader along."""
 
-import os
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -32,7 +31,6 @@ class Bounding:
     relaxation: Kind
 
     def start(self) -> Callable[[Network], object]:
-        os.environ["RAYON_NUM_THREADS"] = "1"  # Clarabel's threads
         _import_without("cvxpy", OTHER_SOLVERS)
         import_module("gridkeel.relaxations.bound")
         return partial(bound_or_reason, relaxation=self.relaxation)

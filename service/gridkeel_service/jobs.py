@@ -1,6 +1,5 @@
 """What worker processes do. Each job prepares itself, then returns the function that answers a request."""
 
-import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -94,7 +93,6 @@ class Certifying:
     def start(self) -> Callable[[Network], object]:
         from gridkeel.proposer import Proposer
 
-        os.environ["RAYON_NUM_THREADS"] = "1"  # Clarabel's threads
         site = replace(self.site, margins=untimed(self.site.margins))
 
         def search(network: Network) -> tuple[Candidate, ...]:

@@ -1,7 +1,6 @@
 """What-if: a dispatch under other loads, outages or margins, in a worker of its own that touches nothing."""
 
 import asyncio
-import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from time import perf_counter
@@ -136,7 +135,6 @@ class _Answering:
     site: Site
 
     def start(self) -> Callable[[_Question], object]:
-        os.environ["RAYON_NUM_THREADS"] = "1"  # Clarabel's threads
 
         def answer(question: _Question) -> Result | str:
             try:
