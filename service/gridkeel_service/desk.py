@@ -13,6 +13,7 @@ from gridkeel_hil.wiring import Wiring, load_wiring
 from gridkeel_service.alarms import AlarmLog
 from gridkeel_service.control import ADVICE_S, ControlLoop
 from gridkeel_service.controls import OverrideInForce
+from gridkeel_service.forecasts import Forecasts
 from gridkeel_service.records import Dispatch
 from gridkeel_service.runtime import Runtime, Surroundings
 from gridkeel_service.stages import Approval, Mode
@@ -38,7 +39,7 @@ class NotFoundError(GridkeelError):
 class Desk:
     def __init__(self, loop: ControlLoop, alarms: AlarmLog, around: Surroundings) -> None:
         self._loop, self._alarms, self._around, self._controls = loop, alarms, around, around.controls
-        self._reloading = asyncio.Lock()
+        self._reloading, self._uploading = asyncio.Lock(), asyncio.Lock()
 
     async def audited(self, actor: str, action: str, subject: str, command: Awaitable[T], **asked: object) -> T:
         """Carry out a command. It makes its own entry if it succeeds, and gets one here if it does not."""
@@ -101,6 +102,15 @@ class Desk:
         if not alarm.acknowledged:
             await self._controls.note(actor, "acknowledge", str(number), message=alarm.message)
         return await self._alarms.acknowledge(alarm, actor)
+
+    async def upload(self, forecasts: Forecasts, data: bytes, date_order: str | None, actor: str) -> None:
+        async with self._uploading:
+            put_in_force = await asyncio.to_thread(forecasts.stage, data, date_order)
+            if self._around.store.lease:
+                await self._controls.share_forecast(actor, data, date_order)
+            else:
+                await self._controls.note(actor, "forecast", bytes=len(data))
+            await asyncio.to_thread(put_in_force)
 
     async def drop_unfit_overrides(self) -> None:
         if self._loop.term is not None:

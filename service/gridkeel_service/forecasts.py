@@ -1,16 +1,19 @@
 """The forecast in force: the site's own, or a later upload, which is kept beside the history."""
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
 from gridkeel.design.window import Study
-from gridkeel.errors import GridkeelError, SiteError
+from gridkeel.errors import SiteError
 from gridkeel.forecast import Forecast
 from gridkeel.forecast.sheet import MAX_BYTES, parse_forecast
 from gridkeel.horizon.outlook import Schedule
 from gridkeel.site import Site
 from gridkeel.sitefile.study import ratings_kw
 from gridkeel.textfile import read_bytes
+from gridkeel_service.store import StoreError
 
 DATE_ORDERS = (None, "dmy", "mdy")
 
@@ -26,6 +29,14 @@ class _Source:
         except OSError:
             return None
         return status.st_mtime_ns, status.st_size
+
+
+@contextmanager
+def _keeping(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise StoreError(f"the forecast cannot be kept in {path}: {error.strerror}") from error
 
 
 class Forecasts:
@@ -56,15 +67,18 @@ class Forecasts:
         self.problem = None
         return True
 
-    def upload(self, data: bytes, date_order: str | None) -> None:
-        """Raises `SiteError`, with nothing changed, if it cannot be read."""
+    def stage(self, data: bytes, date_order: str | None) -> Callable[[], None]:
+        """Returns the function that puts this upload in force. Raises `SiteError` if it cannot be read."""
         self._parse(data, "forecast", date_order)
         path = self._uploads[date_order].path
-        try:
+        with _keeping(path):
             (draft := path.with_suffix(".part")).write_bytes(data)
-            draft.replace(path)
-        except OSError as error:
-            raise GridkeelError(f"the forecast cannot be kept in {path}: {error.strerror}") from error
+
+        def put_in_force() -> None:
+            with _keeping(path):
+                draft.replace(path)
+
+        return put_in_force
 
     def _parse(self, data: bytes, source: str, date_order: str | None) -> Forecast:
         return parse_forecast(data, source, self._zone, self._ratings, date_order, self._with_pv)

@@ -77,4 +77,5 @@ class Role:
         self._alarms.adopt(*await asyncio.to_thread(journal.alarm_state))
         if (timed := runtime.timed) and (upload := await asyncio.to_thread(journal.forecast)):
             with suppress(GridkeelError):  # the forecast's own alarms will show it
-                await asyncio.to_thread(timed.forecasts.upload, base64.b64decode(upload["data"]), upload["date_order"])
+                data = base64.b64decode(upload["data"])
+                await asyncio.to_thread(await asyncio.to_thread(timed.forecasts.stage, data, upload["date_order"]))

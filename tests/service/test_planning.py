@@ -11,6 +11,7 @@ import pytest
 from gridkeel.errors import SiteError
 from gridkeel_hil.wiring import load_wiring
 from gridkeel_service.api.server import http, listen
+from gridkeel_service.store import StoreError
 from tests.running import on_bench, run, started
 from tests.service.test_links import by_elements
 from tests.sites import stored_site, written
@@ -115,6 +116,25 @@ def test_the_plan_is_served_and_an_uploaded_forecast_replaces_it(tmp_path):
             step = (await client.get("/api/v1/plan")).json()["steps"][0]
             assert step["import_per_kwh"] == pytest.approx(0.4)
             assert step["batteries"]["bat"]["p_kw"] > 0
+
+    on_bench(tmp_path, stored_site(PRICES), scenario, calendar=Clock())
+
+
+def test_a_forecast_that_cannot_be_audited_does_not_come_into_force(tmp_path, monkeypatch):
+    def unreachable(*_):
+        raise StoreError("the history cannot be reached")
+
+    async def scenario(bench):
+        service, sheet = bench.service, b"time,load,price\n2027-06-21 00:00,1,0.4\n2027-06-21 01:00,1,0.4"
+        forecasts = service.runtime.timed.forecasts
+        forecasts.refresh()
+        with monkeypatch.context() as patch:
+            patch.setattr(service.store.journal, "record", unreachable)
+            with pytest.raises(StoreError):
+                await service.desk.upload(forecasts, sheet, None, "ana")
+        assert not forecasts.refresh()
+        await service.desk.upload(forecasts, sheet, None, "ana")
+        assert forecasts.refresh()
 
     on_bench(tmp_path, stored_site(PRICES), scenario, calendar=Clock())
 

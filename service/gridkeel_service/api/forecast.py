@@ -1,18 +1,15 @@
 """The routes of a site that works from a forecast: one with curves to design, or one with a plan."""
 
-import asyncio
 from typing import Literal
 
 from fastapi import APIRouter, HTTPException, Request
 from pydantic import BaseModel
 from starlette.requests import ClientDisconnect
 
-from gridkeel.errors import GridkeelError, SiteError
 from gridkeel.forecast.sheet import MAX_BYTES
 from gridkeel_service.api.access import Caller
 from gridkeel_service.api.problems import codes
 from gridkeel_service.designing import Designer
-from gridkeel_service.forecasts import Forecasts
 from gridkeel_service.planning import PlanInForce
 from gridkeel_service.service import Service
 
@@ -55,12 +52,8 @@ def upload_routes(service: Service) -> APIRouter:
         """Replace the forecast with this CSV. One that cannot be read changes nothing."""
         if (timed := service.runtime.timed) is None:
             raise HTTPException(404, "this site works from no forecast")
-        body = await _csv(request)
-        await service.desk.audited(who.name, "forecast", "", _upload(timed.forecasts, body, date_order))
-        if service.store.lease:
-            await service.controls.share_forecast(who.name, body, date_order)
-        else:
-            await service.controls.note(who.name, "forecast", bytes=len(body))
+        uploading = service.desk.upload(timed.forecasts, await _csv(request), date_order, who.name)
+        await service.desk.audited(who.name, "forecast", "", uploading)
         return Queued() if isinstance(timed, Designer) else Queued(detail="the next cycle starts a new plan")
 
     return router
@@ -79,12 +72,3 @@ async def _csv(request: Request) -> bytes:
     except ClientDisconnect:
         raise HTTPException(400, "the forecast was cut short") from None
     return bytes(body)
-
-
-async def _upload(forecasts: Forecasts, body: bytes, date_order: str | None) -> None:
-    try:
-        await asyncio.to_thread(forecasts.upload, body, date_order)
-    except SiteError:
-        raise
-    except GridkeelError as error:
-        raise HTTPException(503, str(error)) from error
