@@ -130,6 +130,16 @@ def test_a_certificate_does_not_outlive_the_damping_that_it_was_for(three):
     assert not transient(verify(site_of(document).network, [margin], three[1].settings).result).faults[0].certified
 
 
+@pytest.mark.parametrize("damping", [0.0, 1.0])
+def test_a_missing_certificate_is_put_down_to_damping_only_where_a_machine_has_none(three, damping):
+    document = example("three-machine")
+    document["machine"][1]["rotor"]["damping_pu"] = damping
+    site = site_of(document)
+    reason = verify(site.network, site.margins, three[1].settings).result.reason
+    assert "no Lyapunov function" in reason
+    assert (f"damping_pu for one, and {document['machine'][1]['name']} has none" in reason) == (damping == 0)
+
+
 def test_another_topology_gets_functions_of_its_own():
     document = example("three-machine")
     document["line"].append(document["line"][0] | {"name": "spare"})

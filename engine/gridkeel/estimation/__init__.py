@@ -98,7 +98,8 @@ def _check_in_one_piece(island: Network, measurements: Mapping[str, float], sett
     slow, *_, fast = sorted(found, key=found.__getitem__) if len(found) > 1 else ("", "")
     if slow and found[fast] - found[slow] > max(APART_HZ, 4 * unrest):
         raise _unexplained(
-            f"{slow} runs at {found[slow]:.3f} Hz and {fast} at {found[fast]:.3f} Hz, as if a line were open"
+            f"{slow} runs at {found[slow]:.3f} Hz and {fast} at {found[fast]:.3f} Hz, so they are swinging against "
+            "each other or a line between them is open"
         )
 
 

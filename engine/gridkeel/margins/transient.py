@@ -27,10 +27,6 @@ WIDEST_SWING = np.radians(120)
 FIRST_SWINGS_S = 2.0
 FAST_RAD_S = 10.0  # to pass WIDEST_SWING at this speed is a gross miss
 STRETCH, MOST_STRETCH = 1.15, 3.0
-NONE_FOUND = (
-    "there is no certificate: no Lyapunov function has been found for this topology (machines need damping_pu for "
-    'one; transient.require = "simulation" does without)'
-)
 ASSUMPTIONS = (
     "The fault is balanced, and clearing it restores the network as it was.",
     "Lines are in steady state. Grid-forming inverters have no current limit, and no protection trips, "
@@ -156,6 +152,15 @@ def untimed(margins: Iterable[Margin]) -> tuple[Margin, ...]:
     return tuple(replace(margin, timed=False) if isinstance(margin, Transient) else margin for margin in margins)
 
 
+def _none_found(network: Network) -> str:
+    undamped = [unit.name for unit in network.units if unit.machine and not unit.machine.damping]
+    needs = f"machines need damping_pu for one, and {undamped[0]} has none; " if undamped else ""
+    return (
+        "there is no certificate: no Lyapunov function has been found for this topology "
+        f'({needs}transient.require = "simulation" does without)'
+    )
+
+
 def _swing_room(swing: Swing, cleared: Floats) -> Floats:
     """How far each pair stays from WIDEST_SWING; if it gets there, less its speed squared at that moment."""
     path = swing.states(np.array([cleared, *swing.motion(None, FIRST_SWINGS_S, cleared)]))
@@ -184,7 +189,7 @@ class _Judge:
     def of(self, fault: Fault) -> FaultResult:
         margin, outcome = self._margin, self._trial.suffer(fault, fault.clearing_s)
         longest_s, fields = max(LONGEST_S, 2 * fault.clearing_s), dict[str, Any]()
-        reason = None if self._alone else NONE_FOUND
+        reason = None if self._alone else _none_found(self._network)
         if self._swing and self._readings:
             cleared = self._swing.cleared(fault)
             spare, best = max(((float(r.slack(cleared).min()), r) for r in self._readings), key=lambda pair: pair[0])
