@@ -2,14 +2,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(PYTHON) -m pip --python $(BIN)/python install --quiet --disable-pip-version-check -c constraints.txt
+# Tests start hundreds of processes, and under PYTHONDONTWRITEBYTECODE each would compile the source again.
+PYTEST := $(BIN)/python -m compileall -q engine drivers hil service && $(BIN)/pytest -n 2 --dist worksteal
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test test-long lint benchmark
 
 demo: .venv/.installed
 	@exec $(BIN)/gridkeel demo $(ARGS)
 
 test: .venv/.installed-dev
-	$(BIN)/pytest -n 2 --dist worksteal $(ARGS)
+	$(PYTEST) -m "not long" $(ARGS)
+
+test-long: .venv/.installed-dev
+	$(PYTEST) -m long $(ARGS)
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

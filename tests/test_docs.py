@@ -23,6 +23,7 @@ def test_the_readmes_python(capsys):
     assert "damping_ratio" in capsys.readouterr().out
 
 
+@pytest.mark.long
 def test_the_first_hours_commands(tmp_path):
     for line in "".join(blocks(ROOT / "docs/first-hour.md", "sh")).splitlines():
         command, _, remark = line.partition("#")

@@ -163,6 +163,7 @@ def test_cuts_have_the_gradients_of_their_values(three, certified):
     assert (ahead.values - behind.values)[:2] / 2 == pytest.approx((here.gradients @ move)[:2], rel=5e-3)
 
 
+@pytest.mark.long
 def test_a_fault_that_nothing_can_ride_through_is_named():
     document = example("three-machine")
     document["fault"] = [{"name": "stuck breaker", "bus": "2", "clearing_s": 3}]

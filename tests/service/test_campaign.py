@@ -45,6 +45,7 @@ class Witness:
 
 
 @pytest.mark.timeout(500)
+@pytest.mark.long
 def test_no_fault_brings_an_unverified_setting_and_dispatch_resumes_within_three_cycles(tmp_path):
     random, tally = np.random.default_rng(2026), Counter()
 

@@ -87,6 +87,7 @@ def test_a_runs_file_gives_the_same_verdicts_on_the_bench(local):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it sends signals")
+@pytest.mark.long
 def test_it_resumes_after_ctrl_c_and_after_a_kill(scenario, local, tmp_path):
     done = 0
     for number, status in ((signal.SIGINT, 130), (signal.SIGKILL, -signal.SIGKILL)):
@@ -106,6 +107,7 @@ def test_it_resumes_after_ctrl_c_and_after_a_kill(scenario, local, tmp_path):
     assert len((tmp_path / "runs.jsonl").read_bytes().splitlines()) == RUNS + 1
 
 
+@pytest.mark.long
 def test_a_dask_cluster_that_loses_a_worker_gives_the_local_results(scenario, local, tmp_path):
     async def connect(address):
         async with cluster.cluster(address, planned(load_scenario(scenario))) as own:

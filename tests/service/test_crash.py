@@ -16,6 +16,7 @@ from tests.running import run, started
 unix = pytest.mark.skipif(sys.platform == "win32", reason="systemd's socket is a Unix one")
 
 
+@pytest.mark.long
 def test_kills_inside_a_write_leave_a_true_record_and_no_jump(tmp_path):
     shot = Range(two_inverters(tmp_path, **SECTIONS))
     asyncio.run(shot.run([Aim(1, commits=True, lost=True), Aim(1, commits=True), Aim(2, commits=True)]))

@@ -57,6 +57,7 @@ def on_feeder(folder, document, hour, scenario):
     asyncio.run(main())
 
 
+@pytest.mark.long
 def test_a_day_over_sunspec_has_no_over_voltage_and_designs_on_schedule(tmp_path):
     async def scenario(bench):
         written_at = []
@@ -132,6 +133,7 @@ def test_designs_follow_local_time(tmp_path):
     on_feeder(tmp_path, changed("pv33", design={"timezone": "Europe/Zurich"}), 4.95, scenario)
 
 
+@pytest.mark.long
 def test_the_demo_and_the_report(tmp_path):
     with started("demo", "pv33", "--port", 0, "--start", "07:30") as demo:
         assert demo.next("cycle")["steps"] == 1

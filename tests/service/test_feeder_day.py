@@ -4,6 +4,7 @@ import asyncio
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
+import pytest
 
 from gridkeel.limits import limits
 from gridkeel.point import OperatingPoint, layout
@@ -41,6 +42,7 @@ class Bench:
         return OperatingPoint(self.plant.network, x)
 
 
+@pytest.mark.long
 def test_the_battery_buys_cheap_and_sells_dear_and_every_limit_holds_in_opendss(tmp_path):
     bench, minutes, dispatched = Bench(), [], []
     site, plant = bench.wiring.site, bench.plant
@@ -86,6 +88,7 @@ def test_the_battery_buys_cheap_and_sells_dear_and_every_limit_holds_in_opendss(
     assert margins.min() > 0.97 * margin.floor
 
 
+@pytest.mark.long
 def test_the_demo_charges_the_battery_at_the_negative_price_of_noon():
     with started("demo", "feeder13-day", "--port", 0, "--start", "11:45") as demo:
         assert demo.next("cycle")["applied"]

@@ -1,5 +1,7 @@
 """A genset, inverters and faults in the closed loop."""
 
+import pytest
+
 from gridkeel.margins.contingency import Event
 from gridkeel.margins.transient import transient_in
 from gridkeel.topology import Outage
@@ -10,6 +12,7 @@ from tests.sites import example
 MARGINS = {"small-signal", "small-signal-reduced", "voltage-stability", "transient"}
 
 
+@pytest.mark.long
 def test_nothing_is_written_before_a_topology_has_its_certificate(tmp_path):
     async def certified(bench):
         held = await bench.cycle()
@@ -37,6 +40,7 @@ def test_nothing_is_written_before_a_topology_has_its_certificate(tmp_path):
     on_bench(tmp_path, document, scenario, calendar=Clock(3))
 
 
+@pytest.mark.long
 def test_the_demo_runs_the_hybrid_island(tmp_path):
     with started("demo", "hybrid-island", "--port", 0, GRIDKEEL_DATA_DIR=tmp_path) as demo, demo.client() as api:
         for _ in range(2):

@@ -51,6 +51,7 @@ def test_the_demo_never_reaches_a_sites_own_devices(tmp_path):
             real.accept()
 
 
+@pytest.mark.long
 def test_the_halves_run_apart_and_history_outlives_a_restart(tmp_path):
     with started("plant", "four-bus", "--port", 0) as plant:
         port = plant.next("listening")["port"]

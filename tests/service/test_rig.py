@@ -85,6 +85,7 @@ def shown(port, unit, address, holding=False):
         return client.convert_from_registers(read(address, count=2, device_id=unit).registers, client.DATATYPE.FLOAT32)
 
 
+@pytest.mark.long
 def test_a_scenario_runs_on_a_separate_plant_and_an_interrupted_one_is_undone(tmp_path):
     fell = {"name": "false", "kind": "band", "signal": "load3.p_kw", "min": 14}
     restored = {"kind": "band", "signal": "load3.p_kw", "to_s": 0.1, "min": 18}

@@ -9,6 +9,7 @@ import subprocess
 import sys
 from collections import defaultdict
 
+import pytest
 import tomli_w
 
 from gridkeel_hil.clock import Calendar
@@ -25,6 +26,7 @@ ENDLESS = "/api/v1/events"
 CHECKS = ["not_a_server_error", "status_code_conformance", "content_type_conformance", "response_schema_conformance"]
 
 
+@pytest.mark.long
 def test_schemathesis_finds_no_server_error(tmp_path, monkeypatch):
     unlimited(monkeypatch)
     # At its usual low priority, the what-if's worker gets next to no time on a busy machine.

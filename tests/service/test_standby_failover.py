@@ -9,6 +9,7 @@ from tests.service.test_access import certificate
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="there is no signal that freezes a process")
+@pytest.mark.long
 def test_the_plant_never_sees_two_writers(postgres, tmp_path):
     from benchmarks import failover
 
