@@ -1,5 +1,6 @@
 """Volt-var and volt-watt curves, in the form in which inverters store them (IEEE 1547, SunSpec 705 and 706)."""
 
+from functools import cache
 from typing import TypeAlias
 
 import casadi as ca
@@ -70,11 +71,21 @@ def _through(v: Expr, xs: Expr, ys: Expr, smoothing: Expr) -> Expr:
     return value
 
 
+@cache
+def _law() -> ca.Function:
+    """Written out once: a call copies it far faster than Python could build it again."""
+    curve, ratings = ca.SX.sym("curve", len(QUANTITIES)), ca.SX.sym("ratings", 4)
+    vm, available, smoothing = (ca.SX.sym(name) for name in ("vm", "available", "smoothing"))
+    s_max, p_max, q_min, q_max = ca.vertsplit(ratings)
+    q = ca.fmin(ca.fmax(s_max * _through(vm, curve[VV_V], curve[VV_Q], smoothing), q_min), q_max)
+    ceiling = p_max * _through(vm, curve[VW_V], curve[VW_P], smoothing)
+    p = available
+    for limit in (ceiling, ca.sqrt(ca.fmax(s_max**2 - q**2, 1e-18))):
+        p -= _positive(p - limit, 5 * smoothing * p_max)
+    return ca.Function("law", [curve, ratings, vm, available, smoothing], [p, q])
+
+
 def output(unit: Unit, curve: Expr, vm: Expr, available: Expr, smoothing: Expr) -> tuple[Expr, Expr]:
     """p and q at rest. Reactive power has priority, and volt-watt is a ceiling. A `smoothing` of zero is exact."""
-    q = ca.fmin(ca.fmax(unit.s_max * _through(vm, curve[VV_V], curve[VV_Q], smoothing), unit.q_min), unit.q_max)
-    ceiling = unit.p_max * _through(vm, curve[VW_V], curve[VW_P], smoothing)
-    p = available
-    for limit in (ceiling, ca.sqrt(ca.fmax(unit.s_max**2 - q**2, 1e-18))):
-        p -= _positive(p - limit, 5 * smoothing * unit.p_max)
-    return p, q
+    p, q = _law()(curve, [unit.s_max, unit.p_max, unit.q_min, unit.q_max], vm.T, available.T, smoothing)
+    return p.T, q.T
