@@ -35,6 +35,7 @@ class Leadership:
         self.acting: int | None = None  # the term for which it has taken up the controls and opened its links
         self.leader: str | None = None  # another instance's address, while that one leads
         self.problem: str | None = None  # why nobody is known to lead
+        self.has_met_leader = False  # the address in the lease may be a dead one's, so this is once it has been renewed
         self.fit: Callable[[], bool] = lambda: True  # a leader that is not gives way
 
     @property
@@ -115,6 +116,7 @@ class _Elected(Leadership):
         if self._lease.term is None or not self._lease.renew():
             self._valid, seen = (None, -math.inf), self._lease.read()
             if seen != self._seen[0]:
+                self.has_met_leader |= self._seen[0] is not None and seen.address not in (None, self.address)
                 self._seen = seen, _now()
             self.leader = seen.address if seen.address != self.address else None
             if seen.address is not None and began - self._seen[1] < TAKEOVER_S:

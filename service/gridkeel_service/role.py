@@ -2,15 +2,19 @@
 
 import asyncio
 import base64
+import logging
 from contextlib import suppress
 
 from gridkeel.errors import GridkeelError
 from gridkeel_drivers.errors import DriverError
 from gridkeel_service.alarms import AlarmLog
 from gridkeel_service.runtime import Runtime, Surroundings
+from gridkeel_service.stages import Mode
 from gridkeel_service.standby import Follower, News
 from gridkeel_service.store import StoreError
 from gridkeel_service.store.tokens import SERVICE
+
+logger = logging.getLogger(__name__)
 
 
 class Role:
@@ -21,6 +25,7 @@ class Role:
         self._alarms, self._follower = alarms, Follower(around.store)
         self._led: int | None = None  # its term, until it has followed another
         self._unable: str | None = None  # why it gave way
+        self._asked: Mode | None = None  # on its command line, and not yet set
         self.leaders_site: str | None = None
 
     @property
@@ -32,6 +37,23 @@ class Role:
     def outdated(self) -> bool:
         return self.term != self._leadership.term
 
+    async def start_in(self, mode: Mode | None) -> None:
+        """At once if it leads. Otherwise before its first cycle, unless it finds another instance leading."""
+        self._asked = mode
+        if self.term is not None:
+            await self._settle_mode(leads=True)
+
+    async def _settle_mode(self, *, leads: bool) -> None:
+        if self._asked and self._leadership.has_met_leader:
+            logger.warning(
+                "--mode %s is not used: another instance leads, so set the mode through the API", self._asked
+            )
+            self._asked = None
+        if leads:
+            if self._asked and self._asked != self._controls.mode:
+                await self._controls.set_mode(self._asked, SERVICE, "as it was started")
+            self._asked = None
+
     async def take(self, runtime: Runtime) -> None:
         """With new links, since another may have written to the devices. If it raises, it is on standby."""
         self._leadership.acting, self._follower = None, Follower(self._store)
@@ -42,6 +64,7 @@ class Role:
         if self._store.lease:
             await asyncio.to_thread(self._store.lease.wait_for_writers)
             await self._carry_over(runtime, term)
+            await self._settle_mode(leads=True)
         try:
             await runtime.connect(term)
             if self._store.lease and term != self._led:
@@ -57,6 +80,7 @@ class Role:
 
     async def follow(self, runtime: Runtime) -> News:
         """Take up what the leader has stored. Raises if it is clear that this instance cannot know."""
+        await self._settle_mode(leads=False)
         if self._leadership.problem or self._leadership.lapsed:
             raise StoreError(self._leadership.problem or "the lease could not be renewed in time")
         if self._unable and self._leadership.leader is None:

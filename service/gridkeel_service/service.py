@@ -71,8 +71,7 @@ async def assembled(
         desk, metrics = Desk(loop, alarms, around), Metrics(loop, controls, alarms)
         service = Service(loop, desk, controls, alarms, store, metrics, leading)
         await controls.note(SERVICE, "start", loop.runtime.digest, mode=mode or controls.mode)
-        if mode and mode != controls.mode and loop.term is not None:  # a standby has no say
-            await controls.set_mode(mode, SERVICE, "as it was started")
+        await loop.role.start_in(mode)
         await desk.drop_unfit_overrides()
         if store.lease:
             await stack.enter_async_context(in_background(desk.follow_reloads()))

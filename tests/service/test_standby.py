@@ -191,3 +191,24 @@ def test_a_standby_passes_on_commands_and_boxes_and_takes_over_what_was_set(wher
             assert (await api.get("boxes/box/order", headers=bearer(BOX_TOKEN))).json()["session"] != order["session"]
 
     asyncio.run(main())
+
+
+@pytest.mark.parametrize(("other_lives", "mode"), [(False, "hold"), (True, "automatic")])
+def test_the_mode_asked_for_outlasts_a_dead_leaders_lease_and_not_a_live_one(where, clock, tmp_path, other_lives, mode):
+    wiring = load_wiring(written(tmp_path, stored_site([0.1] * 4))).on_loopback(0)
+
+    async def main(other):
+        async with assembled(wiring, where, mode="hold", address="new") as service:
+            await service.loop.step()
+            assert (service.loop.term, service.controls.mode) == (None, "automatic")
+            if other_lives:
+                assert other.lease.renew()
+                await service.leadership.take_part()
+            clock.s += leadership.TAKEOVER_S
+            await service.leadership.take_part()
+            assert ((await service.loop.step()).mode, service.leadership.leads) == (mode, True)
+
+    with closing(Store(where)) as other:
+        assert other.lease.take(other.lease.read(), "old")
+        other.journal.record(AuditEntry(actor="ana", action="mode"), {"mode": "automatic"})
+        asyncio.run(main(other))
