@@ -8,9 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gridkeel import SiteError
+from gridkeel_hil.reports import junit
 from gridkeel_hil.scenarios import measures
 from gridkeel_hil.scenarios.loading import build_scenario, load_scenario
-from gridkeel_hil.scenarios.outcome import Run, Trip
+from gridkeel_hil.scenarios.outcome import CycleNote, Run, Trip
 from gridkeel_hil.scenarios.trace import Trace, matching
 from gridkeel_hil.scenarios.verdicts import judged
 
@@ -21,11 +22,14 @@ def scenario(**keys):
     return build_scenario(Path("s.toml"), {"format": 1, "name": "s", "site": "four-bus", "duration_s": 10, **keys})
 
 
-def verdict(expect, values, trips=(), **others):
+def run_of(values, trips=(), cycles=(), **others):
     columns = {"frequency_hz": 60, "cost_per_h": 3.6, "load_kw": 90, "dg1.p_kw": values, **others}
     trace = Trace(TIME, tuple(columns), np.column_stack([np.broadcast_to(own, TIME.shape) for own in columns.values()]))
-    runs = {"constrained": Run("constrained", trace, 0, trips=list(trips))}
-    return judged(scenario(expect=[expect]), runs, "lockstep").summary.verdicts[0]
+    return Run("constrained", trace, 0, list(cycles), list(trips))
+
+
+def verdict(expect, *run, **keys):
+    return judged(scenario(expect=[expect]), {"constrained": run_of(*run, **keys)}, "lockstep").summary.verdicts[0]
 
 
 @given(st.floats(-0.5, 3), st.floats(1.5, 12), st.floats(0, 6), st.floats(-0.02, 0.02))
@@ -61,6 +65,35 @@ def test_damping_as_a_rate_and_as_a_ratio():
     assert verdict(expect | {"min": 0.9}, ringing).passed
     assert "should be at least 0.2" in verdict(expect | {"min": 0.2, "measure": "ratio"}, ringing).message
     assert (verdict(expect | {"min": 1}, 5).passed, verdict(expect | {"max": 0}, 5).passed) == (True, False)
+
+
+@pytest.mark.parametrize(
+    ("values", "passed", "said"),
+    [
+        (np.exp(0.1 * TIME) * np.sin(TIME), False, "has not come to rest"),
+        (np.random.default_rng(0).normal(30, 0.1, len(TIME)), False, "turns too often"),
+        (np.exp(-2 * TIME) * np.sin(2 * TIME), True, "does not oscillate"),
+        (TIME, True, "does not oscillate"),
+    ],
+    ids=["slow swing", "noise", "overshoot", "ramp"],
+)
+def test_damping_passes_nothing_that_it_cannot_judge(values, passed, said):
+    found = verdict({"kind": "damping", "signal": "dg1.p_kw", "min": -100}, values)
+    assert (found.passed, said in found.message) == (passed, True)
+
+
+def test_a_held_cycle_fails_dispatched_and_so_does_none():
+    cycles = [CycleNote(at_s=s, applied=s != 2, reason="why" if s == 2 else None, price_per_kwh=1) for s in (0, 2, 4)]
+    found = [verdict({"kind": "dispatched", "from_s": s}, 0, cycles=cycles) for s in (0, 3, 5)]
+    assert [(own.passed, own.at_s) for own in found] == [(False, 2), (True, None), (False, 5)]
+    assert found[0].message.endswith("why")
+
+
+def test_a_saving_over_a_controller_that_was_not_run_is_listed_and_not_dropped():
+    own = scenario(controllers=["droop", "constrained"], expect=[{"kind": "cost", "saving_over": "droop", "min": 99}])
+    outcome = judged(own, {"constrained": run_of(0)}, "lockstep")
+    assert [(left.name, left.reason) for left in outcome.summary.unjudged] == [("cost", "droop was not run")]
+    assert '<skipped message="droop was not run" />' in junit.render(outcome)
 
 
 def test_cost_is_the_integral():
@@ -108,7 +141,7 @@ def test_set_changes_the_site():
         ({"duration": 3}, 'did you mean "duration_s"'),
         ({"set": {"inverter.dg9.p_max_kw": 1}}, 'there is no inverter "dg9"'),
         ({"set": {"stability.decay": 1}}, r'with \[set\], four-bus.toml: stability: unknown key "decay"'),
-        ({"event": [{"at_s": 11, "kind": "restore"}]}, "event number 1: at_s must be"),
+        ({"event": [{"at_s": 10, "kind": "restore"}]}, "event number 1: at_s must be"),
         ({"event": [{"at_s": 1, "kind": "trip", "name": "dg5"}]}, 'unit "dg5" does not exist'),
         ({"event": [{"at_s": 1, "kind": "explode"}]}, "not a disturbance"),
         ({"random_load": {"every_s": 1, "spread": 0.1, "loads": ["x"]}}, 'random_load: load: load "x"'),
@@ -119,6 +152,7 @@ def test_set_changes_the_site():
         ({"expect": [{"kind": "no-trip", "from_s": 10}]}, "must hold a sample"),
         ({"expect": [{"kind": "settling", "signal": "*", "tolerance": 1, "within_s": 10}]}, "nothing could fail"),
         ({"duration_s": 86_400}, "lengthen sample_s"),
+        ({"controllers": ["droop"], "expect": [{"kind": "dispatched"}]}, "nothing is dispatched"),
         ({"start": "noon"}, "start must be a local time"),
     ],
 )

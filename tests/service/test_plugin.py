@@ -81,6 +81,7 @@ def test_plants_run_side_by_side_and_repeat():
         (lambda lab: lab.plant("four-bus", protocol="dnp3"), 'must be "modbus-tcp" or "opcua"'),
         (lambda lab: lab.bench("four-bus", controller="mine"), '"droop", "opf" or "constrained"'),
         (lambda lab: lab.plant("four-bus").step(-1), "0 or more"),
+        (lambda lab: lab.plant("four-bus").trace(5, 6), "there is no sample from 5 to 6 s"),
         (lambda lab: lab.plant("four-bus").step(1e9), "lengthen sample_s"),
         (lambda lab: lab.plant("four-bus").inject("load", "laod3", scale=1), 'did you mean "load3"'),
         (lambda lab: lab.plant("four-bus").inject("load", "load3"), '"scale": Field required'),

@@ -113,6 +113,23 @@ def test_a_scenario_runs_on_a_separate_plant_and_an_interrupted_one_is_undone(tm
         assert (status, "Traceback" in said, shown(ports["event_port"], 1, address, holding=True)) == (130, False, 1)
 
 
+@pytest.mark.long
+def test_a_blackout_shows_past_a_frozen_meter_and_an_opening_restore_ends_it(tmp_path):
+    def bench(*events):
+        document = DROP | {"controllers": ["droop"], "event": list(events), "expect": [{"kind": "no-trip"}]}
+        return run("bench", saved(tmp_path / "s.toml", document), "--rig", rig, "--out", tmp_path / "out")
+
+    with plant_and_rig_file(tmp_path) as (_, rig):
+        frozen = {"at_s": 0.2, "kind": "sensor", "name": "dg1.frequency_hz", "mode": "frozen"}
+        dark = bench(frozen, {"at_s": 0.4, "kind": "load", "scale": 20})
+        assert (dark.returncode, "it trips" in dark.stdout) == (1, True), dark.stderr
+        refused = bench()
+        assert (refused.returncode, 'kind = "restore"' in refused.stderr) == (2, True)
+        assert not json.loads((tmp_path / "out/summary.json").read_text())["passed"]
+        assert bench({"at_s": 0, "kind": "restore"}).returncode == 0
+        assert json.loads((tmp_path / "out/summary.json").read_text())["passed"]
+
+
 @asynccontextmanager
 async def still_plant(folder, site="four-bus"):
     """Its time moves only when told. It gives the rig that its own rig file describes."""

@@ -20,6 +20,7 @@ BAD_DATA = 5.0  # standard deviations
 MOST_IGNORED = 0.2  # of the readings: past this it is likelier that the model is wrong than that the meters are
 GRID_VOLTAGE_STEP = 0.002  # a connection's voltage is part of the compiled models, so it moves in steps
 APART_HZ = 0.05
+DEAD_PU = 0.05
 IDLE_LOAD = 1e-4
 NO_POWER_FACTOR = 0.03
 
@@ -31,8 +32,13 @@ class Estimate:
 
 
 def frequency_hz(measurements: Mapping[str, float]) -> float | None:
-    """The median of the units that run."""
-    readings = [value for signal, value in measurements.items() if signal.endswith(".frequency_hz")]
+    """The median of the units that run. One that has stopped on a dead bus counts as zero, whatever its meter says."""
+
+    def dead(unit: str) -> bool:
+        return measurements.get(f"{unit}.running") == 0 and measurements.get(f"{unit}.v_pu", 1.0) < DEAD_PU
+
+    units = [signal.removesuffix(".frequency_hz") for signal in measurements if signal.endswith(".frequency_hz")]
+    readings = [0.0 if dead(unit) else measurements[f"{unit}.frequency_hz"] for unit in units]
     return median([value for value in readings if value] or readings) if readings else None
 
 

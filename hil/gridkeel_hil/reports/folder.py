@@ -18,7 +18,7 @@ REPORT, JUNIT, SUMMARY = "report.html", "junit.xml", "summary.json"
 LARGEST_SUMMARY = 64 * 2**20
 
 
-def prepare(folder: Path) -> None:
+def prepare(folder: Path, *, clear: bool = True) -> None:
     """Call it before the run. An earlier run's files go now, so that a run which breaks off leaves no old verdict."""
     path = folder
     try:
@@ -31,7 +31,7 @@ def prepare(folder: Path) -> None:
                 f"{folder} holds {', '.join(foreign)}, which no {SUMMARY} of an earlier run accounts for. "
                 "Nothing was changed: move that away, or name another folder"
             )
-        for name in present:
+        for name in present if clear else ():
             (path := folder / name).unlink()
     except (FileExistsError, NotADirectoryError):
         raise GridkeelError(f"{folder}: a file is in the way of this folder: name another") from None

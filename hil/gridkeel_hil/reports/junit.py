@@ -28,9 +28,12 @@ def _suite(outcome: Outcome, controller: Controller) -> Element:
     summary, scenario, took = outcome.summary, outcome.scenario, outcome.runs[controller].seconds
     verdicts = [verdict for verdict in summary.verdicts if verdict.controller == controller]
     group = f"{summary.scenario}.{controller}"  # Jenkins shows what is before the last dot as a package
-    counts = {"tests": len(verdicts) or 1, "failures": sum(not own.passed for own in verdicts), "errors": 0}
+    skipped = [(f"{own.name} (not judged)", own.reason) for own in summary.unjudged if own.controller == controller]
+    if not (verdicts or skipped):  # Jenkins fails a build whose report has no case
+        skipped = [("no expectation", f"nothing was judged under {controller}")]
+    counts = {"tests": len(verdicts) + len(skipped), "failures": sum(not own.passed for own in verdicts), "errors": 0}
     suite = Element("testsuite", {key: str(count) for key, count in counts.items()}, name=group, time=f"{took:.3f}")
-    suite.set("skipped", "0" if verdicts else "1")
+    suite.set("skipped", str(len(skipped)))
     properties = SubElement(suite, "properties")
     facts = {"site": summary.site, "seed": summary.seed, "clock": summary.clock, "gridkeel": version("gridkeel")}
     for name, value in facts.items():
@@ -46,7 +49,6 @@ def _suite(outcome: Outcome, controller: Controller) -> Element:
         detail.text = f"{demand(scenario.file.expect[own.expectation], scenario)}\nFound: {own.message}"
         if not own.passed:
             detail.set("type", own.kind)
-    if not verdicts:  # Jenkins fails a build whose report has no case
-        case = SubElement(suite, "testcase", common, name="no expectation")
-        SubElement(case, "skipped", message=f"nothing was judged under {controller}")
+    for name, reason in skipped:
+        SubElement(SubElement(suite, "testcase", common, name=name), "skipped", message=reason)
     return suite

@@ -134,7 +134,7 @@ def evidence(key: str, outcome: Outcome, verdicts: Sequence[Verdict]) -> str:
 def _unit_powers(outcome: Outcome) -> list[str]:
     units = (own for own in outcome.scenario.wiring.elements if own.role != Role.LOAD)
     recorded = set.intersection(*(set(run.trace.signals) for run in outcome.runs.values()))
-    return [signal for own in units if (signal := f"{own.name}.p_kw") in recorded]
+    return [signal for signal in dict.fromkeys(f"{own.name}.p_kw" for own in units) if signal in recorded]
 
 
 def _overview_panels(run: Run, powers: Sequence[str]) -> Iterator[Panel]:

@@ -64,6 +64,8 @@ def demand(own: Expectation, scenario: Scenario) -> str:
             asked = f"the saving over {own.saving_over} is {_bounds(own, '%')}"
         case "cost":
             asked = f"the cost is {_bounds(own, '')}"
+        case "dispatched":
+            asked = "every cycle applies a dispatch"
         case _:
             asked = "the plant trips" if own.kind == "trip" else "the plant does not trip"
     start, end = window_of(own, scenario)

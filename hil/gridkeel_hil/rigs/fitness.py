@@ -66,7 +66,7 @@ def _unmeasured(scenario: Scenario, controllers: Sequence[Controller], wiring: W
     for number, own in enumerate(scenario.file.expect, start=1):
         pattern = own.signal or ("cost_per_h" if own.kind == "cost" else "frequency_hz")
         lacking = [signal for signal in matching(pattern, signals) if signal not in carried]
-        if lacking and set(own.controllers or controllers) & set(controllers):
+        if lacking and own.kind != "dispatched" and set(own.controllers or controllers) & set(controllers):
             shown = ", ".join(map(quoted, lacking[:SIGNALS_SHOWN])) + (", ..." if lacking[SIGNALS_SHOWN:] else "")
             place = f"expect {quoted(own.name) if own.name else f'number {number}'}"
             yield f"{place}: no device carries {shown} (map it in the site file, or expect something else)"

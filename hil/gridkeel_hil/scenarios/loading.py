@@ -106,8 +106,8 @@ def _events(file: ScenarioFile, targets: Targets, problems: list[str]) -> Iterat
     for number, table in enumerate(file.event, start=1):
         at_s, keys = table.get("at_s"), {key: value for key, value in table.items() if key != "at_s"}
         try:
-            if isinstance(at_s, bool) or not (isinstance(at_s, int | float) and 0 <= at_s <= file.duration_s):
-                raise GridkeelError(f"at_s must be a number from 0 to duration_s, {file.duration_s:g}")
+            if isinstance(at_s, bool) or not (isinstance(at_s, int | float) and 0 <= at_s < file.duration_s):
+                raise GridkeelError(f"at_s must be a number from 0, and before duration_s, {file.duration_s:g}")
             targets.check(disturbance := from_json(json.dumps(keys, default=str)))
             yield Event(at_s, disturbance)
         except GridkeelError as error:
@@ -150,6 +150,8 @@ def _problems(file: ScenarioFile, wiring: Wiring) -> Iterator[str]:
             yield f"{place}: {quoted(min(strays))} is not among the scenario's controllers"
         if own.saving_over and not set(own.controllers or file.controllers) - {own.saving_over}:
             yield f"{place}: there is no other controller to compare with {quoted(own.saving_over)}"
+        if own.kind == "dispatched" and set(own.controllers or file.controllers) == {"droop"}:
+            yield f'{place}: under "droop" nothing is dispatched, so it needs another controller'
         end = file.duration_s if own.to_s is None else own.to_s
         if end > file.duration_s or end - own.from_s < file.sample_s:
             yield f"{place}: from_s to to_s must hold a sample, and end within duration_s, {file.duration_s:g}"

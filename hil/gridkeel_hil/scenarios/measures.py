@@ -9,6 +9,7 @@ from gridkeel.arrays import Floats
 FINAL_PART = 0.1
 FAINT = 1e-3  # of the largest swing
 FEWEST_SWINGS = 4
+RESTING = 0.25  # of its whole range, over the last third
 
 
 def per_hour_total(time_s: Floats, values: Floats) -> float:
@@ -38,10 +39,21 @@ def _turns(values: Floats, least: float) -> list[int]:
     return found
 
 
+def _clear_turns(values: Floats, floor: float) -> list[int]:
+    least = max(floor, FAINT * float(np.ptp(values)), 1e-6 * float(np.abs(values).max()))
+    return _turns(values, least)[1:]  # the first may be only where the window begins
+
+
+def comes_to_rest(values: Floats, floor: float = 0.0) -> bool:
+    """Or never turns back at all."""
+    return not _clear_turns(values, floor) or np.ptp(values[-len(values) // 3 :]) <= max(
+        floor, RESTING * np.ptp(values)
+    )
+
+
 def oscillation(time_s: Floats, values: Floats, floor: float = 0.0) -> tuple[float, float] | None:
     """Its decay in 1/s and its frequency in rad/s, from the sizes of successive swings. None if it does not swing."""
-    least = max(floor, FAINT * float(np.ptp(values)), 1e-6 * float(np.abs(values).max()))
-    turns = _turns(values, least)[1:]  # the first may be only where the window begins
+    turns = _clear_turns(values, floor)
     if len(turns) <= FEWEST_SWINGS:
         return None
     # The mean of two swings in a row is free of any drift under them.

@@ -46,6 +46,12 @@ class Verdict(Record):
     expectation: int = Field(description="Its place in the file, from 0.")
 
 
+class Unjudged(Record):
+    name: str
+    controller: Controller
+    reason: str
+
+
 class Saving(Record):
     """Of one controller over droop alone."""
 
@@ -60,6 +66,7 @@ class Totals(Record):
     rms_frequency_error_hz: float | None
     cycles: int
     held: int
+    first_held: CycleNote | None
     trips: list[Trip]
     saving: Saving | None
     seconds: float
@@ -73,6 +80,7 @@ class Summary(Record):
     duration_s: float
     passed: bool
     verdicts: list[Verdict]
+    unjudged: list[Unjudged]
     controllers: dict[Controller, Totals]
 
 

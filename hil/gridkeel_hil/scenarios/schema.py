@@ -28,7 +28,7 @@ class RandomLoad(Section):
 
 
 class Expectation(Section):
-    kind: Literal["band", "settling", "damping", "cost", "no-trip", "trip"]
+    kind: Literal["band", "settling", "damping", "cost", "no-trip", "trip", "dispatched"]
     name: Name | None = None
     controllers: list[Controller] | None = Field(None, min_length=1)
     signal: Pattern | None = None
@@ -59,6 +59,7 @@ _KEYS = {
     "cost": ((), ("min", "max", "saving_over")),
     "no-trip": ((), ()),
     "trip": ((), ()),
+    "dispatched": ((), ()),
 }
 
 

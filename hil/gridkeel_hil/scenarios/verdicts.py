@@ -3,17 +3,19 @@
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from statistics import median_low
 
 import numpy as np
 
 from gridkeel.arrays import Floats
 from gridkeel_hil.scenarios import measures
 from gridkeel_hil.scenarios.loading import Scenario
-from gridkeel_hil.scenarios.outcome import Outcome, Run, Saving, Summary, Totals, Verdict
+from gridkeel_hil.scenarios.outcome import Outcome, Run, Saving, Summary, Totals, Unjudged, Verdict
 from gridkeel_hil.scenarios.schema import Controller, Expectation
-from gridkeel_hil.scenarios.trace import matching
+from gridkeel_hil.scenarios.trace import NEAR_S, matching
 
 FIRST_S = 1.0
+FEWEST_SAMPLES = 4  # in a period of a swing; white noise turns as if it had three
 Runs = Mapping[Controller, Run]
 
 
@@ -61,7 +63,14 @@ def _settling(own: Expectation, signal: str, time_s: Floats, values: Floats) -> 
 
 def _damping(own: Expectation, signal: str, time_s: Floats, values: Floats) -> _Finding:
     value, message = math.inf, f"{signal} does not oscillate"
-    if found := measures.oscillation(time_s, values, own.floor):
+    found, span = measures.oscillation(time_s, values, own.floor), f"{signal} ranges over {np.ptp(values):.3g}"
+    if not (found or measures.comes_to_rest(values, own.floor)):
+        why = "has not come to rest, with too few swings to judge: lengthen the window, shorten sample_s or raise floor"
+        return _Finding(-math.inf, f"{span} and {why}", None, signal, own.from_s)
+    if found and math.tau / found[1] < FEWEST_SAMPLES * (time_s[1] - time_s[0]):
+        why = "turns too often to judge: shorten sample_s, or raise floor if that is noise"
+        return _Finding(-math.inf, f"{span} and {why}", None, signal, own.from_s)
+    if found:
         decay, ratio = found[0], found[0] / math.hypot(*found)
         trend = f"decays at {decay:.3g}/s" if decay >= 0 else f"grows at {-decay:.3g}/s"
         message = f"a {found[1] / math.tau:.3g} Hz swing of {signal} {trend} (damping ratio {ratio:.2g})"
@@ -117,7 +126,19 @@ def _trip(own: Expectation, run: Run) -> _Finding:
     return _Finding(0 if passed else -1, message, at_s=trip.at_s if trip and not passed else None)
 
 
+def _dispatched(own: Expectation, run: Run) -> _Finding:
+    end = math.inf if own.to_s is None else own.to_s
+    if not (cycles := [cycle for cycle in run.cycles if own.from_s - NEAR_S <= cycle.at_s <= end + NEAR_S]):
+        return _Finding(-math.inf, "no cycle ran then", at_s=own.from_s)
+    if not (held := [cycle for cycle in cycles if not cycle.applied]):
+        return _Finding(0, f"all {len(cycles)} cycles apply a dispatch")
+    message = f"{len(held)} of {len(cycles)} cycles hold, the first at {held[0].at_s:g} s: {held[0].reason}"
+    return _Finding(-1, message, at_s=held[0].at_s)
+
+
 def _finding(own: Expectation, run: Run, runs: Runs) -> _Finding:
+    if own.kind == "dispatched":
+        return _dispatched(own, run)
     if own.signal is None:
         return _cost(own, run, runs) if own.kind == "cost" else _trip(own, run)
     findings = []
@@ -127,15 +148,25 @@ def _finding(own: Expectation, run: Run, runs: Runs) -> _Finding:
     return min(findings, key=lambda finding: finding.room)
 
 
-def _verdicts(scenario: Scenario, runs: Runs) -> Iterator[Verdict]:
+def _asked(scenario: Scenario, runs: Runs) -> Iterator[tuple[int, Expectation, Controller]]:
     """An expectation is left out for a controller that was not run."""
     for number, own in enumerate(scenario.file.expect):
         for controller in own.controllers or scenario.file.controllers:
-            if controller == own.saving_over or not {controller, own.saving_over or controller} <= runs.keys():
-                continue
+            dispatches = own.kind != "dispatched" or controller != "droop"
+            if controller in runs and controller != own.saving_over and dispatches:
+                yield number, own, controller
+
+
+def _name(own: Expectation) -> str:
+    return own.name or " of ".join(filter(None, [own.kind, own.signal]))
+
+
+def _verdicts(scenario: Scenario, runs: Runs) -> Iterator[Verdict]:
+    for number, own, controller in _asked(scenario, runs):
+        if (own.saving_over or controller) in runs:
             found = _finding(own, runs[controller], runs)
             yield Verdict(
-                name=own.name or " of ".join(filter(None, [own.kind, own.signal])),
+                name=_name(own),
                 kind=own.kind,
                 controller=controller,
                 passed=bool(found.room >= 0),
@@ -147,18 +178,24 @@ def _verdicts(scenario: Scenario, runs: Runs) -> Iterator[Verdict]:
             )
 
 
+def _unjudged(scenario: Scenario, runs: Runs) -> Iterator[Unjudged]:
+    for _, own, controller in _asked(scenario, runs):
+        if own.saving_over and own.saving_over not in runs:
+            yield Unjudged(name=_name(own), controller=controller, reason=f"{own.saving_over} was not run")
+
+
 def _total(run: Run, signal: str) -> float | None:
     total = measures.per_hour_total(run.trace.time_s, run.trace[signal])
     return total if math.isfinite(total) else None
 
 
 def _saving(run: Run, droop: Run) -> Saving | None:
-    """Lower demand is valued at the dispatches' own marginal price."""
+    """Lower demand is valued at the dispatches' median marginal price, since a scarce moment's has no bound."""
     costs, served = ([_total(each, signal) for each in (droop, run)] for signal in ("cost_per_h", "load_kw"))
     prices = [cycle.price_per_kwh for cycle in run.cycles if cycle.price_per_kwh is not None]
     if run.trips or droop.trips or not (prices and costs[0] and costs[1] and served[0] and served[1]):
         return None
-    less = (served[0] - served[1]) * float(np.mean(prices))
+    less = (served[0] - served[1]) * median_low(prices)
     return Saving(
         saving_pct=100 * (costs[0] - costs[1]) / abs(costs[0]), from_lower_demand_pct=100 * less / abs(costs[0])
     )
@@ -175,6 +212,7 @@ def _totals(run: Run, runs: Runs, nominal_hz: float) -> Totals:
         rms_frequency_error_hz=np.sqrt(np.mean(error**2)) if len(error) else None,
         cycles=len(run.cycles),
         held=sum(not cycle.applied for cycle in run.cycles),
+        first_held=next((cycle for cycle in run.cycles if not cycle.applied), None),
         trips=run.trips,
         saving=_saving(run, runs["droop"]) if "droop" in runs and run.controller != "droop" else None,
         seconds=run.seconds,
@@ -191,6 +229,7 @@ def judged(scenario: Scenario, runs: Runs, clock: str) -> Outcome:
         duration_s=file.duration_s,
         passed=all(verdict.passed for verdict in verdicts),
         verdicts=verdicts,
+        unjudged=list(_unjudged(scenario, runs)),
         controllers={name: _totals(run, runs, site.network.frequency_hz) for name, run in runs.items()},
     )
     return Outcome(scenario, dict(runs), summary)

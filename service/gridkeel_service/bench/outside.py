@@ -52,7 +52,8 @@ class OutsideStand:
             )
         self._values = good_values(snapshot)
         if self.tripped:
-            raise SiteError(str(self._path), ["no unit is running: start the rig, or restore it after its blackout"])
+            way_out = 'start the rig, or begin the scenario with the event { at_s = 0, kind = "restore" }'
+            raise SiteError(str(self._path), [f"no unit is running: {way_out}"])
 
     async def advance(self, seconds: float) -> None:
         self._time_s += seconds
@@ -87,6 +88,10 @@ class OutsideStand:
             await self._reading
 
 
+def _begins_by_restoring(scenario: Scenario) -> bool:
+    return any(event.at_s == 0 and isinstance(event.disturbance, Restore) for event in scenario.timeline)
+
+
 async def run_on_rig(
     scenario: Scenario,
     controllers: Sequence[Controller],
@@ -94,7 +99,7 @@ async def run_on_rig(
     progress: Progress = lambda controller, time_s: None,
     remark: Callable[[str], None] = lambda text: None,
 ) -> Outcome:
-    """It writes nothing until every check has passed, and undoes its events however it ends."""
+    """It writes only an opening restore before every check has passed, and undoes its events however it ends."""
     if problems := objections(scenario, controllers, rig):
         raise SiteError(str(rig.path), problems)
     board, runs, failure = Switchboard(rig), dict[Controller, Run](), ""
@@ -108,6 +113,7 @@ async def run_on_rig(
                     f"Before {controller}, the events are undone and the rig is told to restore. gridkeel resets"
                     " nothing else: not settings, charges or the rig's clock."
                 )
+            if runs or _begins_by_restoring(scenario):
                 await board.apply(Restore())
                 await asyncio.sleep(rig.file.settle_s)
             clock = Clock(scenario.start, lockstep=False)

@@ -50,6 +50,7 @@ async def play(
                 progress(controller, stop)
             await running.run_until(time_s)
 
+        progress(controller, 0.0)
         for event in scenario.timeline:
             await run_until(event.at_s)
             try:

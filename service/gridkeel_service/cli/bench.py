@@ -56,7 +56,11 @@ def print_summary(summary: "Summary") -> None:
         for name, own in summary.controllers.items()
     )
     print_table(["Controller", "Cost", "Served kWh", "Worst Hz off", "RMS Hz off", "Cycles", "Held", "Took, s"], rows)
+    for left in summary.unjudged:
+        print(f"\nNot judged under {left.controller}, because {left.reason}: {left.name}.")
     for name, own in summary.controllers.items():
+        if held := own.first_held:
+            print(f"\nUnder {name} the first cycle held was at {held.at_s:g} s. {held.reason or ''}")
         if own.saving:
             less = f"{own.saving.from_lower_demand_pct:z.1f} points of that are energy that the loads did not draw"
             print(f"\n{name} saves {own.saving.saving_pct:z.1f}% over droop; {less}.")
@@ -94,12 +98,12 @@ def bench(
         )
     chosen = [own for own in loaded.file.controllers if not controller or own in controller]
     if out:
-        folder.prepare(out)
+        folder.prepare(out, clear=not rig)
     with progress_bars(loaded.file.duration_s) as progress:
         if rig:
             from gridkeel_service.cli.rig_session import bench_on_rig
 
-            outcome = bench_on_rig(loaded, chosen, rig, progress)
+            outcome = bench_on_rig(loaded, chosen, rig, progress, out)
         else:
             outcome = asyncio.run(run_scenario(loaded, chosen, lockstep=not real_time, progress=progress))
     try:  # files first: a closed pipe must not cost them, nor a full disk the verdicts

@@ -91,7 +91,9 @@ class Plant:
         async def recorded() -> Trace:
             return self._session.recorder.trace.between(from_s, to_s)
 
-        return self._call(recorded)
+        if not len((found := self._call(recorded)).time_s):  # any assertion on it would hold
+            raise GridkeelError(f"trace: there is no sample from {from_s:g} to {to_s:g} s, and it is {self.time_s:g} s")
+        return found
 
 
 class Bench(Plant):
