@@ -18,7 +18,7 @@ from gridkeel.margins.smallsignal import SmallSignal
 from gridkeel.network import Network
 from gridkeel.report import merged
 from gridkeel.result import Check, Result
-from gridkeel.setpoints import FALLBACK_OF, Settings, signals, standing, to_settings
+from gridkeel.setpoints import FALLBACK_OF, Settings, signals, standing, to_settings, told_signals
 from gridkeel.switching import Switching, Wave
 
 STEP_COUNTS = (1, 2, 4, 8)
@@ -224,6 +224,7 @@ class _Planner:
         """What to revert to: as near to the site file's own setpoints, which have room to spare, as is safe.
 
         With all units reverted the gate must pass it in full; with any one wave reverted, on the short-time limits.
+        What an operator has set stays.
         """
         watched, held = self._watched(), self._holdings.present
         if not (watched and self._rules.validity_s):
@@ -234,8 +235,9 @@ class _Planner:
             candidates.insert(0, {name: held[other] for name, other in watched.items()})
         if end != goal:  # a state on a ramp has had only the short-time check
             candidates.append({name: goal[name] for name in watched})
+        told = {name: goal[name] for network in self._networks for name in told_signals(network) if name in watched}
         for candidate in candidates:
-            stored = self._stored({watched[name]: value for name, value in candidate.items()})
+            stored = self._stored({watched[name]: value for name, value in (candidate | told).items()})
             reverted = {**end, **{name: stored[other] for name, other in watched.items()}}
             singles = (
                 self._switching.switched(end, wave, reverted) for wave in self._switching.changing(end, reverted)

@@ -54,6 +54,12 @@ def standing(network: Network) -> Setpoints:
     return np.array([(unit.p_set, unit.q_set, unit.v_set, unit.m, unit.n) for unit in network.units]).T
 
 
+def told_signals(network: Network) -> list[str]:
+    """The settings that an operator has fixed."""
+    units = network.units
+    return [f"{unit.name}.{QUANTITIES[k]}" for unit in units for k, value in enumerate(unit.told) if value is not None]
+
+
 def as_told(network: Network, setpoints: Setpoints) -> Setpoints:
     """With an operator's own numbers in place of those that act alike."""
     told = np.array([unit.told for unit in network.units], dtype=float).T

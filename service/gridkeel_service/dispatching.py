@@ -1,5 +1,6 @@
 """Deciding setpoints: estimate, solve and verify, every cycle."""
 
+import operator
 from collections.abc import Mapping, Sequence
 
 from gridkeel.errors import GridkeelError
@@ -59,7 +60,17 @@ class Dispatching:
             return await self._verifying(lambda: reviewed(situation.networks, self._site.margins, view.belief.present))
 
     async def stay(self, view: View, situation: Situation) -> Move | str:
-        return await self._staying(lambda: stay(situation.networks, view.holdings, self._rules))
+        return await self._staying(lambda: self._stay(view, situation))
+
+    def _stay(self, view: View, situation: Situation) -> Move | str:
+        """An override that has not reached its unit is no reason to let every unit fall back."""
+        wanted = stay(situation.networks, view.holdings, self._rules)
+        if isinstance(wanted, Move) or all(map(operator.is_, situation.networks, situation.without_overrides)):
+            return wanted
+        if isinstance(borne := stay(situation.without_overrides, view.holdings, self._rules), Move):
+            message = f"the settings in force do not meet an override, until a dispatch is applied: {wanted}"
+            situation.alarm("settings", "overrides", message)
+        return borne
 
     async def _estimate(self, view: View, evidence: Evidence) -> tuple[Situation, Limits]:
         """The islands under the plan and the overrides, each with the margins that those add."""
@@ -116,6 +127,7 @@ class Dispatching:
 
 def put_under(overrides: Mapping[str, Override], site: Site, situation: Situation, limits: Limits) -> Limits:
     """Put the situation's islands under the overrides. Returns their limits, with the margins that those add."""
+    situation.without_overrides = situation.networks
     situation.networks = [overridden(island, overrides) for island in situation.networks]
     more = (safe_without(island, overrides, site.margins) for island in situation.networks)
     return [(*own, *added) for own, added in zip(limits, more, strict=True)]

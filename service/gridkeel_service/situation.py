@@ -28,6 +28,7 @@ class Alarm(Record):
 class Situation:
     outage: Outage
     networks: list[Network] = field(default_factory=list)
+    without_overrides: list[Network] = field(default_factory=list)
     held: list[str] = field(default_factory=list)  # the reason for each island that cannot be dispatched
     alarms: list[Alarm] = field(default_factory=list)
     split: bool = False
