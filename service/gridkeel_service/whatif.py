@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import Field
 
 from gridkeel.design.window import Study, Window
-from gridkeel.errors import GridkeelError, quoted, suggestion
+from gridkeel.errors import GridkeelError, SiteError, quoted, suggestion
 from gridkeel.horizon.steps import resting
 from gridkeel.network import Market, Network
 from gridkeel.overrides import Override, overridden, safe_without
@@ -135,7 +135,6 @@ class _Answering:
     site: Site
 
     def start(self) -> Callable[[_Question], object]:
-
         def answer(question: _Question) -> Result | str:
             try:
                 started, result = perf_counter(), self._solve(question)
@@ -152,7 +151,7 @@ class _Answering:
         if site.study:
             return _designed(site, site.study, question.window, changes.load_scale)
         if margins := changes.margins.model_dump(exclude_none=True):
-            site = build_site(site.path, {**site.document, "stability": site.document.get("stability", {}) | margins})
+            site = _with_margins(site, margins)
         results, outage = [], question.outage | Outage(frozenset(changes.trip), frozenset(changes.open))
         for part in (island.network for island in islands(_loaded(site, question), outage)):
             if part.market:
@@ -171,6 +170,13 @@ class _Answering:
         )
         why = [result.explanation for result in results if result.explanation]
         return merged(results).model_copy(update={"explanation": joined(why) if why else None, "reason": reason})
+
+
+def _with_margins(site: Site, margins: Mapping[str, float]) -> Site:
+    try:
+        return build_site(site.path, {**site.document, "stability": site.document.get("stability", {}) | margins})
+    except SiteError as error:  # the question is at fault, not the file
+        raise GridkeelError("; ".join(error.problems).replace("stability.", "margins.")) from None
 
 
 def _designed(site: Site, study: Study, window: Window | None, load_scale: float) -> Result:

@@ -11,7 +11,7 @@ from gridkeel.overrides import Override
 from gridkeel.topology import Outage
 from gridkeel_hil.meters import Conditions
 from gridkeel_service.desk import RefusedError
-from gridkeel_service.whatif import WhatIf
+from gridkeel_service.whatif import Studies, WhatIf
 from tests.running import on_bench
 from tests.service.test_curves import on_feeder
 from tests.sites import changed, example, following, site_of, written
@@ -151,6 +151,33 @@ def test_the_others_are_dispatched_around_each_kind_of_override(tmp_path):
     on_bench(tmp_path, document, scenario)
 
 
+@pytest.mark.parametrize("mode", ["advise", "hold"])
+def test_an_override_that_waits_moves_nothing_and_raises_an_alarm(tmp_path, mode):
+    async def scenario(bench):
+        await bench.settle(2)
+        await bench.service.desk.set_mode(mode, "ann", None)
+        held = dict(bench.plant.settings)
+        await override(bench, "dg1", limits={"p_max_kw": 10})
+        later = await bench.settle(7)  # past the validity time
+        assert (later.renewed, bench.plant.settings) == (True, held)
+        assert [(alarm.kind, alarm.subject) for alarm in later.alarms] == [("settings", "overrides")]
+        assert mode == "advise" or later.reason.endswith("so they stay.")
+
+    on_bench(tmp_path, example("four-bus"), scenario)
+
+
+def test_a_unit_that_falls_back_keeps_the_operators_setpoint(tmp_path):
+    async def scenario(bench):
+        await bench.settle(2)
+        await override(bench, "dg1", setpoint={"p_kw": 5})
+        held = dict(bench.plant.settings)
+        bench.advance(11)
+        assert bench.plant.settings != held
+        assert bench.plant.settings["dg1.p_set_kw"] == 5
+
+    on_bench(tmp_path, example("four-bus"), scenario)
+
+
 def test_an_unsafe_override_is_refused_with_the_check_that_failed(tmp_path):
     async def scenario(bench):
         await bench.settle(2)
@@ -231,6 +258,19 @@ def test_what_if_touches_nothing_and_no_cycle_waits_for_it(tmp_path):
         assert (await waiting).status == "accepted"
 
     on_bench(tmp_path, example("four-bus"), scenario)
+
+
+def test_what_if_on_a_feeder_that_is_cut_off_or_has_no_such_margin():
+    async def main(studies):
+        try:
+            cut_off = await studies.ask(WhatIf(open=["650-632"]), None)
+            assert (cut_off.status, cut_off.reason.endswith("would be dark.")) == ("accepted", True)
+            with pytest.raises(GridkeelError, match=r"^an unbalanced .* remove margins\.decay_rate_per_s"):
+                await studies.ask(WhatIf(margins={"decay_rate_per_s": 1}), None)
+        finally:
+            await studies.close()
+
+    asyncio.run(main(Studies(site_of(example("feeder13-day")))))
 
 
 def test_a_changed_site_is_taken_up_and_a_bad_one_leaves_the_old_running(tmp_path):

@@ -42,6 +42,11 @@ class Jacobian:
 jacobian = per_structure(Jacobian)
 
 
+def _is_trivial(network: Network) -> bool:
+    """An island of nothing but its reference bus has no voltage that could collapse."""
+    return len({network.units[k].node for k in network.references}) == len(network.nodes.names)
+
+
 def smallest(matrix: Matrix, count: int) -> tuple[Floats, Floats, Floats]:
     """The smallest singular values, rising, with their left and right vectors as columns."""
     order = matrix.shape[0]
@@ -72,6 +77,8 @@ class VoltageStability:
         return float(self._smallest(point, 1)[0][0])
 
     def above(self, cheapest: OperatingPoint) -> "VoltageStability":
+        if _is_trivial(cheapest.network):
+            return self.at_floor(self.floor)
         return self.at_floor(max(self.floor, (1 + (self.gain or 0)) * self.value(cheapest)))
 
     def at_floor(self, floor: float) -> "VoltageStability":
@@ -83,6 +90,8 @@ class VoltageStability:
 
     def assess(self, point: OperatingPoint) -> Check:
         common: dict[str, Any] = {"name": "voltage-stability", "limit": self.floor, "base_kva": self.base_kva}
+        if _is_trivial(point.network):
+            return Check(passed=True, **common)
         try:
             (value,), _, right = self._smallest(point, 1)
         except ModelError as error:
@@ -104,6 +113,8 @@ class VoltageStability:
         )
 
     def constrain(self, point: OperatingPoint) -> list[Cuts]:
+        if _is_trivial(point.network):
+            return []
         model, loads = jacobian(point.network), load_parameters(point.network)
         values, left, right = self._smallest(point, FOLLOWED)
         gradients = model.entries.gradients(left * point.network.base_kva / self.base_kva, right, point.x, loads)
