@@ -21,6 +21,8 @@ from gridkeel.steady import entering
 from gridkeel_service.runtime import Runtime
 from gridkeel_service.stages import Evidence
 
+PROBE = 0.5  # of the loads, to see how the voltages follow them
+FAINT_PU = 1e-3
 _KINDS = {Control.FORMING: "grid-forming", Control.FOLLOWING: "grid-following", Control.CURVES: "curves"}
 
 
@@ -172,11 +174,15 @@ def flow(site: Site, evidence: Evidence, time: datetime) -> Flow | None:
         for part in evidence.situation.networks:
             points.append(settle(part, from_settings(part, evidence.view.belief.present)))
     volts = {name: v for point in points for name, v in zip(point.network.nodes.names, point.vm.tolist(), strict=True)}
+    if site.study and points:
+        volts |= {
+            site.network.nodes.names[k]: v for k, v in _voltages(site.network, evidence.view.readings.values).items()
+        }
     return Flow(v_pu=volts, lines={name: own for p in points for name, own in _lines(p).items()}) if points else None
 
 
 def _as_measured(site: Site, values: dict[str, float], time: datetime) -> OperatingPoint:
-    """A site with curves has no estimate. Its forecast stands in for what is not metered."""
+    """A site with curves has no estimate. Its forecast stands in for unmetered loads, scaled to fit the voltages."""
     assert site.study
     network, setpoints = site.network, standing(site.network)
     case = window(network, site.study, site.study.forecast, time, 1).cases[0]
@@ -189,7 +195,23 @@ def _as_measured(site: Site, values: dict[str, float], time: datetime) -> Operat
     for k in network.units_with(Control.CURVES):
         s = metered(network.units[k].name, setpoints[P, k])
         setpoints[P, k], setpoints[Q, k] = s.real, s.imag
-    return settle(network.with_loads(np.array(list(map(metered, network.loads.names, case.loads)))), setpoints)
+    drawn, seen = case.loads.real > 0, _voltages(network, values)
+
+    def scaled(by: float) -> OperatingPoint:
+        loads = map(metered, network.loads.names, np.where(drawn, by, 1.0) * case.loads)
+        return settle(network.with_loads(np.array(list(loads))), setpoints)
+
+    forecast, nodes = scaled(1.0), list(seen)
+    slope = (scaled(1 - PROBE).vm - forecast.vm)[nodes] / -PROBE
+    if np.abs(slope).max(initial=0) < FAINT_PU:
+        return forecast
+    return scaled(max(0.0, 1 + slope @ (np.array(list(seen.values())) - forecast.vm[nodes]) / (slope @ slope)))
+
+
+def _voltages(network: Network, values: dict[str, float]) -> dict[int, float]:
+    """Those that are measured, by node. Zero is what a unit that has stopped may show."""
+    places = [*((u.name, u.node) for u in network.units), *zip(network.loads.names, network.loads.node, strict=True)]
+    return {int(node): v for name, node in places if (v := values.get(f"{name}.v_pu"))}
 
 
 def _lines(point: OperatingPoint) -> dict[str, LineFlow]:

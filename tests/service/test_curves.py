@@ -11,7 +11,9 @@ import pytest
 from gridkeel_hil.feeder import Feeder
 from gridkeel_hil.meters import Conditions
 from gridkeel_hil.rig import Rig
+from gridkeel_hil.stress import Stress
 from gridkeel_hil.wiring import load_wiring
+from gridkeel_service import picture
 from gridkeel_service.api.server import http, listen
 from gridkeel_service.service import assembled
 from tests.running import run, started
@@ -123,6 +125,20 @@ def test_a_missing_forecast_raises_an_alarm_and_an_upload_is_used_and_kept(tmp_p
 
     on_feeder(tmp_path, document, 11, scenario)
     on_feeder(tmp_path, document, 12.5, restarted)
+
+
+def test_the_picture_follows_loads_that_leave_the_forecast(tmp_path):
+    async def scenario(bench):
+        await bench.cycle()
+        site = bench.wiring.site
+        bench.feeder.endure(Stress(scales=dict.fromkeys(set(site.network.loads.names) - set(site.study.fixed_pv), 0.2)))
+        dispatch = await bench.cycle(2)
+        shown = picture.flow(site, bench.service.loop.evidence, dispatch.time).v_pu
+        true = bench.feeder.point.vm
+        assert true.max() > 1.055
+        assert abs(true - list(shown.values())).max() < 1e-3
+
+    on_feeder(tmp_path, example("pv33"), 11, scenario)
 
 
 def test_designs_follow_local_time(tmp_path):
