@@ -239,6 +239,11 @@ def test_a_history_of_the_first_release_is_replayed_and_left_as_it_was(first_rel
     assert (done.exit_code, "DIFFERS" in done.output) == (1, True)
 
 
+def test_a_demos_history_is_found_too(first_release):
+    first_release.rename(first_release.with_name(f"demo-{first_release.name}"))
+    assert [invoke(2, *flags).exit_code for flags in ((), ("--site", "four-bus"))] == [0, 0]
+
+
 def test_bad_input_says_what_to_do_and_makes_no_file(first_release, tmp_path):
     (other := tmp_path / "history-other.sqlite").write_text("not a database")
     later = tampered(first_release, tmp_path, "UPDATE alembic_version SET version_num = '99'")

@@ -30,7 +30,7 @@ def _history(site: str | None) -> tuple["Location | Path", list[Path]]:
         except GridkeelError:
             name, folders = site, []
         return location_of(name), folders
-    found = sorted(folder.glob("history-*.sqlite"))
+    found = [path for start in ("", "demo-") for path in sorted(folder.glob(f"{start}history-*.sqlite"))]
     choices = "".join(f"\n  --history {path}" for path in found)
     if site is None:
         if len(found) == 1:
@@ -43,12 +43,17 @@ def _history(site: str | None) -> tuple["Location | Path", list[Path]]:
         file = locate(site)
         name, folders = str(document_of(file).get("name")), [file.resolve().parent]
     except GridkeelError as error:
-        if folder / file_name(site) not in found:
+        if not _own(file_name(site), found):
             raise GridkeelError(f"{error}\nTo replay without the site file, {way_out}") from error
         name, folders = site, []
-    if (path := folder / file_name(name)) not in found:
+    if not (path := _own(file_name(name), found)):
         raise GridkeelError(f"the site {quoted(name)} has no history in {folder}: {way_out}")
     return path, folders
+
+
+def _own(name: str, histories: list[Path]) -> Path | None:
+    """The real site's, or else its demo's."""
+    return next((path for path in histories if path.name.removeprefix("demo-") == name), None)
 
 
 def _plain(text: str) -> str:
