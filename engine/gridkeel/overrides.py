@@ -61,6 +61,8 @@ def _given(part: Section | None) -> dict[str, float]:
 def check_override(network: Network, name: str, override: Override) -> None:
     """Raises `GridkeelError` if it makes no sense for this unit. Whether it is safe is for the gate to say."""
     units = {unit.name: unit for unit in network.units if unit.control is not Control.STIFF}
+    if name not in units and (phases := [quoted(own) for k in "123" if (own := f"{name}.{k}") in units]):
+        raise GridkeelError(f"each phase of {quoted(name)} is a unit: give each of {', '.join(phases)} its override")
     if name not in units:
         raise GridkeelError(f"no unit {quoted(name)} takes setpoints{suggestion(name, units)}")
     if problem := next(_problems(units[name], override, network.base_kva), None):

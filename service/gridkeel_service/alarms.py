@@ -53,7 +53,7 @@ class AlarmLog:
             self._quiet[key] = 0
             if (known := self.open.get(key)) is None:
                 self._last_id += 1
-                self._keep(LoggedAlarm(id=self._last_id, raised=now, **dict(alarm)))
+                self._keep(LoggedAlarm(id=self._last_id, raised=now, first_message=alarm.message, **dict(alarm)))
             elif known.cleared:  # one that comes and goes stays one alarm
                 self._keep(
                     known.model_copy(update={"message": alarm.message, "cleared": None, "times": known.times + 1})

@@ -48,6 +48,12 @@ def test_an_alarm_is_open_until_it_has_cleared_and_been_acknowledged(log, store)
     assert [(alarm.id, alarm.acknowledged) for alarm in cycles(log, "a")] == [(3, None)]
 
 
+def test_an_alarm_keeps_what_it_was_raised_with(log):
+    cycles(log, "", "", status="infeasible", reason="a mode grows")
+    (alarm,) = cycles(log, "", status="failed", reason="cannot connect")
+    assert (alarm.first_message, alarm.message) == ("a mode grows", "cannot connect")
+
+
 def test_chatter_is_one_alarm(log, store):
     told = []
     log.listeners.append(told.append)

@@ -169,6 +169,9 @@ def test_an_unsafe_override_is_refused_and_a_safe_one_is_kept(page, demo):
     expect(dialog.get_by_role("alert")).to_contain_text(re.compile("Refused.*v_min_pu"))
     assert demo.api.get("/state").json()["overrides"] == []
     dialog.get_by_label("Voltage, pu").fill("")
+    dialog.get_by_label("Most kW").press_sequentially("2,5")
+    press(dialog, "Set override")
+    expect(dialog.locator("input:invalid")).to_have_value("2,5")
     dialog.get_by_label("Most kW").fill("25")
     confirm(page)
     for shown in SCRIPT, "p_max_kw: 25", "service-token", MARKUP, " min)":

@@ -46,9 +46,8 @@ def _clear_turns(values: Floats, floor: float) -> list[int]:
 
 def comes_to_rest(values: Floats, floor: float = 0.0) -> bool:
     """Or never turns back at all."""
-    return not _clear_turns(values, floor) or np.ptp(values[-len(values) // 3 :]) <= max(
-        floor, RESTING * np.ptp(values)
-    )
+    at_last = float(np.ptp(values[-len(values) // 3 :]))
+    return not _clear_turns(values, floor) or at_last <= max(floor, RESTING * float(np.ptp(values)))
 
 
 def oscillation(time_s: Floats, values: Floats, floor: float = 0.0) -> tuple[float, float] | None:

@@ -4,7 +4,8 @@ import { logOut, redraw, token } from "./session.js";
 
 class Problem extends Error {
   constructor(status, { detail, result }) {
-    const line = (own) => (own.msg ? `${own.loc.slice(1).join(".")}: ${own.msg}` : own);
+    const where = (own) => own.loc.slice(1).join(".");
+    const line = (own) => (own.msg ? [where(own), own.msg.replace("Value error, ", "")].filter(Boolean).join(": ") : own);
     super([detail].flat().map(line).join("\n"));
     Object.assign(this, { status, result });
   }

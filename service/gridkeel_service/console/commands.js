@@ -144,12 +144,12 @@ export function override(unit) {
     action: "Set override",
     async run(form) {
       const given = Object.entries(parts).map(([part, labels]) => [part, numbersIn(form, Object.keys(labels))]);
-      await send("PUT", overridePath(unit.name), {
+      const set = await send("PUT", overridePath(unit.name), {
         ...(form.has("out") ? { out_of_service: true } : Object.fromEntries(given)),
         reason: form.get("reason").trim(),
         expires_in_s: Number(form.get("expiry")),
       });
-      return `An override was set on ${unit.name}.`;
+      return `An override was set on ${unit.name}: ${settings(set.override)}.`;
     },
   });
 }

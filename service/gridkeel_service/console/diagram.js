@@ -89,7 +89,7 @@ export function diagram(site, state) {
   // Readings have no say in the width, or the drawing would twitch with them.
   const names = [...site.buses, ...site.units].map((own) => short(own.name).length + 2);
   const count = Math.max(...all.map((place) => place.column)) + 1;
-  const widest = LETTER * Math.max(9, ...names);
+  const widest = LETTER * Math.max(10, ...names);
   const step = Math.max(widest + (ties.length ? 44 : count > 8 ? 10 : 24), LEAST_WIDTH / count);
   const depths = [];
   for (const { name, row } of all) depths[row] = Math.max(depths[row] ?? 0, texts.get(name).length);

@@ -24,7 +24,7 @@ export function demoBar(state) {
   if (!data) return null;
   const load = row(
     select("Load", [["", "All loads"], ...data.loads], { name: "name" }),
-    numberField("Percent of normal", "percent", { value: 120, min: 0, max: 10_000, required: true }),
+    numberField("Percent of normal", "percent", { value: 120, required: true }),
   );
   const stepped = (form) => ({ kind: "load", name: form.get("name") || null, scale: form.get("percent") / 100 });
   const switches = SWITCHES.filter(([, list]) => data[list].length).map(([title, list, noun, kinds]) => {

@@ -25,8 +25,14 @@ export function button(text, onclick, { off = false, label } = {}) {
 
 export const field = (label, control) => h("label", null, h("span", null, label), control);
 
-export const numberField = (label, name, properties) =>
-  field(label, h("input", { type: "number", step: "any", name, ...properties }));
+// Not type="number": browsers drop a decimal comma there without a word, and 2,5 becomes 25.
+const NUMBER = {
+  inputmode: "decimal",
+  autocomplete: "off",
+  pattern: String.raw` *[+\-]?(\d+\.?\d*|\.\d+)([eE][+\-]?\d{1,2})? *`,
+  title: "A number with a decimal point and no comma, such as 2.5",
+};
+export const numberField = (label, name, properties) => field(label, h("input", { ...NUMBER, name, ...properties }));
 
 /** Each option is a value, or a value and its text. */
 export function select(label, options, { chosen, choose, ...properties } = {}) {

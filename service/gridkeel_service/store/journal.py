@@ -32,12 +32,13 @@ class LoggedAlarm(Record):
     id: int
     kind: str
     subject: str
-    message: str
+    message: str = Field(description="The latest.")
     raised: datetime
     times: int = Field(1, description="How often it was raised while it was open.")
     cleared: datetime | None = None
     acknowledged: datetime | None = None
     acknowledged_by: str | None = None
+    first_message: str | None = Field(None, description="What it was raised with.")
 
     @property
     def closed(self) -> datetime | None:

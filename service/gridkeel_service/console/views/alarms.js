@@ -4,12 +4,18 @@ import { acknowledge } from "../commands.js";
 import { NONE, moment, sentence } from "../format.js";
 import { pager } from "../pager.js";
 import { isOperator } from "../session.js";
-import { bad, button, csvButton, number, panel, table, text, warn } from "../widgets.js";
+import { bad, button, csvButton, note, number, panel, table, text, warn } from "../widgets.js";
+
+/** The first message too, if more than its figures have changed. */
+function message({ message: latest, first_message: first }) {
+  const gist = (own) => own.replace(/\b\d[\d.e-]*/g, "");
+  return [sentence(latest), first && gist(first) !== gist(latest) && note("At first: ", sentence(first))];
+}
 
 const ABOUT = [
   text("Raised", (alarm) => moment(alarm.raised)),
   text("About", (alarm) => `${alarm.kind}: ${alarm.subject}`),
-  text("Message", (alarm) => sentence(alarm.message)),
+  text("Message", message),
   number("Times", (alarm) => alarm.times),
 ];
 

@@ -26,15 +26,16 @@ const MARGINS = {
   singular_value_min: "Singular value",
 };
 
-function question(form) {
-  const load = form.get("load") && numbersIn(form, ["p_kw"]);
-  return {
+async function ask(form) {
+  const load = numbersIn(form, ["p_kw"]);
+  if (Boolean(load) !== Boolean(form.get("load"))) throw new Error("Give both a load and its kW, or neither.");
+  return send("POST", "what-if", {
     load_scale: form.get("percent") / 100,
     loads: load ? { [form.get("load")]: load } : {},
     trip: form.getAll("trip"),
     open: form.getAll("open"),
     margins: numbersIn(form, Object.keys(MARGINS)),
-  };
+  });
 }
 
 function ticks(legend, name, elements) {
@@ -45,9 +46,9 @@ function ticks(legend, name, elements) {
 
 function fields(site) {
   const label = site.designs ? "All loads, % of forecast" : "All loads, % of now";
-  const scale = numberField(label, "percent", { value: 100, min: 0, max: 100_000, required: true });
+  const scale = numberField(label, "percent", { value: 100, required: true });
   if (site.designs) return row(scale, note("This designs curves anew, for the window of the present design."));
-  const margin = ([name, label]) => numberField(label, name, { min: 0, placeholder: "the site's" });
+  const margin = ([name, label]) => numberField(label, name, { placeholder: "the site's" });
   return [
     row(
       scale,
@@ -95,7 +96,7 @@ export function whatIf() {
     if (answer.busy) return;
     // A design's cost and outputs are those of one step of its window, which need not be the same in both.
     const latest = session.site.designs ? null : session.state.latest;
-    const asked = send("POST", "what-if", question(new FormData(event.target)));
+    const asked = ask(new FormData(event.target));
     answer = { busy: true };
     redraw();
     answer = await asked.then(
