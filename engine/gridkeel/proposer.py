@@ -51,6 +51,7 @@ METHODS: dict[str, Callable[[Progress], Method]] = {
 }
 ATTEMPTS = 8
 CERTIFYINGS = 2  # the first may show that a fault has to be stretched, and the second then allows for that
+STRETCH_LASTS = 30  # decisions: a stretch costs money for as long as it is kept, and simulations to find again
 TOO_COARSE = "The unrounded settings pass, so the registers are too coarse: use a finer scale, or widen that limit."
 Inset = Mapping[str, float]
 AsStored = Callable[[Settings], Settings]
@@ -79,7 +80,7 @@ class Proposer:
         check_choice("method", method, METHODS)
         self._margins, self._method, self._inset = site.margins, METHODS[method](progress), inset or {}
         self._asked, self._cheapest, self._unstable = site.margins, PlainOpf(), Nlp()
-        self._roomy = False
+        self._roomy, self._decisions = False, 0
         self.floor = 0.0  # of voltage stability, if the latest dispatch set one
         self._structure, self._aim = b"", Aim(site.margins, np.zeros(0))
 
@@ -152,7 +153,14 @@ class Proposer:
             self._aim.held = from_settings(network, as_stored(to_settings(network, standing(network))))
         if isinstance(failure := self._set_floors(network), Result):
             return failure
+        self._decisions += 1
+        if self._decisions % STRETCH_LASTS == 0:
+            self._unstretch()
+        inherited = bool((transient := transient_in(self._aim.margins)) and transient.stretches)
         verdict = self._search(network, as_stored)
+        if inherited and isinstance(verdict, Result):  # what earlier dispatches needed may be what stops this one
+            self._unstretch()
+            verdict = self._search(network, as_stored)
         for _ in range(CERTIFYINGS if self._certifies else 0):
             transient = transient_in(self._aim.margins)
             wanting = isinstance(verdict, Result) and not isinstance(self._method, PlainOpf)
@@ -160,10 +168,13 @@ class Proposer:
                 break
             verdict = self._search(network, as_stored)
         if isinstance(verdict, Result):  # watched contingencies stay, but a fault that was stretched in vain must not
-            self._aim.margins = tuple(
-                replace(m, stretches=()) if isinstance(m, Transient) else m for m in self._aim.margins
-            )
+            self._unstretch()
         return verdict
+
+    def _unstretch(self) -> None:
+        self._aim.margins = tuple(
+            replace(m, stretches=()) if isinstance(m, Transient) else m for m in self._aim.margins
+        )
 
     def certify(self, network: Network) -> bool:
         """Search for Lyapunov functions that suit the network of the latest decision. False if none was found."""
@@ -173,7 +184,7 @@ class Proposer:
         return transient is not None and certify(network, self._aim, transient)
 
     def _search(self, network: Network, as_stored: AsStored) -> Verified | Result:
-        attempts = 0
+        attempts, fault = 0, None
         while not isinstance(point := self._method.propose(network, self._aim), Result):
             exact = to_settings(network, as_told(network, holding(point)))
             stored = as_stored(exact)
@@ -181,6 +192,7 @@ class Proposer:
             if isinstance(verdict, Verified):
                 return verdict
             if self._widen(verdict):
+                fault = next((own.reason for own in self._failed(verdict).values() if own.faults), fault)
                 continue
             attempts += 1
             if attempts == ATTEMPTS or not self._back_off(point, verdict):
@@ -189,6 +201,8 @@ class Proposer:
                     update={"reason": f"{verdict.result.reason} {TOO_COARSE}"} if coarse else {}
                 )
                 break
+        if fault and point.status == "infeasible" and fault not in (point.reason or ""):
+            point = point.model_copy(update={"reason": f"{point.reason} The search was held back because {fault}."})
         self._aim = self._closest(network, self._aim.margins)
         return point
 

@@ -8,7 +8,7 @@ import pytest
 
 from gridkeel import Dispatcher, SiteError
 from gridkeel.gate import Verified, verify
-from gridkeel.margins.transient import Shelf, transient_in
+from gridkeel.margins.transient import Shelf, transient_in, untimed
 from gridkeel.methods import Aim
 from gridkeel.methods.nlp import Nlp
 from gridkeel.point import OperatingPoint
@@ -190,6 +190,24 @@ def test_one_dispatch_holds_all_three_margins_and_the_plant_agrees():
     plain = to_settings(site.network, holding(cheapest(site)))
     assert "times its rated current" in verify(site.network, site.margins, plain).result.reason
     assert highest_current(site, verdict.settings) < 2 < highest_current(site, plain)
+
+
+def stretched(site, by):
+    """A proposer that has come to plan for a fault this much longer."""
+    margin = transient_in(untimed(site.margins))
+    margin = replace(margin, stretches=((margin.faults[0].name, by),))
+    return Proposer(replace(site, margins=(margin,)), certifies=False)
+
+
+def test_an_old_allowance_stops_no_dispatch(three):
+    assert isinstance(stretched(three[0], 20).decide(three[0].network), Verified)
+
+
+def test_an_old_allowance_is_not_paid_for_for_ever(three, monkeypatch):
+    monkeypatch.setattr("gridkeel.proposer.STRETCH_LASTS", 2)
+    proposer, least = stretched(three[0], 1.5), three[1].result.cost_per_h
+    with_it, later = (proposer.decide(three[0].network).result.cost_per_h for _ in range(2))
+    assert (with_it > least + 1, later) == (True, pytest.approx(least, abs=0.3))
 
 
 def test_with_no_governor_the_setpoints_must_meet_the_load():

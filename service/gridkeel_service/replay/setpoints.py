@@ -237,14 +237,13 @@ class Setpoints(Redoing):
             cost = verify(network, (), answer.settings).result.cost_per_h
             if kept.status == "accepted" and kept.cost_per_h is not None:
                 least = LEAST_COST * dearest(network) * float(np.abs(network.loads.s.real).sum())
-                if cost is not None and cost - kept.cost_per_h > SOLVED * max(least, abs(kept.cost_per_h)):
-                    stage.note = "From cold it ends at a dearer local optimum, which says nothing against the record."
-                    stage.show(f"{where}cost_per_h", kept.cost_per_h, cost)
-                else:
-                    stage.compare(f"{where}cost_per_h", kept.cost_per_h, cost, least, SOLVED)
+                stage.compare(f"{where}cost_per_h", kept.cost_per_h, cost, least, SOLVED)
             else:
                 stage.show(f"{where}cost_per_h", None, cost)
             if island.proposed and answer.floor:
                 stage.compare(f"{where}voltage-stability floor", kept.floor, answer.floor, 0.0, SOLVED)
             for name, value in answer.settings.items():
                 stage.show(name, (island.proposed or island.shown or {}).get(name), value)
+        if transient and stage.agrees is False:
+            stage.rows = [row.model_copy(update={"agrees": None}) for row in stage.rows]
+            stage.note = "It differs, as it may: with faults the solver learns from earlier cycles."
