@@ -79,6 +79,7 @@ def test_a_move_with_no_safe_way_is_refused():
     assert (result.status, result.checks[-1].name) == ("rejected", "transition")
 
 
+@pytest.mark.long
 def test_an_unstable_plant_may_always_move_to_a_verified_dispatch():
     case = Case("four-bus-steep", ramp={"p_set_kw": 0.1})
     assert case.judge(case.present) < 0

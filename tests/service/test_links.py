@@ -122,6 +122,7 @@ def test_the_loop_closes_over_a_serial_line(tmp_path):
                 closes_the_loop(service)
 
 
+@pytest.mark.long
 def test_check_live_shows_every_link_and_the_exports_cover_them(tmp_path):
     path, secret = written(tmp_path, site() | {"device": DEVICES["mixed"]}), {"GRIDKEEL_LOOPBACK_BOX_SECRET": "x" * 32}
     with listen("127.0.0.1", 0) as probe:

@@ -97,6 +97,7 @@ def test_running_out_of_rounds_is_a_failure(monkeypatch):
     assert "After 2 rounds" in result.reason
 
 
+@pytest.mark.long
 def test_a_dense_mesh_with_very_short_lines_is_for_the_parabolic_method():
     site = inverter_site("case89pegase")
     with pytest.raises(RelaxationError, match="use method parabolic"):
