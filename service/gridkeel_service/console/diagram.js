@@ -26,8 +26,8 @@ export const isWide = (site) => [...layoutOf(site).places.values()].some((place)
 
 /** Which side of its bus's limits a voltage is on, if it is not between them. */
 export function outside(bus, v) {
-  if (v < (bus.v_min_pu ?? 0) - NOISE_PU) return "LOW";
-  return v > (bus.v_max_pu ?? Infinity) + NOISE_PU ? "HIGH" : null;
+  if (v < (bus.v_min_pu ?? 0) - NOISE_PU) return "LO";
+  return v > (bus.v_max_pu ?? Infinity) + NOISE_PU ? "HI" : null;
 }
 
 /** The lines of text under a bus, each with its class. */
@@ -89,7 +89,7 @@ export function diagram(site, state) {
   // Readings have no say in the width, or the drawing would twitch with them.
   const names = [...site.buses, ...site.units].map((own) => short(own.name).length + 2);
   const count = Math.max(...all.map((place) => place.column)) + 1;
-  const widest = LETTER * Math.max(10, ...names);
+  const widest = LETTER * Math.max(9, ...names);
   const step = Math.max(widest + (ties.length ? 44 : count > 8 ? 10 : 24), LEAST_WIDTH / count);
   const depths = [];
   for (const { name, row } of all) depths[row] = Math.max(depths[row] ?? 0, texts.get(name).length);

@@ -20,15 +20,12 @@ function cycleTile({ latest, applied_id }) {
   return tile("Cycle", value, latest.id > 0 && ["No. ", cycleLink(latest.id), ", "], timing, inForce);
 }
 
-function checksTile({ checks, applied, mode }) {
+function checksTile({ checks, applied, mode, design }) {
   const failed = checks.filter((check) => !check.passed).map((check) => words(check.name));
   if (failed.length) return tile("Checks", bad(`${failed.length} failed`), failed.join(", "));
   if (!checks.length) return tile("Checks", warn("None made"));
-  return tile(
-    "Checks",
-    `All ${checks.length} passed`,
-    applied || mode === "hold" ? "On the settings in force" : "On a dispatch that was not applied",
-  );
+  const of = applied || mode === "hold" ? "On the settings in force" : "On a dispatch that was not applied";
+  return tile("Checks", `All ${checks.length} passed`, of, design && ", at the forecast's loads");
 }
 
 function frequencyTile(site, hz) {
