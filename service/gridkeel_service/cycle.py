@@ -130,7 +130,7 @@ class Cycle:
         outcome = await self._write(move, evidence.view, evidence)
         if move is not decision:
             outcome = {"renewed": bool(outcome.get("applied"))}
-            if evidence.mode == "hold" and dispatch.status == "rejected":
+            if outcome["renewed"] and evidence.mode == "hold" and dispatch.status == "rejected":
                 outcome["reason"] = f"{dispatch.reason} That is inside the short-time limits, so they stay."
         dispatch = _timed(dispatch, evidence, writing=False, **outcome)
         try:
