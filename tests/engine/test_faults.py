@@ -140,6 +140,7 @@ def test_a_missing_certificate_is_put_down_to_damping_only_where_a_machine_has_n
     assert (f"damping_pu for one, and {document['machine'][1]['name']} has none" in reason) == (damping == 0)
 
 
+@pytest.mark.long
 def test_another_topology_gets_functions_of_its_own():
     document = example("three-machine")
     document["line"].append(document["line"][0] | {"name": "spare"})
@@ -173,6 +174,7 @@ def test_a_fault_that_nothing_can_ride_through_is_named():
     assert (result.status, '"stuck breaker"' in result.reason) == ("infeasible", True)
 
 
+@pytest.mark.long
 def test_one_dispatch_holds_all_three_margins_and_the_plant_agrees():
     document = example("hybrid-island")
     del document["forecast"], document["horizon"], document["pv"], document["inverter"][0]["battery"]

@@ -232,6 +232,7 @@ def test_a_blackout_a_missing_signal_and_an_edited_file_are_reported(tmp_path):
         assert words in page
 
 
+@pytest.mark.long
 def test_the_report_in_a_browser_with_no_network(tmp_path, outcome, program):
     path, trouble = tmp_path / "report.html", []
     path.write_text(report.render(outcome), encoding="utf-8")

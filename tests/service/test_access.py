@@ -256,6 +256,7 @@ def test_files_that_tls_cannot_use(tmp_path):
         Tls(tmp_path / "none.crt", good.key).check()
 
 
+@pytest.mark.long
 def test_the_token_command_against_a_service_with_tls(tmp_path, monkeypatch):
     monkeypatch.setenv("GRIDKEEL_DATA_DIR", str(tmp_path))
     tls = certificate(tmp_path, "bench")

@@ -87,6 +87,7 @@ def test_metrics(api):
     assert values["gridkeel_unit_power_kw", ODD_NAME] > 20
 
 
+@pytest.mark.long
 def test_the_docs_load_in_a_browser_from_this_host_alone(api, program):
     flags = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
     elsewhere = []

@@ -29,6 +29,7 @@ def test_the_load_step_passes_and_measures_the_decay_that_was_asked_for():
     assert (growing["value"] < 0, damped["value"]) == (True, pytest.approx(3, rel=0.05))
 
 
+@pytest.mark.long
 def test_a_false_expectation_exits_1_and_shows_where_it_failed(tmp_path):
     document = tomllib.loads(bundled()["load-step"].read_text())
     document["expect"].append({"kind": "band", "signal": "load3.p_kw", "from_s": 1, "min": 15})
@@ -38,6 +39,7 @@ def test_a_false_expectation_exits_1_and_shows_where_it_failed(tmp_path):
     assert re.search(r"FAIL .* load3.p_kw leaves the band at 2.1\d* s", done.stdout)
 
 
+@pytest.mark.long
 def test_the_first_minutes_of_the_cost_experiment():
     outcome = played(**tomllib.loads(bundled()["cost-30min"].read_text()) | {"duration_s": 130})
     totals = outcome.summary.controllers["constrained"]
@@ -45,6 +47,7 @@ def test_the_first_minutes_of_the_cost_experiment():
     assert 2 < totals.saving.from_lower_demand_pct < 7 < totals.saving.saving_pct
 
 
+@pytest.mark.long
 def test_lockstep_repeats_itself_to_the_last_digit_through_every_kind_of_event():
     events = [
         {"at_s": 1, "kind": "load", "scale": 0.9},
@@ -60,6 +63,7 @@ def test_lockstep_repeats_itself_to_the_last_digit_through_every_kind_of_event()
     assert (first.cycles[-1].applied, first.trace["frequency_hz"][-1]) == (True, pytest.approx(60, abs=0.03))
 
 
+@pytest.mark.long
 def test_real_time_gives_the_same_dispatch():
     keys = {"duration_s": 2.5, "period_s": 0.5, "noise": 0}
     stepped, real = (played(lockstep, **keys).runs["constrained"] for lockstep in (True, False))
@@ -67,6 +71,7 @@ def test_real_time_gives_the_same_dispatch():
     assert real.trace["dg1.p_set_kw"][-1] == pytest.approx(stepped.trace["dg1.p_set_kw"][-1], rel=0.02)
 
 
+@pytest.mark.long
 def test_a_fault_trips_the_plain_opf_and_not_the_constrained_dispatch():
     outcome = played(
         site="three-machine",

@@ -39,6 +39,7 @@ def systemd():
 
 
 @unix
+@pytest.mark.long
 def test_systemd_is_told_and_a_second_service_is_refused(tmp_path, systemd, monkeypatch):
     monkeypatch.setenv("GRIDKEEL_DATA_DIR", str(tmp_path))
     monkeypatch.delenv("GRIDKEEL_DATABASE_URL", raising=False)

@@ -91,6 +91,7 @@ def test_curves_go_out_over_plain_points_and_again_to_an_inverter_that_lost_them
     on_feeder(tmp_path, document, 11, scenario)
 
 
+@pytest.mark.long
 def test_a_missing_forecast_raises_an_alarm_and_an_upload_is_used_and_kept(tmp_path):
     document = example("pv33")
     del document["forecast"]

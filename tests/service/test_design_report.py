@@ -68,6 +68,7 @@ def ticks(page, plot):
     return page.locator(f"#{plot} .xtick text").all_text_contents()
 
 
+@pytest.mark.long
 def test_an_accepted_design_is_drawn_from_its_own_numbers_and_without_colour(opened):
     site, result = pv33("nlp")
     page, steps = opened(site, result), result.design.steps
@@ -107,6 +108,7 @@ def test_an_accepted_design_is_drawn_from_its_own_numbers_and_without_colour(ope
         assert (shaded["x0"], shaded["x1"]) == result.design.voltage_bands[name.removeprefix("pv")]
 
 
+@pytest.mark.long
 def test_a_rejected_design_shows_in_colour_what_is_wrong(opened):
     site, result = pv33("ieee1547")
     page = opened(site, result)
@@ -132,6 +134,7 @@ def test_a_result_with_no_design_says_why(opened, checks):
     assert page.locator("script").count() == 0
 
 
+@pytest.mark.long
 def test_a_night_with_no_forecast_and_a_repeated_hour(opened):
     rules = {"timezone": "Europe/Zurich", "start": "2027-10-30 23:00", "step_min": 60, "steps": 6}
     document = changed("pv33", design=rules)
@@ -141,6 +144,7 @@ def test_a_night_with_no_forecast_and_a_repeated_hour(opened):
     assert "No forecast for 6 of 6 steps" in page.inner_text("body")
 
 
+@pytest.mark.long
 def test_names_stay_text(opened):
     unit, bus = "</script><script>window.ran=1</script>é", '<b>"&amp;</b><br>%{x}'
     document = changed("pv33", design={"steps": 1})

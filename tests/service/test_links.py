@@ -83,6 +83,7 @@ def closes_the_loop(service):
 
 
 @pytest.mark.parametrize("link", DEVICES)
+@pytest.mark.long
 def test_the_loop_closes(tmp_path, link):
     with started("demo", written(tmp_path, site() | {"device": DEVICES[link]}), "--port", 0, "--period", 0.7) as demo:
         closes_the_loop(demo)
@@ -110,6 +111,7 @@ def null_modem():
             os.close(descriptor)
 
 
+@pytest.mark.long
 def test_the_loop_closes_over_a_serial_line(tmp_path):
     with null_modem() as (ours, theirs):
         devices = modbus([*FORMING, *LOADS, "pv1", "pv2"], protocol="modbus-rtu", serial_port=ours, parity="none")

@@ -124,6 +124,7 @@ def test_a_change_of_mode_stops_a_cycle_that_is_under_way(tmp_path):
     on_bench(tmp_path, example("four-bus"), scenario)
 
 
+@pytest.mark.long
 def test_the_others_are_dispatched_around_each_kind_of_override(tmp_path):
     async def scenario(bench):
         desk, free = bench.service.desk, await bench.settle(2)
@@ -273,6 +274,7 @@ def test_what_if_on_a_feeder_that_is_cut_off_or_has_no_such_margin():
     asyncio.run(main(Studies(site_of(example("feeder13-day")))))
 
 
+@pytest.mark.long
 def test_a_changed_site_is_taken_up_and_a_bad_one_leaves_the_old_running(tmp_path):
     async def scenario(bench):
         desk, document = bench.service.desk, changed("four-bus", service={"bound": "none"})

@@ -155,6 +155,7 @@ def test_solve_prints_the_plan(tmp_path):
 
 
 @pytest.mark.parametrize("link", ["opcua", "polled-udp"])
+@pytest.mark.long
 def test_the_charge_comes_with_its_element_over_other_links(tmp_path, link):
     document = stored_site(PRICES) | {"device": by_elements(link, ["bat", "works", "grid"])}
     with started("demo", written(tmp_path, document), "--port", 0, "--period", 0.5) as demo:

@@ -25,6 +25,7 @@ def test_where_it_comes_from(gridkeel_lab, pytestconfig):
 """
 
 
+@pytest.mark.long
 def test_the_manuals_examples_run_from_the_wheel(tmp_path):
     subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True)
     zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(lib := tmp_path / "lib")

@@ -27,6 +27,7 @@ def test_the_demo_restores_frequency_cuts_cost_and_stops_cleanly(number):
         assert gone(children, timeout=0)
 
 
+@pytest.mark.long
 def test_a_killed_demo_leaves_no_process_either(tmp_path):
     with started("demo", "--port", 0, TMPDIR=tmp_path) as demo:
         demo.next("cycle")
@@ -35,6 +36,7 @@ def test_a_killed_demo_leaves_no_process_either(tmp_path):
         assert gone(children)
 
 
+@pytest.mark.long
 def test_the_demo_never_reaches_a_sites_own_devices(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as real:
         settings = [
@@ -92,6 +94,7 @@ def test_a_taken_port_is_a_clear_error(command):
     assert "Traceback" not in done.stderr
 
 
+@pytest.mark.long
 def test_the_wheel_holds_all_that_the_demo_needs(tmp_path):
     root = Path(__file__).parents[2]
     subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=root, check=True)

@@ -166,6 +166,7 @@ def test_batteries_under_a_plan_on_a_ramp(tmp_path):
     assert replay(tampered(tmp_path / "history.sqlite", tmp_path, other_plan), 2).solve.agrees is False
 
 
+@pytest.mark.long
 def test_faults_before_and_after_a_certificate_is_found(tmp_path, monkeypatch):
     async def scenario(bench):
         assert (await bench.cycle()).status == "rejected"

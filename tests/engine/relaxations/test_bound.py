@@ -59,6 +59,7 @@ def test_the_sdp_bound_proves_the_cheapest_four_bus_dispatch(name, cost):
     assert lower_bound(gridkeel.load_site(name).network, "sdp") == pytest.approx(cost, abs=1e-5)
 
 
+@pytest.mark.long
 def test_the_bounds_are_in_order_below_verified_costs():
     accepted = 0
     for seed in range(30):

@@ -83,6 +83,7 @@ def test_a_damping_ratio_and_a_regulators_ceiling_both_bind():
     assert (value(result, "damping-ratio"), value(result, "excitation")) == pytest.approx((0.005, 3.0), rel=1e-3)
 
 
+@pytest.mark.long
 def test_a_fault_is_kept_by_cuts():
     result = solved(example("three-machine"), "sdp")
     assert 2501 < result.cost_per_h < 2520

@@ -23,6 +23,7 @@ def decay(result):
 
 
 @pytest.mark.parametrize("name", ["case9", "case14"])
+@pytest.mark.long
 def test_the_three_methods_agree_where_the_margin_binds(name):
     results = [solved(inverter_site(name), method) for method in ("nlp", *KINDS)]
     assert [result.status for result in results] == ["accepted"] * 3
@@ -41,6 +42,7 @@ def test_four_bus_on_the_full_model(name, cost, kind):
     assert re.fullmatch(r"round \d+: cost [\d.]+, gap \S+, decay [\d.]+/s", lines[-1])
 
 
+@pytest.mark.long
 def test_gains_move_where_no_setpoint_would_do():
     result = solved(gridkeel.load_site("four-bus-steep"), "parabolic")
     assert (result.status, result.cost_per_h) == ("accepted", pytest.approx(2.40155, rel=1e-4))
@@ -84,6 +86,7 @@ def test_too_much_load_is_infeasible(kind):
     assert "relaxation has no solution" in result.reason
 
 
+@pytest.mark.long
 def test_a_margin_out_of_reach_is_named():
     result = solved(site_of(changed("four-bus", stability={"decay_rate_per_s": 100, "model": "reduced"})), "parabolic")
     assert result.status == "infeasible"
