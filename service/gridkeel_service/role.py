@@ -41,18 +41,20 @@ class Role:
         """At once if it leads. Otherwise before its first cycle, unless it finds another instance leading."""
         self._asked = mode
         if self.term is not None:
-            await self._settle_mode(leads=True)
+            await self._set_asked_mode()
 
-    async def _settle_mode(self, *, leads: bool) -> None:
+    def _leave_mode_to_a_live_leader(self) -> None:
         if self._asked and self._leadership.has_met_leader:
             logger.warning(
                 "--mode %s is not used: another instance leads, so set the mode through the API", self._asked
             )
             self._asked = None
-        if leads:
-            if self._asked and self._asked != self._controls.mode:
-                await self._controls.set_mode(self._asked, SERVICE, "as it was started")
-            self._asked = None
+
+    async def _set_asked_mode(self) -> None:
+        self._leave_mode_to_a_live_leader()
+        if self._asked and self._asked != self._controls.mode:
+            await self._controls.set_mode(self._asked, SERVICE, "as it was started")
+        self._asked = None
 
     async def take(self, runtime: Runtime) -> None:
         """With new links, since another may have written to the devices. If it raises, it is on standby."""
@@ -64,7 +66,7 @@ class Role:
         if self._store.lease:
             await asyncio.to_thread(self._store.lease.wait_for_writers)
             await self._carry_over(runtime, term)
-            await self._settle_mode(leads=True)
+            await self._set_asked_mode()
         try:
             await runtime.connect(term)
             if self._store.lease and term != self._led:
@@ -80,7 +82,7 @@ class Role:
 
     async def follow(self, runtime: Runtime) -> News:
         """Take up what the leader has stored. Raises if it is clear that this instance cannot know."""
-        await self._settle_mode(leads=False)
+        self._leave_mode_to_a_live_leader()
         if self._leadership.problem or self._leadership.lapsed:
             raise StoreError(self._leadership.problem or "the lease could not be renewed in time")
         if self._unable and self._leadership.leader is None:
@@ -102,4 +104,5 @@ class Role:
         if (timed := runtime.timed) and (upload := await asyncio.to_thread(journal.forecast)):
             with suppress(GridkeelError):  # the forecast's own alarms will show it
                 data = base64.b64decode(upload["data"])
-                await asyncio.to_thread(await asyncio.to_thread(timed.forecasts.stage, data, upload["date_order"]))
+                put_in_force = await asyncio.to_thread(timed.forecasts.stage, data, upload["date_order"])
+                await asyncio.to_thread(put_in_force)
