@@ -78,6 +78,7 @@ class Service(Section):
     solve_deadline_s: Annotated[float, Field(ge=0.01, le=86_400)] = 10.0
     bound: Literal["sdp", "parabolic", "none"] = "sdp"
     keep_days: Annotated[float, Field(ge=0.01, le=1e5)] | None = None
+    emergency_alarm_s: Annotated[float, Field(ge=0, le=86_400)] = 30.0
 
 
 class Estimation(Section):
