@@ -24,6 +24,17 @@ class LoadStep(_Strict):
     scale: Annotated[float, Field(ge=0, le=MAX_SCALE)]
 
 
+class SunStep(_Strict):
+    """Set the power available to a PV unit, or with no name to all, to `scale` times its undisturbed value.
+
+    Steps do not multiply.
+    """
+
+    kind: Literal["sun"] = "sun"
+    name: Name | None = None
+    scale: Annotated[float, Field(ge=0, le=MAX_SCALE)]
+
+
 class UnitSwitch(_Strict):
     """Trip or start a unit. Tripping the grid connection islands the site."""
 
@@ -74,7 +85,8 @@ class Restore(_Strict):
 
 
 Disturbance = Annotated[
-    LoadStep | UnitSwitch | LineSwitch | FaultStrike | LinkSwitch | SensorFault | Restore, Field(discriminator="kind")
+    LoadStep | SunStep | UnitSwitch | LineSwitch | FaultStrike | LinkSwitch | SensorFault | Restore,
+    Field(discriminator="kind"),
 ]
 _ADAPTER: TypeAdapter[Disturbance] = TypeAdapter(Disturbance)
 

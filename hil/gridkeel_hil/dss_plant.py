@@ -94,7 +94,7 @@ class OpenDssPlant:
 
     def _solve(self) -> None:
         self._solved_for = self._controllers.setpoints
-        setpoints = self.batteries.obeyed(self._solved_for)
+        setpoints = self._stress.delivered(self.network, self.batteries.obeyed(self._solved_for))
         loads = self._stress.load_factors(self.network) * self.network.loads.s
         outputs = self._stress.running(self.network) * (setpoints[P] + 1j * setpoints[Q])
         self.solution = self._circuit.solve(loads, outputs)

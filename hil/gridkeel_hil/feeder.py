@@ -51,6 +51,7 @@ class Feeder:
     def endure(self, stress: Stress) -> None:
         """It takes effect at the next update. A unit that starts again rises from zero at its curves' own pace."""
         self._load_factors, self._running = stress.load_factors(self._network), stress.running(self._network)
+        self._stress, self._sun = stress, stress.sun_on(unit.name for unit in self._units)
 
     def restore(self) -> None:
         self.endure(Stress())
@@ -86,10 +87,11 @@ class Feeder:
         while self.time > self._ahead.time:
             self._before, self._ahead = self._ahead, self._weather(self._ahead.time + timedelta(seconds=WEATHER_S))
         part, before, ahead = (self.time - self._before.time).total_seconds() / WEATHER_S, self._before, self._ahead
-        available, s = before.available + part * (ahead.available - before.available), self.point.s[self._flow.units]
+        available = self._sun * (before.available + part * (ahead.available - before.available))
+        s = self.point.s[self._flow.units]
         output = np.append(s.real, s.imag)
         output += self._part * (self._flow.wanted(self.point.vm, self._curves, available)[0] - output)
-        setpoints, (p, q) = standing(self._network), output.reshape(2, -1)
+        setpoints, (p, q) = self._stress.delivered(self._network, standing(self._network)), output.reshape(2, -1)
         setpoints[P, self._flow.units], setpoints[Q, self._flow.units] = np.minimum(p, available), q
         setpoints[[P, Q]] *= self._running
         loads = self._load_factors * (before.loads + part * (ahead.loads - before.loads))

@@ -75,7 +75,9 @@ class Plant:
         self._obey()
 
     def _obey(self) -> None:
-        self.simulation.setpoints = self._pv.setpoints(self.batteries.obeyed(self._controllers.setpoints), self._loads)
+        own = self._stress.delivered(self._network, self.batteries.obeyed(self._controllers.setpoints))
+        loads = self._stress.sun_on(self._network.loads.names) * self._loads
+        self.simulation.setpoints = self._pv.setpoints(own, loads)
 
     def suffer(self, event: Event) -> None:
         """Trip units, open lines and step loads, on top of whatever has happened before."""
@@ -86,6 +88,8 @@ class Plant:
         before, self._stress, outage = self._stress, stress, stress.outage
         if stress.scales != before.scales:
             self._set_load_levels()
+        if stress.sun != before.sun:
+            self._obey()
         if self._clearing and (line := self._clearing[1].line):
             self._was_open, outage = line in outage.lines, outage | Outage(lines=frozenset([line]))
         if outage != self.simulation.outage:
@@ -125,7 +129,7 @@ class Plant:
         return self.simulation.step(seconds)
 
     def restore(self) -> None:
-        """End any fault and load step, close every breaker and restart every unit, each in phase."""
+        """End any fault, load step and cloud, close every breaker and restart every unit, each in phase."""
         if self._clearing:
             self._clear()
         self.endure(Stress())

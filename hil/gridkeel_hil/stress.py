@@ -1,24 +1,28 @@
 """The sum of the disturbances that act on a plant's physics."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from gridkeel.arrays import Floats
 from gridkeel.network import Network
+from gridkeel.setpoints import P, Setpoints
 from gridkeel.topology import Outage
-from gridkeel_hil.disturbances import LineSwitch, LoadStep, UnitSwitch
+from gridkeel_hil.disturbances import LineSwitch, LoadStep, SunStep, UnitSwitch
 
 
 @dataclass(frozen=True)
 class Stress:
     scales: Mapping[str, float] = field(default_factory=dict)  # of loads, over their undisturbed values
     outage: Outage = field(default_factory=Outage)
+    sun: Mapping[str, float] = field(default_factory=dict)  # on PV, over its undisturbed value
 
-    def after(self, change: LoadStep | UnitSwitch | LineSwitch, names: Sequence[str]) -> "Stress":
+    def after(self, change: LoadStep | SunStep | UnitSwitch | LineSwitch, names: Sequence[str]) -> "Stress":
         if isinstance(change, LoadStep):
             return replace(self, scales={**self.scales, **dict.fromkeys(names, change.scale)})
+        if isinstance(change, SunStep):
+            return replace(self, sun={**self.sun, **dict.fromkeys(names, change.scale)})
         units, lines = self.outage.units, self.outage.lines
         if isinstance(change, UnitSwitch):
             units = units.union(names) if change.kind == "trip" else units.difference(names)
@@ -28,7 +32,20 @@ class Stress:
 
     def load_factors(self, network: Network) -> Floats:
         """Fixed PV is among the loads, and gives nothing while it is out."""
-        return np.array([self.scales.get(name, 1.0) * (name not in self.outage.units) for name in network.loads.names])
+        names = network.loads.names
+        return self.sun_on(names) * [self.scales.get(name, 1.0) * (name not in self.outage.units) for name in names]
+
+    def sun_on(self, names: Iterable[str]) -> Floats:
+        """One for whatever is not PV."""
+        return np.array([self.sun.get(name, 1.0) for name in names])
+
+    def delivered(self, network: Network, setpoints: Setpoints) -> Setpoints:
+        """Dispatchable PV gives no more than the sun makes available, whatever it is told."""
+        delivered = np.array(setpoints)
+        for k, unit in enumerate(network.units):
+            if unit.name in self.sun:
+                delivered[P, k] = min(setpoints[P, k], self.sun[unit.name] * unit.p_max)
+        return delivered
 
     def running(self, network: Network) -> Floats:
         """One or zero for each unit."""

@@ -6,7 +6,7 @@ from pydantic import BaseModel
 
 from gridkeel.errors import GridkeelError, quoted, suggestion
 from gridkeel.margins.transient import transient_in
-from gridkeel.network import Control
+from gridkeel.network import Control, Network
 from gridkeel.site import Site
 from gridkeel.transient.faults import Fault
 from gridkeel_drivers.signals import element_of, is_setting, owners, quantity_of
@@ -16,6 +16,7 @@ from gridkeel_hil.wiring import Wiring
 NAMES_SHOWN = 8
 _NOUN_OF = {
     "load": "load",
+    "sun": "PV",
     "trip": "unit",
     "start": "unit",
     "open": "line",
@@ -36,11 +37,19 @@ class Offered(BaseModel):
     faults: list[str]
     devices: list[str]
     signals: list[str]
+    pv: list[str]
 
 
 def faults_of(site: Site) -> dict[str, Fault]:
     transient = transient_in(site.margins)
     return {fault.name: fault for fault in transient.faults} if transient else {}
+
+
+def dispatchable_pv(network: Network) -> list[str]:
+    """Inverters that follow the grid or their curves, and have no battery."""
+    stored = {name for battery in network.batteries for name in battery.units}
+    following = (network.units[k].name for k in network.units_with(Control.FOLLOWING, Control.CURVES))
+    return [name for name in following if name not in stored]
 
 
 class Targets:
@@ -53,6 +62,7 @@ class Targets:
         self._wholes = {
             "load": self._by_phase(name for name in network.loads.names if name not in fixed_pv),
             "unit": self._by_phase([*(unit.name for unit in network.units), *fixed_pv]),
+            "PV": self._by_phase([*dispatchable_pv(network), *fixed_pv]),
             "line": {name: name for name in network.line_names},
             "fault": {name: name for name in faults_of(site)},
             "device": self._by_phase(device.name for device in wiring.devices),
@@ -65,7 +75,7 @@ class Targets:
 
     @property
     def offered(self) -> Offered:
-        return Offered(**{f"{noun}s": self._listed(noun) for noun in self._wholes})
+        return Offered(**{"pv" if noun == "PV" else f"{noun}s": self._listed(noun) for noun in self._wholes})
 
     def check(self, disturbance: Disturbance) -> list[str]:
         """The plant's own names for what it acts on, one for each phase. Raises GridkeelError if it cannot be done."""
@@ -73,6 +83,8 @@ class Targets:
             return []
         noun, name = _NOUN_OF[disturbance.kind], disturbance.name
         wholes = self._wholes[noun]
+        if noun == "PV" and not wholes:
+            raise GridkeelError("sun: this site has no PV (a [[pv]], or a grid-following inverter without a battery)")
         if name is None:
             return list(wholes)
         place = f"{disturbance.kind}: {noun} {quoted(name)}"

@@ -8,6 +8,7 @@ from contextlib import ExitStack, asynccontextmanager
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from functools import cache
+from pathlib import Path
 
 import psutil
 import pytest
@@ -90,6 +91,46 @@ def test_loads_step_and_units_trip_against_an_undisturbed_twin(name, load, other
     assert ratios(d("trip", unit), d("restore")) == pytest.approx([1, 1, 1], abs=0.03)
 
 
+@pytest.mark.parametrize(
+    ("name", "pv", "load", "seconds"),
+    [("pv33", "pv18", "load2", 60), ("pv33", "fixed7", "load2", 10), ("feeder13-day", "pv680", "634a", 10)],
+)
+def test_the_sun_scales_what_the_forecast_gives(name, pv, load, seconds):
+    run, twin = Run(bundled(name)), Run(bundled(name))
+
+    def ratios(*disturbances):
+        found, usual = run.after(seconds, *disturbances), twin.after(seconds)
+        return [total(found, element) / total(usual, element) for element in (pv, load)]
+
+    half = ratios(d("sun", pv, scale=0.5))[0]
+    assert 0.49 < half < (0.7 if pv == "pv18" else 0.51)  # in full sun, its volt-watt curve holds pv18 back
+    assert ratios(d("sun", pv, scale=0.2)) == pytest.approx([0.4 * half, 1], abs=0.01)
+    assert ratios(d("sun", scale=0)) == pytest.approx([0, 1], abs=0.03)
+    assert ratios(d("restore")) == pytest.approx([1, 1], abs=0.03)
+
+
+def test_a_cloud_over_fixed_pv_on_the_dynamic_plant():
+    run = Run(load_wiring(Path(__file__).parents[1] / "cases/loop/min-cloud.toml"))
+    assert run.after(1, d("sun", scale=0.5), d("sun", scale=0.7))["pv.p_kw"] == pytest.approx(-140, abs=1)
+    assert run.after(1, d("load", scale=0.9))["pv.p_kw"] == pytest.approx(-140, abs=1)
+    assert run.after(1, d("restore"))["pv.p_kw"] == pytest.approx(-200, abs=1)
+
+
+@pytest.mark.parametrize(("name", "pv"), [("four-bus", "array"), ("feeder13-day", "dg633")])
+def test_dispatchable_pv_gives_the_lesser_of_its_setpoint_and_the_sun(tmp_path, name, pv):
+    array = {"name": pv, "bus": "b2", "control": "grid-following", "p_max_kw": 10, "q_min_kvar": 0, "q_max_kvar": 0}
+    document = example(name)
+    document["inverter"] += [array] if name == "four-bus" else []
+    wiring = load_wiring(written(tmp_path, document))
+    run, network = Run(wiring), wiring.site.network
+    ratings = {u.name: u.p_max * network.base_kva for u in network.units if u.name.startswith(pv)}
+    told, rated = {f"{unit}.p_set_kw": 0.5 * kw for unit, kw in ratings.items()}, sum(ratings.values())
+    run.plant.command(told)
+    for disturbance, part in (d("sun", pv, scale=0.8), 0.5), (d("sun", scale=0.3), 0.3), (d("restore"), 0.5):
+        assert total(run.after(2, disturbance), pv) == pytest.approx(part * rated, rel=0.01)
+        assert run.plant.readings().items() >= told.items()
+
+
 def test_one_phase_alone_and_all_loads_but_no_pv():
     run = Run(bundled("feeder13-day"))
     before, after = run.after(0), run.after(0, d("load", scale=0.5), d("load", "671.12", scale=0))
@@ -152,6 +193,8 @@ def test_restore_ends_a_short_circuit():
         ("four-bus", d("open", "north"), '(the plant offers "l12", "l23", "l34")'),
         ("four-bus", d("fault", "tree"), "(the plant offers none)"),
         ("four-bus", d("sensor", "dg1.p_set_kw", mode="nan"), '(did you mean "dg1.p_kw"?)'),
+        ("four-bus", d("sun", scale=0.5), "sun: this site has no PV"),
+        ("feeder13-day", d("sun", "bat", scale=0.5), 'PV "bat" does not exist (the plant offers "dg633", "pv680")'),
         ("pv33", d("trip", "grid"), "in steady state, so it cannot island"),
         ("feeder13-day", d("trip", "grid.2"), "in steady state, so it cannot island"),
         ("feeder13-day", d("open", "632-670"), "in steady state"),
@@ -176,6 +219,8 @@ def test_an_unbalanced_site_offers_whole_names():
         "",
         '{"kind": "boom"}',
         '{"kind": "trip"}',
+        '{"kind": "sun"}',
+        '{"kind": "sun", "scale": -0.1}',
         '{"kind": "restore", "name": "dg1"}',
         *(f'{{"kind": "load", "scale": {scale}}}' for scale in ('"2"', "true", "NaN", -1, 101)),
         '{"kind": "sensor", "name": "dg1.p_kw", "mode": "offset"}',

@@ -173,6 +173,20 @@ def test_every_kind_of_event_arrives_as_itself_and_is_undone(tmp_path):
     asyncio.run(main())
 
 
+def test_a_cloud_arrives_through_its_points_and_is_undone(tmp_path):
+    async def main():
+        async with still_plant(tmp_path, "hybrid-island") as (bench, rig):
+            arrived, board = [], Switchboard(rig)
+            bench.rig.disturb = arrived.append
+            await board.probe([cloud := event("sun", "roofs", scale=0.25)])
+            await board.apply(cloud)
+            await board.undo()
+            await board.close()
+            assert arrived == [cloud, event("sun", "roofs", scale=1)]
+
+    asyncio.run(main())
+
+
 def test_a_blackout_skips_events_stays_dark_and_refuses_the_next_run(tmp_path):
     events = [{"at_s": 0, "kind": "load", "scale": 20}, DROP["event"][0] | {"at_s": 0}]
     scenario = scenario_of(duration_s=0.1, event=events, expect=[{"kind": "trip"}])

@@ -13,13 +13,15 @@ from gridkeel_hil.disturbances import (
     LoadStep,
     Restore,
     SensorFault,
+    SunStep,
     UnitSwitch,
 )
 from gridkeel_hil.targets import Targets
 
-Kind = Literal["load", "unit", "line", "link", "fault", "sensor", "offset", "restore"]
+Kind = Literal["load", "sun", "unit", "line", "link", "fault", "sensor", "offset", "restore"]
 TRIGGERS: tuple[Kind, ...] = ("fault", "restore")
 SWITCHES: tuple[Kind, ...] = ("unit", "line", "link")
+SCALES: tuple[Kind, ...] = ("load", "sun")
 SENSOR_MODES: tuple[Literal["healthy", "frozen", "offset", "nan"], ...] = ("healthy", "frozen", "offset", "nan")
 
 _LEVELS: dict[str, tuple[Kind, float]] = {
@@ -35,13 +37,13 @@ _LEVELS: dict[str, tuple[Kind, float]] = {
 
 
 def at_rest(kind: Kind) -> float:
-    return 1.0 if kind == "load" or kind in SWITCHES else 0.0
+    return 1.0 if kind in (*SCALES, *SWITCHES) else 0.0
 
 
 def levels_of(disturbance: Disturbance) -> list[tuple[Kind, float]]:
     """What to write, in order."""
-    if isinstance(disturbance, LoadStep):
-        return [("load", disturbance.scale)]
+    if isinstance(disturbance, LoadStep | SunStep):
+        return [(disturbance.kind, disturbance.scale)]
     if isinstance(disturbance, SensorFault):
         mode: tuple[Kind, float] = "sensor", SENSOR_MODES.index(disturbance.mode)
         return [mode] if disturbance.offset is None else [("offset", disturbance.offset), mode]
@@ -52,6 +54,8 @@ def disturbance_of(kind: Kind, name: str | None, level: float, offset: float = 0
     """Raises ValueError for a level that means nothing. An offset stands for its sensor."""
     if kind == "load":
         return LoadStep(name=name, scale=level)
+    if kind == "sun":
+        return SunStep(name=name, scale=level)
     if level not in range(len(SENSOR_MODES) if kind == "sensor" else 2):
         raise ValueError(f"a {kind} point does not take {level:g}")
     if kind == "restore":
@@ -94,12 +98,14 @@ def plant_points(targets: Targets) -> list[PlantPoint]:
         "link": offered.devices,
         "sensor": offered.signals,
         "offset": offered.signals,
+        "sun": offered.pv,
     }
     named: list[tuple[Kind, str | None]] = [("restore", None), ("load", None)]
     for kind, names in wholes.items():
         for name in names:
             phases = reach_of(kind, name, targets)
             named += [(kind, own) for own in (name, *(phases if len(phases) > 1 else ()))]
+    named += [("sun", None)] if offered.pv else []
     if len(named) > (most := 2**15):
         raise GridkeelError(f"this site needs {len(named)} event points, and one Modbus unit holds {most}")
     return [PlantPoint(kind, name, 2 * number) for number, (kind, name) in enumerate(named)]

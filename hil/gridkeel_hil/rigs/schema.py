@@ -9,7 +9,7 @@ from gridkeel_drivers.device import Scale
 from gridkeel_drivers.modbus.pointmap import ADDRESSES, WIDTHS, DataType
 from gridkeel_drivers.opcua.device import Node
 from gridkeel_hil import disturbances
-from gridkeel_hil.rigs.points import SWITCHES, TRIGGERS, Kind
+from gridkeel_hil.rigs.points import SCALES, SWITCHES, TRIGGERS, Kind
 
 MAX_POINTS = 2**15
 
@@ -28,7 +28,7 @@ class EventPoint(Section):
         foreign = {"scale"} if self.two_valued else {"on", "off"}
         foreign |= {"name"} if self.event == "restore" else set()
         found = [f'event "{self.event}" has no {key}: remove it' for key in sorted(foreign & self.model_fields_set)]
-        if self.name is None and self.event not in ("load", "restore"):
+        if self.name is None and self.event not in (*SCALES, "restore"):
             found.append(f'event "{self.event}" needs a name')
         if self.on == self.off:
             found.append("on and off must differ")

@@ -62,8 +62,8 @@ class EventServer:
 
     def _take(self, point: PlantPoint, level: float) -> None:
         resting = level == at_rest(point.kind)
-        # Only a restore ends a blackout, and that puts loads, units and lines to rest anyway.
-        moot = point.kind in TRIGGERS or (point.kind in ("load", "unit", "line") and self._rig.plant.tripped)
+        # Only a restore ends a blackout, and that puts loads, sun, units and lines to rest anyway.
+        moot = point.kind in TRIGGERS or (point.kind in ("load", "sun", "unit", "line") and self._rig.plant.tripped)
         if point.kind == "offset":
             if not abs(level) <= MAX_OFFSET:
                 raise ValueError("the offset is out of range")

@@ -12,6 +12,11 @@ const SWITCHES = [
   ["Cut a link", "devices", "Device", ["cut", "mend"]],
   ["Strike a fault", "faults", "Fault", ["fault"]],
 ];
+// The button, the list, the words for one target and for all, the kind, and the percentage that it suggests.
+const STEPS = [
+  ["Step a load", "loads", "Load", "All loads", "load", 120],
+  ["Change the sun", "pv", "PV", "All PV", "sun", 20],
+];
 const offered = remote();
 
 function disturbance(title, content, body) {
@@ -22,11 +27,14 @@ function disturbance(title, content, body) {
 export function demoBar(state) {
   const { data } = offered("demo/disturbances", state.site);
   if (!data) return null;
-  const load = row(
-    select("Load", [["", "All loads"], ...data.loads], { name: "name" }),
-    numberField("Percent of normal", "percent", { value: 120, required: true }),
-  );
-  const stepped = (form) => ({ kind: "load", name: form.get("name") || null, scale: form.get("percent") / 100 });
+  const steps = STEPS.filter(([, list]) => data[list].length).map(([title, list, noun, all, kind, value]) => {
+    const fields = row(
+      select(noun, [["", all], ...data[list]], { name: "name" }),
+      numberField("Percent of normal", "percent", { value, required: true }),
+    );
+    const body = (form) => ({ kind, name: form.get("name") || null, scale: form.get("percent") / 100 });
+    return disturbance(title, fields, body);
+  });
   const switches = SWITCHES.filter(([, list]) => data[list].length).map(([title, list, noun, kinds]) => {
     const fields = row(select(noun, data[list], { name: "name" }), select("Action", kinds, { name: "kind" }));
     return disturbance(title, fields, Object.fromEntries);
@@ -36,7 +44,7 @@ export function demoBar(state) {
     "div",
     { class: "row", role: "group", "aria-label": "Disturb the simulated plant" },
     h("strong", null, "Simulated plant"),
-    data.loads.length > 0 && disturbance("Step a load", load, stepped),
+    steps,
     switches,
     disturbance("Restore", undo, () => ({ kind: "restore" })),
   );

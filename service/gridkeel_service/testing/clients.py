@@ -69,7 +69,7 @@ class Plant:
 
     def inject(
         self,
-        kind: Literal["load", "trip", "start", "open", "close", "fault", "cut", "mend", "sensor", "restore"],
+        kind: Literal["load", "sun", "trip", "start", "open", "close", "fault", "cut", "mend", "sensor", "restore"],
         name: str | None = None,
         *,
         scale: float | None = None,
