@@ -10,7 +10,7 @@ from gridkeel.arrays import Floats
 from gridkeel.dynamics.simulation import SMALLEST_LOAD, Sample, Simulation
 from gridkeel.errors import ModelError
 from gridkeel.margins.contingency import Event
-from gridkeel.network import Nodes
+from gridkeel.network import Network, Nodes
 from gridkeel.site import Site
 from gridkeel.topology import Outage
 from gridkeel.transient.faults import Fault, faulted
@@ -172,6 +172,10 @@ class Plant:
 
     def _set_load_levels(self) -> None:
         self.simulation.load_level = self._stress.load_factors(self._network) * self._level() / self._first_level
+
+    def true_network(self) -> Network:
+        """The site's network under the loads and fixed PV of this moment."""
+        return self._network.with_loads(self._stress.load_factors(self._network) * self._loads)
 
     def truth(self) -> dict[str, float]:
         """Every measurable signal, without noise."""
