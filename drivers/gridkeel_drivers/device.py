@@ -30,13 +30,17 @@ class Model(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
 
+def unfenced() -> None:
+    """The permit for writes that are not the service's, such as a test rig's events."""
+
+
 @dataclass
 class Commons:
     """What the links of one fleet share: the site's signals, a monotonic clock, gateways and listeners."""
 
     owners: Mapping[str, Element]
     monotonic: Callable[[], float]
-    permit: Callable[[], None] = lambda: None  # called just before each write leaves; it may raise LinkError
+    permit: Callable[[], None]  # a link must call it just before each write leaves; it may raise LinkError
     _shared: dict[Hashable, Any] = field(default_factory=dict)
 
     def shared(self, key: Hashable, make: Callable[[], T]) -> T:

@@ -3,21 +3,22 @@
 import asyncio
 import math
 import time
-from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 
 from gridkeel_drivers.checks import check_devices
-from gridkeel_drivers.device import Commons, Device
+from gridkeel_drivers.device import Commons, Device, unfenced
 from gridkeel_drivers.errors import DriverError, LinkError
 from gridkeel_drivers.link import Inspection, Link, Poll, mismatch
 from gridkeel_drivers.rounding import Rounding
-from gridkeel_drivers.signals import Element, is_setting, owners
+from gridkeel_drivers.signals import Element, is_setting, is_state, owners
 
 _CONFIRM_INTERVAL_S = 0.01
 
 # Device name to that device's settings.
 _Orders = dict[str, dict[str, float]]
+_Read = Callable[[Link], Awaitable[Poll]]
 
 
 class Quality(StrEnum):
@@ -65,19 +66,25 @@ class WriteReport:
 
 
 class Fleet:
+    """`permit` raises LinkError when nothing may be written.
+
+    It is asked here before each call that may write, so that no driver can leave it out, and by each driver again
+    just before the bytes leave.
+    """
+
     def __init__(
         self,
         devices: Sequence[Device],
         elements: Sequence[Element],
         clock: Callable[[], float] = time.time,
         monotonic: Callable[[], float] = time.monotonic,
-        permit: Callable[[], None] = lambda: None,
+        permit: Callable[[], None] = unfenced,
     ) -> None:
         # That no device is half-written rests on these checks, so they cannot be left to the caller.
         if problems := check_devices(devices, elements):
             raise DriverError("\n".join(problems))
         commons = Commons(owners(elements), monotonic, permit)
-        self._clock = clock
+        self._clock, self._permit = clock, permit
         self._devices = {device.name: device for device in devices}
         self.links: dict[str, Link] = {device.name: device.link(commons) for device in devices}
         self._signals = {device.name: device.signals(commons.owners) for device in devices}
@@ -105,16 +112,24 @@ class Fleet:
     async def heartbeat(self, devices: Sequence[str]) -> dict[str, str]:
         """Renew these devices' validity time, and give the reason for each that may not have heard."""
         async with self._turn:
-            return self._located(await self._on_each(devices, lambda name: self.links[name].heartbeat()))
+            return self._located(await self._on_each(devices, self._heartbeat))
 
     async def read(self) -> Snapshot:
         """Poll all devices in parallel. Trouble with a device is in the snapshot, never raised."""
+        return await self._snapshot(self._signals, lambda link: link.read())
+
+    async def read_states(self, devices: Iterable[str]) -> Snapshot:
+        """Like `read`, for only the `running` and `closed` signals of these devices."""
+        states = {name: list(filter(is_state, self._signals[name])) for name in devices}
+        return await self._snapshot(states, lambda link: link.read_states())
+
+    async def _snapshot(self, signals: Mapping[str, Sequence[str]], read: _Read) -> Snapshot:
         async with self._turn:
-            polls = await asyncio.gather(*map(self._poll, self._devices))
+            polls = await asyncio.gather(*(self._poll(name, own, read) for name, own in signals.items()))
         return Snapshot(
             time=self._clock(),
             readings={signal: reading for readings, _ in polls for signal, reading in readings.items()},
-            faults={name: fault for name, (_, fault) in zip(self._devices, polls, strict=True) if fault},
+            faults={name: fault for name, (_, fault) in zip(signals, polls, strict=True) if fault},
         )
 
     async def write(
@@ -133,26 +148,42 @@ class Fleet:
         if sorted(name for wave in waves for name in wave) not in ([], sorted(orders)):
             raise DriverError("the waves must name each device that is written, once")
         done: list[str] = []
+        told: list[str] = []
         problems: dict[str, str] = {}
+
+        async def activate(name: str) -> None:
+            self._permit()
+            told.append(name)
+            await self.links[name].activate(orders[name])
+
         async with self._turn:
             started, confirm_s = time.perf_counter(), 0.0
             if unready := await self._on_each(orders, lambda name: self._prepare(name, orders[name], before)):
                 return WriteReport((), (), self._located(unready), time.perf_counter() - started, 0.0)
             for wave in waves or [list(orders)]:
-                unacknowledged = await self._on_each(wave, lambda name: self.links[name].activate(orders[name]))
+                unacknowledged = await self._on_each(wave, activate)
+                refused = {name: unacknowledged.pop(name) for name in wave if name not in told}
+                sent = [name for name in wave if name in told]
                 written = time.perf_counter()
                 # What is in force decides, either way: acknowledgements get lost, and acknowledged writes get ignored.
-                problems = await self._on_each(wave, lambda name: self._confirm(name, orders[name]))
+                problems = await self._on_each(sent, lambda name: self._confirm(name, orders[name]))
                 confirm_s += time.perf_counter() - written
-                done += [name for name in wave if name not in problems]
+                done += [name for name in sent if name not in problems]
                 for name in problems.keys() & unacknowledged.keys():
                     problems[name] = f"{unacknowledged[name]}; then {problems[name]}"
+                problems |= refused
                 if problems:
                     break
             write_s = time.perf_counter() - started - confirm_s
-        return WriteReport(tuple(done), tuple(problems), self._located(problems), write_s, confirm_s)
+        unknown = tuple(name for name in problems if name in told)
+        return WriteReport(tuple(done), unknown, self._located(problems), write_s, confirm_s)
+
+    async def _heartbeat(self, name: str) -> None:
+        self._permit()
+        await self.links[name].heartbeat()
 
     async def _prepare(self, name: str, settings: Mapping[str, float], before: Mapping[str, float] | None) -> None:
+        self._permit()
         await self.links[name].prepare(settings)
         if before is not None:
             expected = {signal: before[signal] for signal in settings if signal in before}
@@ -164,11 +195,11 @@ class Fleet:
         async with self._turn:
             await asyncio.gather(*(link.close() for link in self.links.values()))
 
-    async def _poll(self, name: str) -> tuple[dict[str, Reading], str | None]:
+    async def _poll(self, name: str, signals: Sequence[str], read: _Read) -> tuple[dict[str, Reading], str | None]:
         device = self._devices[name]
-        poll = await self.links[name].read()
+        poll = await read(self.links[name])
         now = self._clock()
-        readings = {signal: _reading(poll, signal, now) for signal in self._signals[name]}
+        readings = {signal: _reading(poll, signal, now) for signal in signals}
         return readings, poll.fault and f"{device.endpoint}: {poll.fault}"
 
     def _orders(self, values: Mapping[str, float]) -> _Orders:

@@ -45,6 +45,9 @@ class Link(Protocol):
     async def read(self) -> Poll:
         """Read every mapped signal, connecting if need be. Device trouble is returned, not raised."""
 
+    async def read_states(self) -> Poll:
+        """Like `read`, but only `running` and `closed` need be in it, and they must be as fresh as can be had."""
+
     async def prepare(self, settings: Mapping[str, float]) -> None:
         """Do all that can be done without changing the device's behaviour. Raises LinkError if it is not ready."""
 

@@ -72,6 +72,10 @@ def is_setting(signal: str) -> bool:
     return quantity_of(signal) in _SETTING_QUANTITIES
 
 
+def is_state(signal: str) -> bool:
+    return quantity_of(signal) in STATES
+
+
 def owners(elements: Iterable[Element]) -> dict[str, Element]:
     """Every signal that the site has, with the element it belongs to."""
     return {

@@ -18,12 +18,12 @@ __all__ = ["BadReplyError", "Connection", "ConnectionLostError"]
 class Connection:
     """Connects only in `open` and never repeats a request: both are the caller's decisions.
 
-    With `commons`, the units behind one gateway or on one serial line share it.
+    Every write needs the permit of `commons`, through which the units on one gateway or serial line share it.
     """
 
-    def __init__(self, device: ModbusDevice, commons: Commons | None = None) -> None:
+    def __init__(self, device: ModbusDevice, commons: Commons) -> None:
         self._device = device
-        self._channel = _shared_channel(device, commons) if commons else _channel(device, lambda: None)
+        self._channel = _shared_channel(device, commons)
         self._session: object | None = None
 
     @property

@@ -12,6 +12,7 @@ from gridkeel_drivers.modbus.codec import marker_codec, point_codecs
 from gridkeel_drivers.modbus.connection import BadReplyError, Connection, ConnectionLostError
 from gridkeel_drivers.modbus.inspection import inspect
 from gridkeel_drivers.modbus.pointmap import MARKER_VALUE, ModbusDevice, Span
+from gridkeel_drivers.signals import is_state
 
 # Stays positive on a device that takes the commit register as signed.
 _LAST_SEQUENCE = 32767
@@ -43,6 +44,8 @@ class ModbusLink:
         readable = [block.span for block in device.readable]
         marker = {_MARKER: device.marker_span} if device.marker_span else {}
         self._everything = _plan({point.signal: point.shown_at for point in device.points} | marker, readable)
+        states = {point.signal: point.shown_at for point in device.points if is_state(point.signal)}
+        self._states = _plan(states, readable)
         self._in_force = _plan({point.signal: point.shown_at for point in self._settings}, readable)
         staging = [device.staging_span] if device.staging_span else []
         self._written = _plan({point.signal: point.span for point in self._settings}, readable + staging)
@@ -72,9 +75,15 @@ class ModbusLink:
         return await inspect(self._device, self._codecs, self._fetch, list(self._everything))
 
     async def read(self) -> Poll:
+        return await self._poll(self._everything)
+
+    async def read_states(self) -> Poll:
+        return await self._poll(self._states)
+
+    async def _poll(self, reads: _Reads) -> Poll:
         values: dict[str, float] = {}
         fault = None
-        for request, places in self._everything.items():
+        for request, places in reads.items():
             try:
                 values |= self._decode(await self._fetch(request), places)
             except BadReplyError as error:

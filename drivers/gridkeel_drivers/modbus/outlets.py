@@ -2,7 +2,9 @@
 
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from time import monotonic
 
+from gridkeel_drivers.device import Commons, unfenced
 from gridkeel_drivers.modbus.codec import Codec
 from gridkeel_drivers.modbus.connection import Connection, ConnectionLostError
 from gridkeel_drivers.modbus.pointmap import ModbusDevice
@@ -11,7 +13,7 @@ from gridkeel_drivers.outlets import Outlet
 
 class ModbusWriter:
     def __init__(self, server: ModbusDevice) -> None:
-        self._server, self._connection = server, Connection(server)
+        self._server, self._connection = server, Connection(server, Commons({}, monotonic, unfenced))
 
     async def probe(self, outlet: Outlet) -> None:
         await self._connected(lambda: self._connection.read(outlet.span))

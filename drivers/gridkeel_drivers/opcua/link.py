@@ -67,6 +67,9 @@ class OpcUaLink:
         except LinkError as error:
             return Poll({}, str(error))
 
+    async def read_states(self) -> Poll:
+        return await self.read()  # it is one request either way
+
     async def inspect(self) -> Inspection:
         self._doubted = True
         try:

@@ -129,6 +129,12 @@ class Mailbox(ABC):
             values = {signal: values[signal] for signal in self.layout.measurements}
         return Poll(values, fault, dict.fromkeys(values, self._now() - self._sampled))
 
+    async def read_states(self) -> Poll:
+        """From the next report. Of a box that sends none within its timeout, the latest is all there is."""
+        latest = self._report
+        await self.until(lambda: self._report is not latest, self.device.timeout_s)
+        return await self.read()
+
     async def prepare(self, settings: Mapping[str, float]) -> None:
         if silence := self._silence():
             raise LinkError(silence)

@@ -61,7 +61,7 @@ class SunSpecDevice(Device):
     def link(self, commons: Commons) -> Link:
         from gridkeel_drivers.sunspec.link import SunSpecLink
 
-        return SunSpecLink(self, commons.owners[f"{self.element}.p_kw"])
+        return SunSpecLink(self, commons)
 
     def on_loopback(self, first_port: int, number: int) -> "SunSpecDevice":
         return self.model_copy(update={"host": LOOPBACK, "port": first_port + 1, "unit_id": number})

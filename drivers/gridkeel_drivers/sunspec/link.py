@@ -3,10 +3,11 @@
 import math
 from collections.abc import Mapping
 
+from gridkeel_drivers.device import Commons
 from gridkeel_drivers.errors import DriverError, LinkError
 from gridkeel_drivers.link import Inspection, Poll, Rounder, mismatch
 from gridkeel_drivers.modbus.connection import BadReplyError, Connection
-from gridkeel_drivers.signals import Element, Role, quantity_of
+from gridkeel_drivers.signals import Role, quantity_of
 from gridkeel_drivers.sunspec import adoption, curves, inspection, models, setpoints
 from gridkeel_drivers.sunspec.block import Block, Scale
 from gridkeel_drivers.sunspec.chain import Chain, MissingModelError
@@ -20,9 +21,10 @@ _SETTINGS_IN = {Role.FOLLOWING: (models.CONTROLS,), Role.CURVES: tuple(_FUNCTION
 class SunSpecLink:
     """Inside it, values go by quantity; the element's name is added on the way out."""
 
-    def __init__(self, device: SunSpecDevice, element: Element) -> None:
+    def __init__(self, device: SunSpecDevice, commons: Commons) -> None:
+        element = commons.owners[f"{device.element}.p_kw"]
         self._device, self._element = device, element
-        self._chain = Chain(Connection(device.modbus))
+        self._chain = Chain(Connection(device.modbus, commons))
         self._quantities = device.quantities(element)
         self._setting_models = _SETTINGS_IN.get(element.role, ())
         self._scales: dict[int, dict[str, Scale]] = {}  # by model, as last read
@@ -49,6 +51,10 @@ class SunSpecLink:
         blocks, faults = await self._read_models((models.AC, *self._setting_models), ())
         if models.CONTROLS in blocks and (why := setpoints.lacking(blocks[models.CONTROLS], self._device.watchdog)):
             faults.append(why)
+        return Poll(self._named(self._values(blocks)), faults[0] if faults else None)
+
+    async def read_states(self) -> Poll:
+        blocks, faults = await self._read_models((models.AC,), ())
         return Poll(self._named(self._values(blocks)), faults[0] if faults else None)
 
     async def read_settings(self) -> dict[str, float]:
