@@ -18,6 +18,7 @@ from typing import NamedTuple
 import tomli_w
 
 from benchmarks.report import heading, table
+from benchmarks.witness import Witness
 from gridkeel.examples import bundled
 from gridkeel_drivers.signals import element_of, quantity_of
 from gridkeel_hil.meters import Conditions
@@ -38,6 +39,7 @@ SECTIONS = {
 MOST_CHANGE = {"p_set_kw": 0.2 + 0.01, "q_set_kvar": 0.2 + 0.01, "v_set_pu": 0.001 + 0.0001}
 COMMIT = bytes([16, 0, 20])  # how a write to the default map's commit register begins
 EVERYTHING = 10**6
+APPLICABLE = ("accepted", "infeasible")  # the second as the nearest stable dispatch
 
 
 class Aim(NamedTuple):
@@ -71,6 +73,7 @@ class Range:
         self.site, self.wiring, self._skipped_s = site, load_wiring(site).on_loopback(0), 0.0
         self.history = site.parent / file_name(self.wiring.site.name)
         self.plant = Plant(self.wiring.site, Conditions(), lambda: time.monotonic() + self._skipped_s)
+        self.witness = Witness(self.wiring.site, self.plant)
         self._command, self.plant.command = self.plant.command, self._logged
         self.arrivals = []  # the newest record at that moment, whether it was `writing`, and the settings, old and new
         self.printed, self.starts = [], 0
@@ -152,6 +155,7 @@ def _by_unit(steps):
 def _plant_faults(shot):
     if shot.plant.tripped:
         yield f"the plant blacked out: {shot.plant.tripped}"
+    yield from shot.witness.offences
     for number, writing, old, new in shot.arrivals:
         if not writing:
             yield f"settings arrived after cycle {number} with no intent on record"
@@ -165,7 +169,7 @@ def _cycle_faults(shot, dispatch, parts, arrived):
         yield "is left writing"
     if any(settings not in parts or arrived.count(settings) > parts.count(settings) for settings in arrived):
         yield "has no step for settings that arrived"
-    if arrived and not (dispatch.status == "accepted" and replay(shot.history, dispatch.id).gate.agrees):
+    if arrived and not (dispatch.status in APPLICABLE and replay(shot.history, dispatch.id).gate.agrees):
         yield "does not pass the gate again"
     if len(arrived) != {"none": 0, "confirmed": len(parts)}.get(dispatch.write, len(arrived)):
         yield f"says {dispatch.write}, and {len(arrived)} of its {len(parts)} parts arrived"

@@ -79,22 +79,33 @@ class Witness:
 
     def __init__(self, site: Site, plant: Plant) -> None:
         self._site, self._plant, self._command = site, plant, plant.command
-        self.writes, self.offences = 0, []
+        self.writes, self._on_the_way, self._unstable = 0, [], []
         plant.command = self._see
+
+    @property
+    def offences(self) -> list[str]:
+        """Ask between cycles. A plant that was found unstable may be so during a write, but may not be left so: it
+        trips all the same, if a little later."""
+        return self._on_the_way + self._unstable
 
     def _see(self, settings: Mapping[str, float]) -> None:
         before = dict(self._plant.settings)
         self._command(settings)
         after, self.writes = self._plant.settings, self.writes + 1
         place = f"write {self.writes}, to {', '.join(sorted(set(map(element_of, settings))))}"
+        self._unstable = []
         for island in islands(self._plant.true_network(), self._plant.simulation.outage):
             was, now, would_have, would = (
                 _state(self._site, island.network, own) for own in (before, after, _lapsed(before), _lapsed(after))
             )
             if now.worse_than(was):
-                self.offences.append(f"{place}: {now.reason}")
-            if would.worse_than(would_have) and would.worse_than(was):
-                self.offences.append(f"{place}: on the fallbacks, {would.reason}")
+                self._on_the_way.append(f"{place}: {now.reason}")
+            elif now.growth:
+                self._unstable.append(f"{place}: the plant is left unstable: {now.reason}")
+            if would != now and would.worse_than(would_have) and would.worse_than(was):
+                self._on_the_way.append(f"{place}: on the fallbacks, {would.reason}")
+            elif would != now and would.growth:
+                self._unstable.append(f"{place}: the fallbacks are left unstable: {would.reason}")
 
 
 def _lapsed(settings: Mapping[str, float]) -> dict[str, float]:

@@ -7,8 +7,9 @@ from collections import Counter
 import numpy as np
 import pytest
 
+from benchmarks.kills import APPLICABLE
+from benchmarks.witness import Witness
 from gridkeel.estimation import frequency_hz
-from gridkeel.leeway import standing_of
 from gridkeel_hil.meters import Conditions
 from tests.running import on_bench
 from tests.service.proxy import through_proxy
@@ -18,30 +19,22 @@ CYCLES, PERIOD_S = 1000, 0.4
 KINDS = ("drop", "drop reply", "delay", "cut", "truncate", "ignore", "restart")
 
 
-class Witness:
-    """Sees each setting as it reaches the plant."""
+class Auditor:
+    """Looks for each setting in the record as it reaches the plant."""
 
-    def __init__(self, bench, database):
-        self._bench, self._history, self._obey = bench, sqlite3.connect(database), bench.plant.command
-        self.writes, self.offences = 0, []
-        bench.plant.command = self._see
+    def __init__(self, plant, database):
+        self._history, self._obey, self.unverified = sqlite3.connect(database), plant.command, []
+        plant.command = self._see
 
     def _see(self, settings):
-        before = self._spare()
         self._obey(settings)
-        self.writes += 1
         # A delayed commit may belong to an earlier cycle; its record is there all the same.
-        recent = self._history.execute("SELECT inputs FROM cycles WHERE status = 'accepted' ORDER BY id DESC LIMIT 9")
+        recent = self._history.execute(
+            "SELECT inputs FROM cycles WHERE status IN (?, ?) ORDER BY id DESC LIMIT 9", APPLICABLE
+        )
         steps = [step["settings"] for (inputs,) in recent for step in json.loads(inputs)["steps"]]
         if not any(step.items() >= settings.items() for step in steps):
-            self.offences.append(("not verified", settings))
-        if self._spare() < min(before, 0):
-            self.offences.append(("not safe at the true loads", dict(self._bench.plant.settings)))
-
-    def _spare(self):
-        site, plant = self._bench.wiring.site, self._bench.plant
-        network = site.network.with_loads(site.network.loads.s * plant.simulation.load_level)
-        return standing_of(network, plant.settings, site.leeway, site.detail).spare
+            self.unverified.append(settings)
 
 
 @pytest.mark.timeout(500)
@@ -50,7 +43,8 @@ def test_no_fault_brings_an_unverified_setting_and_dispatch_resumes_within_three
     random, tally = np.random.default_rng(2026), Counter()
 
     async def scenario(bench):
-        witness, proxy = Witness(bench, tmp_path / "history.sqlite"), bench.proxy
+        witness, proxy = Witness(bench.wiring.site, bench.plant), bench.proxy
+        auditor = Auditor(bench.plant, tmp_path / "history.sqlite")
 
         async def normal_cycle():
             dispatch = await bench.settle(1, PERIOD_S)
@@ -76,7 +70,7 @@ def test_no_fault_brings_an_unverified_setting_and_dispatch_resumes_within_three
             recovery = [await normal_cycle() for _ in range(random.integers(6, 14))]
             assert any(recovery[:3]), (kind, victims, bench.service.loop.latest.reason)
             tally[f"resumed in {recovery.index(True) + 1}"] += 1
-            assert witness.offences == []
+            assert (witness.offences, auditor.unverified) == ([], [])
             assert not bench.plant.tripped
         print(dict(tally), f"{witness.writes} writes")
         assert min(tally["disturbed"], tally["faults"]) > 70

@@ -22,11 +22,15 @@ def test_kills_inside_a_write_leave_a_true_record_and_no_jump(tmp_path):
     asyncio.run(shot.run([Aim(1, commits=True, lost=True), Aim(1, commits=True), Aim(2, commits=True)]))
     faults, outcomes = judge(shot)
     assert faults == []
+    assert shot.witness.writes == len(shot.arrivals)
     assert outcomes == {("nothing", "none"): 1, ("a part", "unconfirmed"): 1, ("all", "confirmed"): 1}
 
     number, writing, old, new = shot.arrivals[-1]
     shot.arrivals[-1] = number, writing, old, {name: value + 1 for name, value in new.items()}
     assert {"jumped", "step"} <= set(" ".join(judge(shot)[0]).split()), "the judge must see a stray setting"
+
+    shot.plant.command({"dg1.p_set_kw": 500})
+    assert any("beyond its leeway" in fault for fault in judge(shot)[0]), "the judge must see an unsafe state"
 
 
 @pytest.fixture
