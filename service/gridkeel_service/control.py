@@ -1,6 +1,7 @@
 """The control loop, on the monotonic clock, and the latest of what it has seen and done."""
 
 import asyncio
+import logging
 from collections.abc import Callable, Collection
 from contextlib import suppress
 from time import monotonic
@@ -22,6 +23,7 @@ from gridkeel_service.store import StoreError
 ADVICE_S = 600.0  # for how long a dispatch can be approved
 ADVICE_KEPT = 600
 Observer = Callable[[Dispatch, Measurements | None], None]
+logger = logging.getLogger(__name__)
 
 
 class ControlLoop:
@@ -58,8 +60,10 @@ class ControlLoop:
 
     async def run(self) -> None:
         """Cycle until cancelled. A cycle that overruns delays the next; missed ones are not made up."""
-        due = monotonic()
+        due, warned = monotonic(), None
         while True:
+            if (warning := self.runtime.deadlines.warning) and warning != warned:  # a reload may bring another
+                logger.warning("%s", warned := warning)
             await self.step()
             due = max(due + (FOLLOW_S if self.term is None else self.runtime.period_s), monotonic())
             await asyncio.sleep(min(due - monotonic(), FOLLOW_S))

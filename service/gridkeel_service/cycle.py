@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
@@ -14,7 +14,8 @@ from gridkeel.report import unit_settings
 from gridkeel.result import Result, Setpoint
 from gridkeel_drivers.errors import DriverError
 from gridkeel_service.controls import Controls
-from gridkeel_service.field import Field, View, device_faults, good_values, some
+from gridkeel_service.field import Field, View, good_values, some
+from gridkeel_service.plant_alarms import write_alarms
 from gridkeel_service.records import Dispatch
 from gridkeel_service.recovery import Recovery
 from gridkeel_service.situation import Alarm
@@ -22,6 +23,7 @@ from gridkeel_service.stages import Approval, Decider, Evidence, Mode
 from gridkeel_service.store import StoreError
 from gridkeel_service.store.inputs import inputs_of
 
+INTERNAL_ERROR = "internal error"  # in the reason of a cycle that met a bug
 logger = logging.getLogger(__name__)
 
 
@@ -35,6 +37,7 @@ class Cycle:
     validity_s: float
     oldest_s: float  # readings older than this when the write is due mean that the service has stood still
     now: Callable[[], datetime]
+    plant_alarms: Callable[[Evidence], Awaitable[list[Alarm]]]
 
     async def run(self, approval: Approval | None = None) -> tuple[Dispatch, Evidence]:
         evidence = Evidence(self.controls.mode, self.controls.in_force, approval)
@@ -42,8 +45,9 @@ class Cycle:
         move = (
             decision if isinstance(decision, Move) and _permitted(decision, evidence) else await self._renewal(evidence)
         )
+        alarms = await self._alarms(evidence)
         # Once a write has begun, even a shutdown waits for it to be confirmed and recorded.
-        acting = asyncio.ensure_future(self._act(decision, move, evidence))
+        acting = asyncio.ensure_future(self._act(decision, move, evidence, alarms))
         try:
             return await asyncio.shield(acting), evidence
         except asyncio.CancelledError:
@@ -79,7 +83,7 @@ class Cycle:
         except Exception as error:
             # A bug must cost one cycle, in plain sight, and not the control loop.
             logger.exception("the cycle failed")
-            return Result(status="failed", reason=f"Nothing written: internal error ({error!r}).")
+            return Result(status="failed", reason=f"Nothing written: {INTERNAL_ERROR} ({error!r}).")
 
     async def _renewal(self, evidence: Evidence) -> Move | None:
         """In advise and hold the settings stay until someone decides otherwise, for as long as the plant bears them."""
@@ -92,9 +96,18 @@ class Cycle:
             return None
         return staying
 
-    def _described(self, decision: Move | Result, evidence: Evidence) -> Dispatch:
+    async def _alarms(self, evidence: Evidence) -> list[Alarm]:
+        try:
+            found = await self.plant_alarms(evidence)
+        except Exception as error:
+            logger.exception("the plant's alarms failed")
+            message = f"the plant's alarms are not judged: {INTERNAL_ERROR} ({error!r})"
+            found = [Alarm(kind="cycle", subject="alarms", message=message)]
+        return [*(evidence.situation.alarms if evidence.situation else ()), *found]
+
+    def _described(self, decision: Move | Result, evidence: Evidence, alarms: list[Alarm]) -> Dispatch:
         situation, approval = evidence.situation, evidence.approval
-        fields: dict[str, Any] = {"method": "nlp", "time": self.now(), "alarms": situation.alarms if situation else []}
+        fields: dict[str, Any] = {"method": "nlp", "time": self.now(), "alarms": alarms}
         fields |= {"mode": evidence.mode, "overridden": list(evidence.overrides)}
         fields |= {"approves": approval.id, "approved_by": approval.by} if approval else {}
         if isinstance(decision, Result):
@@ -111,11 +124,13 @@ class Cycle:
         far = evidence.target if decision.part < 1 and not _permitted(decision, evidence) else None
         return Dispatch(**{**dict(far or decision.result), **fields})
 
-    async def _act(self, decision: Move | Result, move: Move | None, evidence: Evidence) -> Dispatch:
+    async def _act(
+        self, decision: Move | Result, move: Move | None, evidence: Evidence, alarms: list[Alarm]
+    ) -> Dispatch:
         """The record goes in before the write, so that a crash cannot leave a setting that has none."""
         steps, advice = move.steps if move else (), isinstance(decision, Move) and decision is not move
         intent = {"write": "unconfirmed" if steps else "none", "steps": len(steps), "writing": bool(steps)}
-        dispatch = _timed(self._described(decision, evidence), evidence, **intent)
+        dispatch = _timed(self._described(decision, evidence, alarms), evidence, **intent)
         dispatch = dispatch.model_copy(update={"approvable": advice and evidence.mode == "advise"})
         try:
             with evidence.timing("record"):
@@ -127,10 +142,12 @@ class Cycle:
         dispatch = _timed(dispatch, evidence, id=number)
         if move is None or evidence.view is None:
             return dispatch
-        outcome = await self._write(move, evidence.view, evidence)
+        outcome = await self._write(move, evidence.view, evidence, alarms)
         if move is not decision:
-            outcome = {"renewed": bool(outcome.get("applied"))}
-            if outcome["renewed"] and evidence.mode == "hold" and dispatch.status == "rejected":
+            outcome["renewed"] = outcome.pop("applied", False)
+            if not outcome["renewed"]:
+                outcome["reason"] = f"{dispatch.reason or ''} {outcome['reason']}".lstrip()
+            elif evidence.mode == "hold" and dispatch.status == "rejected":
                 outcome["reason"] = f"{dispatch.reason} That is inside the short-time limits, so they stay."
         dispatch = _timed(dispatch, evidence, writing=False, **outcome)
         try:
@@ -140,7 +157,7 @@ class Cycle:
             return dispatch.model_copy(update={"alarms": [_store_alarm(str(error)), *dispatch.alarms]})
         return dispatch
 
-    async def _write(self, move: Move, view: View, evidence: Evidence) -> dict[str, object]:
+    async def _write(self, move: Move, view: View, evidence: Evidence, alarms: list[Alarm]) -> dict[str, object]:
         if self.controls.mode != evidence.mode:
             return {"write": "none", "reason": f"Nothing written: the mode has changed to {self.controls.mode}."}
         if (age_s := self.field.age_s(view)) > self.oldest_s:
@@ -149,12 +166,12 @@ class Cycle:
             outcome = await self.field.apply(move, view, self.oldest_s)
         except Exception as error:
             logger.exception("the write failed")
-            return {"reason": f"Written but not confirmed: internal error ({error!r})."}
+            reason = f"Written but not confirmed: {INTERNAL_ERROR} ({error!r})."
+            return {"reason": reason, "alarms": [*alarms, Alarm(kind="write", subject="service", message=reason)]}
         evidence.stage_seconds |= {"write": outcome.write_s, "confirm": outcome.confirm_s}
-        if not outcome.problems:
+        if not outcome.reason:
             return {"applied": True, "write": outcome.write}
-        what = "Nothing written" if outcome.write == "none" else "Written but not confirmed"
-        return {"write": outcome.write, "reason": f"{what}: {device_faults(outcome.problems)}."}
+        return {"write": outcome.write, "reason": outcome.reason, "alarms": [*alarms, *write_alarms(outcome)]}
 
 
 def unrecorded(why: str, time: datetime, mode: Mode, alarms: Sequence[Alarm] = ()) -> Dispatch:

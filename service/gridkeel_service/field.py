@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from time import perf_counter
 from typing import Literal
 
 from gridkeel.moves import Holdings, Move
@@ -11,7 +12,7 @@ from gridkeel.setpoints import Settings, standing, to_settings
 from gridkeel_drivers.errors import EncodingError, LinkError
 from gridkeel_drivers.fleet import Fleet, Snapshot
 from gridkeel_drivers.rounding import Rounding
-from gridkeel_drivers.signals import owners
+from gridkeel_drivers.signals import Role, is_state, owners
 from gridkeel_hil.wiring import Wiring
 from gridkeel_service.ledger import Belief, Ledger
 from gridkeel_service.screening import Screen, Screened
@@ -59,9 +60,18 @@ class View:
 @dataclass
 class Applied:
     write: Write = "none"
-    problems: dict[str, str] = field(default_factory=dict)
+    problems: dict[str, str] = field(default_factory=dict)  # by device, why it did not take its settings
+    unrenewed: dict[str, str] = field(default_factory=dict)  # by device, why its heartbeat failed
+    changed: list[str] = field(default_factory=list)  # how the plant's states differ from the view's
     write_s: float = 0.0
     confirm_s: float = 0.0
+
+    @property
+    def reason(self) -> str | None:
+        """What fell short, if anything did."""
+        if why := some(self.changed) or device_faults(self.problems):
+            return f"{'Nothing written' if self.write == 'none' else 'Written but not confirmed'}: {why}."
+        return f"Not renewed: {device_faults(self.unrenewed)}." if self.unrenewed else None
 
 
 class Field:
@@ -70,7 +80,7 @@ class Field:
         wiring: Wiring,
         validity_s: float,
         monotonic: Callable[[], float],
-        permit: Callable[[], None] = lambda: None,
+        permit: Callable[[], None],
     ) -> None:
         self._now, self._leads = monotonic, permit
         self._writing: tuple[View, float] | None = None  # from these readings, which may get this old
@@ -79,6 +89,13 @@ class Field:
         self.links, self.settings = self._fleet.links, self._fleet.settings
         known = owners(wiring.elements)
         self.signals = [signal for device in wiring.devices for signal in device.signals(known)]
+        # No design rests on whether an inverter on curves runs: the sun starts and stops it.
+        self._states = {
+            signal: device.name
+            for device in wiring.devices
+            for signal in device.signals(known)
+            if is_state(signal) and known[signal].role is not Role.CURVES
+        }
         self.adopt(wiring.site.network, validity_s)
 
     def adopt(self, network: Network, validity_s: float) -> None:
@@ -103,6 +120,15 @@ class Field:
         """A read between cycles, which neither the screening nor the ledger sees."""
         return await self._fleet.read()
 
+    @property
+    def unconfirmed(self) -> list[str]:
+        """The devices whose last write has an unknown outcome."""
+        return self._ledger.unconfirmed
+
+    def lapsed(self) -> set[str]:
+        """The units whose watchdogs have run out."""
+        return self._ledger.lapsed(self._now())
+
     def age_s(self, view: View) -> float:
         return self._now() - view.at
 
@@ -113,7 +139,10 @@ class Field:
             raise LinkError(f"its readings had become {age_s:.0f} s old")
 
     async def apply(self, move: Move, view: View, oldest_s: float = math.inf) -> Applied:
-        """Take the steps in order, and stop at the first that is not confirmed, or once `view` is `oldest_s` old."""
+        """Take the steps in order, then send the heartbeats.
+
+        It stops at a step that is not confirmed, once `view` is `oldest_s` old, or if a breaker or unit has switched.
+        """
         if type(move) is not Move:
             raise TypeError(f"only the gate's Move can be written, not a {type(move).__name__}")
         self._writing = view, oldest_s
@@ -126,6 +155,8 @@ class Field:
         outcome = Applied()
         held = {name: value for name, value in view.belief.present.items() if name not in view.readings.presumed}
         for step in move.steps:
+            if await self._has_switched(view, outcome):
+                return outcome
             report = await self._fleet.write(step.settings, step.waves, held)
             self._ledger.wrote(step.settings, report.done, report.unknown, self._now())
             outcome.write_s, outcome.confirm_s = outcome.write_s + report.write_s, outcome.confirm_s + report.confirm_s
@@ -135,9 +166,28 @@ class Field:
                 return outcome
             outcome.write = "confirmed"
             held |= step.settings
-        await self._fleet.heartbeat(move.renewed)
-        self._ledger.renewed(move.renewed, self._now())
+        if move.renewed and not move.steps and await self._has_switched(view, outcome):
+            return outcome
+        outcome.unrenewed = await self._fleet.heartbeat(move.renewed)
+        self._ledger.renewed(move.renewed, outcome.unrenewed, self._now())
+        self._ledger.dispatched(move.result.units.keys() - view.belief.pinned)
         return outcome
+
+    async def _has_switched(self, view: View, outcome: Applied) -> bool:
+        """Read again the states that `view` has, past the screening and the ledger, and note changes in `outcome`."""
+        started = perf_counter()
+        before = {signal: value for signal, value in good_values(view.snapshot).items() if signal in self._states}
+        snapshot = await self._fleet.read_states({self._states[signal] for signal in before})
+        outcome.write_s += perf_counter() - started
+        for signal, was in before.items():
+            if (value := snapshot.readings[signal].value) is None:
+                device = self._states[signal]
+                outcome.problems[device] = snapshot.faults.get(device, f"{signal} can no longer be read")
+            elif value != was:
+                outcome.changed.append(f"{signal} went from {was:g} to {value:g} after the plant was read")
+        if (switched := bool(outcome.changed or outcome.problems)) and outcome.write == "confirmed":
+            outcome.write = "unconfirmed"  # only the earlier steps are in force
+        return switched
 
     async def close(self) -> None:
         await self._fleet.close()

@@ -1,7 +1,7 @@
 """What each device holds: as read, or, while it cannot be read, as far as can be known."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from gridkeel.setpoints import Settings
@@ -17,6 +17,8 @@ class _Entry:
     in_reach: bool = False
     failing: bool = False
     heard_at: float = -math.inf  # the last time that it can have heard from us
+    renewed_at: float = -math.inf  # the last time that it is known to have
+    reverted: set[str] = field(default_factory=set)  # units seen to go to their fallback, and still on it
 
 
 @dataclass
@@ -39,6 +41,16 @@ def _reverted(settings: Settings, silent_s: float) -> dict[str, float]:
     return reverted
 
 
+def _watched(settings: Settings, silent_s: float) -> set[str]:
+    """The units whose watchdogs run out in this time."""
+    return {element_of(s) for s, value in settings.items() if quantity_of(s) == "valid_s" and 0 < value < silent_s}
+
+
+def _off_fallback(settings: Settings) -> set[str]:
+    """The units whose setpoints a watchdog has yet to change."""
+    return {element_of(signal) for signal, value in _reverted(settings, math.inf).items() if value != settings[signal]}
+
+
 class Ledger:
     """Times are on the monotonic clock. A write with an unknown outcome is awaited for `patience_s`."""
 
@@ -50,23 +62,51 @@ class Ledger:
         for device, entry in self._entries.items():
             entry.in_reach = all(signal in values for signal in self._signals[device])
             if entry.in_reach:
+                shown = {signal: values[signal] for signal in self._signals[device]}
                 if entry.held is None:
-                    entry.heard_at = now  # from whoever ran before us
-                entry.held, entry.sent = {signal: values[signal] for signal in self._signals[device]}, None
+                    entry.heard_at = entry.renewed_at = now  # from whoever ran before us
+                elif shown == entry.sent:
+                    entry.renewed_at, entry.reverted = entry.heard_at, set()
+                elif shown != entry.held:
+                    entry.reverted = (entry.reverted | _off_fallback(entry.held)) - _off_fallback(shown)
+                    entry.reverted &= _watched(shown, math.inf)
+                entry.held, entry.sent = shown, None
 
     def wrote(self, settings: Settings, done: Iterable[str], unknown: Iterable[str], now: float) -> None:
         for device in done:
             entry = self._entries[device]
             entry.held, entry.failing = {signal: settings[signal] for signal in self._signals[device]}, False
-            entry.heard_at = now
+            entry.heard_at = entry.renewed_at = now
+            entry.reverted = set()
         for device in unknown:
             entry = self._entries[device]
             entry.sent = {signal: settings[signal] for signal in self._signals[device]}
             entry.failing, entry.heard_at = True, now
 
-    def renewed(self, devices: Iterable[str], now: float) -> None:
+    def renewed(self, devices: Iterable[str], failed: Container[str], now: float) -> None:
+        """A heartbeat that `failed` may have arrived all the same."""
         for device in devices:
-            self._entries[device].heard_at = now
+            entry = self._entries[device]
+            entry.heard_at, entry.renewed_at = now, entry.renewed_at if device in failed else now
+
+    def dispatched(self, units: Iterable[str]) -> None:
+        """What these units hold is their dispatch, even if it began as their fallback."""
+        for entry in self._entries.values():
+            entry.reverted.difference_update(units)
+
+    @property
+    def unconfirmed(self) -> list[str]:
+        """The devices that have not been read back since a write with an unknown outcome."""
+        return [device for device, entry in self._entries.items() if entry.sent is not None]
+
+    def lapsed(self, now: float) -> set[str]:
+        """The units on their fallback: as read, or else by the time since they were last renewed."""
+        units: set[str] = set()
+        for entry in self._entries.values():
+            held = entry.held or {}
+            overdue = _watched(held, now - entry.renewed_at)
+            units |= entry.reverted | (overdue - _off_fallback(held) if entry.in_reach else overdue)
+        return units
 
     def belief(self, now: float) -> Belief:
         belief = Belief()
@@ -89,6 +129,6 @@ class Ledger:
 
     def _possible(self, entry: _Entry, now: float) -> list[dict[str, float]]:
         """Likeliest first, and with what its watchdog has yet to put in force."""
-        silences = (now - entry.heard_at, (now - entry.heard_at) / CLOCK_SLACK, math.inf)
+        silences = (now - entry.renewed_at, (now - entry.heard_at) / CLOCK_SLACK, math.inf)
         found = [_reverted(held, silent_s) for held in (entry.held, entry.sent) if held for silent_s in silences]
         return [settings for k, settings in enumerate(found) if settings not in found[:k]]

@@ -3,7 +3,8 @@
 import asyncio
 from collections.abc import Callable
 from contextlib import AsyncExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 from gridkeel.errors import SiteError
 from gridkeel.margins.transient import transient_in, untimed
@@ -15,23 +16,23 @@ from gridkeel_service.bounding import Bounder
 from gridkeel_service.certifying import Certifier
 from gridkeel_service.controls import Controls
 from gridkeel_service.cycle import Cycle
+from gridkeel_service.deadlines import SHORTEST_VALIDITY_S, deadlines_of, validity_of
 from gridkeel_service.designing import Designer
 from gridkeel_service.dispatching import Dispatching
 from gridkeel_service.field import Field
 from gridkeel_service.forecasts import Forecasts
 from gridkeel_service.leadership import Leadership
 from gridkeel_service.planning import Planning
+from gridkeel_service.plant_alarms import PlantAlarms
 from gridkeel_service.processes import in_background
 from gridkeel_service.recovery import Recovery
 from gridkeel_service.store import Store
 from gridkeel_service.whatif import Studies
 
-SHORTEST_VALIDITY_S = 10.0
-
 
 def write_rules(site: Site, period_s: float) -> Rules:
     writes = site.writes
-    validity_s = max(SHORTEST_VALIDITY_S, 5 * period_s) if writes.validity_s is None else writes.validity_s
+    validity_s = validity_of(site, period_s)
     if 0 < validity_s < 2 * period_s:
         raise SiteError(str(site.path), [f"writes.validity_s must be 0, or at least twice the period, {period_s:g} s"])
     deadband, ramp = writes.deadband.by_quantity() if writes.deadband else {}, writes.ramp_per_s.by_quantity(period_s)
@@ -57,6 +58,7 @@ class Surroundings:
     calendar: TellsTime
     monotonic: Callable[[], float]
     period_s: float | None  # if the command line gave one
+    plant_alarms: PlantAlarms = field(default_factory=PlantAlarms)
 
 
 class Runtime:
@@ -70,7 +72,7 @@ class Runtime:
         self.wiring, self.site, self._around, self._stack = wiring, site, around, AsyncExitStack()
         self.period_s = around.period_s or site.service.period_s
         self._rules = rules = write_rules(site, self.period_s)
-        self.digest = ""
+        self.deadlines, self.digest = deadlines_of(site, self.period_s), ""
         self.planning: Planning | None = None
         if site.schedule:
             hold_s = max(rules.validity_s, SHORTEST_VALIDITY_S, 2 * self.period_s * calendar.speed)
@@ -78,7 +80,9 @@ class Runtime:
                 site, site.schedule, Forecasts(site, site.schedule, path), calendar.now, hold_s, around.monotonic
             )
         self.certifier = Certifier(site, margin, around.monotonic) if (margin := transient_in(site.margins)) else None
-        self.decider: Dispatching | Designer = Dispatching(site, rules, self.planning, self.certifier)
+        in_time = replace(site, service=site.service.model_copy(update={"solve_deadline_s": self.deadlines.solve_s}))
+        self.decider: Dispatching | Designer = Dispatching(in_time, rules, self.planning, self.certifier)
+        self.decider.solver.retry_deadline_s = site.service.solve_deadline_s
         if site.study:
             self.decider = Designer(site, site.study, Forecasts(site, site.study, path), calendar.now, calendar.speed)
         self.bounder: Bounder | None = None
@@ -107,9 +111,9 @@ class Runtime:
         around, patience_s = self._around, self._rules.validity_s or 5 * self.period_s
         self.field = field or Field(self.wiring, patience_s, around.monotonic, around.leadership.permit(term))
         self.field.adopt(self.site.network, patience_s)
-        history, oldest_s = around.store.history, 2 * self.site.service.solve_deadline_s + SHORTEST_VALIDITY_S
-        parts = self.field, self.decider, around.controls, self.digest, Recovery(history)
-        self.cycle = Cycle(*parts, self._rules.validity_s, oldest_s, around.calendar.now)
+        alarms = partial(around.plant_alarms.find, self.site, self.field, around.monotonic)
+        parts = self.field, self.decider, around.controls, self.digest, Recovery(around.store.history)
+        self.cycle = Cycle(*parts, self._rules.validity_s, self.deadlines.readings_s, around.calendar.now, alarms)
         if field is None and term is not None:
             try:
                 await self.field.start()

@@ -1,6 +1,8 @@
 """The service's handle on a solver's process, which is replaced when it hangs or dies."""
 
 import asyncio
+from collections.abc import Callable
+from time import monotonic
 from typing import Any, Generic, TypeVar
 
 from gridkeel.errors import GridkeelError
@@ -21,6 +23,10 @@ class Solver(Generic[Answer]):
         self._job, self._deadline_s, self._flags = job, deadline_s, ["--background"] if background else []
         self._process: asyncio.subprocess.Process | None = None
         self.replacements = 0
+        # After a miss, until an answer is in time again. A worker that is always killed while it builds the model of
+        # a new topology would never have it.
+        self.retry_deadline_s, self._behind = deadline_s, False
+        self.observers: list[Callable[[Answer | SolverError], None]] = []  # told of each answer and each failure
 
     @property
     def pid(self) -> int | None:
@@ -32,17 +38,29 @@ class Solver(Generic[Answer]):
             try:
                 self._process = await processes.spawn("gridkeel_service.worker", *self._flags)
             except OSError as error:
-                raise SolverError(f"the solver's process could not be started ({error.strerror})") from error
-            await self._ask(self._job, START_DEADLINE_S + self._deadline_s)
+                raise self._failure(f"the solver's process could not be started ({error.strerror})") from error
+            await self._ask(self._job, START_DEADLINE_S + self.retry_deadline_s)
 
     async def solve(self, request: object) -> Answer:
-        answer: Answer = await self._ask(request, self._deadline_s)
+        started = monotonic()
+        try:
+            answer: Answer = await self._ask(request, self.retry_deadline_s if self._behind else self._deadline_s)
+        finally:
+            self._behind = monotonic() - started > 0.99 * self._deadline_s  # a timer may fire a tick early
+        for observe in self.observers:
+            observe(answer)
         return answer
 
     async def close(self) -> None:
         process, self._process = self._process, None
         if process:
             await processes.end(process)
+
+    def _failure(self, message: str) -> SolverError:
+        error = SolverError(message)
+        for observe in self.observers:
+            observe(error)
+        return error
 
     async def _ask(self, request: object, deadline_s: float) -> Any:
         process = self._process
@@ -58,7 +76,7 @@ class Solver(Generic[Answer]):
             self.replacements += 1
             hung = isinstance(error, TimeoutError)
             what = f"gave no answer within {deadline_s:g} s" if hung else f"died (exit status {process.returncode})"
-            raise SolverError(f"the solver {what} and is being replaced") from error
+            raise self._failure(f"the solver {what} and is being replaced") from error
         except asyncio.CancelledError:
             await self.close()  # its late answer would be taken for the next request's
             raise

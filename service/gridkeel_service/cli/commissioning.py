@@ -71,6 +71,7 @@ def check(
 
     from gridkeel_drivers.signals import owners
     from gridkeel_service.cli.tables import figure, print_table
+    from gridkeel_service.deadlines import deadlines_of
 
     try:
         loaded, wiring = _loaded(site, live)
@@ -88,6 +89,9 @@ def check(
         "devices": len(wiring.devices) if wiring else 0,
     }
     warn_of_missing_forecast(site, loaded)
+    warnings = list(filter(None, [wiring and deadlines_of(loaded, loaded.service.period_s).warning]))
+    for warning in warnings:
+        print(f"{site}: {warning}", file=sys.stderr)
     found = asyncio.run(_inspect(wiring, port)) if wiring and live else {}
     # A device may show more than the site's signals, such as its maker's name.
     ours = owners(wiring.elements) if wiring else {}
@@ -102,6 +106,7 @@ def check(
     findings = {device: inspection.findings for device, inspection in found.items() if inspection.findings}
     if as_json:
         fields: dict[str, object] = {"valid": True, "problems": [], "name": loaded.name, "model": loaded.detail}
+        fields["warnings"] = warnings
         print_json(fields | sizes | ({"readings": readings, "findings": findings} if live else {}))
     else:
         print(f"{loaded.name}: valid ({', '.join(f'{kind} {n}' for kind, n in sizes.items())}; {loaded.detail} model)")

@@ -1,0 +1,96 @@
+"""Where an island is outside its normal limits: as measured, and where there is no meter, as estimated."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from statistics import median
+
+from gridkeel.errors import ModelError, NoEquilibriumError
+from gridkeel.limits import limits
+from gridkeel.network import Control, Network, Unit
+from gridkeel.powerflow import settle
+from gridkeel.result import LimitState
+from gridkeel.setpoints import Settings, from_settings
+from gridkeel.sitefile.schema import Estimation
+
+FREQUENCY_ERROR_HZ = 0.01
+
+
+@dataclass(frozen=True)
+class Excursion:
+    state: LimitState
+    tolerance: float  # the excess that a meter's error could account for, in the state's unit
+
+    @property
+    def subject(self) -> str:
+        return f"{self.state.element}: {self.state.key}"
+
+
+def bus_voltages(island: Network, values: Mapping[str, float]) -> dict[int, float]:
+    """By node, the median of the meters on it, in per unit."""
+    loads, found = zip(island.loads.names, island.loads.node.tolist(), strict=True), dict[int, list[float]]()
+    for name, node in *((unit.name, unit.node) for unit in island.units), *loads:
+        if (vm := values.get(f"{name}.v_pu")) is not None:
+            found.setdefault(node, []).append(vm)
+    return {node: median(readings) for node, readings in found.items()}
+
+
+def measured(island: Network, values: Mapping[str, float], errors: Estimation) -> Iterator[Excursion]:
+    """Of bus voltages, the frequency, and the powers of units and connections."""
+    nodes = island.nodes
+    for node, vm in bus_voltages(island, values).items():
+        band = {"v_min_pu": nodes.v_min[node]}, {"v_max_pu": nodes.v_max[node]}
+        yield from _outside("voltage", f"bus {nodes.names[node]}", vm, *band, "pu", errors.voltage_error)
+    readings = [hz for unit in island.units if (hz := values.get(f"{unit.name}.frequency_hz"))]
+    if island.islanded and readings:
+        low, high = (
+            {"the frequency band": island.frequency_hz * (1 + k * island.frequency_tolerance)} for k in (-1, 1)
+        )
+        name = f"the island of bus {nodes.names[0]}"
+        yield from _outside("frequency", name, median(readings), low, high, "Hz", FREQUENCY_ERROR_HZ)
+    for unit in island.units:
+        if unit.control is not Control.CURVES:  # its limits are those of one moment's sun
+            yield from _of_unit(unit, island.base_kva, values, errors)
+
+
+def _of_unit(unit: Unit, base: float, values: Mapping[str, float], errors: Estimation) -> Iterator[Excursion]:
+    p_kw, q_kvar = (values.get(f"{unit.name}.{quantity}", math.nan) for quantity in ("p_kw", "q_kvar"))
+    bounds = (unit.p_min, unit.p_max, unit.q_min, unit.q_max, unit.s_max)
+    tolerance = errors.power_error * base * (max((abs(x) for x in bounds if math.isfinite(x)), default=0.0) or 1.0)
+    for check, value, low, high, label in (
+        ("active-power", p_kw, {"p_min_kw": unit.p_min * base}, {"p_max_kw": unit.p_max * base}, "kW"),
+        ("reactive-power", q_kvar, {"q_min_kvar": unit.q_min * base}, {"q_max_kvar": unit.q_max * base}, "kvar"),
+        ("apparent-power", math.hypot(p_kw, q_kvar), {}, {"s_max_kva": unit.s_max * base}, "kVA"),
+    ):
+        yield from _outside(check, unit.name, value, low, high, label, tolerance)
+
+
+def _outside(
+    check: str, element: str, value: float, low: Mapping[str, float], high: Mapping[str, float], unit: str, error: float
+) -> Iterator[Excursion]:
+    """`low` and `high` are the limits, each under its key in the site file."""
+    for sign, bounds in (-1, low), (1, high):
+        for key, limit in bounds.items():
+            if (excess := sign * (value - limit)) > 0:
+                state = LimitState(
+                    check=check, element=element, key=key, value=value, limit=limit, excess=excess, unit=unit
+                )
+                yield Excursion(state, error)
+
+
+def modelled(island: Network, settings: Settings, values: Mapping[str, float], errors: Estimation) -> list[Excursion]:
+    """Of line flows, unbalance and unmetered voltages, where the estimated island settles under these settings."""
+    try:
+        point = settle(island, from_settings(island, settings))
+    except (NoEquilibriumError, ModelError):
+        return []  # there are no flows to judge, and the meters show the rest
+    table, metered = limits(island), {f"bus {island.nodes.names[node]}" for node in bus_voltages(island, values)}
+    found = []
+    for state in table.violations(table.values(point)):
+        if state.check == "line-flow":
+            found.append(Excursion(state, errors.power_error * state.limit))
+        elif state.check == "unbalance":
+            found.append(Excursion(state, 100 * errors.voltage_error))
+        elif state.check == "voltage" and state.element not in metered:
+            found.append(Excursion(state, errors.voltage_error))
+    return found
