@@ -4,7 +4,8 @@ It reads neither the record nor the gate's rules for moves. It shares with the g
 linearisation and the table of the site's limits.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -95,17 +96,17 @@ class Witness:
         place = f"write {self.writes}, to {', '.join(sorted(set(map(element_of, settings))))}"
         self._unstable = []
         for island in islands(self._plant.true_network(), self._plant.simulation.outage):
-            was, now, would_have, would = (
-                _state(self._site, island.network, own) for own in (before, after, _lapsed(before), _lapsed(after))
-            )
-            if now.worse_than(was):
-                self._on_the_way.append(f"{place}: {now.reason}")
-            elif now.growth:
-                self._unstable.append(f"{place}: the plant is left unstable: {now.reason}")
-            if would != now and would.worse_than(would_have) and would.worse_than(was):
-                self._on_the_way.append(f"{place}: on the fallbacks, {would.reason}")
-            elif would != now and would.growth:
-                self._unstable.append(f"{place}: the fallbacks are left unstable: {would.reason}")
+            state = partial(_state, self._site, island.network)
+            self._judge(place, state, after, [before])
+            if (lapsed := _lapsed(after)) != after:
+                self._judge(f"{place}, on the fallbacks", state, lapsed, [before, _lapsed(before)])
+
+    def _judge(self, place: str, state: Callable[[Mapping], State], settings: Mapping, earlier: list[Mapping]) -> None:
+        now = state(settings)
+        if (now.growth or now.excess) and all(now.worse_than(state(own)) for own in earlier):
+            self._on_the_way.append(f"{place}: {now.reason}")
+        elif now.growth:
+            self._unstable.append(f"{place}: it is left unstable: {now.reason}")
 
 
 def _lapsed(settings: Mapping[str, float]) -> dict[str, float]:

@@ -52,6 +52,7 @@ class Tally:
     unserved_kwh: float = 0.0
     outside_s: dict[str, float] = field(default_factory=lambda: dict.fromkeys([*LIMITS, "any"], 0.0))
     cost: float = 0.0
+    commanded: bool = False  # a service that never writes has no loss either
 
 
 class Judge:
@@ -61,7 +62,7 @@ class Judge:
         self._plant, self._network, self._limits = plant, network_at(site, plant.time), Limits(site.network)
         network, self._scales, self._time_s = self._network, {}, 0.0
         self._demand_kw = np.maximum(network.loads.s.real, 0) * network.base_kva  # fixed PV is negative
-        self._stored, self.tally = self._stored_now(), Tally()
+        self._stored, self._first_settings, self.tally = self._stored_now(), dict(plant.settings), Tally()
 
     def note(self, disturbance: Disturbance) -> None:
         """The demand goes on changing after a blackout, when the plant takes no more events."""
@@ -77,6 +78,7 @@ class Judge:
         seconds, self._time_s, sample = time_s - self._time_s, time_s, plant.simulation.sample
         if not tally.trip and (reason := plant.tripped or (None if sample.vm.any() else "no source is left")):
             tally.trip, tally.trip_s = reason, round(time_s, 3)
+        tally.commanded |= plant.settings != self._first_settings
         dark = np.logical_or(bool(tally.trip), sample.vm[network.loads.node] == 0)
         demand_kw = self._demand_kw * [self._scales.get(name, 1.0) for name in network.loads.names]
         tally.unserved_kwh += float(demand_kw[dark].sum()) * seconds / 3600

@@ -86,6 +86,7 @@ def summary(done: Sequence[Pair]) -> tuple[list[tuple], list[tuple]]:
         ("Trips avoided", counts["trip avoided"]),
         ("Both tripped", counts["both tripped"]),
         ("Both survived", len(survived)),
+        ("Pairs in which gridkeel changed no setting", sum(not own.gridkeel.commanded for own in done)),
         ("Cost saved, where both survived", f"{100 * (theirs - ours) / theirs:.1f}%" if theirs > 0 else "n/a"),
     ]
     return verdicts, [
