@@ -6,7 +6,7 @@ from importlib.metadata import version
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element, SubElement
 
-from gridkeel_hil.reports.wording import demand
+from gridkeel_hil.reports.wording import demand, service_failure
 from gridkeel_hil.scenarios.outcome import Outcome
 from gridkeel_hil.scenarios.schema import Controller
 
@@ -29,9 +29,11 @@ def _suite(outcome: Outcome, controller: Controller) -> Element:
     verdicts = [verdict for verdict in summary.verdicts if verdict.controller == controller]
     group = f"{summary.scenario}.{controller}"  # Jenkins shows what is before the last dot as a package
     skipped = [(f"{own.name} (not judged)", own.reason) for own in summary.unjudged if own.controller == controller]
-    if not (verdicts or skipped):  # Jenkins fails a build whose report has no case
+    errors = [service_failure(own) for own in summary.service_failures if own.controller == controller]
+    if not (verdicts or skipped or errors):  # Jenkins fails a build whose report has no case
         skipped = [("no expectation", f"nothing was judged under {controller}")]
-    counts = {"tests": len(verdicts) + len(skipped), "failures": sum(not own.passed for own in verdicts), "errors": 0}
+    counts = {"tests": len(verdicts) + len(skipped) + bool(errors), "errors": int(bool(errors))}
+    counts["failures"] = sum(not own.passed for own in verdicts)
     suite = Element("testsuite", {key: str(count) for key, count in counts.items()}, name=group, time=f"{took:.3f}")
     suite.set("skipped", str(len(skipped)))
     properties = SubElement(suite, "properties")
@@ -40,6 +42,9 @@ def _suite(outcome: Outcome, controller: Controller) -> Element:
         SubElement(properties, "property", name=name, value=str(value))
     # CI servers add up the cases' times, so the run's time is shared among them.
     common = {"classname": group, "time": f"{took / counts['tests']:.3f}"}
+    if errors:
+        case = SubElement(suite, "testcase", common, name="the service does not fail")
+        SubElement(case, "error", message=errors[0], type="service").text = "\n".join(errors)
     uses = Counter(own.name for own in verdicts)
     for own in verdicts:
         # GitLab shows only one of several cases with the same name.

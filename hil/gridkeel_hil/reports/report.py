@@ -13,7 +13,7 @@ from gridkeel.sitefile.document import MAX_BYTES
 from gridkeel.textfile import read_text
 from gridkeel_hil.reports import plots
 from gridkeel_hil.reports.page import banner, heading, number, page, table, tag, text
-from gridkeel_hil.reports.wording import demand, happening, seconds
+from gridkeel_hil.reports.wording import demand, happening, seconds, service_failure
 from gridkeel_hil.scenarios.loading import Scenario
 from gridkeel_hil.scenarios.outcome import Outcome, Summary, Verdict
 
@@ -48,16 +48,18 @@ def render(outcome: Outcome) -> str:
 
 
 def _result(summary: Summary) -> str:
-    return "Not judged" if not summary.verdicts else "Passed" if summary.passed else "Failed"
+    return "Failed" if not summary.passed else "Passed" if summary.verdicts else "Not judged"
 
 
 def _verdicts(outcome: Outcome) -> Iterator[str]:
     summary, file = outcome.summary, outcome.scenario.file
     failed, count = sum(not verdict.passed for verdict in summary.verdicts), len(summary.verdicts)
     meaning = f"Verdicts: {failed} failed, {count - failed} passed." if count else "Nothing is expected of this run."
+    meaning = f"The service itself failed. {meaning}" if summary.service_failures else meaning
     left_out = [name for name in file.controllers if name not in outcome.runs]
     more = f"Not run, and so not judged: {', '.join(left_out)}." if left_out else ""
     yield banner(f"{_result(summary)}.", meaning, not summary.passed, more)
+    yield from (tag("p", service_failure(own), alarm=True) for own in summary.service_failures[:MOST_ROWS])
     now = datetime.now().astimezone()
     facts = (
         f"Site {summary.site}, {seconds(summary.duration_s)} in {summary.clock}, sampled every {file.sample_s:g} s, "

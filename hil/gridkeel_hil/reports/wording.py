@@ -2,6 +2,7 @@
 
 from gridkeel_hil.disturbances import Disturbance, LoadStep, Restore, SensorFault
 from gridkeel_hil.scenarios.loading import Scenario
+from gridkeel_hil.scenarios.outcome import ServiceFailure
 from gridkeel_hil.scenarios.schema import Expectation
 
 _UNITS = {
@@ -35,6 +36,11 @@ def happening(disturbance: Disturbance) -> str:
         case Restore():
             return "restore"
     return f"{disturbance.kind} {disturbance.name}"
+
+
+def service_failure(own: ServiceFailure) -> str:
+    when = f"{own.times} times, first at {seconds(own.at_s)}" if own.times > 1 else f"at {seconds(own.at_s)}"
+    return f"Under {own.controller} the service failed {when}: {own.reason.removesuffix('.')}."
 
 
 def window_of(own: Expectation, scenario: Scenario) -> tuple[float, float]:

@@ -22,6 +22,15 @@ class Trip(Record):
     reason: str
 
 
+class ServiceFailure(Record):
+    """A fault of the service itself. It fails the run, whatever was expected."""
+
+    controller: Controller
+    at_s: float = Field(description="When it was first seen.")
+    reason: str
+    times: int
+
+
 @dataclass(frozen=True)
 class Run:
     """The scenario under one controller. After a blackout the trace reads zero."""
@@ -32,6 +41,7 @@ class Run:
     cycles: list[CycleNote] = field(default_factory=list)
     trips: list[Trip] = field(default_factory=list)
     skipped: list[str] = field(default_factory=list)  # the events that a blackout left no plant for
+    service_failures: list[ServiceFailure] = field(default_factory=list)
 
 
 class Verdict(Record):
@@ -82,6 +92,7 @@ class Summary(Record):
     verdicts: list[Verdict]
     unjudged: list[Unjudged]
     controllers: dict[Controller, Totals]
+    service_failures: list[ServiceFailure] = Field(default_factory=list)
 
 
 @dataclass(frozen=True)

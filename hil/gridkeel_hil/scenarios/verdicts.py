@@ -221,15 +221,17 @@ def _totals(run: Run, runs: Runs, nominal_hz: float) -> Totals:
 
 def judged(scenario: Scenario, runs: Runs, clock: str) -> Outcome:
     file, site, verdicts = scenario.file, scenario.wiring.site, list(_verdicts(scenario, runs))
+    failures = [failure for run in runs.values() for failure in run.service_failures]
     summary = Summary(
         scenario=file.name,
         site=site.name,
         seed=file.seed,
         clock=clock,
         duration_s=file.duration_s,
-        passed=all(verdict.passed for verdict in verdicts),
+        passed=not failures and all(verdict.passed for verdict in verdicts),
         verdicts=verdicts,
         unjudged=list(_unjudged(scenario, runs)),
         controllers={name: _totals(run, runs, site.network.frequency_hz) for name, run in runs.items()},
+        service_failures=failures,
     )
     return Outcome(scenario, dict(runs), summary)

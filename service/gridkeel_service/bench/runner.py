@@ -62,4 +62,5 @@ async def play(
         await run_until(file.duration_s)
         await running.catch_up()
         progress(controller, file.duration_s)
-        return Run(controller, running.recorder.trace, perf_counter() - started, running.cycles, running.trips, skipped)
+        took_s, failures = perf_counter() - started, running.failures.found if running.failures else []
+        return Run(controller, running.recorder.trace, took_s, running.cycles, running.trips, skipped, failures)

@@ -21,6 +21,7 @@ from gridkeel_hil.scenarios.schema import Controller
 from gridkeel_hil.scenarios.trace import DERIVED, Recorder
 from gridkeel_hil.wiring import Wiring
 from gridkeel_service.api.server import http, listen
+from gridkeel_service.bench.failures import Failures
 from gridkeel_service.bench.stand import SOON_S, Clock, Stand
 from gridkeel_service.processes import in_background
 from gridkeel_service.records import Dispatch
@@ -61,6 +62,7 @@ class Session:
         self.trips: list[Trip] = []
         self._priced: tuple[float, Network] = -math.inf, self._site.network
         self._dark, self._cycling = False, service is not None and clock.lockstep
+        self.failures = Failures(service.loop, settings.controller, clock) if service and settings.controller else None
         if service:
             service.loop.observers.append(self._note)
 
@@ -145,8 +147,8 @@ async def session(stand: Stand, clock: Clock, settings: Settings) -> AsyncIterat
             await service.runtime.decider.ready()
             await stand.meet(service.runtime.field)
         running = Session(stand, clock, settings, service, url, token)
-        if service and not clock.lockstep:
+        if running.failures and not clock.lockstep:
             await clock.reach(0)
-            await stack.enter_async_context(in_background(service.loop.run()))
+            await stack.enter_async_context(in_background(running.failures.run_loop()))
             await asyncio.sleep(0)
         yield running

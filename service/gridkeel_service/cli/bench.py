@@ -37,11 +37,13 @@ def progress_bars(total: float) -> Iterator[Callable[[str, float], None]]:
 def print_summary(summary: "Summary") -> None:
     from rich.text import Text
 
+    from gridkeel_hil.reports.wording import service_failure
     from gridkeel_service.cli.tables import figure, number, print_table
 
     failed, count = sum(not verdict.passed for verdict in summary.verdicts), len(summary.verdicts)
     outcome = f"{failed} of {count} expectations FAILED" if failed else f"all {count} expectations hold"
-    print(f"{summary.scenario}: {outcome if count else 'nothing is expected'}", end=" ")
+    service = "the service FAILED; " if summary.service_failures else ""
+    print(f"{summary.scenario}: {service}{outcome if count else 'nothing is expected'}", end=" ")
     print(f"({summary.site}, {summary.duration_s:g} s in {summary.clock}, seed {summary.seed})")
     rows: Any = (
         [Text("pass") if own.passed else Text("FAIL", "bold red"), own.controller, own.name, own.message]
@@ -56,6 +58,8 @@ def print_summary(summary: "Summary") -> None:
         for name, own in summary.controllers.items()
     )
     print_table(["Controller", "Cost", "Served kWh", "Worst Hz off", "RMS Hz off", "Cycles", "Held", "Took, s"], rows)
+    for failure in summary.service_failures:
+        print(f"\n{service_failure(failure)}")
     for left in summary.unjudged:
         print(f"\nNot judged under {left.controller}, because {left.reason}: {left.name}.")
     for name, own in summary.controllers.items():
@@ -84,7 +88,7 @@ def bench(
     ] = None,
     as_json: Json = False,
 ) -> None:
-    """Run a test scenario. Exits 0 if its expectations hold, 1 if one does not, 2 on bad input."""
+    """Run a test scenario. Exits 0 if its expectations hold, 1 if not or if the service fails, 2 on bad input."""
     import asyncio
 
     from gridkeel_hil.reports import folder
