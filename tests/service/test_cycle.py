@@ -14,6 +14,7 @@ from gridkeel.estimation import cost_per_h, frequency_hz
 from gridkeel.gate import Verified, verify
 from gridkeel.proposer import Proposer
 from gridkeel.setpoints import signals
+from gridkeel_drivers.device import unfenced
 from gridkeel_service.field import Field
 from gridkeel_service.jobs import Proposal
 from tests.running import on_bench
@@ -229,7 +230,7 @@ def test_what_reaches_integer_registers_is_what_the_gate_checked(tmp_path):
 
 def test_the_field_takes_nothing_but_the_gates_word(tmp_path):
     async def scenario(bench):
-        site, field = bench.wiring.site, Field(bench.wiring, 10, time.monotonic)
+        site, field = bench.wiring.site, Field(bench.wiring, 10, time.monotonic, unfenced)
         view, good = await field.read(), Proposer(site).propose(site.network)
         # Not even verified settings will do: the way to them must have been checked too.
         for forged in (good, verify(site.network, site.margins, view.storage.as_stored(good))):
