@@ -67,7 +67,9 @@ def _evaluate(step: _Step, targets: Floats, price: float, rating: Floats) -> Non
     miss = np.abs((cut.at - targets) / rating).max(initial=0)
     stuck = any((np.abs(cut.at - earlier.at) <= SAME * rating).all() for earlier in cuts)
     if stuck and 5 * SAME < miss < PUSH:  # only a harder push tells a limit from a step in the price
-        cuts.append(_try(step, cut.at + (targets - cut.at) * PUSH / miss, price)[0])
+        cuts.append(pushed := _try(step, cut.at + (targets - cut.at) * PUSH / miss, price)[0])
+        if (np.abs(pushed.at - cut.at) > 5 * SAME * rating).any():  # it was a price that held it back, and no wall
+            walls = len(step.known.walls)
     cuts.append(cut)
     if len(step.known.walls) == walls:
         step.market = replace(step.market, worths=tuple((-cut.slope).tolist()))
