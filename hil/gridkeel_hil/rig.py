@@ -132,6 +132,8 @@ class Rig:
 
     def _on_settings(self, settings: dict[str, float]) -> None:
         self.plant.command(settings)
+        for server in self.servers:  # in lockstep nothing else would show them before the write is confirmed
+            server.publish(settings)
         self.waiting = False
 
     def _on_heartbeat(self, device: str) -> None:

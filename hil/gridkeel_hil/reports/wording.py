@@ -1,6 +1,6 @@
 """Signals, events and expectations in words."""
 
-from gridkeel_hil.disturbances import Disturbance, LoadStep, Restore, SensorFault
+from gridkeel_hil.disturbances import Disturbance, LoadStep, Restore, SensorFault, SunStep
 from gridkeel_hil.scenarios.loading import Scenario
 from gridkeel_hil.scenarios.outcome import ServiceFailure
 from gridkeel_hil.scenarios.schema import Expectation
@@ -30,6 +30,8 @@ def happening(disturbance: Disturbance) -> str:
     match disturbance:
         case LoadStep():
             return f"{disturbance.name or 'every load'} to {100 * disturbance.scale:.4g}%"
+        case SunStep():
+            return f"sun on {disturbance.name or 'all PV'} to {100 * disturbance.scale:.4g}%"
         case SensorFault():
             by = "" if disturbance.offset is None else f" by {disturbance.offset:g}"
             return f"sensor {disturbance.name}: {disturbance.mode}{by}"

@@ -14,6 +14,7 @@ import numpy as np
 
 from gridkeel.errors import GridkeelError
 from gridkeel_drivers.errors import DriverError
+from gridkeel_hil.reports.wording import service_failure
 from gridkeel_hil.scenarios import measures
 from gridkeel_hil.scenarios.loading import Scenario, build_scenario
 from gridkeel_hil.scenarios.outcome import Outcome, Run, Verdict
@@ -63,7 +64,8 @@ def _record(run: int, outcome: Outcome) -> RunRecord:
             worst_frequency_error_hz=totals.worst_frequency_error_hz,
         )
     verdicts = [Margin(**own.model_dump(), room=_room(expected[own.expectation], own)) for own in summary.verdicts]
-    return RunRecord(run=run, passed=summary.passed, verdicts=verdicts, controllers=controllers)
+    error = " ".join(map(service_failure, summary.service_failures)) or None
+    return RunRecord(run=run, passed=summary.passed, error=error, verdicts=verdicts, controllers=controllers)
 
 
 def _room(expected: Expectation, verdict: Verdict) -> float | None:
