@@ -12,9 +12,16 @@ from gridkeel.proposer import METHODS
 from gridkeel.setpoints import holding, to_settings
 from gridkeel.site import build_site
 
+CASES = Path(__file__).with_name("cases") / "loop"
+
 
 def example(name):
     return tomllib.loads(bundled()[name].read_text())
+
+
+def case(name, **keys):
+    """One of the small sites and scenarios that went wrong in the closed loop."""
+    return tomllib.loads((CASES / f"{name}.toml").read_text()) | keys
 
 
 def site_of(document):
@@ -113,6 +120,27 @@ def unchecked(site, method, network=None):
     """A method's settings, whatever the gate would say of them."""
     network = network or site.network
     return to_settings(network, holding(METHODS[method](print).propose(network, Aim.closest(network, site.margins))))
+
+
+def two_islands():
+    """four-bus with a breaker in the middle, which splits it into two islands of two inverters."""
+    document = example("four-bus")
+    document["line"][1]["breaker"] = True
+    return document
+
+
+def sunny_works(**keys):
+    """A works that may import 10 kW, with 30 kW of dispatchable PV and a dear grid-following genset."""
+    return {
+        "format": 1,
+        "name": "sunny-works",
+        "grid": {"frequency_hz": 50, "base_kva": 100},
+        "bus": [{"name": "gate", "kv": 0.4}, {"name": "yard", "kv": 0.4}],
+        "line": [{"name": "drop", "from": "gate", "to": "yard", "r_ohm": 0.02, "x_ohm": 0.02}],
+        "load": [{"name": "works", "bus": "yard", "p_kw": 40, "q_kvar": 5}],
+        "inverter": [following("pv", "yard", 30), following("chp", "yard", 40, 0.3)],
+        "connection": [{"name": "grid", "bus": "gate", "import_per_kwh": 0.1, "p_max_kw": 10}],
+    } | keys
 
 
 def small_feeder():

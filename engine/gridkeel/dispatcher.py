@@ -17,7 +17,7 @@ from gridkeel.forecast.start import first_start
 from gridkeel.gate import Verified
 from gridkeel.horizon.lookahead import Lookahead
 from gridkeel.horizon.outlook import Schedule, expected, periods
-from gridkeel.horizon.steps import following
+from gridkeel.horizon.steps import following, resting
 from gridkeel.network import Network
 from gridkeel.powerflow import settle
 from gridkeel.proposer import Progress, Proposer, check_choice, silent
@@ -83,11 +83,14 @@ class Dispatcher:
         """The first step of the plan, from the site file's charges."""
         window = periods(network, schedule, schedule.forecast, first_start(schedule.rules, schedule.forecast))
         charges = {battery.name: battery.charge for battery in network.batteries}
-        if isinstance(planned := self._lookahead.plan(window, charges), Result):
-            return planned
+        planned, first = self._lookahead.plan(window, charges), window[0]
+        market = resting(first.network, first.market) if isinstance(planned, Result) else planned.markets[0]
+        network, limits = following(first.network, market, charges, first.hours)
+        if isinstance(planned, Result):
+            return self._proposer.with_nearest(planned, network, limits)
         if planned.plan.shortfall:
-            return Result(status="infeasible", reason=planned.plan.shortfall, plan=planned.plan)
-        network, limits = following(window[0].network, planned.markets[0], charges, window[0].hours)
+            refusal = Result(status="infeasible", reason=planned.plan.shortfall, plan=planned.plan)
+            return self._proposer.with_nearest(refusal, network, limits)
         return self._proposer.explained_result(network, limits).model_copy(update={"plan": planned.plan})
 
     def solve(self, *, load_scale: float = 1.0) -> Result:

@@ -8,14 +8,14 @@ from gridkeel.limits import limits
 from gridkeel.methods import Worths
 from gridkeel.methods.opf import cost_scale
 from gridkeel.point import OperatingPoint
-from gridkeel.result import BindingLimit, Check, Explanation
+from gridkeel.result import BindingLimit, Explanation
 
 NEGLIGIBLE = 1e-6  # of the cost, for each per unit of a limit
 MOST_LISTED = 50
 
 
-def explained(point: OperatingPoint, worths: Worths, checks: Sequence[Check], margin_cost: float | None) -> Explanation:
-    """`checks` begin with those of the margins, in the order of `worths`."""
+def explained(point: OperatingPoint, worths: Worths, names: Sequence[str], margin_cost: float | None) -> Explanation:
+    """`names` are those of the margins, in the order of `worths`."""
     network, table = point.network, limits(point.network)
     values, strength, least = table.values(point), np.abs(worths.limits), NEGLIGIBLE * cost_scale(network)
     rows = [k for k in np.argsort(-strength).tolist() if strength[k] > least and table.rows[k].check != "droop"]
@@ -27,7 +27,7 @@ def explained(point: OperatingPoint, worths: Worths, checks: Sequence[Check], ma
     ]
     return Explanation(
         binding=binding,
-        binding_margins=[check.name for check, worth in zip(checks, worths.margins, strict=False) if worth > 0],
+        binding_margins=list(dict.fromkeys(name for name, worth in zip(names, worths.margins, strict=False) if worth)),
         price_per_kwh=dict(zip(network.nodes.names, (worths.prices / network.base_kva).tolist(), strict=True)),
         margin_cost_per_h=margin_cost,
     )

@@ -2,13 +2,17 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import MappingProxyType
 from typing import Any, NoReturn, final
 
 from gridkeel.errors import NoEquilibriumError
 from gridkeel.limits import limits
 from gridkeel.margins import Margin
+from gridkeel.margins.contingency import Contingencies
+from gridkeel.margins.reserve import Reserve
+from gridkeel.margins.transient import Transient
+from gridkeel.margins.voltage import VoltageStability
 from gridkeel.network import Network
 from gridkeel.point import OperatingPoint
 from gridkeel.powerflow import settle
@@ -40,17 +44,34 @@ class Sealed:
 
 @final
 class Verified(Sealed):
-    """Settings that passed every check."""
+    """Settings that passed every limit and these `margins`, at the `point` where the plant will settle."""
 
-    __slots__ = ("result", "settings")
+    __slots__ = ("margins", "point", "result", "settings")
     settings: Settings
     result: Result
+    margins: tuple[Margin, ...]
+    point: OperatingPoint
 
 
 @dataclass(frozen=True)
 class Rejected:
     result: Result
     point: OperatingPoint | None = None  # where the plant would have settled
+
+
+def _covers(passed: Margin, required: Margin) -> bool:
+    """What only guides a search, or only adds to the evidence, makes no difference."""
+    if isinstance(passed, VoltageStability) and isinstance(required, VoltageStability):
+        return passed.base_kva == required.base_kva and passed.floor >= required.floor
+    if isinstance(passed, Transient) and isinstance(required, Transient):
+        return replace(passed, timed=required.timed, stretches=required.stretches) == required
+    if isinstance(passed, Contingencies) and isinstance(required, Contingencies):
+        return replace(passed, watched=required.watched) == required
+    return passed == required
+
+
+def lacking(required: Sequence[Margin], passed: Sequence[Margin]) -> list[Margin]:
+    return [margin for margin in required if not any(_covers(own, margin) for own in passed)]
 
 
 def malformed(expected: Mapping[str, object], settings: Settings) -> str | None:
@@ -71,8 +92,13 @@ def _surplus(point: OperatingPoint, settings: Settings) -> float:
     return settings[f"{network.units[first].name}.p_set_kw"] - float(point.s[first].real) * network.base_kva
 
 
-def verify(network: Network, margins: Sequence[Margin], settings: Settings) -> Verified | Rejected:
-    """Find where the local controllers settle under `settings`, and check every limit and margin there."""
+def verify(
+    network: Network, margins: Sequence[Margin], settings: Settings, reserve: Reserve | None = None
+) -> Verified | Rejected:
+    """Find where the local controllers settle under `settings`, and check every limit and margin there.
+
+    If they pass, the result warns of what they lack of the `reserve`.
+    """
     settings = dict(settings)
     if problem := malformed(signals(network), settings):
         return refuse("settings", problem)
@@ -90,7 +116,8 @@ def verify(network: Network, margins: Sequence[Margin], settings: Settings) -> V
     checks = [*(margin.assess(point) for margin in margins), *table.checks(values)]
     result = judged({**flow_fields(point, settings), "checks": checks}, table.violations(values))
     if result.status == "accepted":
-        return Verified(SEAL, settings=MappingProxyType(settings), result=result)
+        result = result.model_copy(update={"warnings": reserve.warnings(point)}) if reserve else result
+        return Verified(SEAL, settings=MappingProxyType(settings), result=result, margins=tuple(margins), point=point)
     return Rejected(result, point)
 
 

@@ -1,6 +1,8 @@
-"""Short-time limits: what the plant may go through on its way from one dispatch to the next."""
+"""Emergency limits: what the plant may go through on its way from one dispatch to the next."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import Literal, get_args
 
 import numpy as np
 
@@ -12,6 +14,15 @@ from gridkeel.network import Control, Network, Unit, per_structure
 from gridkeel.phases import Phases
 from gridkeel.powerflow import settle
 from gridkeel.setpoints import Settings, from_settings
+
+# On what ground a state may stand, the strongest first. It passes the gate in full; it is stable and inside the
+# emergency limits; it is stable and no worse than the present state; it is the nearest dispatch itself.
+Basis = Literal["limits", "emergency-limits", "no-worse", "nearest"]
+UNSTABLE = -1e3  # worse than any limit
+
+
+def weakest(bases: Iterable[Basis | None]) -> Basis | None:
+    return max(filter(None, bases), key=get_args(Basis).index, default=None)
 
 
 @dataclass(frozen=True)
@@ -54,7 +65,7 @@ def _short_time(network: Network, leeway: Leeway) -> Network:
 
 
 def short_time(network: Network, leeway: Leeway) -> Network:
-    return _short_time(network, leeway).with_loads(network.loads.s)
+    return _short_time(network, leeway).under(network)
 
 
 @per_structure
@@ -67,20 +78,38 @@ def _pinning(network: Network, names: frozenset[str], leeway: Leeway) -> Network
 
 
 def pinning(network: Network, names: frozenset[str], leeway: Leeway) -> Network:
-    """The network with these units out of our reach. Nothing can trim their output, so they get short-time limits."""
-    return _pinning(network, names, leeway).with_loads(network.loads.s) if names else network
+    """The network with these units out of our reach. Nothing can trim their output, so they get emergency limits."""
+    return _pinning(network, names, leeway).under(network) if names else network
 
 
 @dataclass(frozen=True)
 class Standing:
-    """How a state does against the short-time limits: `spare` is negative outside them, and lower the worse it is."""
+    """How a state does against the emergency limits: `spare` is negative outside them, and lower the worse it is."""
 
     spare: float
     reason: str | None = None
+    cases: tuple["Standing", ...] = ()  # if it is the worst of several: the likeliest, then what may come of it
+
+    @property
+    def alone(self) -> "Standing":
+        return self.cases[0] if self.cases else self
+
+    @property
+    def stable(self) -> bool:
+        return self.alone.spare > UNSTABLE
+
+    def worse_than(self, other: "Standing") -> bool:
+        """Outside the limits, and further than the other, in any one case."""
+        pairs = zip(self.cases or [self], other.cases or [other] * max(len(self.cases), 1), strict=True)
+        return any(own.spare < min(others.spare, 0) for own, others in pairs)
+
+
+def worst_of(cases: Sequence[Standing]) -> Standing:
+    return replace(min(cases, key=lambda standing: standing.spare), cases=tuple(cases))
 
 
 def standing_of(network: Network, settings: Settings, leeway: Leeway, detail: Detail | None) -> Standing:
-    """The state must have an equilibrium inside the short-time limits, and be stable there."""
+    """The state must have an equilibrium inside the emergency limits, and be stable there."""
     network = short_time(network, leeway)
     try:
         point = settle(network, from_settings(network, settings))
@@ -89,7 +118,7 @@ def standing_of(network: Network, settings: Settings, leeway: Leeway, detail: De
     except (NoEquilibriumError, ModelError):
         return Standing(-np.inf, "there would be no steady state")
     if decay <= 0:
-        return Standing(decay - 1e3, f"a mode would grow at {-decay:.3g}/s")  # worse than any limit
+        return Standing(UNSTABLE + decay, f"a mode would grow at {-decay:.3g}/s")
     table = limits(network)
     values = table.values(point)
     room = float(table.room(values).min(initial=np.inf)) + TOLERANCE

@@ -212,6 +212,17 @@ class Limits:
         jacobian = self._jacobian(point.x, load_parameters(point.network))[0]
         return Cuts(spare[order], dense(jacobian[rows]) * inwards[rows, None])
 
+    def sides(self, point: OperatingPoint, chosen: Bools) -> Cuts:
+        """The distance to some limits, in per unit. `chosen` has a row for the lower ones and one for the upper."""
+        (upper, rows), values = np.nonzero(chosen), self.values(point)
+        slope = np.where(upper, -1.0, 1.0) / np.where(self.squared, 2 * np.maximum(values, 1e-9), 1.0)[rows]
+        jacobian = self._jacobian(point.x, load_parameters(point.network))[0]
+        return Cuts(self.distances(values)[chosen], dense(jacobian[rows]) * slope[:, None])
+
+    def distances(self, values: Floats) -> Floats:
+        """To each lower limit and to each upper one, in per unit and negative outside."""
+        return np.array([values - self.lower, self.upper - values])
+
     @cached_property
     def _jacobian(self) -> Compiled:
         return Compiled(self._inputs, [], [ca.jacobian(self.expression, self._inputs[0])])

@@ -1,29 +1,39 @@
 """The second half of the gate: from verified settings to a safe way of putting them in force.
 
 Devices do not switch at the same instant, and a write can stop half-way. So every state on the way, with some devices
-on old settings and some on new, must be one that the plant can stay in for a while.
+on old settings and some on new, must be one that the plant can stay in for a while. Each island is judged alone.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from types import MappingProxyType
-from typing import final
+from typing import Any, final
 
 from gridkeel.dynamics import Detail
-from gridkeel.gate import SEAL, Sealed, Verified, verify
-from gridkeel.leeway import Leeway, Standing, short_time, standing_of
+from gridkeel.errors import GridkeelError, NoEquilibriumError
+from gridkeel.fallback import Fallbacks
+from gridkeel.gate import SEAL, Rejected, Sealed, Verified, lacking, verify
+from gridkeel.leeway import Basis, Leeway, Standing, short_time, standing_of, weakest, worst_of
 from gridkeel.margins import Margin
+from gridkeel.margins.charge import DRIFT, overruns
+from gridkeel.margins.reserve import Reserve
 from gridkeel.margins.smallsignal import SmallSignal
-from gridkeel.network import Network
+from gridkeel.nearest import Nearest, essential, verify_nearest
+from gridkeel.network import Network, Weather
+from gridkeel.powerflow import settle
 from gridkeel.report import merged
 from gridkeel.result import Check, Result
-from gridkeel.setpoints import FALLBACK_OF, Settings, signals, standing, to_settings, told_signals
-from gridkeel.switching import Switching, Wave
+from gridkeel.setpoints import FALLBACK_OF, Settings, between, from_settings, signals, told_signals
+from gridkeel.switching import Switching, Wave, lapsing_together
 
 STEP_COUNTS = (1, 2, 4, 8)
-TOWARDS_STANDING = (1.0, 0.5, 0.25)
+NOISE = 0.01  # per unit, by which the nearest dispatch may differ from cycle to cycle
+HEADROOMS = (0.1, 0.05, 0.025, 0.01)  # of p_max, by which a setpoint may stay above what the sun gives
+UNCHECKED_WAY = "Every order of switching passes through a state worse than the present one, so the best was taken."
+Target = Verified | Nearest
 EachIsland = Sequence[Sequence[Margin]]
+Path = list[tuple[Settings, list[Wave]]]
 
 
 @dataclass(frozen=True)
@@ -37,6 +47,8 @@ class Rules:
     waves: int
     deadband: Mapping[str, float] = field(default_factory=dict)
     ramp: Mapping[str, float] = field(default_factory=dict)
+    reserve: Reserve | None = None  # if the site keeps one
+    nearest: bool = True  # whether the nearest dispatch may be written
 
 
 @dataclass(frozen=True)
@@ -45,7 +57,7 @@ class Holdings:
 
     present: Settings
     devices: Mapping[str, Sequence[str]]  # those that can be written, with their signals, in the preferred order
-    alternatives: Sequence[Settings]  # what devices out of reach may hold instead, now or when their watchdogs run out
+    alternatives: Sequence[Settings]  # what each device out of reach may hold instead, now or once its watchdog lapses
     as_stored: Callable[[Settings], Settings]
 
 
@@ -59,194 +71,334 @@ class Step:
 class Move(Sealed):
     """Steps that the gate has checked, and the devices whose settings it has verified anew as they are."""
 
-    __slots__ = ("fallback", "part", "renewed", "result", "steps")
+    __slots__ = (
+        "fallback",
+        "fallback_basis",
+        "margins",
+        "parts",
+        "ramp_basis",
+        "refused",
+        "renewed",
+        "result",
+        "steps",
+    )
     steps: tuple[Step, ...]
     renewed: tuple[str, ...]
     result: Result  # of where the last step ends
-    part: float  # of the way to the dispatch: below one, a ramp limit holds it back
+    margins: tuple[Margin, ...]  # that each island's dispatch was verified against
+    parts: Mapping[str, float]  # of the way to its dispatch, by each island's first bus: a ramp limit can hold it back
+    ramp_basis: Basis | None
     fallback: Settings
+    fallback_basis: Basis | None
+    refused: tuple[tuple[Network, str], ...]  # the islands that are left out, and why
+
+    @property
+    def part(self) -> float:
+        return min(self.parts.values(), default=1.0)
+
+
+def sealed_move(seal: object, result: Result, margins: Sequence[Margin], **fields: Any) -> Move:
+    """By default it changes and renews nothing."""
+    nothing: dict[str, Any] = {"steps": (), "renewed": (), "parts": {}, "fallback": MappingProxyType({}), "refused": ()}
+    fields = nothing | {"ramp_basis": None, "fallback_basis": None} | fields
+    return Move(seal, result=result, margins=tuple(margins), **fields)
+
+
+def require_margins(required: Sequence[Margin], passed: Sequence[Margin]) -> None:
+    if missing := lacking(required, passed):
+        raise GridkeelError(f"the settings were not verified against the site's {type(missing[0]).__name__} margin")
 
 
 def plan(
-    targets: Sequence[tuple[Network, Verified]], holdings: Holdings, rules: Rules, margins: EachIsland | None = None
+    targets: Sequence[tuple[Network, Target]], holdings: Holdings, rules: Rules, margins: EachIsland | None = None
 ) -> Move | Result:
-    """`targets` are the islands with their verified dispatches. A result says why there is no safe way to them.
+    """`targets` are the islands with their verified dispatches. A result says why there is no safe way to any of them.
 
     `margins` are those of this cycle: the rules' own with their floors set, and then any more.
     """
-    if any(type(verdict) is not Verified for _, verdict in targets):
-        raise TypeError("a move starts from the gate's Verified")
-    return _Planner(targets, holdings, rules, margins or [rules.margins] * len(targets)).plan()
-
-
-def stay(networks: Sequence[Network], holdings: Holdings, rules: Rules) -> Move | str:
-    """Leave the settings as they are and renew their watchdogs, if the plant can bear them. Otherwise, why not."""
-    states = [{**holdings.present, **other} for other in ({}, *holdings.alternatives)]
-    for network in networks:
-        if reason := next(
-            filter(None, (standing_of(network, s, rules.leeway, rules.detail).reason for s in states)), None
-        ):
-            return reason
-    judged = {name for network in networks for name in signals(network)}
-    renewed = tuple(device for device, own in holdings.devices.items() if judged.intersection(own))
-    return Move(
-        SEAL, steps=(), renewed=renewed, result=Result(status="accepted"), part=1.0, fallback=MappingProxyType({})
+    moves, refusals = list[Move](), list[tuple[Network, Result]]()
+    for (network, target), asked in zip(targets, margins or [rules.margins] * len(targets), strict=True):
+        if not (type(target) is Verified or (type(target) is Nearest and rules.nearest)):
+            raise TypeError("a move starts from the gate's Verified")
+        require_margins(rules.margins if type(target) is Verified else essential(rules.margins), target.margins)
+        if isinstance(move := _Planner(network, target, holdings, rules, asked).plan(), Result):
+            refusals.append((network, move))
+            continue
+        moves.append(move)
+        written = {name: value for step in move.steps for name, value in step.settings.items()}
+        holdings = replace(holdings, present={**holdings.present, **written})  # a device may serve several islands
+    if not moves:
+        return refusals[0][1]
+    steps = tuple(step for move in moves for step in move.steps)
+    switched = {device for step in steps for wave in step.waves for device in wave}
+    return sealed_move(
+        SEAL,
+        merged([move.result for move in moves]),
+        rules.margins,
+        steps=steps,
+        renewed=tuple(dict.fromkeys(device for move in moves for device in move.renewed if device not in switched)),
+        parts={name: part for move in moves for name, part in move.parts.items()},
+        ramp_basis=weakest(move.ramp_basis for move in moves),
+        fallback=MappingProxyType({name: value for move in moves for name, value in move.fallback.items()}),
+        fallback_basis=weakest(move.fallback_basis for move in moves),
+        refused=tuple((network, result.reason or "") for network, result in refusals),
     )
+
+
+def stay(networks: Sequence[Network], holdings: Holdings, rules: Rules, limits: EachIsland = ()) -> Move | str:
+    """Leave the settings as they are and renew their watchdogs, on each island that can bear them.
+
+    If none can, why not. `limits` has each island's limits of charge.
+    """
+    refused, renewed = list[tuple[Network, str]](), set[str]()
+    for network, own in zip(networks, limits or [()] * len(networks), strict=True):
+        if reason := _Judge(network, holdings, rules)(holdings.present).reason or _overrun(
+            network, own, holdings.present
+        ):
+            refused.append((network, reason))
+        else:
+            renewed |= signals(network).keys()
+    if len(refused) == len(networks):
+        return refused[0][1]
+    devices = tuple(device for device, own in holdings.devices.items() if renewed.intersection(own))
+    return sealed_move(SEAL, Result(status="accepted"), rules.margins, renewed=devices, refused=tuple(refused))
+
+
+def on_ramp(
+    network: Network, target: Result, end: Settings, holdings: Holdings, rules: Rules
+) -> tuple[Result, Basis | None]:
+    """The verdict on a state that a ramp limit stops at, on the emergency limits, and the basis on which it may stand.
+
+    `target` is the verdict on where the ramp leads. There is no basis for a state that is rejected.
+    """
+    stable = [SmallSignal(0.0, rules.detail)] if rules.detail and any(unit.dynamics for unit in network.units) else []
+    verdict, judge = verify(short_time(network, rules.leeway), stable, end), _Judge(network, holdings, rules)
+    if (found := judge(end)).worse_than(judge(holdings.present)) or not found.stable:
+        return no_way(verdict.result, f"on the ramp, {found.reason}"), None
+    if isinstance(verdict, Verified) and target.nearest is None:
+        return verdict.result, "emergency-limits" if found.spare >= 0 else "no-worse"
+    outside = f"On the ramp, which is no worse than the present state, {found.reason}." if found.reason else None
+    fields = {key: value for key, value in verdict.result if key not in ("status", "reason", "nearest")}
+    reason = " ".join(filter(None, (target.reason, outside)))
+    result = Result(status="infeasible", reason=reason, nearest=target.nearest, **fields)
+    return result, "no-worse" if outside else "emergency-limits"
 
 
 def no_way(target: Result, reason: str) -> Result:
     checks = [*target.checks, Check(name="transition", passed=False, reason=reason)]
-    return target.model_copy(update={"status": "rejected", "reason": f"The gate refused: {reason}.", "checks": checks})
+    changes = {"status": "rejected", "reason": f"The gate refused: {reason}.", "checks": checks, "nearest": None}
+    return target.model_copy(update=changes)
 
 
 def _quantity(signal: str) -> str:
     return signal.rpartition(".")[2]
 
 
-def _between(start: Settings, end: Settings, part: float) -> dict[str, float]:
-    return {name: value if part == 1 else start[name] + part * (value - start[name]) for name, value in end.items()}
+def _overrun(network: Network, margins: Sequence[Margin], settings: Settings, drift: float = DRIFT) -> str | None:
+    try:
+        return (
+            overruns(margins, settle(network, from_settings(network, settings)), drift) if network.batteries else None
+        )
+    except NoEquilibriumError as error:
+        return str(error)
+
+
+class _Judge:
+    """An island's standing under some settings, whatever its devices out of reach hold or come to hold."""
+
+    def __init__(self, network: Network, holdings: Holdings, rules: Rules) -> None:
+        self._network, self._rules, self._names = network, rules, signals(network)
+        own = ({name: value for name, value in other.items() if name in self._names} for other in holdings.alternatives)
+        self._others = [{}, *lapsing_together(holdings.present, list(filter(None, own)))]
+        self._judged: dict[tuple[float, ...], Standing] = {}
+
+    def __call__(self, settings: Settings) -> Standing:
+        if (key := tuple(settings[name] for name in self._names)) not in self._judged:
+            states, rules = ({**settings, **other} for other in self._others), self._rules
+            self._judged[key] = worst_of([standing_of(self._network, s, rules.leeway, rules.detail) for s in states])
+        return self._judged[key]
 
 
 class _Planner:
     def __init__(
-        self, targets: Sequence[tuple[Network, Verified]], holdings: Holdings, rules: Rules, margins: EachIsland
+        self, network: Network, target: Target, holdings: Holdings, rules: Rules, margins: Sequence[Margin]
     ) -> None:
-        self._networks, self._verdicts = [network for network, _ in targets], [verdict for _, verdict in targets]
+        self._network, self._target = network, target
         self._holdings, self._rules, self._margins = holdings, rules, margins
-        # A gain over today's cheapest dispatch says nothing about settings that may have to last.
-        self._lasting = [(*rules.margins, *own[len(rules.margins) :]) for own in margins]
-        self._target = {name: value for verdict in self._verdicts for name, value in verdict.settings.items()}
-        self._present = {name: holdings.present[name] for name in self._target}
-        ours = {device: [s for s in own if s in self._target] for device, own in holdings.devices.items()}
+        self._present = {name: holdings.present[name] for name in target.settings}
+        self._available = {f"{name}.p_set_kw": p * network.base_kva for name, p in network.weather.available}
+        ours = {device: [s for s in own if s in self._present] for device, own in holdings.devices.items()}
         self._devices = {device: own for device, own in ours.items() if own}
-        self._judged: dict[tuple[float, ...], Standing] = {}
+        self._judge = _Judge(network, holdings, rules)
         self._switching = Switching(self._devices, rules.waves, self._judge, self._present)
 
     def plan(self) -> Move | Result:
-        goal, results = self._past_deadband()
-        if self._holdings.alternatives and (reason := self._judge(goal).reason):
-            return no_way(merged(results), f"if a unit that is out of reach changes its settings, {reason}")
-        part = self._ramp_part(goal)
-        end = self._stored(_between(self._present, goal, part))
-        path = self._path(end)
-        if isinstance(path, str):
-            if self._judge(self._present).spare >= 0:
-                return no_way(merged(results), f"there is no safe way there: on the way, {path}")
-            # Already outside the short-time limits: staying is worse than any way to a verified dispatch.
-            part, end, path = 1.0, goal, [(goal, self._switching.best_order(self._present, goal))]
-        if part < 1:
-            results = list(self._on_the_ramp(end))
-        fallback = self._fallback(end, goal)
+        goal, now = self._past_deadband(self._with_headroom(self._target)), self._judge(self._present)
+        there = self._judge(goal.settings) if isinstance(goal, Nearest) or self._holdings.alternatives else Standing(0)
+        if there.worse_than(now) and not there.alone.worse_than(now.alone):
+            return no_way(goal.result, f"if a unit that is out of reach changes its settings, {there.reason}")
+        obeyed = all(goal.settings[name] == self._present[name] for name in told_signals(self._network))
+        if there.worse_than(now) and obeyed and (present := self._verified(self._present)):
+            goal, there = present, now  # the optimum spreads what is exceeded, and here that would do harm
+        harmful = there.worse_than(now) and there.alone.spare < now.alone.spare - NOISE
+        if harmful and not _overrun(self._network, self._margins, self._present, 0.0):
+            return no_way(goal.result, f"the nearest dispatch is worse than the present state: {there.reason}")
+        basis: Basis = (
+            "limits" if isinstance(goal, Verified) else "emergency-limits" if there.spare >= 0 else "no-worse"
+        )
+        end, part, ramp_basis, result, warnings = goal.settings, 1.0, None, goal.result, self._target.result.warnings
+        if there.worse_than(now):  # only to spare a battery or a unit's rating, which cannot wait
+            basis = "nearest"
+        elif (stop := self._ramp(goal)) is None:
+            return no_way(goal.result, "there is no safe way there: each state on the ramp is worse than the present")
+        elif stop[1] < 1:
+            (end, part), (result, ramp_basis) = (
+                stop,
+                on_ramp(self._network, result, stop[0], self._holdings, self._rules),
+            )
+            if ramp_basis is None:
+                return result
+        if isinstance(path := self._path(end), str):
+            if min(now.alone.spare, there.alone.spare) >= 0:
+                return no_way(goal.result, f"there is no safe way there: on the way, {path}")
+            # Outside the emergency limits, staying is worse than any way to a verified dispatch.
+            end, part, ramp_basis, result = goal.settings, 1.0, None, goal.result
+            path, warnings = [(end, self._switching.best_order(self._present, end))], [*warnings, UNCHECKED_WAY]
+        fallback, fallback_basis = self._fallback(end, goal.settings, ramp_basis or basis)
         steps = self._steps(path, fallback)
         written = {device for step in steps for wave in step.waves for device in wave}
-        renewed = tuple(device for device in self._devices if device not in written)
-        return Move(
+        return sealed_move(
             SEAL,
+            result.model_copy(update={"warnings": warnings}),
+            self._rules.margins,
             steps=steps,
-            renewed=renewed,
-            result=merged(results),
-            part=part,
-            fallback=MappingProxyType(fallback),
+            renewed=tuple(device for device in self._devices if device not in written),
+            parts={self._network.nodes.names[0]: part},
+            ramp_basis=ramp_basis,
+            fallback=fallback,
+            fallback_basis=fallback_basis,
         )
 
     def _stored(self, settings: Settings) -> dict[str, float]:
         return dict(self._holdings.as_stored(settings))
 
-    def _verify(self, settings: Settings, margins: EachIsland) -> list[Result] | None:
-        verdicts = [
-            verify(network, own, {name: settings[name] for name in verdict.settings})
-            for network, verdict, own in zip(self._networks, self._verdicts, margins, strict=True)
-        ]
-        return [verdict.result for verdict in verdicts] if all(isinstance(v, Verified) for v in verdicts) else None
+    def _verified(self, settings: Settings) -> Target | None:
+        """If the gate passes these as it passed the target."""
+        gate = verify_nearest if isinstance(self._target, Nearest) else verify
+        return None if isinstance(verdict := gate(self._network, self._margins, settings), Rejected) else verdict
 
-    def _judge(self, settings: Settings) -> Standing:
-        if (key := tuple(settings[name] for name in self._target)) not in self._judged:
-            states = [{**settings, **other} for other in ({}, *self._holdings.alternatives)]
-            found = (standing_of(n, s, self._rules.leeway, self._rules.detail) for n in self._networks for s in states)
-            self._judged[key] = min(found, key=lambda standing: standing.spare)
-        return self._judged[key]
+    def _with_headroom(self, target: Target) -> Target:
+        """A unit that is wanted for all that it has is told a little more, so that it shows when the sun returns."""
+        network, rules, settings, ratings = self._network, self._rules, target.settings, {}
+        for unit in network.units:
+            if (name := f"{unit.name}.p_set_kw") in self._available and not unit.pinned and unit.told[0] is None:
+                rating = unit.p_max * network.base_kva
+                if settings[name] >= self._stored({name: max(self._available[name] - 1e-4 * rating, 0)})[name]:
+                    ratings[name] = rating
+        most = 0.9 * rules.ramp.get("p_set_kw", float("inf"))
+        for part in HEADROOMS if ratings else ():
+            more = {name: min(self._available[name] + min(part * own, most), own) for name, own in ratings.items()}
+            raised = {**settings, **self._stored(more)}
+            sunny = standing_of(network.in_weather(Weather()), raised, rules.leeway, rules.detail)
+            if not sunny.worse_than(self._judge(settings).alone) and (verdict := self._verified(raised)):
+                return verdict
+        return target
 
-    def _past_deadband(self) -> tuple[dict[str, float], list[Result]]:
-        """The target, with devices that it barely changes left as they are, if the gate passes that too."""
-        target, present, band = self._target, self._present, self._rules.deadband
+    def _past_deadband(self, goal: Target) -> Target:
+        """With the devices that it barely changes left as they are, if the gate passes that too."""
+        wanted, present, band = dict(goal.settings), self._present, self._rules.deadband
         kept = {
             name: present[name]
             for own in (self._devices.values() if band else ())
-            if all(abs(target[s] - present[s]) <= band.get(_quantity(s), 0.01 * abs(present[s])) for s in own)
+            if all(abs(wanted[s] - present[s]) <= band.get(_quantity(s), 0.01 * abs(present[s])) for s in own)
             for name in own
         }
-        if target | kept != target and (results := self._verify(target | kept, self._margins)):
-            return target | kept, results
-        return target, [verdict.result for verdict in self._verdicts]
+        return (wanted | kept != wanted and self._verified(wanted | kept)) or goal
 
-    def _ramp_part(self, goal: Settings) -> float:
-        ramp, present = self._rules.ramp, self._present
-        changes = {s: abs(value - present[s]) for s, value in goal.items() if _quantity(s) in ramp}
+    def _ramp(self, goal: Target) -> tuple[Settings, float] | None:
+        """Where this cycle ends, and what part of the way that is.
+
+        The ramp limit yields where keeping to it would leave the plant unstable, make one that is outside its
+        emergency limits worse, or take a battery past its limits of charge.
+        """
+        now = self._judge(self._present)
+        for end, part in self._stops(goal.settings):
+            if part == 1:
+                return end, part
+            found = self._judge(end)
+            if found.stable and not found.worse_than(now) and not self._drains(end, goal):
+                return end, part
+            if (
+                found.worse_than(now)
+                and now.spare >= 0
+                and end == self._stored(between(self._start, goal.settings, part))
+            ):
+                return None
+        return None
+
+    @property
+    def _start(self) -> Settings:
+        """What the units act on now. Lowering a setpoint to what the sun gives changes no power."""
+        return {name: min(value, self._available.get(name, value)) for name, value in self._present.items()}
+
+    def _drains(self, end: Settings, goal: Target) -> bool:
+        return bool(_overrun(self._network, self._margins, end)) and not overruns(self._margins, goal.point)
+
+    def _stops(self, goal: Settings) -> Iterator[tuple[Settings, float]]:
+        """The nearest first: with the gains going all the way, then with the gains keeping pace."""
+        ramp, start = self._rules.ramp, self._start
+        changes = {s: abs(value - start[s]) for s, value in goal.items() if _quantity(s) in ramp}
         parts = [(ramp[_quantity(s)] / change, s) for s, change in changes.items() if change > ramp[_quantity(s)]]
-        if not parts:
-            return 1.0
-        part, slowest = min(parts)
+        part, slowest = min(parts, default=(1.0, ""))
         # A step that its register rounds away would never arrive.
-        while part < 1 and self._stored(_between(present, {slowest: goal[slowest]}, part))[slowest] == present[slowest]:
+        while part < 1 and self._stored(between(start, {slowest: goal[slowest]}, part))[slowest] == start[slowest]:
             part = min(1.0, 1.25 * part)
-        return part
+        gains = {name: value for name, value in goal.items() if _quantity(name) not in FALLBACK_OF}
+        while part < 1:
+            end = self._stored(between(start, goal, part))
+            yield from ((own, part) for own in ([end] if end | gains == end else [end | gains, end]))
+            part *= 2
+        yield goal, 1.0
 
-    def _on_the_ramp(self, end: Settings) -> Iterator[Result]:
-        for network, verdict in zip(self._networks, self._verdicts, strict=True):
-            detail = self._rules.detail
-            stable = [SmallSignal(0.0, detail)] if detail and any(unit.dynamics for unit in network.units) else []
-            settings = {name: end[name] for name in verdict.settings}
-            result = verify(short_time(network, self._rules.leeway), stable, settings).result
-            yield result.model_copy(update={"status": "accepted", "reason": None})  # inside, or no worse than now
-
-    def _path(self, end: Settings) -> list[tuple[Settings, list[Wave]]] | str:
+    def _path(self, end: Settings) -> Path | str:
         """The fewest equal steps whose mixed states all pass, or what stands in the way."""
         for count in STEP_COUNTS:
-            stops = [self._stored(_between(self._present, end, k / count)) for k in range(1, count)]
-            path: list[tuple[Settings, list[Wave]]] = []
+            stops = [self._stored(between(self._present, end, k / count)) for k in range(1, count)]
+            path: Path = []
             for old, new in pairwise([self._present, *stops, end]):
                 if obstacle := self._switching.obstacle(old, new, order := self._switching.changing(old, new)):
                     obstacle = self._switching.obstacle(old, new, order := self._switching.best_order(old, new))
                 if obstacle:
                     break
                 path.append((new, order))
-            if not obstacle or self._judge(self._present).spare < 0:
+            if not obstacle or self._judge(self._present).alone.spare < 0:
                 break
         return obstacle or path
 
     def _watched(self) -> dict[str, str]:
         """Each setting that a watchdog reverts, with the signal of its fallback."""
         mapped = {name for device in self._devices for name in self._holdings.devices[device]}
-        pairs = ((name, f"{name.rpartition('.')[0]}.{FALLBACK_OF.get(_quantity(name))}") for name in self._target)
+        pairs = ((name, f"{name.rpartition('.')[0]}.{FALLBACK_OF.get(_quantity(name))}") for name in self._present)
         return {name: other for name, other in pairs if other in mapped}
 
-    def _fallback(self, end: Settings, goal: Settings) -> dict[str, float]:
-        """What to revert to: as near to the site file's own setpoints, which have room to spare, as is safe.
+    def _fallback(self, end: Settings, goal: Settings, basis: Basis) -> tuple[Settings, Basis | None]:
+        watched, rules, present = self._watched(), self._rules, self._holdings.present
+        if not (watched and rules.validity_s):
+            return {name: end[name] for name in watched}, None
 
-        With all units reverted the gate must pass it in full; with any one wave reverted, on the short-time limits.
-        What an operator has set stays.
-        """
-        watched, held = self._watched(), self._holdings.present
-        if not (watched and self._rules.validity_s):
-            return {name: end[name] for name in watched}
-        own = {name: value for n in self._networks for name, value in to_settings(n, standing(n)).items()}
-        candidates = [_between(end, {name: own[name] for name in watched}, part) for part in TOWARDS_STANDING]
-        if all(held[f"{name.rpartition('.')[0]}.valid_s"] for name in watched):
-            candidates.insert(0, {name: held[other] for name, other in watched.items()})
-        if end != goal:  # a state on a ramp has had only the short-time check
-            candidates.append({name: goal[name] for name in watched})
-        told = {name: goal[name] for network in self._networks for name in told_signals(network) if name in watched}
-        for candidate in candidates:
-            stored = self._stored({watched[name]: value for name, value in (candidate | told).items()})
-            reverted = {**end, **{name: stored[other] for name, other in watched.items()}}
-            singles = (
-                self._switching.switched(end, wave, reverted) for wave in self._switching.changing(end, reverted)
-            )
-            if self._verify(reverted, self._lasting) and all(self._judge(state).spare >= 0 for state in singles):
-                return {name: reverted[name] for name in watched}
-        return {name: end[name] for name in watched}
+        def stored(settings: Settings) -> Settings:
+            registers = self._stored({other: settings[name] for name, other in watched.items()})
+            return {name: registers[other] for name, other in watched.items()}
 
-    def _steps(self, path: list[tuple[Settings, list[Wave]]], fallback: Settings) -> tuple[Step, ...]:
+        armed = all(present[f"{name.rpartition('.')[0]}.valid_s"] for name in watched)
+        held = {name: present[other] for name, other in watched.items()} if armed else None
+        # A gain over today's cheapest dispatch says nothing about settings that may have to last.
+        lasting = (*rules.margins, *self._margins[len(rules.margins) :])
+        choice = Fallbacks(self._network, lasting, rules.reserve, self._switching, stored, dict(end))
+        reverted, basis = choice.chosen(held, goal, basis)
+        return {name: reverted[name] for name in watched}, basis
+
+    def _steps(self, path: Path, fallback: Settings) -> tuple[Step, ...]:
         """Each step with its watchdog settings. Until the last, a unit's fallback is to stay where it is."""
         watched, devices, held, steps = self._watched(), self._holdings.devices, dict(self._holdings.present), []
         validity = {f"{name.rpartition('.')[0]}.valid_s": self._rules.validity_s for name in watched}

@@ -209,6 +209,12 @@ class Market:
     firmness: float  # the cost of missing a target is half this times the square of the miss
 
 
+@dataclass(frozen=True)
+class Weather:
+    available: tuple[tuple[str, float], ...] = ()  # the most that each of these grid-following units can give now
+    daylight: float = 1.0  # the part of its rating that fixed PV may give at any moment
+
+
 @dataclass(frozen=True, eq=False)
 class Network:
     base_kva: float
@@ -225,6 +231,7 @@ class Network:
     holds_power: bool = False  # whether constant-power loads stay so in the reduced model, as they do beside machines
     # Nothing answers a change of frequency. In steady state the first machine is then taken to balance the network.
     drifts: bool = False
+    weather: Weather = Weather()  # a run-time parameter too
 
     def with_loads(self, s: Complexes) -> "Network":
         """The same network under other loads. It shares every compiled model with this one."""
@@ -233,6 +240,19 @@ class Network:
     def in_market(self, market: Market) -> "Network":
         changed = replace(self, market=market)
         return self._sharing(changed) if self.market else changed
+
+    def in_weather(self, weather: Weather) -> "Network":
+        return self if weather == self.weather else self._sharing(replace(self, weather=weather))
+
+    def under(self, other: "Network") -> "Network":
+        """Under the loads and weather of another version of this network."""
+        return self.with_loads(other.loads.s).in_weather(other.weather)
+
+    @property
+    def available(self) -> Floats:
+        """The most that the weather lets each unit give."""
+        known = dict(self.weather.available)
+        return np.array([known.get(unit.name, np.inf) for unit in self.units])
 
     def _sharing(self, changed: "Network") -> "Network":
         vars(changed).update(structure=self.structure, islanded=self.islanded, references=self.references)
@@ -254,9 +274,9 @@ class Network:
 
     @cached_property
     def structure(self) -> bytes:
-        """A digest of everything but the run-time parameters: the loads' powers and the market's values."""
+        """A digest of everything but the run-time parameters: the loads' powers, the market's values, the weather."""
         digest = hashlib.sha256()
-        for field in fields(self):
+        for field in (field for field in fields(self) if field.name != "weather"):
             part = self.market is None if field.name == "market" else getattr(self, field.name)
             for key, value in vars(part).items() if isinstance(part, Table) else [(field.name, part)]:
                 if not (part is self.loads and key == "s"):
@@ -303,7 +323,7 @@ def per_structure(build: Callable[Concatenate[Network, P], T]) -> Callable[Conca
         key = (network.structure, args, tuple(kwargs.items()))
         with lock:
             if key not in kept:
-                kept[key] = build(network, *args, **kwargs)
+                kept[key] = build(network.in_weather(Weather()), *args, **kwargs)
                 if len(kept) > STRUCTURES_KEPT:
                     kept.popitem(last=False)
             kept.move_to_end(key)

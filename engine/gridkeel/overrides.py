@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from math import inf
 from typing import Any
 
 from pydantic import Field
 
 from gridkeel.errors import GridkeelError, quoted, suggestion
 from gridkeel.margins import Margin
+from gridkeel.margins.charge import Charge
 from gridkeel.margins.contingency import Contingencies, Event
 from gridkeel.margins.smallsignal import SmallSignal
 from gridkeel.network import Control, Network, Unit, per_structure
@@ -83,12 +85,41 @@ def _problems(unit: Unit, override: Override, base_kva: float) -> Iterator[str]:
             yield f"{low} and {high} must be in that order, within the site file's {lowest:g} to {highest:g}"
 
 
+def beyond_charge(
+    network: Network, overrides: Mapping[str, Override], margins: Sequence[Margin]
+) -> dict[str, Override]:
+    """For each battery unit whose override would take it past its limits of charge, the same with no active power."""
+    found: dict[str, Override] = {}
+    for charge in (margin for margin in margins if isinstance(margin, Charge)):
+        for battery, (lowest, highest) in zip(
+            network.batteries, charge.allowed(network).T * network.base_kva, strict=True
+        ):
+            own = {name: overrides[name] for name in battery.units if name in overrides}
+            forced = sum(map(_forced_kw, own.values()))
+            found |= {} if lowest <= forced <= highest else {name: _idle(o) for name, o in own.items() if _forced_kw(o)}
+    return found
+
+
+def _forced_kw(override: Override) -> float:
+    """The output nearest to zero that it leaves."""
+    limits = _given(override.limits)
+    return _given(override.setpoint).get(
+        "p_kw", min(max(0.0, limits.get("p_min_kw", 0.0)), limits.get("p_max_kw", inf))
+    )
+
+
+def _idle(override: Override) -> Override:
+    limits = {key: value for key, value in _given(override.limits).items() if key.startswith("q")}
+    setpoint = Pinned(**_given(override.setpoint) | {"p_kw": 0.0})
+    return override.model_copy(update={"setpoint": setpoint, "limits": Narrowed(**limits)})
+
+
 def overridden(network: Network, overrides: Mapping[str, Override]) -> Network:
     """A unit that is out of reach keeps what it holds, whatever an operator wants."""
     own = tuple((u.name, overrides[u.name]) for u in network.units if u.name in overrides and not u.pinned)
     if not own:
         return network
-    changed = _overridden(network, own).with_loads(network.loads.s)
+    changed = _overridden(network, own).under(network)
     return changed.in_market(network.market) if network.market else changed
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gridkeel.point import OperatingPoint
-from gridkeel.result import Explanation, Result
+from gridkeel.result import Explanation, LimitState, NearestDispatch, PowerFlow, Result
 from gridkeel.setpoints import Settings
 from gridkeel.steady import losses
 
@@ -41,12 +41,23 @@ def flow_fields(point: OperatingPoint, settings: Settings) -> dict[str, Any]:
     }
 
 
+def as_nearest(result: Result, exceeded: list[LimitState], remedies: list[str]) -> Result:
+    """With its own dispatch as the nearest."""
+    flow = {key: getattr(result, key) for key in PowerFlow.model_fields}
+    nearest = NearestDispatch(checks=result.checks, exceeded=exceeded, remedies=remedies, **flow)
+    return result.model_copy(update={"nearest": nearest})
+
+
 def merged(islands: Sequence[Result]) -> Result:
-    """The results of several islands as one. Its frequency is that of the first."""
+    """The results of several islands as one. Its frequency is that of the first, and it is accepted if all are."""
     if len(islands) == 1:
         return islands[0]
-    return islands[0].model_copy(
+    worst = next((result for result in islands if result.status != "accepted"), islands[0])
+    whole = worst.model_copy(
         update={
+            "frequency_hz": islands[0].frequency_hz,
+            "warnings": list(dict.fromkeys(warning for result in islands for warning in result.warnings)),
+            "violations": [state for result in islands for state in result.violations],
             "cost_per_h": sum(result.cost_per_h or 0 for result in islands),
             "losses_kw": sum(result.losses_kw or 0 for result in islands),
             "units": {name: unit for result in islands for name, unit in result.units.items()},
@@ -54,6 +65,9 @@ def merged(islands: Sequence[Result]) -> Result:
             "checks": [c.model_copy(update={"island": next(iter(r.buses))}) for r in islands for c in r.checks],
         }
     )
+    if not (parts := [result.nearest for result in islands if result.nearest]):
+        return whole
+    return as_nearest(whole, [s for own in parts for s in own.exceeded], [r for own in parts for r in own.remedies])
 
 
 def joined(parts: Sequence[Explanation]) -> Explanation:

@@ -232,6 +232,14 @@ class RelaxationErrors(Record):
     circle_max_relative: float
 
 
+class NearestDispatch(PowerFlow):
+    """The stable dispatch that is nearest to the limits, where none meets them all, as the gate verified it."""
+
+    checks: list[Check]
+    exceeded: list[LimitState] = Field(description="Each margin and limit that it exceeds, and by how much.")
+    remedies: list[str] = Field(description="What an operator could do about them.")
+
+
 class Verdict(Record):
     status: Status
     reason: str | None = None
@@ -256,3 +264,5 @@ class Result(PowerFlow, Verdict):
     violations: list[LimitState] = Field(default_factory=list, description="Limits that are broken, worst first.")
     blocking: list[LimitState] = Field(default_factory=list, description="Limits that keep them from being met.")
     best_decay_rate_per_s: float | None = Field(None, description="If infeasible: the best margin that was found.")
+    nearest: NearestDispatch | None = Field(None, description="If infeasible: what the service would apply instead.")
+    warnings: list[str] = Field(default_factory=list, description="What is no ground for refusal, but should be known.")

@@ -66,18 +66,27 @@ def as_told(network: Network, setpoints: Setpoints) -> Setpoints:
     return np.vstack([np.where(np.isnan(told), setpoints[:M], told), setpoints[M:]])
 
 
+def as_available(network: Network, setpoints: Setpoints) -> Setpoints:
+    """The setpoints that the units act on: one that is told more than it has gives what it has."""
+    return np.vstack([np.minimum(setpoints[P], network.available), setpoints[Q:]])
+
+
+def between(start: Settings, end: Settings, part: float) -> dict[str, float]:
+    return {name: value if part == 1 else start[name] + part * (value - start[name]) for name, value in end.items()}
+
+
 def to_settings(network: Network, setpoints: Setpoints) -> dict[str, float]:
     values = (setpoints * engineering_scale(network)).tolist()
     return {name: values[row][k] for name, (row, k) in signals(network).items()}
 
 
 def from_settings(network: Network, settings: Settings) -> Setpoints:
-    """Settings that are left out keep the site file's values."""
+    """As the units act on them. Settings that are left out keep the site file's values."""
     setpoints, scale = standing(network), engineering_scale(network)
     for name, place in signals(network).items():
         if name in settings:
             setpoints[place] = settings[name] / scale[place]
-    return setpoints
+    return as_available(network, setpoints)
 
 
 def holding_expression(network: Network) -> Expr:

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import tzinfo
 from pathlib import Path
 from typing import Any
@@ -17,13 +17,14 @@ from gridkeel.horizon.outlook import Schedule, idle_market, own_prices
 from gridkeel.leeway import Leeway
 from gridkeel.margins import Margin
 from gridkeel.margins.contingency import Event
+from gridkeel.margins.reserve import Reserve
 from gridkeel.network import Control, Network
 from gridkeel.sitefile import schema
 from gridkeel.sitefile.build import Builder, most_detailed
 from gridkeel.sitefile.document import read_document
 from gridkeel.sitefile.dynamic_data import recorded_keys
 from gridkeel.sitefile.faults import fault_problems
-from gridkeel.sitefile.margins import events_of, margins_of
+from gridkeel.sitefile.margins import events_of, margins_of, reserve_of
 from gridkeel.sitefile.problems import cross_references, explain
 from gridkeel.sitefile.study import schedule_of, study_of, study_problems
 
@@ -45,6 +46,12 @@ class Site:
     schedule: Schedule | None  # if it has batteries or a forecast
     study: Study | None  # if its inverters follow curves
     document: Mapping[str, Any]  # the file's tables, for the history
+    reserve: Reserve | None = None
+
+    @property
+    def kept_reserve(self) -> Reserve | None:
+        """The test bench's plain OPF takes all margins away, and this goes with them."""
+        return self.reserve if self.reserve and self.reserve.kept and self.margins else None
 
     @property
     def timed(self) -> Study | Schedule | None:
@@ -73,7 +80,7 @@ def document_of(path: Path) -> dict[str, Any]:
     """A site file's tables. A bare network file gets those of a site that only names it."""
     if path.suffix.lower() in netfiles.SUFFIXES:
         name = "".join(filter(str.isprintable, path.stem))[:64].strip() or "network"
-        return {"format": schema.FORMAT, "name": name, "grid": {"file": path.name}}
+        return {"format": 1, "name": name, "grid": {"file": path.name}}
     return read_document(path)
 
 
@@ -89,8 +96,8 @@ def locate(site: str | os.PathLike[str]) -> Path:
 
 def build_site(path: Path, document: Mapping[str, Any]) -> Site:
     version = document.get("format")
-    if isinstance(version, int) and version != schema.FORMAT:
-        way_out = "upgrade gridkeel" if version > schema.FORMAT else f"write format = {schema.FORMAT}"
+    if isinstance(version, int) and version not in schema.FORMATS:
+        way_out = "upgrade gridkeel" if version > schema.FORMATS[-1] else f"write format = {schema.FORMATS[-1]}"
         raise SiteError(str(path), [f"format {version} is not one that this release reads: {way_out}"])
     grid = document.get("grid")
     named = grid.get("file") if isinstance(grid, dict) else None
@@ -122,11 +129,12 @@ def build_site(path: Path, document: Mapping[str, Any]) -> Site:
     breakers = tuple(line.name for line in file.line if line.breaker)
     if schedule := schedule_of(file, network, path.parent):
         network = network.in_market(idle_market(network, *own_prices(network)))
+    margins, study = margins_of(file, network, events), study_of(file, network, path.parent)
     return Site(
         file.name,
         path,
         network,
-        margins_of(file, network, events),
+        margins,
         detail,
         tuple(events),
         breakers,
@@ -134,8 +142,9 @@ def build_site(path: Path, document: Mapping[str, Any]) -> Site:
         file.estimation,
         file.writes,
         schedule,
-        study_of(file, network, path.parent),
+        study and replace(study, margins=margins),
         document,
+        reserve_of(file, network),
     )
 
 

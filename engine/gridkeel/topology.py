@@ -34,7 +34,8 @@ class Island:
 def islands(network: Network, outage: Outage) -> list[Island]:
     """Parts with nothing to hold their voltage go dark, and are left out."""
     return [
-        replace(part, network=part.network.with_loads(network.loads.s[part.loads])) for part in _split(network, outage)
+        replace(part, network=part.network.with_loads(network.loads.s[part.loads]).in_weather(network.weather))
+        for part in _split(network, outage)
     ]
 
 

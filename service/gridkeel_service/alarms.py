@@ -6,7 +6,7 @@ from contextlib import suppress
 from datetime import UTC, datetime
 
 from gridkeel_service.field import some
-from gridkeel_service.records import Dispatch
+from gridkeel_service.records import HELD, Dispatch
 from gridkeel_service.situation import Alarm
 from gridkeel_service.store import StoreError
 from gridkeel_service.store.journal import Journal, LoggedAlarm
@@ -85,10 +85,11 @@ class AlarmLog:
 
     def _of_cycle(self, dispatch: Dispatch) -> Iterator[Alarm]:
         # In hold nothing is dispatched, and settings that have drifted just over a limit are no news.
-        fine = ("accepted", "rejected") if dispatch.mode == "hold" else ("accepted",)
-        self._held = (
-            self._held + 1 if dispatch.status not in fine or (dispatch.status == "accepted" and dispatch.reason) else 0
-        )
+        fine = dispatch.status == "rejected" and dispatch.mode == "hold"
+        fine |= dispatch.status == "accepted" and not dispatch.reason
+        # The nearest dispatch has an alarm of its own.
+        fine |= bool(dispatch.nearest and dispatch.applied and HELD not in (dispatch.reason or ""))
+        self._held = 0 if fine else self._held + 1
         if dispatch.id and (self._held >= HELD_CYCLES or dispatch.write == "unconfirmed"):
             yield Alarm(kind="cycle", subject="dispatch", message=dispatch.reason or dispatch.status)
 

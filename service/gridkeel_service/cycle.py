@@ -16,7 +16,7 @@ from gridkeel_drivers.errors import DriverError
 from gridkeel_service.controls import Controls
 from gridkeel_service.field import Field, View, good_values, some
 from gridkeel_service.plant_alarms import write_alarms
-from gridkeel_service.records import Dispatch
+from gridkeel_service.records import HELD, Dispatch
 from gridkeel_service.recovery import Recovery
 from gridkeel_service.situation import Alarm
 from gridkeel_service.stages import Approval, Decider, Evidence, Mode
@@ -62,6 +62,8 @@ class Cycle:
             return decision.result if isinstance(decision, Move) else decision
         if unit in evidence.view.belief.pinned:
             return Result(status="failed", reason=f"{unit} is out of reach, so nothing can be set on it.")
+        if any((alarm.kind, alarm.subject) == ("override", unit) for alarm in evidence.situation.alarms):
+            return Result(status="infeasible", reason=f"That would take {unit} past its limits of charge.")
         if unit in decision.result.units or (
             unit in evidence.situation.outage.units and overrides[unit].out_of_service
         ):
@@ -90,7 +92,12 @@ class Cycle:
         view, situation = evidence.view, evidence.situation
         if evidence.mode not in ("advise", "hold") or not (view and situation and situation.networks):
             return None
-        if isinstance(staying := await self.decider.stay(view, situation), str):
+        try:
+            staying = await self.decider.stay(view, situation)
+        except Exception as error:
+            logger.exception("the renewal failed")
+            staying = f"{INTERNAL_ERROR} ({error!r})"
+        if isinstance(staying, str):
             message = f"the settings in force are no longer renewed, so units will revert to their fallback: {staying}"
             situation.alarm("settings", "in force", message)
             return None
@@ -112,11 +119,14 @@ class Cycle:
         fields |= {"approves": approval.id, "approved_by": approval.by} if approval else {}
         if isinstance(decision, Result):
             return Dispatch(**{**dict(decision), **fields})
+        held = f"{HELD}{some(situation.held)}" if situation and situation.held else None
         fallback = {name: unit_settings(name, decision.fallback) for name in decision.result.units}
         fields |= {
-            "reason": f"Held {some(situation.held)}" if situation and situation.held else None,
+            "reason": " ".join(filter(None, (decision.result.reason, held))) or None,
             "explanation": evidence.explanation,
             "ramp_part": decision.part,
+            "ramp_basis": decision.ramp_basis,
+            "fallback_basis": decision.fallback_basis,
             "fallback": {name: Setpoint(**fields["setpoint"]) for name, fields in fallback.items() if fields},
             "valid_s": self.validity_s if decision.fallback and self.validity_s else None,
         }
@@ -148,7 +158,7 @@ class Cycle:
             if not outcome["renewed"]:
                 outcome["reason"] = f"{dispatch.reason or ''} {outcome['reason']}".lstrip()
             elif evidence.mode == "hold" and dispatch.status == "rejected":
-                outcome["reason"] = f"{dispatch.reason} That is inside the short-time limits, so they stay."
+                outcome["reason"] = f"{dispatch.reason} That is inside the emergency limits, so they stay."
         dispatch = _timed(dispatch, evidence, writing=False, **outcome)
         try:
             await self.recovery.amend(dispatch)

@@ -4,12 +4,14 @@ import operator
 from collections.abc import Mapping, Sequence
 
 from gridkeel.errors import GridkeelError
-from gridkeel.gate import Verified, verify
+from gridkeel.gate import Rejected, verify
 from gridkeel.margins import Margin
+from gridkeel.margins.reserve import Reserve
 from gridkeel.margins.voltage import VoltageStability
-from gridkeel.moves import Move, Rules, plan, stay
+from gridkeel.moves import Move, Rules, Target, plan, stay
+from gridkeel.nearest import Verdict, verify_nearest
 from gridkeel.network import Network
-from gridkeel.overrides import Override, overridden, safe_without
+from gridkeel.overrides import Override, beyond_charge, overridden, safe_without
 from gridkeel.report import joined, merged
 from gridkeel.result import Result
 from gridkeel.setpoints import Settings, signals
@@ -32,6 +34,7 @@ class Dispatching:
         self._site, self._rules, self.planning, self.certifier = site, rules, planning, certifier
         self.solver: Solver[Proposals] = Solver(Solving(site), site.service.solve_deadline_s)
         self._estimating, self._verifying, self._staying = Computation(), Computation(), Computation()
+        self._available: dict[str, float] = {}  # to the units that have been seen to give less than they were told
 
     async def ready(self) -> None:
         await self.solver.ready()
@@ -57,30 +60,40 @@ class Dispatching:
         situation, _ = await self._estimate(view, evidence)
         self._note_functions(situation, evidence)
         with evidence.timing("verify"):
-            return await self._verifying(lambda: reviewed(situation.networks, self._site.margins, view.belief.present))
+            margins, reserve = self._site.margins, self._site.reserve
+            return await self._verifying(lambda: reviewed(situation.networks, margins, view.belief.present, reserve))
 
     async def stay(self, view: View, situation: Situation) -> Move | str:
         return await self._staying(lambda: self._stay(view, situation))
 
     def _stay(self, view: View, situation: Situation) -> Move | str:
         """An override that has not reached its unit is no reason to let every unit fall back."""
-        wanted = stay(situation.networks, view.holdings, self._rules)
-        if isinstance(wanted, Move) or all(map(operator.is_, situation.networks, situation.without_overrides)):
-            return wanted
-        if isinstance(borne := stay(situation.without_overrides, view.holdings, self._rules), Move):
-            message = f"the settings in force do not meet an override, until a dispatch is applied: {wanted}"
-            situation.alarm("settings", "overrides", message)
+        borne = wanted = stay(situation.networks, view.holdings, self._rules, situation.limits)
+        unmet = wanted if isinstance(wanted, str) else next((reason for _, reason in wanted.refused), None)
+        if unmet and not all(map(operator.is_, situation.networks, situation.without_overrides)):
+            borne = stay(situation.without_overrides, view.holdings, self._rules, situation.limits)
+            if isinstance(borne, Move) and (isinstance(wanted, str) or len(borne.refused) < len(wanted.refused)):
+                message = f"the settings in force do not meet an override, until a dispatch is applied: {unmet}"
+                situation.alarm("settings", "overrides", message)
+        for island, reason in borne.refused if isinstance(borne, Move) else ():
+            message = f"the settings in force are no longer renewed, so units will revert to their fallback: {reason}"
+            situation.alarm("settings", _name(island), situation.about(island, message))
         return borne
 
     async def _estimate(self, view: View, evidence: Evidence) -> tuple[Situation, Limits]:
         """The islands under the plan and the overrides, each with the margins that those add."""
         with evidence.timing("estimate"):
-            situation = evidence.situation = await self._estimating(lambda: assess(self._site, view))
+            evidence.available = self._available
+            situation = evidence.situation = await self._estimating(lambda: assess(self._site, view, self._available))
+            estimated = {unit.name for island in situation.networks for unit in island.units}
+            self._available = {name: p for name, p in self._available.items() if name not in estimated}
+            self._available |= {name: p for island in situation.networks for name, p in island.weather.available}
             if not situation.networks:
                 raise GridkeelError(some(situation.held))
             limits: Limits = [()] * len(situation.networks)
             if self.planning:
                 limits = await self.planning.follow(situation, view.readings.values)
+            situation.limits = limits
             limits = put_under(evidence.overrides, self._site, situation, limits)
             evidence.islands, evidence.ramp = [Worked(own) for own in limits], self._rules.ramp
             return situation, limits
@@ -102,16 +115,18 @@ class Dispatching:
 
     def _verify(self, view: View, evidence: Evidence, situation: Situation, proposals: Proposals) -> Move | Result:
         """An island that has no verified dispatch is left as it is, and does not hold up the others."""
-        targets: list[tuple[Network, Verified]] = []
+        targets: list[tuple[Network, Target]] = []
         margins: list[list[Margin]] = []
         refusals: list[Result] = []
         for island, proposal, own in zip(situation.networks, proposals, evidence.islands, strict=True):
             if not isinstance(proposal, Result):
                 asked = [*at_floor(self._site.margins, proposal.floor), *own.limits]
                 own.floor, own.settings = proposal.floor, view.storage.as_stored(proposal.settings)
-                verdict = verify(island, asked, own.settings)
+                own.stretches, own.nearest = proposal.stretches, proposal.nearest
+                verdict = gated(self._site, island, asked, own.settings, proposal.nearest)
                 own.verdict = verdict.result
-                if isinstance(verdict, Verified):
+                if not isinstance(verdict, Rejected):
+                    _raise_exceeded(situation, island, verdict.result)
                     targets.append((island, verdict))
                     margins.append(asked)
                     continue
@@ -122,12 +137,33 @@ class Dispatching:
         if not targets:
             return refusals[0]
         evidence.target = merged([verdict.result for _, verdict in targets])
-        return plan(targets, view.holdings, self._rules, margins)
+        move = plan(targets, view.holdings, self._rules, margins)
+        if isinstance(move, Move):
+            situation.held += [situation.about(*refusal) for refusal in move.refused]
+            for island, own in zip(situation.networks, evidence.islands, strict=True) if move.part < 1 else ():
+                own.ramp_part = move.parts.get(_name(island))
+        return move
+
+
+def gated(site: Site, island: Network, margins: Sequence[Margin], settings: Settings, nearest: bool) -> Verdict:
+    """Only what is proposed as the nearest dispatch, on a site that takes one, may exceed a limit."""
+    return (verify_nearest if nearest and site.writes.nearest else verify)(island, margins, settings, site.reserve)
+
+
+def _raise_exceeded(situation: Situation, island: Network, result: Result) -> None:
+    if result.nearest:
+        message = f"{result.reason} Remedy: {'; '.join(result.nearest.remedies)}."
+        situation.alarm("limit", _name(island), situation.about(island, message))
 
 
 def put_under(overrides: Mapping[str, Override], site: Site, situation: Situation, limits: Limits) -> Limits:
     """Put the situation's islands under the overrides. Returns their limits, with the margins that those add."""
     situation.without_overrides = situation.networks
+    for island, own in zip(situation.networks, limits, strict=True):
+        idle = beyond_charge(island, overrides, own)
+        overrides = {**overrides, **idle}
+        for name in idle:
+            situation.alarm("override", name, f"{name} is kept idle, as its override would pass its limits of charge")
     situation.networks = [overridden(island, overrides) for island in situation.networks]
     more = (safe_without(island, overrides, site.margins) for island in situation.networks)
     return [(*own, *added) for own, added in zip(limits, more, strict=True)]
@@ -138,8 +174,10 @@ def at_floor(margins: Sequence[Margin], floor: float) -> list[Margin]:
     return [m.at_floor(floor) if isinstance(m, VoltageStability) else m for m in margins]
 
 
-def reviewed(networks: Sequence[Network], margins: Sequence[Margin], present: Settings) -> Result:
-    results = [verify(n, margins, {name: present[name] for name in signals(n)}).result for n in networks]
+def reviewed(
+    networks: Sequence[Network], margins: Sequence[Margin], present: Settings, reserve: Reserve | None = None
+) -> Result:
+    results = [verify(n, margins, {name: present[name] for name in signals(n)}, reserve).result for n in networks]
     return in_force(next((result for result in results if result.status != "accepted"), None) or merged(results))
 
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 from time import perf_counter
 from typing import Literal
 
-from gridkeel.moves import Holdings, Move
-from gridkeel.network import Network
+from gridkeel.moves import Holdings, Move, require_margins
 from gridkeel.setpoints import Settings, standing, to_settings
+from gridkeel.site import Site
 from gridkeel_drivers.errors import EncodingError, LinkError
 from gridkeel_drivers.fleet import Fleet, Snapshot
 from gridkeel_drivers.rounding import Rounding
@@ -96,10 +96,11 @@ class Field:
             for signal in device.signals(known)
             if is_state(signal) and known[signal].role is not Role.CURVES
         }
-        self.adopt(wiring.site.network, validity_s)
+        self.adopt(wiring.site, validity_s)
 
-    def adopt(self, network: Network, validity_s: float) -> None:
+    def adopt(self, site: Site, validity_s: float) -> None:
         """Go on with the same devices under another version of the site."""
+        network, self._margins = site.network, site.margins
         wired, self._ledger.patience_s = {name for own in self._fleet.settings.values() for name in own}, validity_s
         self._unwired = {k: value for k, value in to_settings(network, standing(network)).items() if k not in wired}
 
@@ -145,6 +146,7 @@ class Field:
         """
         if type(move) is not Move:
             raise TypeError(f"only the gate's Move can be written, not a {type(move).__name__}")
+        require_margins(self._margins, move.margins)
         self._writing = view, oldest_s
         try:
             return await self._take_steps(move, view)

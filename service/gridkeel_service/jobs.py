@@ -7,10 +7,11 @@ from itertools import zip_longest
 from typing import Any, Protocol
 
 from gridkeel.errors import GridkeelError
+from gridkeel.gate import Verified
 from gridkeel.horizon.outlook import Period
 from gridkeel.horizon.steps import Planned, resting
 from gridkeel.margins import Margin
-from gridkeel.margins.transient import transient_in, untimed
+from gridkeel.margins.transient import Stretches, transient_in, untimed
 from gridkeel.network import Network
 from gridkeel.result import Explanation, Result
 from gridkeel.setpoints import Settings
@@ -32,6 +33,7 @@ class Problem:
     limits: Sequence[Sequence[Margin]] = ()  # for each island, the margins of this cycle alone
     candidates: Sequence[Sequence[Candidate]] = ()  # and its Lyapunov functions
     room: bool = False  # whether the settings should go on passing the gate for a while
+    stretches: Sequence[Stretches] = ()  # for a replay: those that each island's solve ended with
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,8 @@ class Proposal:
     settings: Settings
     floor: float = 0.0  # of voltage stability, where that is a gain over the cheapest dispatch
     explanation: Explanation | None = None
+    nearest: bool = False  # it does not meet all limits, but is to be stable and near to them
+    stretches: Stretches = ()  # of the faults, as the solver has come to plan for them
 
 
 @dataclass(frozen=True)
@@ -64,18 +68,26 @@ class Solving:
         def proposer(structure: bytes) -> Proposer:
             return Proposer(site, inset=inset, certifies=False)
 
-        def propose(island: Network, problem: Problem, limits: Sequence[Margin]) -> Proposal | Result:
-            answer = (own := proposer(island.structure)).with_room(island, problem.as_stored, limits, problem.room)
+        def propose(
+            island: Network, problem: Problem, limits: Sequence[Margin], stretches: Stretches | None
+        ) -> Proposal | Result:
+            own = proposer(island.structure)
+            if stretches is not None:
+                own.stretch(island, stretches)
+            cheapest = own.with_room(island, problem.as_stored, limits, problem.room)
+            nearest = site.writes.nearest
+            answer = own.no_worse_than_droop(island, problem.as_stored, limits, cheapest) if nearest else cheapest
             if isinstance(answer, Result):
                 return answer
-            return Proposal(dict(answer.settings), own.floor, own.explain(island, answer))
+            why = own.explain(island, answer) if answer is cheapest and isinstance(answer, Verified) else None
+            return Proposal(dict(answer.settings), own.floor, why, not isinstance(answer, Verified), own.stretches)
 
         def solve(problem: Problem) -> list[Proposal | Result]:
             if transient := transient_in(site.margins):
                 for candidates in problem.candidates:
                     transient.shelf.put(candidates)
-            pairs = zip_longest(problem.islands, problem.limits)
-            return [propose(island, problem, limits or ()) for island, limits in pairs]
+            each = zip_longest(problem.islands, problem.limits, problem.stretches)
+            return [propose(island, problem, limits or (), stretches) for island, limits, stretches in each]
 
         # This builds the models and the first warm start outside any cycle's deadline.
         parts = [island.network for island in islands(self.site.network, Outage())]

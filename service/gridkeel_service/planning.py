@@ -90,6 +90,7 @@ class Planning:
         for k, island in enumerate(situation.networks):
             market = self._planned(island, situation.outage, now) or resting(island, present.market)
             market = replace(market, buy=present.market.buy, sell=present.market.sell)
+            island = island.in_weather(replace(island.weather, daylight=present.network.weather.daylight))
             situation.networks[k], own = following(island, market, charges, self._hold_s / 3600)
             limits.append(own)
         return limits

@@ -52,7 +52,7 @@ class PlantAlarms:
         suspect = {alarm.subject for alarm in situation.alarms if alarm.kind == "reading"} if situation else set()
         values = {signal: value for signal, value in view.readings.values.items() if signal not in suspect}
         live = _live_islands(site.network, values)
-        alarms = [*self._blackout(site.network, live), *_of_devices(field)]
+        alarms = [*self._blackout(site.network, live), *_of_devices(field, outage_of(site.network, values).units)]
         now, after_s = monotonic(), site.service.emergency_alarm_s
         excursions = [own for island in live for own in measured(island, values, site.estimation)]
         alarms += self._measured.alarms(excursions, now, after_s)
@@ -82,11 +82,11 @@ def _live_islands(network: Network, values: Mapping[str, float]) -> list[Network
     return [part for part in parts if max(bus_voltages(part, values).values(), default=1.0) >= DEAD_PU]
 
 
-def _of_devices(field: Field) -> Iterator[Alarm]:
+def _of_devices(field: Field, out: frozenset[str]) -> Iterator[Alarm]:
     for device in field.unconfirmed:
         message = device_faults({device: "a write was not confirmed, and it has not been read back since"})
         yield Alarm(kind="write", subject=device, message=message)
-    for unit in sorted(field.lapsed()):
+    for unit in sorted(field.lapsed() - out):
         message = f"the watchdog of {unit} has run out, so it is on its fallback"
         yield Alarm(kind="watchdog", subject=unit, message=message)
 

@@ -5,6 +5,7 @@ from datetime import UTC, datetime
 from pydantic import Field
 
 from gridkeel import estimation
+from gridkeel.leeway import Basis
 from gridkeel.network import Network
 from gridkeel.result import CurveSet, Droop, Record, Result, Setpoint
 from gridkeel_drivers.fleet import Quality, Snapshot
@@ -12,6 +13,8 @@ from gridkeel_drivers.signals import is_setting
 from gridkeel_service.field import Write, good_values
 from gridkeel_service.situation import Alarm
 from gridkeel_service.stages import Mode
+
+HELD = "Held "  # in the reason of a cycle that acted, before the islands that it left as they were
 
 
 class Dispatch(Result):
@@ -30,7 +33,9 @@ class Dispatch(Result):
     writing: bool = Field(False, description="The write is under way, or was cut short and is yet to be looked into.")
     steps: int = Field(0, description="How many the write took. None are needed inside the deadband.")
     ramp_part: float = Field(1.0, description="Below 1, a ramp limit let the settings go only this part of the way.")
+    ramp_basis: Basis | None = Field(None, description="On what ground the gate passed the state on the ramp.")
     fallback: dict[str, Setpoint] = Field(default_factory=dict, description="What each unit reverts to if unheard.")
+    fallback_basis: Basis | None = Field(None, description="On what ground it passed the fallback.")
     valid_s: float | None = Field(None, description="For how long, from `time`.")
     alarms: list[Alarm] = Field(default_factory=list)
     stage_seconds: dict[str, float] = Field(default_factory=dict)

@@ -45,6 +45,8 @@ def write_rules(site: Site, period_s: float) -> Rules:
         writes.waves,
         deadband,
         ramp,
+        site.kept_reserve,
+        writes.nearest,
     )
 
 
@@ -110,7 +112,7 @@ class Runtime:
         """
         around, patience_s = self._around, self._rules.validity_s or 5 * self.period_s
         self.field = field or Field(self.wiring, patience_s, around.monotonic, around.leadership.permit(term))
-        self.field.adopt(self.site.network, patience_s)
+        self.field.adopt(self.site, patience_s)
         alarms = partial(around.plant_alarms.find, self.site, self.field, around.monotonic)
         parts = self.field, self.decider, around.controls, self.digest, Recovery(around.store.history)
         self.cycle = Cycle(*parts, self._rules.validity_s, self.deadlines.readings_s, around.calendar.now, alarms)

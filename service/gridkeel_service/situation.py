@@ -1,11 +1,13 @@
 """The estimate stage: from a view of the plant to the islands that can be dispatched, and why the others cannot."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from gridkeel.design.curves import curve_units
 from gridkeel.errors import EstimationError, GridkeelError, quoted
 from gridkeel.estimation import estimate, outage_of
 from gridkeel.leeway import pinning
+from gridkeel.margins import Margin
 from gridkeel.network import Control, Market, Network
 from gridkeel.result import Record
 from gridkeel.site import Site
@@ -16,7 +18,8 @@ from gridkeel_service.field import View, device_faults, some
 class Alarm(Record):
     """Something that is wrong now.
 
-    `kind` is device, reading, unit, model, forecast, plan, certificate, settings, store or clock.
+    `kind` is device, reading, unit, model, forecast, plan, certificate, settings, store, clock, write, watchdog,
+    blackout, limit or override.
     """
 
     kind: str
@@ -29,6 +32,7 @@ class Situation:
     outage: Outage
     networks: list[Network] = field(default_factory=list)
     without_overrides: list[Network] = field(default_factory=list)
+    limits: list[tuple[Margin, ...]] = field(default_factory=list)  # the margins that the plan adds to each island
     held: list[str] = field(default_factory=list)  # the reason for each island that cannot be dispatched
     alarms: list[Alarm] = field(default_factory=list)
     split: bool = False
@@ -57,14 +61,15 @@ def observed(site: Site, view: View) -> Situation:
     return situation
 
 
-def assess(site: Site, view: View) -> Situation:
+def assess(site: Site, view: View, available: Mapping[str, float]) -> Situation:
+    """`available` is the power that earlier cycles found some units to have, in per unit."""
     if (situation := observed(site, view)).held:
         return situation
     parts = [island.network for island in islands(site.network, situation.outage)]
     situation.split = len(parts) > 1
     for island in parts:
         try:
-            situation.networks += _estimated(site, island, view, situation)
+            situation.networks += _estimated(site, island, view, available, situation)
         except GridkeelError as error:
             situation.held.append(situation.about(island, str(error)))
             if isinstance(error, EstimationError):
@@ -85,7 +90,9 @@ def _reason_to_wait(view: View) -> str | None:
     return None
 
 
-def _estimated(site: Site, island: Network, view: View, situation: Situation) -> list[Network]:
+def _estimated(
+    site: Site, island: Network, view: View, available: Mapping[str, float], situation: Situation
+) -> list[Network]:
     """The island as it is now, or nothing if it has no unit to dispatch."""
     belief, commanded = view.belief, {unit.name for unit in island.units if unit.control is not Control.STIFF}
     if not commanded:
@@ -96,7 +103,7 @@ def _estimated(site: Site, island: Network, view: View, situation: Situation) ->
         raise GridkeelError(
             f"the settings of {unknown[0]} have never been read ({device_faults(view.snapshot.faults)})"
         )
-    found = estimate(island, view.readings.values, belief.present, site.estimation)
+    found = estimate(island, view.readings.values, belief.present, site.estimation, available)
     for signal, reason in found.ignored.items():
         situation.alarm("reading", signal, f"{signal} {reason}")
     return [pinning(found.network, frozenset(commanded & belief.pinned), site.leeway)]

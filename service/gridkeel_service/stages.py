@@ -10,6 +10,7 @@ from typing import Any, Literal, Protocol, TypeVar
 
 from gridkeel.arrays import Floats
 from gridkeel.margins import Margin
+from gridkeel.margins.transient import Stretches
 from gridkeel.moves import Move
 from gridkeel.overrides import Override
 from gridkeel.result import Explanation, Result
@@ -39,7 +40,10 @@ class Worked:
     solver_functions: tuple[Candidate, ...] = ()
     gate_functions: tuple[Candidate, ...] = ()  # a search can end between the two
     floor: float = 0.0
+    stretches: Stretches = ()
+    nearest: bool = False  # whether it was proposed as the nearest dispatch
     settings: Settings | None = None
+    ramp_part: float | None = None  # if any island is on a ramp
     verdict: Result | None = None
 
 
@@ -64,6 +68,7 @@ class Evidence:
     target: Result | None = None  # where a ramp would end
     explanation: Explanation | None = None
     islands: list[Worked] = field(default_factory=list)  # one for each of the situation's networks
+    available: Mapping[str, float] = field(default_factory=dict)  # to some units, as the cycles before had found
     ramp: Mapping[str, float] = field(default_factory=dict)
     design: str | None = None  # names the design in force
     window: Levels | None = None  # if this cycle posed a design problem

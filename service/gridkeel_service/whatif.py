@@ -12,7 +12,7 @@ from pydantic import Field
 from gridkeel.design.window import Study, Window
 from gridkeel.errors import GridkeelError, SiteError, quoted, suggestion
 from gridkeel.horizon.steps import resting
-from gridkeel.network import Market, Network
+from gridkeel.network import Market, Network, Weather
 from gridkeel.overrides import Override, overridden, safe_without
 from gridkeel.report import joined, merged
 from gridkeel.result import Result
@@ -63,6 +63,7 @@ class _Question:
     overrides: Mapping[str, Override]
     markets: Mapping[tuple[str, ...], Market]  # by the batteries that they are for
     prices: Market | None
+    weather: Weather
     window: Window | None = None  # of the design in force, on a site with curves
 
 
@@ -119,11 +120,13 @@ class Studies:
 
 def _question(changes: WhatIf, evidence: Evidence | None) -> _Question:
     if not (evidence and (situation := evidence.situation)):
-        return _Question(changes, {}, Outage(), {}, {}, None)
+        return _Question(changes, {}, Outage(), {}, {}, None, Weather())
     parts = situation.networks
     loads = {name: s for part in parts for name, s in zip(part.loads.names, part.loads.s.tolist(), strict=True)}
     markets = {_batteries(part): part.market for part in parts if part.market}
-    return _Question(changes, loads, situation.outage, evidence.overrides, markets, situation.market)
+    daylight = max((part.weather.daylight for part in parts), default=1.0)
+    weather = Weather(tuple(own for part in parts for own in part.weather.available), daylight)
+    return _Question(changes, loads, situation.outage, evidence.overrides, markets, situation.market, weather)
 
 
 def _batteries(network: Network) -> tuple[str, ...]:
@@ -201,4 +204,4 @@ def _loaded(site: Site, question: _Question) -> Network:
             loads.append(complex(other.p_kw, q_kvar) / network.base_kva)
         else:
             loads.append(s if site.timed and name in site.timed.fixed_pv else s * changes.load_scale)
-    return network.with_loads(np.array(loads))
+    return network.with_loads(np.array(loads)).in_weather(question.weather)

@@ -8,7 +8,7 @@ from gridkeel.proposer import Proposer
 from gridkeel.setpoints import from_settings
 from gridkeel_hil.meters import Conditions
 from gridkeel_hil.plant import Plant
-from tests.sites import example, random_site, site_of
+from tests.sites import example, random_site, site_of, sunny_works
 
 FOUR_BUS = site_of(example("four-bus"))
 
@@ -120,3 +120,29 @@ def test_the_grids_voltage_is_taken_as_measured():
 def test_states_give_the_outage():
     outage = outage_of(FOUR_BUS.network, {"dg1.running": 1, "dg2.running": 0, "l23.closed": 0, "l12.closed": 1})
     assert (outage.units, outage.lines) == ({"dg2"}, {"l23"})
+
+
+def clouded(sun, told, known=None, **wrong):
+    site = site_of(sunny_works())
+    plant = Plant(site, Conditions())
+    plant.command({"pv.p_set_kw": min(told, sun), "chp.p_set_kw": 10})
+    for _ in range(10):
+        plant.step()
+    settings = plant.settings | {"pv.p_set_kw": told}
+    found = estimate(site.network, plant.readings() | wrong, settings, site.estimation, known)
+    return {name: 100 * p for name, p in found.network.weather.available}, list(found.ignored)
+
+
+def test_a_unit_that_gives_less_than_its_setpoint_is_believed():
+    assert clouded(sun=12, told=30) == ({"pv": pytest.approx(12, abs=0.1)}, [])
+
+
+def test_available_power_is_what_was_seen_until_the_unit_shows_its_rating():
+    assert clouded(sun=30, told=30) == ({}, [])
+    assert clouded(sun=30, told=5, known={"pv": 0.12}) == ({"pv": 12}, [])
+    assert clouded(sun=30, told=15, known={"pv": 0.12}) == ({"pv": pytest.approx(15, abs=0.1)}, [])
+    assert clouded(sun=30, told=30, known={"pv": 0.28}) == ({}, [])
+
+
+def test_a_meter_that_reads_low_is_not_taken_for_a_cloud():
+    assert clouded(sun=30, told=30, **{"pv.p_kw": 12.0}) == ({}, ["pv.p_kw"])

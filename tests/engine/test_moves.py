@@ -4,14 +4,17 @@ import numpy as np
 import pytest
 
 import gridkeel
+from gridkeel.errors import GridkeelError
 from gridkeel.gate import Verified, verify
 from gridkeel.leeway import pinning, standing_of
-from gridkeel.moves import Holdings, Move, Rules, plan
+from gridkeel.moves import Holdings, Move, Rules, on_ramp, plan, stay
 from gridkeel.proposer import Proposer
 from gridkeel.setpoints import FALLBACK_OF, signals
+from gridkeel.switching import lapsing_together
+from gridkeel.topology import Outage, islands
 from gridkeel_hil.meters import Conditions
 from gridkeel_hil.plant import Plant
-from tests.sites import changed, example, site_of
+from tests.sites import changed, example, site_of, two_islands
 
 UNITS = ("dg1", "dg2", "dg3", "dg4")
 
@@ -25,13 +28,12 @@ class Case:
         self.target = verify(site.network, site.margins, Proposer(site).propose(site.network))
         self.rules = replace(Rules(site.margins, site.detail, site.leeway, 10, 8), **rules)
 
-    def plan(self, alternatives=()):
+    def holdings(self, alternatives=()):
         devices = {unit: [signal for signal in self.present if signal.startswith(unit)] for unit in UNITS}
-        return plan(
-            [(self.site.network, self.target)],
-            Holdings(self.present, devices, alternatives, self.as_stored),
-            self.rules,
-        )
+        return Holdings(self.present, devices, alternatives, self.as_stored)
+
+    def plan(self, alternatives=()):
+        return plan([(self.site.network, self.target)], self.holdings(alternatives), self.rules)
 
     def states(self, move):
         """Take the move, one wave at a time."""
@@ -122,7 +124,7 @@ def test_the_fallback_passes_the_gate_and_so_does_each_unit_reverting_alone(name
 
 def test_what_a_unit_out_of_reach_might_hold_is_checked_too():
     case = Case()
-    assert "out of reach" in case.plan([{"dg2.hz_per_kw": 0.2}]).reason
+    assert "out of reach" in case.plan([{"dg2.p_set_kw": -130}]).reason
     assert isinstance(case.plan([{"dg2.p_set_kw": 15}]), Move)
 
 
@@ -165,3 +167,78 @@ def test_on_a_ramp_outside_the_limits_the_fallback_is_the_verified_dispatch():
     move = case.plan()
     assert move.result.frequency_hz < 59.8
     assert move.fallback["dg1.p_set_kw"] == case.target.settings["dg1.p_set_kw"]
+
+
+def test_a_ramp_limit_on_power_does_not_hold_back_the_gains():
+    case = Case("four-bus-steep", ramp={"p_set_kw": 4})
+    *_, spare = case.states(move := case.plan())
+    assert (spare >= 0, move.ramp_basis, move.result.status) == (True, "emergency-limits", "accepted")
+    assert case.present["dg1.p_set_kw"] == pytest.approx(4)
+    assert all(case.present[f"{u}.hz_per_kw"] == case.target.settings[f"{u}.hz_per_kw"] for u in UNITS)
+    assert case.judge(case.present | move.fallback) >= 0
+
+
+def test_an_unstable_state_on_a_ramp_is_rejected_though_it_is_less_unstable():
+    case = Case("four-bus-steep")
+    end = {name: case.present[name] * (0.98 if name.endswith("hz_per_kw") else 1) for name in case.target.settings}
+    assert case.judge(case.present) < case.judge(end) < 0
+    result, basis = on_ramp(case.site.network, case.target.result, end, case.holdings(), case.rules)
+    assert (result.status, basis, "would grow" in result.reason) == ("rejected", None, True)
+
+
+def test_a_state_on_a_ramp_that_is_only_no_worse_is_not_called_accepted():
+    case = Case(band_hz=0.1, ramp={"p_set_kw": 1})
+    before, move = case.judge(case.present), case.plan()
+    assert before < list(case.states(move))[-1] < 0
+    assert (move.result.status, move.ramp_basis, move.fallback_basis) == ("infeasible", "no-worse", "limits")
+    assert [check.name for check in move.result.checks if not check.passed] == ["frequency"]
+
+
+def test_settings_that_skipped_one_of_the_sites_margins_are_refused():
+    case = Case()
+    assert case.target.margins == case.site.margins
+    laxer = [replace(margin, rate=0.0) for margin in case.site.margins]
+    for margins in (), laxer:
+        case.target = verify(case.site.network, margins, case.target.settings)
+        with pytest.raises(GridkeelError, match="SmallSignal margin"):
+            case.plan()
+
+
+def test_units_out_of_reach_are_checked_lapsing_together():
+    case = Case()
+    lapses = [{"dg2.p_set_kw": 80}, {"dg4.p_set_kw": 90}]
+    assert all(isinstance(case.plan([lapse]), Move) for lapse in lapses)
+    assert "out of reach" in case.plan(lapses).reason
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_of_many_units_out_of_reach_those_that_push_the_same_way_lapse_together(seed):
+    changes = {f"u{k}.p_set_kw": change for k, change in enumerate(np.random.default_rng(seed).normal(size=9))}
+    found = lapsing_together(dict.fromkeys(changes, 0.0), [{name: change} for name, change in changes.items()])
+    totals = [sum(own.values()) for own in found]
+    assert max(totals) == pytest.approx(sum(max(change, 0) for change in changes.values()))
+    assert min(totals) == pytest.approx(sum(min(change, 0) for change in changes.values()))
+
+
+def split_with_the_west_far_off_its_frequency():
+    """The east rests at nominal frequency, with a dispatch ahead that has no safe way to it."""
+    case, document = Case(), two_islands()
+    document["grid"]["frequency_tolerance_hz"] = 0.001
+    site = case.site = site_of(document)
+    west, east = (island.network for island in islands(site.network, Outage(lines=frozenset(["l23"]))))
+    document["inverter"][2]["cost"]["per_kwh"] = 0.0
+    other = islands((cheap := site_of(document)).network, Outage(lines=frozenset(["l23"])))[1].network
+    case.present |= Proposer(cheap).propose(other)
+    return case, west, east
+
+
+def test_an_island_outside_its_limits_does_not_excuse_a_healthy_one():
+    case, *parts = split_with_the_west_far_off_its_frequency()
+    move = plan([(part, Proposer(case.site).decide(part)) for part in parts], case.holdings(), case.rules)
+    assert {device for step in move.steps for wave in step.waves for device in wave} == {"dg1", "dg2"}
+    assert [(island.nodes.names, "no safe way" in reason) for island, reason in move.refused] == [(("b3", "b4"), True)]
+
+
+def test_an_island_outside_its_limits_does_not_let_a_healthy_ones_watchdogs_lapse():
+    case, *parts = split_with_the_west_far_off_its_frequency()
+    assert stay(parts, case.holdings(), case.rules).renewed == ("dg3", "dg4")

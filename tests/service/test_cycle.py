@@ -70,7 +70,7 @@ def test_the_loop_closes_with_a_grid_connection_and_following_units(tmp_path):
     on_bench(tmp_path, random_site(2, connected=True), scenario)
 
 
-def test_an_unreachable_margin_writes_nothing(tmp_path):
+def test_an_unreachable_margin_writes_nothing_on_a_site_that_takes_no_nearest_dispatch(tmp_path):
     # At its own load four-bus can reach 6.96/s, and at twice the load it cannot.
     async def scenario(bench):
         bench.plant.simulation.load_level[:] = 2
@@ -80,7 +80,7 @@ def test_an_unreachable_margin_writes_nothing(tmp_path):
         bench.advance(1)
         await applies(bench)
 
-    on_bench(tmp_path, changed("four-bus", stability={"decay_rate_per_s": 6.9}), scenario)
+    on_bench(tmp_path, changed("four-bus", stability={"decay_rate_per_s": 6.9}, writes={"nearest": False}), scenario)
 
 
 def test_a_dead_plant_writes_nothing(tmp_path):

@@ -180,6 +180,22 @@ def test_faults_before_and_after_a_certificate_is_found(tmp_path, monkeypatch):
     on_bench(tmp_path, document, scenario)
     history = tmp_path / "history.sqlite"
     assert [verdicts(history, number) for number in (1, 2, 3)] == [ALL, ALL, (True, True, None)]
+    cheaper = setting("inputs", "islands[0].cost_per_h", 2400)
+    assert replay(tampered(history, tmp_path, cheaper), 2).solve.agrees is False
+
+
+@pytest.mark.long
+def test_the_solve_stage_is_compared_under_what_the_solver_had_learnt_of_the_faults(tmp_path):
+    async def scenario(bench):
+        assert (await bench.settle(2, 0.1)).applied
+
+    document = changed("three-machine", transient={"require": "simulation"})
+    document["machine"][0]["governor"] = {"droop_pct": 5, "valve_s": 0.5}
+    on_bench(tmp_path, document, scenario)
+    history = tmp_path / "history.sqlite"
+    ((fault, factor),) = Archive(Location(history)).cycle(2).inputs.islands[0].stretches.items()
+    longer = setting("inputs", f'islands[0].stretches."{fault}"', 2 * factor)
+    assert (verdicts(history, 2), replay(tampered(history, tmp_path, longer), 2).solve.agrees) == (ALL, False)
 
 
 def test_curves_from_the_window_of_the_cycle_that_designed_them(tmp_path):

@@ -13,6 +13,7 @@ from gridkeel.design.window import Case
 from gridkeel.errors import NoEquilibriumError
 from gridkeel.gate import SEAL, Rejected, Verified, judged, malformed, refuse
 from gridkeel.limits import limits
+from gridkeel.margins.contingency import severity
 from gridkeel.network import Network
 from gridkeel.point import OperatingPoint
 from gridkeel.report import flow_fields
@@ -117,14 +118,17 @@ def verify(problem: Problem, settings: Settings) -> Verified | Rejected:
         )
     )
     checks.append(_range_check(problem, curves))
+    for margin in problem.study.margins:
+        check, case = min(zip(map(margin.assess, points), cases, strict=True), key=lambda pair: severity(pair[0]))
+        when = _when(case)
+        checks.append(check.model_copy(update={"when": when, "reason": check.reason and f"{when}, {check.reason}"}))
 
     fields = _fields(problem, curves, points) | {"checks": checks}
     result = judged(fields, table.violations(values[int(np.argmin(rooms.min(axis=1)))]))
-    return (
-        Verified(SEAL, settings=MappingProxyType(settings), result=result)
-        if result.status == "accepted"
-        else Rejected(result)
-    )
+    if result.status != "accepted":
+        return Rejected(result)
+    passed = {"margins": problem.study.margins, "point": points[0]}
+    return Verified(SEAL, settings=MappingProxyType(settings), result=result, **passed)
 
 
 def curve_sets(network: Network, curves: Curves) -> dict[str, CurveSet]:

@@ -11,7 +11,7 @@ from gridkeel.errors import NoEquilibriumError
 from gridkeel.gate import SEAL, Verified
 from gridkeel.leeway import Leeway, Standing, short_time
 from gridkeel.limits import limits
-from gridkeel.moves import Holdings, Move, Step, no_way
+from gridkeel.moves import Holdings, Move, Step, no_way, sealed_move
 from gridkeel.network import Network
 from gridkeel.result import Result
 from gridkeel.setpoints import Settings
@@ -21,7 +21,7 @@ from gridkeel.switching import Switching
 def plan(
     network: Network, target: Verified, now: Case, holdings: Holdings, leeway: Leeway, waves: int
 ) -> Move | Result:
-    """The states on the way are judged at the loads and sun of `now`, on the short-time limits."""
+    """The states on the way are judged at the loads and sun of `now`, on the emergency limits."""
     if type(target) is not Verified:
         raise TypeError("a move starts from the gate's Verified")
     new, lenient = target.settings, limits(short_time(network, leeway))
@@ -49,4 +49,4 @@ def plan(
                     return no_way(target.result, f"there is no safe way there: on the way, {reason}")
         settings = {name: new[name] for wave in order for device in wave for name in holdings.devices[device]}
         steps.append(Step(MappingProxyType(settings), tuple(order)))
-    return Move(SEAL, steps=tuple(steps), renewed=(), result=target.result, part=1.0, fallback=MappingProxyType({}))
+    return sealed_move(SEAL, target.result, target.margins, steps=tuple(steps))

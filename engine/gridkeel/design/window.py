@@ -9,6 +9,7 @@ import numpy as np
 from gridkeel.arrays import Complexes, Floats
 from gridkeel.design.curves import curve_units
 from gridkeel.forecast import Forecast
+from gridkeel.margins import Margin
 from gridkeel.network import Network
 from gridkeel.sitefile import design_schema
 
@@ -23,6 +24,7 @@ class Study:
     ranges: tuple[design_schema.Ranges, ...]  # for each curve unit
     slopes: tuple[tuple[float | None, float | None], ...]  # of q and of p, per unit, where the site gives them
     source: design_schema.Forecast
+    margins: tuple[Margin, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

@@ -77,7 +77,8 @@ class Linearisation:
         return self._modes(count, damping_ratios)
 
     def _modes(self, count: int, rank: Callable[[Complexes], Floats]) -> Modes:
-        order = len(self.matrix)
+        if not (order := len(self.matrix)):
+            raise ModelError("nothing on this part of the network has a state, so it has no modes")
         real, imag, left, right, info = lapack.dgeev(self.matrix, lwork=max(1, 130 * order))
         if info != 0:
             raise ModelError("the eigenvalues did not converge")

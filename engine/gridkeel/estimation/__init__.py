@@ -1,6 +1,7 @@
 """From measurements to the network as it is now: which units are there, how it is split, and what the loads draw."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from statistics import median
 
@@ -9,9 +10,10 @@ import numpy as np
 from gridkeel.arrays import Complexes
 from gridkeel.dynamics.circuit import forms_of
 from gridkeel.errors import EstimationError
+from gridkeel.estimation.availability import available, suspects
 from gridkeel.estimation.observations import Observations, ratings
-from gridkeel.estimation.wls import fit, rows
-from gridkeel.network import Control, Network, per_structure
+from gridkeel.estimation.wls import Fit, fit, rows
+from gridkeel.network import Control, Network, Weather, per_structure
 from gridkeel.setpoints import M, Settings, from_settings
 from gridkeel.sitefile.schema import Estimation
 from gridkeel.topology import Outage
@@ -61,14 +63,44 @@ def outage_of(network: Network, states: Mapping[str, float]) -> Outage:
     )
 
 
-def estimate(island: Network, measurements: Mapping[str, float], settings: Settings, errors: Estimation) -> Estimate:
-    """`settings` are those in force. Raises `EstimationError` if the model does not explain the readings."""
+def estimate(
+    island: Network,
+    measurements: Mapping[str, float],
+    settings: Settings,
+    errors: Estimation,
+    known: Mapping[str, float] | None = None,
+) -> Estimate:
+    """`settings` are those in force, and `known` is the power that earlier estimates found available to some units.
+
+    Raises `EstimationError` if the model does not explain the readings.
+    """
+    told, known = from_settings(island, settings), known or {}
+    short = suspects(island, measurements, told, known, errors)
+    found, ignored = _fitted(island, measurements, settings, errors, short)
+    if short and ignored:  # it may be the unit's own meter that reads low, which its setpoint would show
+        with suppress(EstimationError):
+            other = _fitted(island, measurements, settings, errors, [])
+            if len(other[1]) <= len(ignored):
+                found, ignored = other
+                short = [k for k in short if island.units[k].name in known]
+    stiff = (island.units[k] for k in island.units_with(Control.STIFF))
+    steps = tuple(round((found.vm[unit.node] - unit.v_set) / GRID_VOLTAGE_STEP) for unit in stiff)
+    network = _with_grid_voltages(island, steps).with_loads(_tidied(found.loads, ratings(island)))
+    return Estimate(network.in_weather(Weather(available(island, found.p, told, short, known, errors))), ignored)
+
+
+def _fitted(
+    island: Network, measurements: Mapping[str, float], settings: Settings, errors: Estimation, short: Sequence[int]
+) -> tuple[Fit, dict[str, str]]:
+    """With the readings that were left out. The units that are `short` need not give what they are told."""
     seen, rated, setpoints = (
         Observations(island, measurements, errors),
         ratings(island),
         from_settings(island, settings),
     )
     readings = rows(island).w.start
+    for k in short:
+        seen.distrust_power_law(k)
     for k in island.units_with(Control.FORMING):
         if setpoints[M, k] < 0.01 * island.units[k].m:  # with no droop, its frequency says nothing about its power
             setpoints[M, k] = island.units[k].m
@@ -81,14 +113,11 @@ def estimate(island: Network, measurements: Mapping[str, float], settings: Setti
             raise _unexplained("no state of the network comes near them")
         worst = int(np.argmax(found.suspicion))
         if found.suspicion[worst] <= BAD_DATA:
-            break
+            return found, seen.ignored
         # A reading and a prior that stand or fall together are equally suspect, and then the reading is blamed.
         if found.suspicion[:readings].max() < 0.99 * found.suspicion[worst]:
             raise _unexplained(seen.describe(worst))
         seen.discard(int(np.argmax(found.suspicion[:readings])))
-    stiff = (island.units[k] for k in island.units_with(Control.STIFF))
-    steps = tuple(round((found.vm[unit.node] - unit.v_set) / GRID_VOLTAGE_STEP) for unit in stiff)
-    return Estimate(_with_grid_voltages(island, steps).with_loads(_tidied(found.loads, rated)), seen.ignored)
 
 
 def _check_in_one_piece(island: Network, measurements: Mapping[str, float], settings: Settings) -> None:

@@ -76,6 +76,7 @@ def _model(network: Network) -> Compiled:
 @dataclass(frozen=True)
 class Fit:
     vm: Floats
+    p: Floats  # of each unit
     loads: Complexes  # as `Loads.s`
     suspicion: Floats  # each row's residual over its own standard deviation, where that is large enough to matter
 
@@ -108,7 +109,7 @@ def fit(
         share = 1 - (table * response.T).sum(axis=1)
         suspicion = np.abs(residual) / np.sqrt(np.maximum(share, CRITICAL))
     p, q = z[at.w.stop : -1].reshape(2, -1)
-    return Fit(z[at.vm], p + 1j * q, suspicion)
+    return Fit(z[at.vm], z[at.p], p + 1j * q, suspicion)
 
 
 def _saddle(scaled: Matrix, exact: Matrix) -> Matrix:

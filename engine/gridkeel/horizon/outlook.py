@@ -8,8 +8,10 @@ from datetime import datetime
 import numpy as np
 
 from gridkeel.forecast import Forecast
-from gridkeel.network import Control, Market, Network
+from gridkeel.network import Control, Market, Network, Weather
 from gridkeel.sitefile import design_schema
+
+CLEAR_SKY = 2.0  # times the forecast: what PV may give when the clouds part
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,9 +68,14 @@ def expected(
         ):
             if (found := forecast.factors([key], key, times)) is not None:
                 prices[covered, column] = found[covered, 0] * rated.base_kva
+    daylight = np.where(known, np.minimum(CLEAR_SKY * factors[:, sunny].max(axis=1, initial=0), 1), 1).tolist()
+    networks = (
+        rated.with_loads(rated.loads.s * factor).in_weather(Weather(rated.weather.available, light))
+        for factor, light in zip(factors, daylight, strict=True)
+    )
     return [
-        (rated.with_loads(rated.loads.s * factor).in_market(idle_market(rated, price[0], min(price))), not sure)
-        for factor, price, sure in zip(factors, prices.tolist(), known, strict=True)
+        (network.in_market(idle_market(rated, price[0], min(price))), not sure)
+        for network, price, sure in zip(networks, prices.tolist(), known, strict=True)
     ]
 
 

@@ -20,12 +20,14 @@ class Cuts:
     gradients: Floats
 
 
-class Margin(Protocol):
-    def assess(self, point: OperatingPoint) -> Check:
-        """The verdict with its evidence. If the margin cannot be computed, the check fails."""
-
+class Constraint(Protocol):
     def constrain(self, point: OperatingPoint) -> list[Cuts]:
         """As many blocks and rows at every point of one network. May raise `ModelError`."""
+
+
+class Margin(Constraint, Protocol):
+    def assess(self, point: OperatingPoint) -> Check:
+        """The verdict with its evidence. If the margin cannot be computed, the check fails."""
 
     def widened(self, check: Check) -> "Margin | None":
         """If this failed check found something that `constrain` leaves out, a margin that constrains that too."""

@@ -1,17 +1,19 @@
 """The batteries' limits of charge, as a margin on one dispatch."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from gridkeel.arrays import Floats
-from gridkeel.margins import Cuts
+from gridkeel.margins import Cuts, Margin
 from gridkeel.network import Battery, Network
 from gridkeel.point import OperatingPoint, layout
 from gridkeel.result import Check
 
 IDLE = 1e-3  # of its rating: so little power counts as none, since a register or a solver will not hit zero
+DRIFT = 0.05  # of its rating: what droop may add to a battery's power between two dispatches
 
 
 @dataclass(frozen=True)
@@ -64,3 +66,9 @@ class Charge:
 
     def widened(self, check: Check) -> None:
         return None
+
+
+def overruns(margins: Iterable[Margin], point: OperatingPoint, drift: float = DRIFT) -> str | None:
+    """Why this state cannot last, if it is taking a battery past its limits of charge by more than `drift`."""
+    checks = (margin.assess(point) for margin in margins if isinstance(margin, Charge))
+    return next((check.reason for check in checks if (check.spare or 0.0) < -drift), None)

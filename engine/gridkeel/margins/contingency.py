@@ -10,6 +10,7 @@ from gridkeel.arrays import Floats
 from gridkeel.errors import ModelError, NoEquilibriumError, quoted
 from gridkeel.limits import limits
 from gridkeel.margins import Cuts, Margin
+from gridkeel.margins.smallsignal import has_modes
 from gridkeel.network import Network, per_structure
 from gridkeel.point import OperatingPoint
 from gridkeel.powerflow import by_setpoints, settle
@@ -56,7 +57,7 @@ class Contingencies:
 
     def assess(self, point: OperatingPoint) -> Check:
         setpoints = holding(point)
-        cases = sorted((self._case(event, point.network, setpoints) for event in self.events), key=_severity)
+        cases = sorted((self._case(event, point.network, setpoints) for event in self.events), key=severity)
         return cases[0].model_copy(update={"name": "contingency", "cases": cases})
 
     def widened(self, check: Check) -> Self | None:
@@ -73,7 +74,7 @@ class Contingencies:
         except NoEquilibriumError as error:
             raise ModelError(str(error)) from error
         for island, after in settled:
-            own = [cuts for margin in self._margins_of(island) for cuts in margin.constrain(after)]
+            own = [cuts for margin in self.margins for cuts in margin.constrain(after)]
             for cuts in (limits(after.network).cuts(after), *own):
                 gradients: Floats = np.zeros((len(cuts.values), *setpoints.shape))
                 gradients[:, :, island.units] = by_setpoints(after, setpoints[:, island.units], cuts.gradients)
@@ -85,26 +86,23 @@ class Contingencies:
         for island in islands(event.loaded(banded), event.outage):
             yield island, settle(island.network, setpoints[:, island.units])
 
-    def _margins_of(self, island: Island) -> tuple[Margin, ...]:
-        return self.margins if any(unit.dynamics for unit in island.network.units) else ()
-
     def _case(self, event: Event, network: Network, setpoints: Setpoints) -> Check:
         """The check with the least to spare after one event."""
         checks, lost = [], event.loaded(network).loads.s.real.copy()
         try:
             for island, after in self._after(event, network, setpoints):
-                checks += [margin.assess(after) for margin in self._margins_of(island)]
+                checks += [margin.assess(after) for margin in self.margins if has_modes(after)]
                 checks += limits(after.network).tightest(after)
                 lost[island.loads] = 0
             if not checks and lost.any() and not event.automatic:
                 checks = [Check(name="equilibrium", passed=False, reason="no unit is left to hold the voltage")]
         except NoEquilibriumError:
             checks = [Check(name="equilibrium", passed=False, reason="the power flow finds no steady state")]
-        worst = min(checks, key=_severity, default=Check(name="equilibrium", passed=True))
+        worst = min(checks, key=severity, default=Check(name="equilibrium", passed=True))
         reason = worst.reason and f"after {quoted(event.name)}, {worst.reason}"
         changes = {"event": event.name, "reason": reason, "lost_load_kw": float(lost.sum()) * network.base_kva}
         return worst.model_copy(update={**changes, "certificate": None, "mode": None, "eigenvalues": None})
 
 
-def _severity(check: Check) -> tuple[bool, float]:
+def severity(check: Check) -> tuple[bool, float]:
     return check.passed, (np.inf if check.passed else -np.inf) if check.spare is None else check.spare

@@ -10,7 +10,7 @@ from gridkeel.dynamics.linear import damping_ratios, linearise
 from gridkeel.errors import ModelError
 from gridkeel.margins import Cuts
 from gridkeel.margins.lyapunov import certify_cone
-from gridkeel.margins.smallsignal import critical, named
+from gridkeel.margins.smallsignal import critical, has_modes, named
 from gridkeel.point import OperatingPoint
 from gridkeel.result import Check
 
@@ -22,6 +22,8 @@ class Damping:
 
     def assess(self, point: OperatingPoint) -> Check:
         common: dict[str, Any] = {"name": "damping-ratio", "limit": self.ratio, "model": self.detail}
+        if not has_modes(point):
+            return Check(passed=True, **common)
         try:
             linear = linearise(point, self.detail)
             mode = critical(linear.least_damped(1))
@@ -38,6 +40,8 @@ class Damping:
         )
 
     def constrain(self, point: OperatingPoint) -> list[Cuts]:
+        if not has_modes(point):
+            return []
         linear = linearise(point, self.detail)
         modes = linear.least_damped(2 + len(point.network.units))
         size = np.maximum(np.abs(modes.values), 1e-9)

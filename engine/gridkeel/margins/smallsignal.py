@@ -18,6 +18,11 @@ SMALLEST_SHARE = 0.01
 SHOWN = 12
 
 
+def has_modes(point: OperatingPoint) -> bool:
+    """An island that has no inverter or machine, as the grid's side of an open tie, has nothing to go unstable."""
+    return any(unit.dynamics for unit in point.network.units)
+
+
 def critical(modes: Modes) -> Mode:
     value = complex(modes.values[0])
     shares = sorted(modes.participation(0).items(), key=lambda item: -item[1])
@@ -43,6 +48,8 @@ class SmallSignal:
 
     def assess(self, point: OperatingPoint) -> Check:
         common: dict[str, Any] = {"name": self.name, "limit": self.rate, "unit": "1/s", "model": self.detail}
+        if not has_modes(point):
+            return Check(passed=True, **common)
         try:
             linear = linearise(point, self.detail)
             modes = linear.rightmost(SHOWN)
@@ -58,6 +65,8 @@ class SmallSignal:
         return Check(passed=reason is None, value=decay, reason=reason, mode=mode, certificate=certificate, **common)
 
     def constrain(self, point: OperatingPoint) -> list[Cuts]:
+        if not has_modes(point):
+            return []
         linear = linearise(point, self.detail)
         # Each unit brings a slow mode. All of them can end up on the margin, and a step that lifts one drops another.
         modes = linear.rightmost(2 + len(point.network.units))

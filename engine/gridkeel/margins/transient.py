@@ -34,6 +34,7 @@ ASSUMPTIONS = (
     "A certificate also takes each source's inner voltage and shaft power as constant, and loads and grid-following "
     "units as impedances.",
 )
+Stretches = tuple[tuple[str, float], ...]  # faults by name, each with the factor on its clearing time
 
 
 class Shelf:
@@ -66,7 +67,7 @@ class Transient:
     facets: Facets = "exact"  # for the optimiser: the gate's are exact
     timed: bool = True  # whether to search for the critical clearing times, which takes ten simulations for each
     # The optimiser sees the classical model alone. For each fault that failed in simulation, it plans for a longer one.
-    stretches: tuple[tuple[str, float], ...] = ()
+    stretches: Stretches = ()
     shelf: Shelf = field(default_factory=Shelf, compare=False)
 
     def striking(self, network: Network) -> list[Fault]:

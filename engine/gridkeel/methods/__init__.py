@@ -1,13 +1,14 @@
 """Ways to find a dispatch. Whatever one of them returns is a proposal, and only the gate can accept it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
 
-from gridkeel.arrays import Floats
+from gridkeel.arrays import Bools, Floats
 from gridkeel.limits import limits
-from gridkeel.margins import Margin
+from gridkeel.margins import Constraint, Margin
+from gridkeel.methods.opf import Bounds, opf
 from gridkeel.network import Network
 from gridkeel.point import OperatingPoint
 from gridkeel.result import Result
@@ -18,6 +19,19 @@ MARGIN_BACKOFF = 1e-4
 ROOM = 0.03  # of a limit's range, or of a margin's scale
 
 
+@dataclass(frozen=True)
+class Tier:
+    """Margins and limits that give way together, if they must."""
+
+    margins: tuple[Constraint, ...] = ()
+    name: str = ""  # of its margins, for an explanation
+    limits: Bools = field(default_factory=lambda: np.zeros((2, 0), dtype=bool))  # the lower ones, and the upper
+    leeway: float = 0.0  # the limits count as this much wider, in per unit
+    whole: bool = False  # it counts only if all of it can be kept
+    restraint: float = 0.05  # the weight of voltage and frequency beside it, which are not given up for a trifle
+    moves_frequency: bool = False  # whether an island may leave its nominal frequency for their sake
+
+
 @dataclass
 class Aim:
     """What a method is to keep, and how far inside: limits in row sizes, margins on the scale of their cuts."""
@@ -26,6 +40,17 @@ class Aim:
     limit_backoff: Floats
     margin_backoff: float = MARGIN_BACKOFF
     held: Setpoints | None = None  # what the pinned units hold
+    tiers: tuple[Tier, ...] = ()  # what is kept as far as it can be, the firmest first; only method nlp looks at them
+    lowered: tuple[Constraint, ...] = ()  # the tiers' margins, at the levels that can be kept
+    allowance: Floats | None = None  # by which each lower limit and each upper one has given way, in per unit
+    w: float = 1.0
+
+    @property
+    def constraints(self) -> tuple[Constraint, ...]:
+        return *self.margins, *self.lowered
+
+    def bounds(self, network: Network) -> Bounds:
+        return opf(network).bounds(self.limit_backoff, self.held, self.allowance, network.available, self.w)
 
     @staticmethod
     def closest(network: Network, margins: tuple[Margin, ...]) -> "Aim":
@@ -38,7 +63,7 @@ class Aim:
         width = np.where(np.isfinite(table.lower), table.upper - table.lower, table.upper)
         moving = np.array([not row.held and row.element not in told for row in table.rows]) & np.isfinite(width)
         backoff = np.maximum(self.limit_backoff, ROOM * np.where(moving, width, 0) / table.size)
-        return Aim(self.margins, backoff, max(self.margin_backoff, ROOM), self.held)
+        return replace(self, limit_backoff=backoff, margin_backoff=max(self.margin_backoff, ROOM))
 
 
 @dataclass(frozen=True)
@@ -53,4 +78,4 @@ class Worths:
 
 class Method(Protocol):
     def propose(self, network: Network, aim: Aim) -> OperatingPoint | Result:
-        """An operating point at nominal frequency, or a result that says why there is none."""
+        """An operating point, or a result that says why there is none."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from gridkeel.arrays import Floats, Ints, dense, factor
 from gridkeel.errors import ModelError
-from gridkeel.margins import Cuts, Margin
+from gridkeel.margins import Constraint, Cuts
 from gridkeel.methods.opf import Bounds, demand, opf
 from gridkeel.network import Control, Network, per_structure
 from gridkeel.point import OperatingPoint, layout
@@ -32,10 +32,12 @@ def _dependent(network: Network) -> Ints:
 
 
 class _Derivatives:
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: Network, free_frequency: bool) -> None:
         self._problem = problem = opf(network)
         self.dependent = _dependent(network)
-        self.controls = np.setdiff1d(np.flatnonzero(np.isnan(problem.fixed_values)), self.dependent)
+        self.fixed = ~np.isnan(problem.fixed_values)
+        self.fixed[layout(network).w] = not free_frequency
+        self.controls = np.setdiff1d(np.flatnonzero(~self.fixed), self.dependent)
         self.bounded = np.intersect1d(self.dependent, problem.limited)
         # The limits on dependent variables become rows; those on controls stay plain bounds.
         self._rows = rows = stack([pick(problem.variables, self.bounded), problem.rows])
@@ -92,13 +94,19 @@ class ControlSpace:
     """One instance of the problem: a network with its loads, bounds, and margins."""
 
     def __init__(
-        self, network: Network, parameters: Floats, bounds: Bounds, margins: Sequence[Margin], scale: Floats
+        self,
+        network: Network,
+        parameters: Floats,
+        bounds: Bounds,
+        margins: Sequence[Constraint],
+        scale: Floats,
+        free_frequency: bool = False,
     ) -> None:
         self._network, self._parameters, self._margins = network, parameters, margins
-        self._with = derivatives = _derivatives(network)
+        self._with = derivatives = _derivatives(network, free_frequency)
         self.controls, self.bounded, self.scale = derivatives.controls, derivatives.bounded, scale[derivatives.controls]
         self._low, self._high = bounds.variable_lower[self.controls], bounds.variable_upper[self.controls]
-        self._fixed = ~np.isnan(opf(network).fixed_values)
+        self._fixed = derivatives.fixed
         self._fixed_at = bounds.variable_lower[self._fixed]
         self.row_lower = np.append(bounds.variable_lower[self.bounded], bounds.row_lower)
         self.row_upper = np.append(bounds.variable_upper[self.bounded], bounds.row_upper)

@@ -85,15 +85,18 @@ def _elastic(network: Network) -> _Solver:
     return _Solver(stack([x, under, over]), problem.parameters, objective, stack([problem.balance, rows, problem.pins]))
 
 
-def least_violation(network: Network, parameters: Floats, backoff: Floats, bounds: Bounds) -> Solution:
+def least_violation(
+    network: Network, parameters: Floats, backoff: Floats, bounds: Bounds, allowance: Floats | None = None
+) -> Solution:
     """The operating point that breaks its limits least, with one multiplier for each limit."""
     problem, at = opf(network), layout(network)
-    lower, upper = problem.limit_bounds(backoff)
+    lower, upper = problem.limit_bounds(backoff, allowance)
     fixed = np.where(np.isnan(problem.fixed_values), np.nan, bounds.variable_lower)[: at.size]
     pins = bounds.row_lower[len(bounds.row_lower) - problem.pins.numel() :]
     fixed[problem.gains] = problem.nominal[problem.gains]
     low, high = np.where(np.isnan(fixed), -np.inf, fixed), np.where(np.isnan(fixed), np.inf, fixed)
     low[at.vm] = np.maximum(low[at.vm], LOWEST_VOLTAGE)
+    high[at.p] = np.minimum(high[at.p], network.available)
     slacks, zeros = np.zeros(2 * len(lower)), np.zeros(2 * len(network.nodes.names))
     found = _elastic(network)(
         x0=np.append(problem.nominal[: at.size], slacks),

@@ -3,24 +3,31 @@
 The next solve starts from this one's answer, and needs IPOPT only if that leads nowhere.
 """
 
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gridkeel.arrays import Floats
+from gridkeel.errors import NoEquilibriumError
 from gridkeel.limits import TOLERANCE, limits
 from gridkeel.methods import Aim, Worths, ipopt
 from gridkeel.methods.controls import ControlSpace, Iterate, control_scale
 from gridkeel.methods.diagnosis import infeasible
+from gridkeel.methods.elastic import ease
 from gridkeel.methods.opf import Bounds, cost_scale, opf, parameters
 from gridkeel.methods.sqp import Outcome, Search, Sqp, convexified
 from gridkeel.network import Network
 from gridkeel.point import OperatingPoint
+from gridkeel.powerflow import settle
 from gridkeel.result import Result
+from gridkeel.setpoints import as_available, standing
 
 WARM_ROUNDS = 40
 COLD_ROUNDS = 300
 SOFTENING_STEPS = 8
+NEARLY = 1e-2
 
 
 @dataclass(frozen=True)
@@ -40,13 +47,32 @@ class Nlp:
         self.nearest: OperatingPoint | None = None  # to margins that were out of reach, within the limits
 
     def propose(self, network: Network, aim: Aim) -> OperatingPoint | Result:
-        warm, self._warm = self._warm, None
-        if warm is not None and warm.structure == network.structure:
+        warm, self._warm, met = self._warm, None, None
+        warm = warm if warm and warm.structure == network.structure else None
+        if aim.tiers:
+            eased = next(filter(None, (ease(network, aim, start) for start in _starts(network, aim, warm))), None)
+            aim, met = eased or (replace(aim, tiers=()), None)
+        if warm is not None:
             resumed = self._resume(network, aim, warm)
             if resumed is not None and resumed.search.outcome is Outcome.MET:
                 self._warm = resumed
                 return resumed.search.iterate.point
+        if met and not _breaks_limits(met, aim, NEARLY) and (found := self._from(met, aim)):
+            return found
         return self._from_cold(network, aim)
+
+    def _from(self, start: OperatingPoint, aim: Aim) -> OperatingPoint | None:
+        """An eased aim leaves so little room that a search from outside it may not find the way in."""
+        network, scale, bounds = start.network, cost_scale(start.network), aim.bounds(start.network)
+        space = ControlSpace(network, parameters(network, scale), bounds, aim.constraints, control_scale(network))
+        if (first := space.evaluate(opf(network).lift(start, scale))) is None or first.headroom < -NEARLY:
+            return None
+        curvature = convexified(space.hessian(first, np.zeros(2 * len(start.vm) + len(bounds.row_lower))))
+        search = Sqp(space, aim.margin_backoff, curvature).run(first, COLD_ROUNDS)
+        if search.outcome is not Outcome.MET:
+            return None
+        self._warm = _Warm(network.structure, scale, control_scale(network), space, search)
+        return search.iterate.point
 
     def worths(self, margins: int) -> Worths | None:
         """Of the latest answer, if that is an optimum. `margins` is how many it was asked to keep."""
@@ -63,8 +89,8 @@ class Nlp:
         )
 
     def _resume(self, network: Network, aim: Aim, warm: _Warm) -> _Warm | None:
-        given, bounds = parameters(network, warm.cost_scale), opf(network).bounds(aim.limit_backoff, aim.held)
-        space = ControlSpace(network, given, bounds, aim.margins, warm.control_scale)
+        given, bounds = parameters(network, warm.cost_scale), aim.bounds(network)
+        space = ControlSpace(network, given, bounds, aim.constraints, warm.control_scale)
         if (
             start := space.evaluate(
                 opf(network).lift(replace(warm.search.iterate.point, network=network), warm.cost_scale)
@@ -76,25 +102,25 @@ class Nlp:
 
     def _from_cold(self, network: Network, aim: Aim) -> OperatingPoint | Result:
         problem, scale = opf(network), cost_scale(network)
-        given, bounds = parameters(network, scale), problem.bounds(aim.limit_backoff, aim.held)
+        given, bounds = parameters(network, scale), aim.bounds(network)
         plain = ipopt.cheapest(network, given, bounds, ipopt.middle(problem, bounds))
         # IPOPT never sees the limits on what it cannot move, such as the voltage of a grid connection.
-        if not plain.solved or _breaks_limits(problem.point(network, plain.variables)):
-            nearest = ipopt.least_violation(network, given, aim.limit_backoff, bounds)
+        if not plain.solved or _breaks_limits(problem.point(network, plain.variables), aim):
+            nearest = ipopt.least_violation(network, given, aim.limit_backoff, bounds, aim.allowance)
             if not nearest.solved:
                 reason = "No dispatch carries this load: the power flow has no solution, even with every limit lifted."
                 return Result(status="infeasible", reason=reason)
             point = problem.point(network, nearest.variables)
-            if _breaks_limits(point):
+            if _breaks_limits(point, aim):
                 return infeasible(point, nearest.multipliers, self._steadiest(point, aim), aim.margins)
             # The limits can be met, though perhaps only exactly on one of them, as by an idle unit at p_min.
-            bounds = problem.bounds(np.full(len(aim.limit_backoff), -TOLERANCE / 5), aim.held)
+            bounds = replace(aim, limit_backoff=np.full(len(aim.limit_backoff), -TOLERANCE / 5)).bounds(network)
             plain = ipopt.cheapest(network, given, bounds, problem.lift(point, scale))
             if not plain.solved:
                 reason = f"The limits can be met, but IPOPT found no cheapest dispatch ({plain.status})."
                 return Result(status="failed", reason=reason)
 
-        space = ControlSpace(network, given, bounds, aim.margins, control_scale(network))
+        space = ControlSpace(network, given, bounds, aim.constraints, control_scale(network))
         cheapest = problem.point(network, plain.variables)
         if (start := space.evaluate(plain.variables)) is None:
             return cheapest  # the gate will say what cannot be computed here
@@ -114,8 +140,8 @@ class Nlp:
         network, scale = nearest.network, cost_scale(nearest.network)
         problem, table = opf(network), limits(network)
         widened = np.minimum(table.room(table.values(nearest)) - 10 * TOLERANCE, aim.limit_backoff)
-        given, bounds = parameters(network, scale), problem.bounds(widened, aim.held)
-        space = ControlSpace(network, given, bounds, aim.margins, control_scale(network))
+        given, bounds = parameters(network, scale), replace(aim, limit_backoff=widened).bounds(network)
+        space = ControlSpace(network, given, bounds, aim.constraints, control_scale(network))
         if not aim.margins or (start := space.evaluate(problem.lift(nearest, scale))) is None:
             return nearest
         return Sqp(space, aim.margin_backoff, np.eye(len(space.controls))).run(start, COLD_ROUNDS).iterate.point
@@ -125,7 +151,18 @@ class PlainOpf(Nlp):
     """Method `opf`: blind to the margins, to show what the gate makes of that."""
 
     def propose(self, network: Network, aim: Aim) -> OperatingPoint | Result:
-        return super().propose(network, replace(aim, margins=()))
+        return super().propose(network, replace(aim, margins=(), tiers=()))
+
+
+def _starts(network: Network, aim: Aim, warm: _Warm | None) -> Iterator[OperatingPoint]:
+    """Points in power balance, the cheapest to find first."""
+    if warm:
+        yield warm.search.iterate.point
+    with suppress(NoEquilibriumError):
+        yield settle(network, as_available(network, standing(network)))
+    given = parameters(network, cost_scale(network))
+    if (nearest := ipopt.least_violation(network, given, aim.limit_backoff, aim.bounds(network))).solved:
+        yield opf(network).point(network, nearest.variables)
 
 
 def _softened(space: ControlSpace, start: Iterate, bounds: Bounds) -> Iterate:
@@ -148,9 +185,10 @@ def _softened(space: ControlSpace, start: Iterate, bounds: Bounds) -> Iterate:
     return best
 
 
-def _breaks_limits(point: OperatingPoint) -> bool:
+def _breaks_limits(point: OperatingPoint, aim: Aim, tolerance: float = TOLERANCE) -> bool:
     table = limits(point.network)
-    return bool(table.violations(table.values(point)))
+    room = table.distances(table.values(point)) + (0 if aim.allowance is None else aim.allowance)
+    return not (room / table.size >= -tolerance).all()
 
 
 def _limit_multipliers(network: Network, space: ControlSpace, search: Search) -> Floats:

@@ -14,7 +14,7 @@ import casadi as ca
 import numpy as np
 
 from gridkeel.arrays import Floats
-from gridkeel.droop import voltage_reference
+from gridkeel.droop import frequency_response, voltage_reference
 from gridkeel.limits import limits
 from gridkeel.network import Control, Market, Network, per_structure
 from gridkeel.point import OperatingPoint, layout, load_parameters
@@ -67,12 +67,14 @@ class Opf:
             for slope, intercept in costs[k].pieces
         ]
         self._epigraphs = len(epigraphs)
-        # At nominal frequency a unit's two control laws each set an expression equal to a mix of its setpoints.
+        # A unit's two control laws each set an expression equal to a mix of its setpoints.
         self._pinned = [k for k, unit in enumerate(network.units) if unit.pinned]
         power, voltage, n = equations.terminal_power, ca.sqrt(equations.terminal_voltage.abs2()), equations.x[at.n]
         seconds = (self._second_law(k, power.re[k], power.im[k], voltage[k], n[k]) for k in self._pinned)
+        firsts = [self._first_law(k, power.re[k]) for k in range(len(network.units))]
+        self._told_p = {k: unit.told[0] for k, unit in enumerate(network.units) if unit.told[0] is not None}
         told = [law for k in range(len(network.units)) for law in self._told(k, power[k], voltage[k], n[k])]
-        self.pins = stack([*(power.re[k] for k in self._pinned), *seconds, *told])
+        self.pins = stack([*(firsts[k] for k in self._pinned), *seconds, *(firsts[k] for k in self._told_p), *told])
         self.rows = stack([pick(table.expression * column(self.row_weight), self.derived), *epigraphs, self.pins])
 
         self.fixed_values = np.full(self.variables.numel(), np.nan)
@@ -89,15 +91,17 @@ class Opf:
             cost += (market[3 + count + j] + market[2] * miss / 2) * miss / cost_scale
         self.objective = cost + GAIN_WEIGHT * ca.sumsqr(moves)
 
+    def _first_law(self, k: int, p: Expr) -> Expr:
+        unit, at, x = self._network.units[k], layout(self._network), steady(self._network).x
+        return p + (x[at.w] - 1) * frequency_response(unit, x[at.m][k]) if unit.control is Control.FORMING else p
+
     def _second_law(self, k: int, p: Expr, q: Expr, vm: Expr, n: Expr) -> Expr:
         unit = self._network.units[k]
         return voltage_reference(unit, p, q, vm, n) if unit.control is Control.FORMING else q
 
     def _told(self, k: int, power: Phasor, vm: Expr, n: Expr) -> Iterator[Expr]:
-        """Zero when the unit acts on an operator's setpoints. One that is told q and v settles on their droop line."""
-        p, q, v = self._network.units[k].told
-        if p is not None:
-            yield power.re - p
+        """Zero when the unit acts on an operator's q or v. One that is told both settles on their droop line."""
+        _, q, v = self._network.units[k].told
         if q is not None and v is not None:
             yield self._second_law(k, power.re, power.im, vm, n) - self._second_law(k, power.re, q, v, n)
         elif q is not None or v is not None:
@@ -116,26 +120,39 @@ class Opf:
             if unit.n_range is None:
                 fixed[at.n.start + k] = unit.n
 
-    def limit_bounds(self, backoff: Floats) -> tuple[Floats, Floats]:
-        """The bounds on `table.expression * row_weight`, drawn in by the back-off."""
+    def limit_bounds(self, backoff: Floats, allowance: Floats | None = None) -> tuple[Floats, Floats]:
+        """The bounds on `table.expression * row_weight`, drawn in by the back-off and let out by the allowance."""
         table = self.table
         inwards = np.minimum(backoff * table.size, (table.upper - table.lower) / 2)
         lower, upper = table.lower + inwards, table.upper - inwards
+        if allowance is not None:
+            lower, upper = lower - allowance[0], upper + allowance[1]
         return np.minimum(lower, upper), np.where(table.squared, upper**2 * self.row_weight, upper)
 
-    def bounds(self, backoff: Floats, held: Setpoints | None = None) -> Bounds:
-        """`held` has the settings of the pinned units. Without it they are free."""
-        lower, upper = self.limit_bounds(backoff)
+    def bounds(
+        self,
+        backoff: Floats,
+        held: Setpoints | None = None,
+        allowance: Floats | None = None,
+        available: Floats | None = None,
+        w: float = 1.0,
+    ) -> Bounds:
+        """`held` has the settings of the pinned units, which are free without it."""
+        (lower, upper), at = self.limit_bounds(backoff, allowance), layout(self._network)
         low, high = np.full(len(self.scale), -np.inf), np.full(len(self.scale), np.inf)
-        low[layout(self._network).vm] = LOWEST_VOLTAGE
         low[self.limited], high[self.limited] = lower[self.direct], upper[self.direct]
+        low[at.vm] = np.maximum(low[at.vm], LOWEST_VOLTAGE)
+        available = self._network.available if available is None else available
+        low[at.p], high[at.p] = np.minimum(low[at.p], available), np.minimum(high[at.p], available)
         fixed = ~np.isnan(self.fixed_values)
         low[fixed] = high[fixed] = self.fixed_values[fixed]
+        low[at.w] = high[at.w] = w
         zeros, pins = np.zeros(self._epigraphs), np.full((2, self.pins.numel()), [[-np.inf], [np.inf]])
         laws = 2 * len(self._pinned)
         pins[:, laws:] = 0
+        pins[:, laws : laws + len(self._told_p)] = [min(p, available[k]) for k, p in self._told_p.items()]
         if held is not None and self._pinned:
-            (p, q, v, m, n), at = held[:, self._pinned], layout(self._network)
+            p, q, v, m, n = held[:, self._pinned]
             pins[:, :laws] = np.append(
                 p, [float(self._second_law(*own)) for own in zip(self._pinned, p, q, v, n, strict=True)]
             )

@@ -5,13 +5,16 @@ from collections.abc import Iterator
 from gridkeel.margins import Margin
 from gridkeel.margins.contingency import Contingencies, Event
 from gridkeel.margins.damping import Damping
+from gridkeel.margins.reserve import Reserve
 from gridkeel.margins.smallsignal import SmallSignal
 from gridkeel.margins.voltage import VoltageStability
-from gridkeel.network import Network
+from gridkeel.network import Control, Network
 from gridkeel.sitefile import schema
 from gridkeel.sitefile.build import most_detailed
 from gridkeel.sitefile.faults import transient_of
 from gridkeel.topology import Outage, islands
+
+RIDE_THROUGH = 0.04  # of the nominal frequency
 
 
 def _small_signal(file: schema.SiteFile, network: Network, rate: float) -> tuple[Margin, ...]:
@@ -63,6 +66,16 @@ def _single_outages(network: Network) -> Iterator[Event]:
         yield Event(f"open {name}", Outage(lines=frozenset([name])))
 
 
+def reserve_of(file: schema.SiteFile, network: Network) -> Reserve | None:
+    """None if the site cannot run as an island, or says that it wants no reserve. Format 1 only warns by default."""
+    given, kept = file.reserve, file.keeps_reserve
+    if given.rule == "none" or not network.units_with(Control.FORMING):
+        return None
+    band = given.frequency_tolerance_hz / network.frequency_hz if given.frequency_tolerance_hz else RIDE_THROUGH
+    fixed_pv = tuple((pv.name, pv.p_kw / network.base_kva) for pv in file.pv if pv.control == "fixed")
+    return Reserve(file.writes.power_leeway, band, given.load_step_pct / 100 * kept, fixed_pv, kept)
+
+
 def margins_of(file: schema.SiteFile, network: Network, events: list[Event]) -> tuple[Margin, ...]:
     rate, after = file.stability.decay_rate_per_s, file.contingencies
     margins = (*_small_signal(file, network, rate), *_voltage_stability(file.stability))
@@ -70,6 +83,8 @@ def margins_of(file: schema.SiteFile, network: Network, events: list[Event]) -> 
         margins = (*margins, Damping(ratio, most_detailed(file)))
     if file.fault:
         margins = (*margins, transient_of(file, network))
+    if file.reserve.required and (reserve := reserve_of(file, network)):
+        margins = (*margins, reserve)
     if not events:
         return margins
     band = (after.frequency_tolerance_hz or file.grid.frequency_tolerance_hz) / network.frequency_hz

@@ -19,7 +19,7 @@ from gridkeel.sitefile.types import (
     Voltage,
 )
 
-FORMAT = 1
+FORMATS = (1, 2)
 MAX_BUSES = 2000
 MAX_ELEMENTS = 4000
 MAX_UNITS = 250
@@ -81,6 +81,13 @@ class Service(Section):
     emergency_alarm_s: Annotated[float, Field(ge=0, le=86_400)] = 30.0
 
 
+class Reserve(Section):
+    rule: Literal["none", "largest-loss"] | None = None  # by default, as the format has it
+    required: bool = False
+    load_step_pct: Percent = 30.0
+    frequency_tolerance_hz: Positive | None = None
+
+
 class Estimation(Section):
     power_error: Annotated[float, Field(ge=1e-4, le=1)] = 0.01
     voltage_error: Annotated[float, Field(ge=1e-5, le=1)] = 0.005
@@ -113,6 +120,7 @@ class Writes(Section):
     voltage_leeway_pu: Annotated[float, Field(ge=0, le=0.3)] = 0.05
     power_leeway: Annotated[float, Field(ge=0, le=1)] = 0.2
     waves: Annotated[int, Field(ge=1, le=MAX_UNITS)] = 8
+    nearest: bool = True
 
 
 class Bus(Section):
@@ -367,6 +375,7 @@ class SiteFile(Section):
     name: Name
     grid: Grid
     stability: Stability = Stability()
+    reserve: Reserve = Reserve()
     service: Service = Service()
     estimation: Estimation = Estimation()
     writes: Writes = Writes()
@@ -389,10 +398,16 @@ class SiteFile(Section):
     connection: list[Connection] = Field([], max_length=MAX_UNITS)
     device: list[dict[str, Any]] = Field([], max_length=MAX_ELEMENTS)  # the drivers own this schema
 
+    @property
+    def keeps_reserve(self) -> bool:
+        return (self.reserve.rule or ("none" if self.format == 1 else "largest-loss")) != "none"
+
     def problems(self) -> list[str]:
+        idle = self.reserve.required and not self.keeps_reserve
+        found = ['reserve.required needs a reserve: give reserve.rule = "largest-loss"'] if idle else []
         if self.grid.file:
-            return []
-        found = [] if self.bus else ["there is no network: add [[bus]] tables, or name a network file in grid.file"]
+            return found
+        found += [] if self.bus else ["there is no network: add [[bus]] tables, or name a network file in grid.file"]
         if self.generators or self.generator:
             found.append("[generators] and [[generator]] apply to a network file: give grid.file, or use [[inverter]]")
         return found

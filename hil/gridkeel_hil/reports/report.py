@@ -107,6 +107,9 @@ def _totals(summary: Summary) -> Iterator[str]:
                 f"{name} saves {whole:z.1f}% over droop: {less:z.1f} points are energy that the loads did not draw, "
                 f"and {round(whole, 1) - round(less, 1):z.1f} points come from the dispatch itself.",
             )
+    for name, own in summary.controllers.items():
+        if warned := own.first_warned:
+            yield tag("p", f"Under {name} the first warning came at {warned.at_s:g} s. {' '.join(warned.warnings)}")
     for left in summary.unjudged:
         yield tag("p", f"Not judged under {left.controller}, because {left.reason}: {left.name}.")
     if any(own.trips for own in totals):

@@ -15,6 +15,7 @@ class CycleNote(Record):
     applied: bool
     reason: str | None
     price_per_kwh: float | None = Field(description="The mean over the buses.")
+    warnings: list[str] = Field(default_factory=list)
 
 
 class Trip(Record):
@@ -80,6 +81,7 @@ class Totals(Record):
     trips: list[Trip]
     saving: Saving | None
     seconds: float
+    first_warned: CycleNote | None = None
 
 
 class Summary(Record):

@@ -213,6 +213,7 @@ def _totals(run: Run, runs: Runs, nominal_hz: float) -> Totals:
         cycles=len(run.cycles),
         held=sum(not cycle.applied for cycle in run.cycles),
         first_held=next((cycle for cycle in run.cycles if not cycle.applied), None),
+        first_warned=next((cycle for cycle in run.cycles if cycle.warnings), None),
         trips=run.trips,
         saving=_saving(run, runs["droop"]) if "droop" in runs and run.controller != "droop" else None,
         seconds=run.seconds,

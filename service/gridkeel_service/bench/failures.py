@@ -66,5 +66,5 @@ class Failures:
         for alarm in dispatch.alarms:
             unplanned = (alarm.kind, alarm.subject) == ("plan", "failed")
             unexplained = unplanned and not any(problem in alarm.message for problem in self._plan_problems)
-            if unexplained or alarm.kind in ("store", "cycle"):
+            if unexplained or alarm.kind in ("store", "cycle") or INTERNAL_ERROR in alarm.message:
                 self._note(alarm.message)

@@ -102,7 +102,13 @@ class Session:
         if dispatch.mode != "observe":
             price = fmean(dispatch.explanation.price_per_kwh.values()) if dispatch.explanation else None
             self.cycles.append(
-                CycleNote(at_s=self.clock(), applied=dispatch.applied, reason=dispatch.reason, price_per_kwh=price)
+                CycleNote(
+                    at_s=self.clock(),
+                    applied=dispatch.applied,
+                    reason=dispatch.reason,
+                    price_per_kwh=price,
+                    warnings=dispatch.warnings,
+                )
             )
 
     async def present(self) -> dict[str, float]:

@@ -65,6 +65,8 @@ def print_summary(summary: "Summary") -> None:
     for name, own in summary.controllers.items():
         if held := own.first_held:
             print(f"\nUnder {name} the first cycle held was at {held.at_s:g} s. {held.reason or ''}")
+        if warned := own.first_warned:
+            print(f"\nUnder {name} the first warning came at {warned.at_s:g} s. {' '.join(warned.warnings)}")
         if own.saving:
             less = f"{own.saving.from_lower_demand_pct:z.1f} points of that are energy that the loads did not draw"
             print(f"\n{name} saves {own.saving.saving_pct:z.1f}% over droop; {less}.")

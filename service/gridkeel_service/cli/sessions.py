@@ -22,7 +22,7 @@ from gridkeel_service.cli.lines import log_as_json, say, simulator
 from gridkeel_service.cli.tables import number
 from gridkeel_service.demo import DemoPlant, simulated_plant
 from gridkeel_service.field import some
-from gridkeel_service.records import Dispatch, Measurements
+from gridkeel_service.records import HELD, Dispatch, Measurements
 from gridkeel_service.service import assembled
 from gridkeel_service.stages import Mode
 from gridkeel_service.store import Location, data_dir, file_name, location_of
@@ -56,19 +56,28 @@ def _summary(site: Site, dispatch: Dispatch, seen: Measurements | None) -> tuple
     return f"{number(hz, 3)} Hz, {number(cost, 3)}/h", f"{verb} {number(dispatch.cost_per_h, 3)}/h{decays}"
 
 
-def _report_cycle(site: Site, as_json: bool, dispatch: Dispatch, seen: Measurements | None) -> None:
+def _report_cycle(
+    site: Site, as_json: bool, dispatch: Dispatch, seen: Measurements | None, warned: set[str] | None = None
+) -> None:
+    """A warning is printed once, though its figures change. `warned` has the beginnings of those that were."""
     hz, cost = (seen.frequency_hz, seen.cost_per_h) if seen else (None, None)
     measured, applied = _summary(site, dispatch, seen)
     measured = f"{dispatch.time.astimezone(site.zone):%H:%M:%S} #{dispatch.id:<3} {measured}"
     applied += f", {1e3 * dispatch.seconds:.0f} ms"
     fine = dispatch.applied or (dispatch.status == "accepted" and not dispatch.reason)
+    reason = None if dispatch.nearest and HELD not in (dispatch.reason or "") else dispatch.reason  # its alarm has it
     text = f"{measured} -> {applied if fine else f'HELD. {dispatch.reason}'}"
-    if fine and (notes := [*filter(None, [dispatch.reason]), *(alarm.message for alarm in dispatch.alarms)]):
+    if fine and (notes := [*filter(None, [reason]), *(alarm.message for alarm in dispatch.alarms)]):
         text += f". ALARM: {some(notes)}"
+    warned = set() if warned is None else warned
+    for warning in dispatch.warnings:
+        if (beginning := warning.partition(",")[0]) not in warned:
+            warned.add(beginning)
+            text += f"\nWarning: {warning}"
     fields = dispatch.model_dump(
         mode="json",
         include={"id", "time", "status", "reason", "applied", "cost_per_h", "seconds", "steps", "ramp_part", "alarms"}
-        | {"mode"},
+        | {"mode", "warnings"},
     )
     say(as_json, text, event="cycle", **fields, measured_frequency_hz=hz, measured_cost_per_h=cost)
 
@@ -135,7 +144,8 @@ async def _serve(
         ]
         fields = {"url": url, "console": console, "token": token if made_here else None, "history": str(database)}
         say(as_json, "\n".join(banner), event="listening", mode=mode, **fields)
-        service.loop.observers.append(lambda *cycle: _report_cycle(service.runtime.site, as_json, *cycle))
+        warned: set[str] = set()
+        service.loop.observers.append(lambda own, seen: _report_cycle(service.runtime.site, as_json, own, seen, warned))
         service.controls.listeners.append(partial(_report_audit, as_json))
         if as_json:  # a person sees alarms in the cycles' lines
             service.alarms.listeners.append(lambda alarm: say(True, "", event="alarm", **alarm.model_dump(mode="json")))

@@ -7,7 +7,17 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from gridkeel.result import Check, DesignDetail, Explanation, FaultResult, Plan, PowerFlow, Result, UnitResult
+from gridkeel.result import (
+    Check,
+    DesignDetail,
+    Explanation,
+    FaultResult,
+    LimitState,
+    Plan,
+    PowerFlow,
+    Result,
+    UnitResult,
+)
 
 WIDEST = 160
 WORST_SHOWN = 10
@@ -156,6 +166,11 @@ def _print_explanation(why: Explanation) -> None:
     print(f"Margins that bind: {', '.join(why.binding_margins)}{cost}." if why.binding_margins else "No margin binds.")
 
 
+def _print_limits(heading: str, limits: Sequence[LimitState]) -> None:
+    rows = ([s.element, s.key, figure(s.value), figure(s.limit), f"{round(s.excess, 9):.3g}", s.unit] for s in limits)
+    print_table([heading, "", "Value", "Limit", "Past it by", ""], rows, (0, 1, 5))
+
+
 def print_result(name: str, result: Result) -> None:
     print(
         f"{name}: {result.status}"
@@ -164,6 +179,8 @@ def print_result(name: str, result: Result) -> None:
     )
     if result.reason:
         print(result.reason)
+    for warning in result.warnings:
+        print(f"Warning: {warning}")
     if result.lower_bound_per_h is not None:
         gap = "" if result.optimality_gap is None else f", gap {result.optimality_gap:z.3%}"
         print(f"Lower bound {figure(result.lower_bound_per_h)} per hour{gap}")
@@ -185,9 +202,7 @@ def print_result(name: str, result: Result) -> None:
         headings = [f"Worst of {len(cases)} contingencies", "", "Value", "Limit", "", "Where", "Cut off, kW"]
         worst = ([*_check_row(case), number(case.lost_load_kw, 1)] for case in cases[:WORST_SHOWN])
         print_table(headings, worst, (0, 1, 4, 5))
-    limits = [*result.violations, *result.blocking]
-    rows = ([s.element, s.key, figure(s.value), figure(s.limit), f"{round(s.excess, 9):.3g}", s.unit] for s in limits)
-    print_table(["In the way", "", "Value", "Limit", "Past it by", ""], rows, (0, 1, 5))
+    _print_limits("In the way", [*result.violations, *result.blocking])
     if result.explanation:
         _print_explanation(result.explanation)
     for check in result.checks:
@@ -205,3 +220,8 @@ def print_result(name: str, result: Result) -> None:
             _print_weakest(check)
     if result.plan:
         _print_plan(result.plan)
+    if nearest := result.nearest:
+        print(f"\nThe nearest stable dispatch, which is not accepted: {_summary(nearest)}")
+        _print_flow_tables(nearest)
+        _print_limits("Exceeded", nearest.exceeded)
+        print(*(f"Remedy: {remedy}." for remedy in nearest.remedies), sep="\n")

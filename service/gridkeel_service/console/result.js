@@ -10,6 +10,8 @@ export const isMargin = (check) => /^(small-signal|damping|voltage-stability|tra
 /** What became of a cycle. */
 export function outcome(cycle) {
   if (cycle.write === "unconfirmed") return bad("Written, not confirmed");
+  if (cycle.nearest) return warn(`Nearest dispatch, ${cycle.applied ? "applied" : "not applied"}`);
+  if (cycle.applied && cycle.ramp_basis === "no-worse") return warn("On a ramp, outside the emergency limits");
   if (cycle.status !== "accepted") return (cycle.mode === "hold" ? warn : bad)(sentence(cycle.status));
   if (cycle.applied) return cycle.approved_by ? `Applied, approved by ${cycle.approved_by}` : "Applied";
   return { advise: "Advised", observe: "Observed", hold: "Held" }[cycle.mode] ?? warn("Not applied");
@@ -62,6 +64,14 @@ export function brokenLimits({ violations, blocking }) {
   return [limits("Limit broken", violations), limits("Limit in the way", blocking)];
 }
 
+/** Rows for `facts`: what an operator should know, and could do. */
+export function advice({ warnings, nearest }) {
+  return [
+    ...(warnings ?? []).map((own) => ["Warning", warn(own)]),
+    ...(nearest?.remedies ?? []).map((own) => ["Remedy", sentence(own)]),
+  ];
+}
+
 export function why({ explanation, design, lower_bound_per_h }) {
   if (design) {
     return facts([
@@ -91,12 +101,12 @@ export function why({ explanation, design, lower_bound_per_h }) {
   ];
 }
 
-export function busesTable({ status, buses, explanation, design }) {
+export function busesTable({ status, applied, nearest, buses, explanation, design }) {
   const band = ([name]) => design.voltage_bands[name]?.map((v) => fixed(v, 3)).join(" to ") ?? NONE;
   return table(
     [
       text("Bus", ([name]) => name),
-      number(status === "accepted" ? "Dispatched, pu" : "Turned down, pu", ([, bus]) => fixed(bus.v_pu, 3)),
+      number(status === "accepted" || applied || nearest ? "Dispatched, pu" : "Turned down, pu", ([, bus]) => fixed(bus.v_pu, 3)),
       explanation && number("Price per kWh", ([name]) => fixed(explanation.price_per_kwh[name], 4)),
       design && number("Over the forecast, pu", band),
     ],

@@ -51,7 +51,8 @@ class Redoing:
         """What went to the devices must be what the gate verified."""
         dispatch, written = self.stored.dispatch, self.written
         if written or dispatch.applied:
-            self.report.gate.compare("verdict of what was written", dispatch.status, "accepted", quiet=True)
+            allowed = "infeasible" if dispatch.nearest or dispatch.ramp_basis == "no-worse" else "accepted"
+            self.report.gate.compare("verdict of what was written", dispatch.status, allowed, quiet=True)
             left = self.view.belief.present | written
             for name, value in shown.items():
                 self.report.gate.compare(f"{name} as written", left.get(name), value, quiet=True)

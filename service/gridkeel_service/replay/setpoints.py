@@ -6,20 +6,19 @@ from typing import Any, cast
 
 import numpy as np
 
-from gridkeel.gate import Verified, verify
+from gridkeel.gate import Rejected, verify
 from gridkeel.horizon.steps import dearest, following
-from gridkeel.leeway import short_time
+from gridkeel.leeway import weakest
 from gridkeel.margins import Margin
-from gridkeel.margins.smallsignal import SmallSignal
 from gridkeel.margins.transient import Shelf, Transient, transient_in, untimed
-from gridkeel.moves import Rules, plan
+from gridkeel.moves import on_ramp, plan
 from gridkeel.network import Market, Network
 from gridkeel.report import merged
 from gridkeel.result import Result
 from gridkeel.setpoints import Settings, signals
 from gridkeel.transient.certificate import Candidate, Region
 from gridkeel.transient.swing import sources
-from gridkeel_service.dispatching import Limits, Proposals, at_floor, put_under, reviewed
+from gridkeel_service.dispatching import Limits, Proposals, at_floor, gated, put_under, reviewed
 from gridkeel_service.field import some
 from gridkeel_service.jobs import Problem, Solving
 from gridkeel_service.planning import charge_of
@@ -64,16 +63,10 @@ def _candidates(network: Network, functions: Sequence[StoredFunction] | None) ->
     ]
 
 
-def _on_the_ramp(network: Network, settings: Settings, rules: Rules) -> Result:
-    """A state on the way is shown on the short-time limits, and counts if it is inside them or no worse than before."""
-    stable = [SmallSignal(0.0, rules.detail)] if rules.detail and any(u.dynamics for u in network.units) else []
-    result = verify(short_time(network, rules.leeway), stable, settings).result
-    return result.model_copy(update={"status": "accepted", "reason": None})
-
-
 class Setpoints(Redoing):
     def run(self) -> None:
-        dispatch, inputs, situation = self.stored.dispatch, self.stored.inputs, assess(self.site, self.view)
+        dispatch, inputs = self.stored.dispatch, self.stored.inputs
+        situation = assess(self.site, self.view, inputs.available)
         self.compare_outage(situation)
         if self.early and dispatch.status == "failed" and situation.networks and not inputs.loads:
             self.report.gate.note = self.report.solve.note = f"{NOT_KEPT} what made this cycle wait."
@@ -106,6 +99,7 @@ class Setpoints(Redoing):
         limits: Limits = [()] * len(kept)
         charges = {b.name: charge_of(b.name, self.view.readings.values) for b in self.site.network.batteries}
         for k, own in enumerate(kept):
+            networks[k] = networks[k].in_weather(replace(networks[k].weather, daylight=own.daylight))
             if own.market:
                 networks[k], limits[k] = following(networks[k], Market(**dict(own.market)), charges, own.hours)
         limits = put_under(inputs.overrides, self.site, situation, limits)
@@ -177,34 +171,45 @@ class Setpoints(Redoing):
                 margins = untimed(margins)  # as the solver has them
         return [*at_floor(margins, floor), *island.limits]
 
+    def _is_on_ramp(self, island: _Island) -> bool:
+        """A ramp that was only advised shows where it ends."""
+        dispatch = self.stored.dispatch
+        taken = dispatch.ramp_part < 1 and bool(self.early or self.written or dispatch.applied)
+        return taken and island.kept.ramp_part != 1
+
     def _gate(self, islands: list[_Island]) -> None:
         dispatch, stage, (margins, unknown) = self.stored.dispatch, self.report.gate, self._prepared(islands)
         rules = replace(write_rules(self.site, 0.0), ramp=self.stored.inputs.ramp)
         self.compare_write(_shown(dispatch))
-        results, targets, asked_of = [], [], []
+        results, targets, asked_of, bases = [], [], [], []
         for island in islands:
             asked, kept, verdict = self._asked(island, margins), island.kept, None
             if island.proposed is not None:
-                verdict, same = verify(island.network, asked, island.proposed), island.proposed == island.shown
+                verdict = gated(self.site, island.network, asked, island.proposed, kept.nearest)
+                same = island.proposed == island.shown
                 if not (unknown and kept.status == "rejected"):
                     stage.compare(f"{island.where}proposal", kept.status, verdict.result.status, quiet=same)
                 cost = verdict.result.cost_per_h
                 stage.compare(f"{island.where}proposal cost_per_h", kept.cost_per_h, cost, quiet=same)
-                if isinstance(verdict, Verified):
+                if not isinstance(verdict, Rejected):
                     targets.append((island.network, verdict))
                     asked_of.append(asked)
-            # A ramp that was only advised shows where it ends.
-            if island.shown and dispatch.ramp_part < 1 and (self.early or self.written or dispatch.applied):
-                results.append(_on_the_ramp(island.network, island.shown, rules))
-            elif island.shown and dispatch.status != "infeasible":
+            if island.shown and self._is_on_ramp(island):
+                target = verdict.result if verdict else Result(status="accepted")
+                result, basis = on_ramp(island.network, target, island.shown, self.view.holdings, rules)
+                results.append(result)
+                bases.append(basis)
+            elif island.shown and (dispatch.status != "infeasible" or island.proposed is not None):
                 if verdict is None or island.shown != island.proposed:
-                    verdict = verify(island.network, asked, island.shown)
+                    verdict = gated(self.site, island.network, asked, island.shown, kept.nearest)
                 results.append(verdict.result)
+        if dispatch.ramp_basis and bases:
+            stage.compare("ramp_basis", dispatch.ramp_basis, weakest(bases))
         if self.no_way and targets:
             move = plan(targets, self.view.holdings, rules, asked_of)
             self._compare(move if isinstance(move, Result) else move.result, unknown)
         elif results:
-            self._compare(next((r for r in results if r.status != "accepted"), None) or merged(results), unknown)
+            self._compare(next((r for r in results if r.status == "rejected"), None) or merged(results), unknown)
         else:
             stage.note = stage.note if stage.rows else NO_SETTINGS
             expected = next((own.status for own in self.stored.inputs.islands if own.status), "failed")
@@ -223,15 +228,16 @@ class Setpoints(Redoing):
             return
         candidates = [_candidates(island.network, island.kept.solver_functions) for island in islands]
         networks, limits = [island.network for island in islands], [island.limits for island in islands]
-        problem = Problem(
-            networks, self.view.storage.nearest, limits, candidates, self.stored.dispatch.mode == "advise"
-        )
+        stretches = [tuple((island.kept.stretches or {}).items()) for island in islands]
+        room = self.stored.dispatch.mode == "advise"
+        problem = Problem(networks, self.view.storage.nearest, limits, candidates, room, stretches)
         # With a shelf of its own, as in the solver's process.
         fresh = tuple(replace(m, shelf=Shelf()) if isinstance(m, Transient) else m for m in self.site.margins)
         answers = cast("Proposals", Solving(replace(self.site, margins=fresh)).start()(problem))
         for island, answer in zip(islands, answers, strict=True):
             kept, where, network = island.kept, island.where, island.network
-            self.compare_outcome(where, kept.status, answer if isinstance(answer, Result) else None)
+            refusal = answer if isinstance(answer, Result) else Result(status="infeasible") if answer.nearest else None
+            self.compare_outcome(where, kept.status, refusal)
             if isinstance(answer, Result):
                 continue
             cost = verify(network, (), answer.settings).result.cost_per_h
@@ -244,6 +250,7 @@ class Setpoints(Redoing):
                 stage.compare(f"{where}voltage-stability floor", kept.floor, answer.floor, 0.0, SOLVED)
             for name, value in answer.settings.items():
                 stage.show(name, (island.proposed or island.shown or {}).get(name), value)
-        if transient and stage.agrees is False:
+        unkept = any(island.proposed is not None and island.kept.stretches is None for island in islands)
+        if transient and stage.agrees is False and (unkept or self.early):
             stage.rows = [row.model_copy(update={"agrees": None}) for row in stage.rows]
-            stage.note = "It differs, as it may: with faults the solver learns from earlier cycles."
+            stage.note = "It differs, as it may: this older record lacks what the solver had learnt of the faults."

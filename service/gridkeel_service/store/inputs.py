@@ -73,6 +73,10 @@ class StoredIsland(BaseModel):
     solver_functions: list[StoredFunction] | None = Field([], description="Null if they were too large to keep.")
     gate_functions: list[StoredFunction] | None = Field([], description="The same, and empty if they are the solver's.")
     floor: float = Field(0.0, description="Of voltage stability.")
+    daylight: float = Field(1.0, description="The part of its rating that fixed PV might have returned to.")
+    stretches: dict[str, float] | None = Field(None, description="The solver's factors on the faults' clearing times.")
+    nearest: bool = Field(False, description="It was proposed as the nearest dispatch.")
+    ramp_part: float | None = Field(None, description="Of the way to its dispatch, if any island was on a ramp.")
     status: Status | None = None
     cost_per_h: float | None = None
     settings: dict[str, float] | None = Field(None, description="Those that differ from what the write was to leave.")
@@ -95,6 +99,7 @@ class Inputs(BaseModel):
     steps: list[StoredStep] = Field([], description="The write.")
     belief: StoredBelief | None = Field(None, description="Null in the records of the first release.")
     islands: list[StoredIsland] = []
+    available: dict[str, float] = Field({}, description="The power that earlier cycles found units to have, per unit.")
     ramp: dict[str, float] = Field({}, description="The most that one cycle could change each quantity.")
     design: str | None = Field(None, description="Names the curve design in force. Its first cycle has the window.")
     window: StoredLevels | None = None
@@ -120,7 +125,7 @@ def inputs_of(evidence: Evidence, steps: Sequence[Step]) -> dict[str, object]:
                 _island(*pair, left) for pair in zip(situation.networks, evidence.islands, strict=True)
             ]
     designed = {"design": evidence.design, "window": _levels(evidence.window), "moment": _levels(evidence.moment)}
-    return inputs | _given({"ramp": dict(evidence.ramp), **designed})
+    return inputs | _given({"ramp": dict(evidence.ramp), "available": dict(evidence.available), **designed})
 
 
 def loads_of(islands: Sequence[Network]) -> dict[str, tuple[float, float]]:
@@ -154,6 +159,11 @@ def _belief(view: View) -> dict[str, object]:
 def _island(network: Network, worked: Worked, left: Settings) -> dict[str, object]:
     hours = next((limit.hours for limit in worked.limits if isinstance(limit, Charge)), 0.0)
     fields = _given({"market": network.market and vars(network.market), "hours": hours, "floor": worked.floor})
+    fields |= _given({"nearest": worked.nearest, "ramp_part": worked.ramp_part})
+    if network.weather.daylight < 1:
+        fields["daylight"] = network.weather.daylight
+    if worked.settings is not None:
+        fields["stretches"] = dict(worked.stretches)
     if worked.solver_functions:
         fields["solver_functions"] = _functions(worked.solver_functions)
     if worked.gate_functions and worked.gate_functions is not worked.solver_functions:

@@ -3,10 +3,17 @@
 import { remote } from "../api.js";
 import { h } from "../dom.js";
 import { NONE, clock, fixed, moment, money, percent, settings } from "../format.js";
-import { brokenLimits, busesTable, checksTable, outcome, unitsTable, why } from "../result.js";
+import { advice, brokenLimits, busesTable, checksTable, outcome, unitsTable, why } from "../result.js";
 import { columns, cycleLink, facts, loaded, number, panel, row, table, text, warn } from "../widgets.js";
 
 const exact = (value) => (value == null ? NONE : String(Number(value.toPrecision(7))));
+
+const BASES = {
+  limits: "meets every limit and margin",
+  "emergency-limits": "is stable and inside the emergency limits",
+  "no-worse": "is stable and no worse than the state before",
+  nearest: "is the nearest dispatch itself",
+};
 
 function decision(own) {
   const stages = Object.entries(own.stage_seconds).map(([stage, seconds]) => `${stage} ${fixed(1000 * seconds, 0)}`);
@@ -17,6 +24,9 @@ function decision(own) {
     own.reason && ["Reason", own.reason],
     own.approves && ["Approves", cycleLink(own.approves)],
     own.ramp_part < 1 && ["Ramp", `${percent(own.ramp_part)} of the way`],
+    own.ramp_basis && ["The state on the ramp", BASES[own.ramp_basis]],
+    own.fallback_basis && ["The fallback", BASES[own.fallback_basis]],
+    ...advice(own),
     ["Cost per hour", money(own.cost_per_h)],
     ["Stages, ms", stages.join(", ")],
     ...own.alarms.map((alarm) => ["Alarm", warn(`${alarm.subject}: ${alarm.message}`)]),

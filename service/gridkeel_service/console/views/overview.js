@@ -4,7 +4,7 @@ import { MODES } from "../commands.js";
 import { diagram, isWide, outside } from "../diagram.js";
 import { h } from "../dom.js";
 import { NONE, duration, fixed, money, quantity, sentence, words } from "../format.js";
-import { brokenLimits, busesTable, checksTable, outcome, why } from "../result.js";
+import { advice, brokenLimits, busesTable, checksTable, outcome, why } from "../result.js";
 import { cycleAge } from "../stream.js";
 import { bad, columns, cycleLink, note, panel, stack, warn } from "../widgets.js";
 
@@ -70,6 +70,7 @@ export function overview(site, state) {
   return [
     h("div", { class: "tiles" }, tiles),
     latest.reason && h("p", { class: "panel" }, warn("Latest cycle"), " ", latest.reason),
+    ...advice(latest).map(([title, text]) => h("p", { class: "panel" }, h("strong", null, title), " ", text)),
     isWide(site)
       ? [network, columns(checks, stack(reasons, buses))]
       : h("div", { class: "columns uneven" }, stack(network, buses), stack(checks, reasons)),

@@ -3,7 +3,7 @@
 import { send } from "../api.js";
 import { h } from "../dom.js";
 import { clock, fixed, money, sentence, signed } from "../format.js";
-import { brokenLimits, busesTable, checksTable, why } from "../result.js";
+import { advice, brokenLimits, busesTable, checksTable, why } from "../result.js";
 import { redraw, session } from "../session.js";
 import {
   bad,
@@ -78,6 +78,7 @@ function drawAnswer({ result, base }) {
       facts([
         ["Result", accepted ? "A safe dispatch exists" : bad(sentence(result.status))],
         result.reason && ["Because", result.reason],
+        ...advice(result),
         accepted && ["Cost per hour", [money(result.cost_per_h), change && ` (${change})`]],
         accepted && base && ["Changes are against", `cycle ${base.id}, at ${clock(base.time)}`],
       ]),

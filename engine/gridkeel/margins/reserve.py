@@ -1,0 +1,231 @@
+"""The reserve: an island rides through a sudden loss on its droop alone, before any new setpoint can arrive.
+
+Each loss has rows that are zero at an emergency limit: each unit's current, power and voltage, and the frequency. The
+least of them is the loss's level. Protection typically acts near -0.25.
+"""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from gridkeel.arrays import Bools, Complexes, Floats, Ints
+from gridkeel.dynamics.frequency import response
+from gridkeel.errors import NoEquilibriumError
+from gridkeel.margins import Cuts
+from gridkeel.network import Control, Network, per_structure
+from gridkeel.point import OperatingPoint, layout
+from gridkeel.powerflow import settle
+from gridkeel.result import Check
+from gridkeel.setpoints import as_available, standing
+
+SPARE = 0.15  # of a level: what lies between the emergency limits and a likely trip, less an allowance for the model
+ALIKE = 0.01  # levels that differ by less are the same
+VOLTAGE_BAND = 0.15  # around nominal, which units ride through
+UTMOST = 1.5  # of its rating: no unit carries more for even a moment
+BLACKOUT = -9.0  # the level of a loss that leaves nothing to hold the voltage
+MOST_LOSSES, ROWS = 16, 6  # that an optimisation sees
+NUDGE, UNLIMITED = 1e-6, 1e9
+
+
+@dataclass(frozen=True, eq=False)
+class _Losses:
+    """Each takes the output of some units away, and adds some demand."""
+
+    names: list[str]
+    lost: Bools
+    demand: Complexes
+
+    def only(self, chosen: Ints) -> "_Losses":
+        return _Losses([self.names[k] for k in chosen], self.lost[chosen], self.demand[chosen])
+
+
+@dataclass(frozen=True)
+class Reserve:
+    """As a margin of the gate, all of the reserve must be held."""
+
+    leeway: float  # the part of its rating by which a unit may be overloaded
+    frequency_tolerance: float
+    load_step: float  # a part of the whole load, up or down
+    fixed_pv: tuple[tuple[str, float], ...]  # among the loads, each with its rated power
+    kept: bool = True  # if not, it only warns
+    floors: tuple[tuple[str, float], ...] | None = None  # if given, only these losses count, each from this level
+
+    def assess(self, point: OperatingPoint) -> Check:
+        losses = self._losses(point.network)
+        if not losses.names:
+            return Check(name="reserve", passed=True)
+        each = zip(losses.names, self._rows(point, losses, point.x), strict=True)
+        cases = [self._case(point.network, name, rows) for name, rows in each]
+        cases.sort(key=lambda case: case.spare or 0.0)
+        return cases[0].model_copy(update={"cases": cases})
+
+    def constrain(self, point: OperatingPoint) -> list[Cuts]:
+        blocks = _cuts(replace(self, floors=None), point)
+        floors = dict.fromkeys(blocks, 0.0) if self.floors is None else dict(self.floors)
+        return [Cuts(cuts.values - floors[name], cuts.gradients) for name, cuts in blocks.items() if name in floors]
+
+    def widened(self, check: Check) -> None:
+        return None
+
+    def warnings(self, point: OperatingPoint) -> list[str]:
+        """One sentence that names the worst loss, if the island may not ride through it."""
+        if (check := self.assess(point)).passed:
+            return []
+        others = sum(not case.passed for case in check.cases or ()) - 1
+        found = f"{check.reason}{f' ({others} more of the losses would pass a limit too)' * bool(others)}"
+        if self.kept:
+            return [f"The reserve is not held: {found}."]
+        return [f"A single loss could black out the site: {found}. Write format = 2 to keep a reserve."]
+
+    def attainable(self, network: Network) -> "Reserve":
+        """Without the losses that no dispatch can ride through, on which nothing should be spent."""
+        losses, units = self._losses(network), network.units
+        most = np.zeros((2, len(units)))
+        for k, unit in enumerate(units):
+            most[:, k] = -UTMOST * unit.rating, UTMOST * unit.rating
+            if unit.control is not Control.FORMING:
+                most[:, k] = 0 if unit.control is Control.STIFF else (unit.p_min, min(unit.p_max, network.available[k]))
+            elif unit.machine and (governor := unit.machine.governor):
+                most[:, k] = most[:, k].clip(governor.valve_min, governor.valve_max)
+        lowest, highest = most.clip(-UNLIMITED, UNLIMITED) @ ~losses.lost.T
+        demand = network.loads.s.real.sum() + losses.demand.real
+        formed = (~losses.lost[:, network.units_with(Control.FORMING)]).any(axis=1)
+        chosen = np.flatnonzero(formed & (lowest <= demand) & (demand <= highest))
+        return replace(self, floors=tuple((losses.names[k], 0.0) for k in chosen))
+
+    def on_droop_alone(self, network: Network) -> "Reserve":
+        """The part that is not spare: to ride through each loss that the site file's own setpoints ride through."""
+        attainable = self.attainable(network)
+        try:
+            point = settle(network, as_available(network, standing(network)))
+        except NoEquilibriumError:
+            return replace(self, floors=())
+        losses = attainable._losses(network)
+        levels = self._rows(point, losses, point.x).min(axis=-1, initial=np.inf) if losses.names else np.zeros(0)
+        pairs = zip(losses.names, levels.tolist(), strict=True)
+        return replace(self, floors=tuple((name, min(-SPARE, level)) for name, level in pairs if level > -2 * SPARE))
+
+    def shortfall(self, point: OperatingPoint) -> float:
+        """How far the worst loss is under its floor."""
+        losses, floors = self._losses(point.network), dict(self.floors or ())
+        levels = self._rows(point, losses, point.x).min(axis=-1) if losses.names else np.zeros(0)
+        return float(np.max([floors.get(name, 0.0) for name in losses.names] - levels, initial=0.0))
+
+    def _losses(self, network: Network) -> _Losses:
+        units, stiff, found = network.units, network.units_with(Control.STIFF), dict[str, tuple[list[int], complex]]()
+        if network.units_with(Control.FORMING) and not network.units_with(Control.SLACK) and len(stiff) <= 1:
+            largest = sorted(range(len(units)), key=lambda k: -units[k].rating)
+            found = {f"the loss of {units[k].name}": ([k], 0j) for k in stiff or largest}
+            found = found if stiff else self._steps(network) | found
+        lost = np.zeros((len(found), len(units)), dtype=bool)
+        for row, (gone, _) in zip(lost, found.values(), strict=True):
+            row[gone] = True
+        losses = _Losses(list(found), lost, np.array([demand for _, demand in found.values()], dtype=complex))
+        if self.floors is None:
+            return losses
+        return losses.only(np.flatnonzero(np.isin(losses.names, list(dict(self.floors)))))
+
+    def _steps(self, network: Network) -> dict[str, tuple[list[int], complex]]:
+        """Of the sun and the load. A grid-following unit with no battery counts as PV."""
+        loads, rated, found = network.loads, dict(self.fixed_pv), dict[str, tuple[list[int], complex]]()
+        sunny, stored = np.isin(loads.names, list(rated)), {name for b in network.batteries for name in b.units}
+        following = [k for k in network.units_with(Control.FOLLOWING) if network.units[k].name not in stored]
+        given, full = -loads.s[sunny].sum(), network.weather.daylight * sum(rated.get(n, 0.0) for n in loads.names)
+        if following or sunny.any():
+            found["the PV falling to nothing"] = following, given
+        if full > given.real:
+            found["the PV returning in full"] = [], given.real - full
+        for way, sign in (("rise", 1), ("fall", -1)) if self.load_step else ():
+            found[f"a {100 * self.load_step:g}% {way} of the load"] = [], sign * self.load_step * loads.s[~sunny].sum()
+        return found
+
+    def _bounds(self, network: Network) -> "list[_Bound]":
+        return _limits(network, self.leeway, self.frequency_tolerance)
+
+    def _rows(self, point: OperatingPoint, losses: _Losses, x: Floats) -> Floats:
+        current, p, vm, w = after(point.network, losses, x)
+        values, bounds = np.concatenate([current, p, p, vm, vm, w, w], axis=-1), self._bounds(point.network)
+        rows = (np.array([own.limit for own in bounds]) - values) / [own.scale for own in bounds]
+        dark = losses.lost[:, point.network.units_with(Control.FORMING)].all(axis=1, keepdims=True)
+        return np.where(dark, BLACKOUT, np.nan_to_num(rows, nan=1.0).clip(min=BLACKOUT / 2))
+
+    def _case(self, network: Network, name: str, rows: Floats) -> Check:
+        level, own = float(rows.min()), self._bounds(network)[int(rows.argmin())]
+        fields: dict[str, Any] = {"name": "reserve", "passed": level >= 0, "event": name, "spare": level}
+        if level < -1:
+            what = "nothing would hold the voltage" if level == BLACKOUT else "the units could not carry the load"
+            return Check(reason=f"after {name}, {what}", **fields)
+        value, limit = own.shown * (own.limit - level * own.scale), own.shown * own.limit
+        unit = "% of its rated current" if own.unit == "%" else f" {own.unit}"
+        reason = f"after {name}, {own.element} would reach {value:.4g}{unit}, past {limit:.4g}" if level < 0 else None
+        return Check(value=value, limit=limit, unit=own.unit, element=own.element, reason=reason, **fields)
+
+
+@dataclass(frozen=True)
+class _Bound:
+    element: str
+    limit: float
+    scale: float  # of its row, negative for a lower limit
+    unit: str
+    shown: float  # `unit`s in one per unit
+
+
+@per_structure
+def _limits(network: Network, leeway: float, band: float) -> list[_Bound]:
+    units, kva, hz = (
+        [network.units[k] for k in network.units_with(Control.FORMING)],
+        network.base_kva,
+        network.frequency_hz,
+    )
+    units = [replace(unit, s_max=min(unit.s_max, UNLIMITED)) for unit in units]
+    sized = [(unit, (1 + leeway) * unit.rating, leeway * unit.rating) for unit in units]
+    return [
+        *(_Bound(u.name, most, most, "%", 100 / u.rating) for u, most, _ in sized),
+        *(_Bound(u.name, min(u.p_max, u.rating) + more, most, "kW", kva) for u, most, more in sized),
+        *(_Bound(u.name, max(min(u.p_min, 0), -u.rating) - more, -most, "kW", kva) for u, most, more in sized),
+        *(_Bound(u.name, 1 + way * VOLTAGE_BAND, way / 2, "pu", 1.0) for way in (1, -1) for u in units),
+        *(_Bound("the island", 1 + way * band, way * band, "Hz", hz) for way in (1, -1)),
+    ]
+
+
+def after(network: Network, losses: _Losses, x: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+    """After each loss: each grid-forming unit's highest current, settled power and voltage, and the furthest frequency.
+
+    Reactive power is shared by the units' transient reactances and voltage droops. A unit that is lost has NaN.
+    """
+    at, forming, x = layout(network), network.units_with(Control.FORMING), x[..., None, :]
+    units, (p, q, m, n) = [network.units[k] for k in forming], (x[..., part] for part in (at.p, at.q, at.m, at.n))
+    running, step = ~losses.lost[:, forming], ((p + 1j * q) * losses.lost).sum(axis=-1) + losses.demand
+    moved = response(units, p[..., forming], m[..., forming], running, step.real)
+    reactances = np.array([unit.machine.xd1 if unit.machine else abs(unit.coupling) for unit in units])
+    stiffness = running / (n[..., forming] + reactances + NUDGE)
+    sag = (step.imag / (stiffness.sum(axis=-1) + NUDGE))[..., None]
+    # Loads draw more current as the voltage falls, which deepens a sag.
+    vm = x[..., at.vm][..., [unit.node for unit in units]] - sag - 2 * np.maximum(sag, 0) ** 2
+    current = np.hypot(p[..., forming] + moved.peak, q[..., forming] + stiffness * sag) / np.maximum(vm, 0.5)
+    there, w = np.where(running, 1.0, np.nan), (x[..., at.w.start] + moved.w)[..., None]
+    return there * current, there * (p[..., forming] + moved.settled), there * vm, w
+
+
+@lru_cache(4)
+def _cuts(reserve: Reserve, point: OperatingPoint) -> dict[str, Cuts]:
+    """By finite differences, all at once, since the model is a few small arrays."""
+    network, at, losses = point.network, layout(point.network), reserve._losses(point.network)
+    if not (losses := losses.only(np.arange(min(len(losses.names), MOST_LOSSES)))).names:
+        return {}
+    nodes = [at.vm.start + network.units[k].node for k in network.units_with(Control.FORMING)]
+    decided = [at.m.start + k for k, unit in enumerate(network.units) if unit.m_range]
+    decided += [at.n.start + k for k, unit in enumerate(network.units) if unit.n_range]
+    moved = np.unique([*nodes, *range(at.p.start, at.w.stop), *decided])
+    nudges = NUDGE * np.where(moved >= at.m.start, np.maximum(point.x[moved], 1e-3), 1.0)
+    x = np.tile(point.x, (1 + len(moved), 1))
+    x[1 + np.arange(len(moved)), moved] += nudges
+    found = {}
+    for name, rows in zip(losses.names, reserve._rows(point, losses, x).swapaxes(0, 1), strict=True):
+        rows = rows[:, np.argsort(rows[0])[:ROWS]]
+        gradients = np.zeros((rows.shape[1], len(point.x)))
+        gradients[:, moved] = (rows[1:] - rows[0]).T / nudges
+        found[name] = Cuts(rows[0], gradients)
+    return found
