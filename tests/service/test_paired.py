@@ -17,8 +17,12 @@ from benchmarks.paired.pairs import Options, Pair, both_runs, pair, summary
 from benchmarks.paired.runner import run
 from benchmarks.paired.shrinking import shrunk
 from benchmarks.paired.sites import draw_site
+from gridkeel.site import build_site
+from gridkeel.topology import Outage
+from gridkeel_hil.meters import Conditions
 from gridkeel_hil.plant import Plant
-from gridkeel_hil.scenarios.loading import load_scenario
+from gridkeel_hil.scenarios.loading import load_scenario, start_of
+from gridkeel_hil.stress import Stress
 from gridkeel_service.bench.runner import run_scenario
 from tests.sites import example
 
@@ -182,3 +186,21 @@ def test_no_loss_in_a_seeded_slice(tmp_path):
     done = [json.loads(line) for line in lines.read_text().splitlines()]
     assert (status, [own["seed"] for own in done if own["verdict"] == "loss"]) == (0, [])
     assert sum(own["gridkeel"]["commanded"] for own in done) >= 9
+
+
+def test_a_deep_sag_is_not_taken_for_a_runaway(monkeypatch):
+    """In seed 256 the voltage recovers through 0.7 pu, where constant-power loads put it on another branch."""
+    site = build_site(Path("site.toml"), generate(256).site)
+
+    def tripped():
+        plant = Plant(site, Conditions(0, 0), now=lambda: start_of(site, None))
+        plant.command({"genset1.p_set_kw": 26.12, "genset1.q_set_kvar": 35.51, "genset1.v_set_pu": 0.9963})
+        for lines, steps in (frozenset(), 300), (frozenset(["tie"]), 30):
+            plant.endure(Stress({"load-b4": 1.34}, Outage(frozenset(["genset2"]), lines)))
+            for _ in range(steps):
+                plant.step()
+        return plant.tripped
+
+    assert tripped() is None
+    monkeypatch.setattr("gridkeel.dynamics.integrator.BRANCH_STARTS", ())
+    assert tripped() == "voltages and currents ran away"

@@ -23,6 +23,7 @@ _VARIABLE_STEP = {
 }
 LONGEST_CALL_S = 0.05  # so that max_num_steps limits the step size, whatever the caller asks for
 FIXED_STEP_S = 2e-3
+BRANCH_STARTS = ((1.0, 1), (1.2, 1), (1.2, 3), (0.8, 1), (0.8, 3))  # times the last voltages, and times the step
 AHEAD = 20  # steps in one call, while nothing changes: starting the integrator costs more than a step does
 _FIXED_STEP = {
     "collocation_scheme": "radau",
@@ -71,6 +72,17 @@ class Integrator:
         self._last = end[0], asked.tobytes()
         return end
 
+    def _step(self, states: Any, unknowns: Any, parameters: Any) -> Any:
+        """Under constant-power loads the voltages can reach the end of one branch of solutions, and jump to another.
+
+        A longer step puts all its stages past the jump, at the price of a few milliseconds that the clock misses.
+        """
+        for scale, longer in BRANCH_STARTS if self._fixed else ():
+            with contextlib.suppress(RuntimeError):
+                stretched = ca.vertcat(parameters[:-1], longer * parameters[-1])
+                return self._function(x0=states, z0=scale * unknowns, p=stretched)
+        return self._function(x0=states, z0=unknowns, p=parameters)
+
     def _once(self, states: Floats, unknowns: Floats, inputs: Floats, seconds: float) -> tuple[Floats, Floats]:
         count = math.ceil(seconds / (FIXED_STEP_S if self._fixed else LONGEST_CALL_S) - 1e-9)
         end, parameters = (
@@ -80,7 +92,7 @@ class Integrator:
         try:
             with contextlib.redirect_stderr(io.StringIO()):  # CasADi prints what it then raises
                 for _ in range(count):
-                    end = self._function(x0=end["xf"], z0=end["zf"], p=parameters)
+                    end = self._step(end["xf"], end["zf"], parameters)
         except RuntimeError as error:
             if self._fixed:
                 raise ModelError("the simulation diverged") from error
