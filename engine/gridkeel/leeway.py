@@ -71,7 +71,9 @@ def short_time(network: Network, leeway: Leeway) -> Network:
 @per_structure
 def _pinning(network: Network, names: frozenset[str], leeway: Leeway) -> Network:
     units = (
-        replace(_stretched(unit, leeway), pinned=True, m_range=None, n_range=None) if unit.name in names else unit
+        replace(_stretched(unit, leeway), pinned=True, rated=unit, m_range=None, n_range=None)
+        if unit.name in names
+        else unit
         for unit in network.units
     )
     return replace(network, units=tuple(units))

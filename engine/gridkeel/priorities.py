@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gridkeel.limits import limits
-from gridkeel.margins import Constraint, Cuts, Margin
+from gridkeel.margins import Cuts, Margin
 from gridkeel.margins.charge import Charge
 from gridkeel.margins.reserve import Reserve
 from gridkeel.methods import Tier
@@ -40,17 +40,16 @@ def _reserves(site: Site, network: Network) -> tuple[Tier, ...]:
     return Tier((reserve.on_droop_alone(network),), "reserve"), Tier((attainable,), "reserve")
 
 
-def _out_of_reach(site: Site, network: Network) -> tuple[Tier, ...]:
-    rated = {unit.name: unit for unit in site.network.units if unit.control is Control.FORMING}
-    units = tuple((k, rated[u.name]) for k, u in enumerate(network.units) if u.pinned and u.name in rated)
-    ratings: Constraint = _ReactiveRatings(tuple(own for own in units if np.isfinite(own[1].rating)))
-    return (Tier((ratings,), "reactive-power"),) if units else ()
+def _out_of_reach(network: Network) -> tuple[Tier, ...]:
+    forming = ((k, network.units[k].rated) for k in network.units_with(Control.FORMING))
+    units = tuple((k, unit) for k, unit in forming if unit and np.isfinite(unit.rating))
+    return (Tier((_ReactiveRatings(units),), "reactive-power"),) if units else ()
 
 
 def within_limits(site: Site, network: Network) -> tuple[Tier, ...]:
     """What is kept as far as the limits and margins allow, the firmest first."""
     reserves = _reserves(site, network)
-    return *reserves[:1], *_out_of_reach(site, network), *reserves[1:]
+    return *reserves[:1], *_out_of_reach(network), *reserves[1:]
 
 
 def beyond_limits(site: Site, network: Network, margins: Sequence[Margin]) -> tuple[Tier, ...]:
@@ -75,7 +74,7 @@ def beyond_limits(site: Site, network: Network, margins: Sequence[Margin]) -> tu
         Tier(limits=voltages, leeway=site.leeway.voltage, moves_frequency=True),
         *(replace(tier, moves_frequency=True) for tier in reserves[:1]),
         Tier(limits=may.minimum_load, whole=True),
-        *_out_of_reach(site, network),
+        *_out_of_reach(network),
         Tier(limits=may.thermal),
         Tier(limits=at_sources),
         Tier(limits=may.voltage),

@@ -7,6 +7,7 @@ import pytest
 
 import gridkeel
 from gridkeel.gate import verify
+from gridkeel.leeway import pinning
 from gridkeel.margins.reserve import after
 from gridkeel.powerflow import settle
 from gridkeel.proposer import Proposer
@@ -145,3 +146,10 @@ def test_a_genset_is_not_left_to_take_the_grids_reactive_power_in_one_step():
     for version, tripped in (1, True), (2, False):
         site = site_of(case("absorbing-genset", format=version))
         assert bool(after_losing(site, Proposer(site).propose(site.network), "grid")[0].tripped) == tripped
+
+
+def test_a_unit_out_of_reach_has_no_more_rating_for_the_reserve():
+    site = site_of(evening_village(2))
+    networks = site.network, pinning(site.network, frozenset(["bess"]), site.leeway)
+    within, beyond = (site.reserve.assess(settle(own, standing(own))).cases for own in networks)
+    assert [own.spare for own in beyond] == pytest.approx([own.spare for own in within])

@@ -83,7 +83,7 @@ class Reserve:
         """Without the losses that no dispatch can ride through, on which nothing should be spent."""
         losses, units = self._losses(network), network.units
         most = np.zeros((2, len(units)))
-        for k, unit in enumerate(units):
+        for k, unit in enumerate(unit.rated or unit for unit in units):
             most[:, k] = -UTMOST * unit.rating, UTMOST * unit.rating
             if unit.control is not Control.FORMING:
                 most[:, k] = 0 if unit.control is Control.STIFF else (unit.p_min, min(unit.p_max, network.available[k]))
@@ -179,7 +179,7 @@ def _limits(network: Network, leeway: float, band: float) -> list[_Bound]:
         network.base_kva,
         network.frequency_hz,
     )
-    units = [replace(unit, s_max=min(unit.s_max, UNLIMITED)) for unit in units]
+    units = [replace(own := unit.rated or unit, s_max=min(own.s_max, UNLIMITED)) for unit in units]
     sized = [(unit, (1 + leeway) * unit.rating, leeway * unit.rating) for unit in units]
     return [
         *(_Bound(u.name, most, most, "%", 100 / u.rating) for u, most, _ in sized),
@@ -198,13 +198,16 @@ def after(network: Network, losses: _Losses, x: Floats) -> tuple[Floats, Floats,
     at, forming, x = layout(network), network.units_with(Control.FORMING), x[..., None, :]
     units, (p, q, m, n) = [network.units[k] for k in forming], (x[..., part] for part in (at.p, at.q, at.m, at.n))
     running, step = ~losses.lost[:, forming], ((p + 1j * q) * losses.lost).sum(axis=-1) + losses.demand
-    moved = response(units, p[..., forming], m[..., forming], running, step.real)
     reactances = np.array([unit.machine.xd1 if unit.machine else abs(unit.coupling) for unit in units])
     stiffness = running / (n[..., forming] + reactances + NUDGE)
     sag = (step.imag / (stiffness.sum(axis=-1) + NUDGE))[..., None]
-    # Loads draw more current as the voltage falls, which deepens a sag.
+    # Impedance loads follow the voltage, but only where that makes the step larger is it counted on.
+    follow = -2 * sag[..., 0] * network.loads.s.real[network.loads.impedance].sum()
+    demand = step.real + np.sign(step.real) * np.clip(np.sign(step.real) * follow, 0, np.abs(step.real))
+    moved = response(units, p[..., forming], m[..., forming], running, demand)
+    # Other loads draw more current as the voltage falls, which deepens a sag.
     vm = x[..., at.vm][..., [unit.node for unit in units]] - sag - 2 * np.maximum(sag, 0) ** 2
-    current = np.hypot(p[..., forming] + moved.peak, q[..., forming] + stiffness * sag) / np.maximum(vm, 0.5)
+    current = np.hypot(p[..., forming] + moved.peak, q[..., forming] + stiffness * sag) / vm.clip(0.5, 1.0)
     there, w = np.where(running, 1.0, np.nan), (x[..., at.w.start] + moved.w)[..., None]
     return there * current, there * (p[..., forming] + moved.settled), there * vm, w
 
