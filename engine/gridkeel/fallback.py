@@ -1,8 +1,8 @@
 """What units revert to when their watchdogs run out. It may have to last, so it is near to droop alone."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -56,7 +56,15 @@ class Fallbacks:
         for reverted in tried:
             if self.switching.judge(reverted).spare >= 0 and self._safe_in_part(reverted):
                 return reverted, "emergency-limits"
-        return self.end, basis
+        if self._rests(self._settled(self.end)):
+            return self.end, basis
+        # No limit is worth running a battery into its protection while nobody is watching.
+        stable = [
+            own for own in tried if all(self.switching.judge(state).stable for state in (own, *self._in_part(own)))
+        ]
+        return (
+            (max(stable, key=lambda own: self.switching.judge(own).spare), "resting") if stable else (self.end, basis)
+        )
 
     def _candidates(self, held: Settings | None, goal: Settings) -> Iterator[Settings]:
         own = to_settings(self.network, standing(self.network))
@@ -79,13 +87,20 @@ class Fallbacks:
         """It works no battery harder than droop alone does, and rides through every loss that that would."""
         if not (self.network.batteries or self.reserve):
             return True
-        try:
-            point = settle(self.network, from_settings(self.network, settings))
-        except NoEquilibriumError:
+        if not ((point := self._settled(settings)) and self._rests(point)):
             return False
-        resting = (self._battery_loads(point) <= self._loads_on_droop + RESTING).all()
-        secure = self._reserve_on_droop is None or self._reserve_on_droop.shortfall(point) <= ALIKE
-        return bool(resting and secure and not overruns(self.margins, point))
+        return self._reserve_on_droop is None or self._reserve_on_droop.shortfall(point) <= ALIKE
+
+    def _settled(self, settings: Settings) -> OperatingPoint | None:
+        with suppress(NoEquilibriumError):
+            return settle(self.network, from_settings(self.network, settings))
+        return None
+
+    def _rests(self, point: OperatingPoint | None) -> bool:
+        if point is None:
+            return False
+        light = (self._battery_loads(point) <= self._loads_on_droop + RESTING).all()
+        return bool(light and not overruns(self.margins, point))
 
     def _battery_loads(self, point: OperatingPoint) -> Floats:
         """Of those in reach, as parts of their ratings."""
@@ -95,18 +110,19 @@ class Fallbacks:
 
     @cached_property
     def _loads_on_droop(self) -> Floats | float:
-        with suppress(NoEquilibriumError):
-            return self._battery_loads(settle(self.network, from_settings(self.network, {})))
-        return 0.0
+        return self._battery_loads(point) if (point := self._settled({})) else 0.0
 
     @cached_property
     def _reserve_on_droop(self) -> Reserve | None:
-        return self.reserve.on_droop_alone(self.network) if self.reserve else None
+        return replace(self.reserve, unattended=True).on_droop_alone(self.network) if self.reserve else None
 
-    def _safe_in_part(self, reverted: Mapping[str, float]) -> bool:
-        """With any one wave reverted, and with all those whose reverting pushes the same way."""
+    def _safe_in_part(self, reverted: Settings) -> bool:
+        judge = self.switching.judge
+        return not any(judge(state).worse_than(judge(self.end)) for state in self._in_part(reverted))
+
+    def _in_part(self, reverted: Settings) -> list[Settings]:
+        """The states with any one wave reverted, and with all those whose reverting pushes the same way."""
         switching, end = self.switching, self.end
         changes = [{name: reverted[name] for name in own} for own in switching.devices.values()]
         singles = [switching.switched(end, wave, reverted) for wave in switching.changing(end, reverted)]
-        states = (*singles, *({**end, **together} for together in pushing_alike(end, changes)))
-        return not any(switching.judge(state).worse_than(switching.judge(end)) for state in states)
+        return [*singles, *({**end, **together} for together in pushing_alike(end, changes))]

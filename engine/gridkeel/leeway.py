@@ -16,8 +16,10 @@ from gridkeel.powerflow import settle
 from gridkeel.setpoints import Settings, from_settings
 
 # On what ground a state may stand, the strongest first. It passes the gate in full; it is stable and inside the
-# emergency limits; it is stable and no worse than the present state; it is the nearest dispatch itself.
-Basis = Literal["limits", "emergency-limits", "no-worse", "nearest"]
+# emergency limits; it is stable and no worse than the present state; it is the nearest dispatch itself; it is a
+# stable fallback that rests the batteries, where no other does.
+Basis = Literal["limits", "emergency-limits", "no-worse", "nearest", "resting"]
+NOISE = 0.01  # per unit, by which the meters can move a state from one cycle to the next
 UNSTABLE = -1e3  # worse than any limit
 
 
@@ -101,9 +103,10 @@ class Standing:
         return self.alone.spare > UNSTABLE
 
     def worse_than(self, other: "Standing") -> bool:
-        """Outside the limits, and further than the other, in any one case."""
-        pairs = zip(self.cases or [self], other.cases or [other] * max(len(self.cases), 1), strict=True)
-        return any(own.spare < min(others.spare, 0) for own, others in pairs)
+        """Outside the limits, and further than the other, as it is or by more than noise in what may come of it."""
+        later = zip(self.cases[1:], other.cases[1:] or [other] * len(self.cases), strict=False)
+        drifts = (own.spare < (others.spare - NOISE if others.spare < 0 else 0) for own, others in later)
+        return self.alone.spare < min(other.alone.spare, 0) or any(drifts)
 
 
 def worst_of(cases: Sequence[Standing]) -> Standing:

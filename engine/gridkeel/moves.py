@@ -14,7 +14,7 @@ from gridkeel.dynamics import Detail
 from gridkeel.errors import GridkeelError, NoEquilibriumError
 from gridkeel.fallback import Fallbacks
 from gridkeel.gate import SEAL, Rejected, Sealed, Verified, lacking, verify
-from gridkeel.leeway import Basis, Leeway, Standing, short_time, standing_of, weakest, worst_of
+from gridkeel.leeway import NOISE, Basis, Leeway, Standing, short_time, standing_of, weakest, worst_of
 from gridkeel.margins import Margin
 from gridkeel.margins.charge import DRIFT, overruns
 from gridkeel.margins.reserve import Reserve
@@ -28,7 +28,6 @@ from gridkeel.setpoints import FALLBACK_OF, Settings, between, from_settings, si
 from gridkeel.switching import Switching, Wave, lapsing_together
 
 STEP_COUNTS = (1, 2, 4, 8)
-NOISE = 0.01  # per unit, by which the nearest dispatch may differ from cycle to cycle
 HEADROOMS = (0.1, 0.05, 0.025, 0.01)  # of p_max, by which a setpoint may stay above what the sun gives
 UNCHECKED_WAY = "Every order of switching passes through a state worse than the present one, so the best was taken."
 Target = Verified | Nearest
@@ -292,25 +291,42 @@ class _Planner:
         network, rules, settings, ratings = self._network, self._rules, target.settings, {}
         for unit in network.units:
             if (name := f"{unit.name}.p_set_kw") in self._available and not unit.pinned and unit.told[0] is None:
-                rating = unit.p_max * network.base_kva
-                if settings[name] >= self._stored({name: max(self._available[name] - 1e-4 * rating, 0)})[name]:
-                    ratings[name] = rating
-        most = 0.9 * rules.ramp.get("p_set_kw", float("inf"))
+                there = self._takes_all(name, self._present) or "p_set_kw" not in rules.ramp
+                if there and self._takes_all(name, settings):
+                    ratings[name] = unit.p_max * network.base_kva
+        most = rules.ramp.get("p_set_kw", float("inf"))
         for part in HEADROOMS if ratings else ():
-            more = {name: min(self._available[name] + min(part * own, most), own) for name, own in ratings.items()}
-            raised = {**settings, **self._stored(more)}
+            raised = {
+                **settings,
+                **{name: self._above(name, min(part * own, most), own) for name, own in ratings.items()},
+            }
             sunny = standing_of(network.in_weather(Weather()), raised, rules.leeway, rules.detail)
             if not sunny.worse_than(self._judge(settings).alone) and (verdict := self._verified(raised)):
                 return verdict
         return target
 
+    def _above(self, name: str, headroom: float, rating: float) -> float:
+        """A setpoint that much above the available power, or as much more as its register needs to show it."""
+        available, step = self._available[name], headroom
+        while (stored := self._stored({name: min(available + step, rating)})[name]) < available + headroom / 2:
+            if available + step >= rating:
+                break
+            step *= 1.25
+        return stored
+
     def _past_deadband(self, goal: Target) -> Target:
         """With the devices that it barely changes left as they are, if the gate passes that too."""
         wanted, present, band = dict(goal.settings), self._present, self._rules.deadband
+        used_up = {
+            name
+            for name, p in self._available.items()
+            if present[name] - p < (wanted[name] - p) / 2 and wanted[name] > p
+        }
         kept = {
             name: present[name]
             for own in (self._devices.values() if band else ())
             if all(abs(wanted[s] - present[s]) <= band.get(_quantity(s), 0.01 * abs(present[s])) for s in own)
+            and not used_up.intersection(own)  # its headroom must be renewed
             for name in own
         }
         return (wanted | kept != wanted and self._verified(wanted | kept)) or goal
@@ -322,31 +338,37 @@ class _Planner:
         emergency limits worse, or take a battery past its limits of charge.
         """
         now = self._judge(self._present)
-        for end, part in self._stops(goal.settings):
+        for end, part, gains_ahead in self._stops(goal.settings):
             if part == 1:
                 return end, part
             found = self._judge(end)
             if found.stable and not found.worse_than(now) and not self._drains(end, goal):
                 return end, part
-            if (
-                found.worse_than(now)
-                and now.spare >= 0
-                and end == self._stored(between(self._start, goal.settings, part))
-            ):
+            if found.worse_than(now) and now.spare >= 0 and not gains_ahead:
                 return None
         return None
 
-    @property
-    def _start(self) -> Settings:
-        """What the units act on now. Lowering a setpoint to what the sun gives changes no power."""
-        return {name: min(value, self._available.get(name, value)) for name, value in self._present.items()}
+    def _takes_all(self, name: str, settings: Settings) -> bool:
+        """Whether a unit is told all the power that it has, as nearly as its register can say that."""
+        return (
+            settings[name] >= self._stored({name: max(self._available[name] - 1e-5 * self._network.base_kva, 0)})[name]
+        )
+
+    def _as_available(self, settings: Settings) -> dict[str, float]:
+        return {name: min(value, self._available.get(name, value)) for name, value in settings.items()}
 
     def _drains(self, end: Settings, goal: Target) -> bool:
         return bool(_overrun(self._network, self._margins, end)) and not overruns(self._margins, goal.point)
 
-    def _stops(self, goal: Settings) -> Iterator[tuple[Settings, float]]:
+    def _stops(self, goal: Settings) -> Iterator[tuple[Settings, float, bool]]:
         """The nearest first: with the gains going all the way, then with the gains keeping pace."""
-        ramp, start = self._rules.ramp, self._start
+        ramp, start, whole, goal = self._rules.ramp, self._as_available(self._present), goal, self._as_available(goal)
+        # Above what the sun gives, a setpoint changes no power, and its headroom is within the ramp limit by itself.
+        clouded = {
+            name: whole[name]
+            for name, p in self._available.items()
+            if whole[name] > p and self._takes_all(name, self._present)
+        }
         changes = {s: abs(value - start[s]) for s, value in goal.items() if _quantity(s) in ramp}
         parts = [(ramp[_quantity(s)] / change, s) for s, change in changes.items() if change > ramp[_quantity(s)]]
         part, slowest = min(parts, default=(1.0, ""))
@@ -355,10 +377,11 @@ class _Planner:
             part = min(1.0, 1.25 * part)
         gains = {name: value for name, value in goal.items() if _quantity(name) not in FALLBACK_OF}
         while part < 1:
-            end = self._stored(between(start, goal, part))
-            yield from ((own, part) for own in ([end] if end | gains == end else [end | gains, end]))
+            if (end := self._stored(between(start, goal, part) | clouded)) | gains != end:
+                yield end | gains, part, True
+            yield end, part, False
             part *= 2
-        yield goal, 1.0
+        yield whole, 1.0, False
 
     def _path(self, end: Settings) -> Path | str:
         """The fewest equal steps whose mixed states all pass, or what stands in the way."""

@@ -35,8 +35,8 @@ _REMEDIES = {
     "soc_max_pct": "curtail PV, stop a source or add load before {element} is full",
     "unbalance": "move load between the phases near {element}",
     "frequency": "restore the links to the units that are out of reach, or start another source",
-    "line-flow": "shed or move the load or generation behind {element}",
-    "angle": "shed or move the load or generation behind {element}",
+    "line-flow": "relieve {element}, by shedding load or curtailing generation beyond it",
+    "angle": "relieve {element}, by shedding load or curtailing generation beyond it",
     "minimum-load": "stop a source or curtail PV, so that {element} has more load",
     "connection": "shed load, or start or stop a source, to relieve {element}",
 }

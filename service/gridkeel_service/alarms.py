@@ -88,7 +88,7 @@ class AlarmLog:
         fine = dispatch.status == "rejected" and dispatch.mode == "hold"
         fine |= dispatch.status == "accepted" and not dispatch.reason
         # The nearest dispatch has an alarm of its own.
-        fine |= bool(dispatch.nearest and dispatch.applied and HELD not in (dispatch.reason or ""))
+        fine |= bool(dispatch.nearest and dispatch.as_intended and HELD not in (dispatch.reason or ""))
         self._held = 0 if fine else self._held + 1
         if dispatch.id and (self._held >= HELD_CYCLES or dispatch.write == "unconfirmed"):
             yield Alarm(kind="cycle", subject="dispatch", message=dispatch.reason or dispatch.status)

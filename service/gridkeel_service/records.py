@@ -40,6 +40,11 @@ class Dispatch(Result):
     alarms: list[Alarm] = Field(default_factory=list)
     stage_seconds: dict[str, float] = Field(default_factory=dict)
 
+    @property
+    def as_intended(self) -> bool:
+        """Applied, or in a mode that applies nothing unasked."""
+        return self.applied or (self.mode != "automatic" and self.approves is None)
+
 
 class Metered(Record):
     """One element's readings. A value is null if it is not mapped or not good; `quality` is that of the worst."""

@@ -6,6 +6,7 @@ from gridkeel_drivers.fleet import Quality, Snapshot
 from gridkeel_drivers.signals import SETTINGS, STATES, Role, element_of, is_setting, quantity_of
 
 NO_CURVES = dict(zip(SETTINGS[Role.CURVES], (0.9, 0.95, 1.05, 1.1, 0, 0, 0, 0, 5, 1.05, 1.1, 1, 1, 10), strict=True))
+POWERS = ("p_kw", "q_kvar")
 FROZEN_CYCLES = 5
 FROZEN_READINGS = 3  # with fewer, a coarse register can stand still for good reasons
 
@@ -65,7 +66,9 @@ class Screen:
         for signal, value in values.items():
             if not is_setting(signal) and quantity_of(signal) not in STATES:
                 elements.setdefault(element_of(signal), {})[signal] = value
-        live = {name: seen for name, seen in elements.items() if len(seen) >= FROZEN_READINGS and any(seen.values())}
+        # What carries no power, as a connection behind an open breaker, may well stand still.
+        loaded = {element_of(s) for s, value in values.items() if quantity_of(s) in POWERS and abs(value) > 1e-6}
+        live = {name: seen for name, seen in elements.items() if len(seen) >= FROZEN_READINGS and name in loaded}
         still = [name for name, seen in live.items() if seen == self._last.get(name)]
         others_moved = len(still) <= len(live) / 2
         self._last, self._still = live, {name: self._still.get(name, 0) + others_moved for name in still}

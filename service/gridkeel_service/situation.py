@@ -39,7 +39,8 @@ class Situation:
     market: Market | None = None  # the forecast's prices now
 
     def about(self, island: Network, reason: str) -> str:
-        return f"on the island of bus {quoted(island.nodes.names[0])}, {reason}" if self.split else reason
+        clause = reason[0].lower() + reason[1:] if reason.startswith(("No ", "The ")) else reason
+        return f"on the island of bus {quoted(island.nodes.names[0])}, {clause}" if self.split else reason
 
     def alarm(self, kind: str, subject: str, message: str) -> None:
         self.alarms.append(Alarm(kind=kind, subject=subject, message=message))

@@ -122,14 +122,15 @@ def test_states_give_the_outage():
     assert (outage.units, outage.lines) == ({"dg2"}, {"l23"})
 
 
-def clouded(sun, told, known=None, **wrong):
+def clouded(sun, told, known=None, unread=False, **wrong):
     site = site_of(sunny_works())
     plant = Plant(site, Conditions())
     plant.command({"pv.p_set_kw": min(told, sun), "chp.p_set_kw": 10})
     for _ in range(10):
         plant.step()
     settings = plant.settings | {"pv.p_set_kw": told}
-    found = estimate(site.network, plant.readings() | wrong, settings, site.estimation, known)
+    readings = {name: value for name, value in plant.readings().items() if not (unread and name.startswith("pv."))}
+    found = estimate(site.network, readings | wrong, settings, site.estimation, known)
     return {name: 100 * p for name, p in found.network.weather.available}, list(found.ignored)
 
 
@@ -142,6 +143,11 @@ def test_available_power_is_what_was_seen_until_the_unit_shows_its_rating():
     assert clouded(sun=30, told=5, known={"pv": 0.12}) == ({"pv": 12}, [])
     assert clouded(sun=30, told=15, known={"pv": 0.12}) == ({"pv": pytest.approx(15, abs=0.1)}, [])
     assert clouded(sun=30, told=30, known={"pv": 0.28}) == ({}, [])
+
+
+def test_a_cloud_over_a_unit_with_no_reading_is_found_from_the_others():
+    assert clouded(sun=12, told=30, unread=True) == ({"pv": pytest.approx(12, abs=0.3)}, [])
+    assert clouded(sun=30, told=30, unread=True) == ({}, [])
 
 
 def test_a_meter_that_reads_low_is_not_taken_for_a_cloud():

@@ -43,6 +43,11 @@ def test_the_spare_part_of_a_margin_gives_way_before_a_voltage_band():
     assert (missed.check, missed.value) == ("small-signal", pytest.approx(result.best_decay_rate_per_s, abs=0.02))
 
 
+def test_no_band_is_broken_by_a_hair_for_a_margin_that_is_out_of_reach():
+    result = solved(case("sunny-farm", stability={"decay_rate_per_s": 5}))
+    assert {state.check for state in result.nearest.exceeded} == {"small-signal", "small-signal-reduced"}
+
+
 def test_a_voltage_band_gives_way_before_a_thermal_rating():
     """Only reactive power through the line can lift the yard's voltage, and the line has no room for it."""
     document = sunny_works(inverter=[following("statcom", "yard", 0.001, q_min_kvar=-60, q_max_kvar=60)])

@@ -207,3 +207,63 @@ def test_a_unit_out_of_reach_is_not_pushed_past_its_reactive_rating(tmp_path):
     document = example("four-bus")
     document["inverter"][2]["q_max_kvar"] = 40
     on_bench(tmp_path, document, scenario)
+
+
+@pytest.mark.long
+def test_a_battery_that_holds_an_import_limit_rests_when_its_link_is_lost(tmp_path):
+    async def scenario(bench):
+        dispatch = await bench.settle(2)
+        assert (bench.plant.truth()["bess.p_kw"], dispatch.fallback_basis) == (pytest.approx(80, abs=1), "resting")
+        bench.rig.disturb(LinkSwitch(kind="cut", name="bess"))
+        bench.advance(12)
+        assert bench.plant.truth()["bess.p_kw"] == pytest.approx(0, abs=1)
+
+    document = case("min-pcc", horizon={"steps": 1, "step_min": 1})
+    document["load"][0]["p_kw"], document["connection"][0]["p_max_kw"] = 100, 20
+    on_bench(tmp_path, document, scenario, NOISY)
+
+
+@pytest.mark.long
+def test_the_sun_may_return_on_pv_that_is_out_of_reach(tmp_path):
+    async def scenario(bench):
+        for scale in 0.7, 0.45, 0.25:
+            await bench.settle(1, 1)
+            bench.rig.disturb(SunStep(scale=scale))
+            bench.advance(1)
+        await bench.settle(1, 1)
+        bench.rig.disturb(LinkSwitch(kind="cut", name="pv"))
+        await bench.settle(6)
+        bench.rig.disturb(SunStep(scale=1))
+        bench.advance(2)
+        assert (bench.plant.tripped, bench.plant.truth()["pv.p_kw"]) == (None, pytest.approx(120, abs=1))
+
+    on_bench(tmp_path, case("sunny-farm"), scenario)
+
+
+@pytest.mark.parametrize("writes", [{"deadband": {"p_kw": 4}}, {"ramp_per_s": {"p_kw": 1}}], ids=["deadband", "ramp"])
+def test_pv_returns_under_a_deadband_or_a_ramp_limit(tmp_path, writes):
+    async def scenario(bench):
+        bench.rig.disturb(SunStep(name="pv", scale=0.6))
+        bench.advance(0.2)
+        await bench.settle(1, 0.2)
+        bench.rig.disturb(SunStep(name="pv", scale=1))
+        bench.advance(0.2)
+        await bench.settle(6, 0.2)
+        assert bench.plant.truth()["pv.p_kw"] > 25.5
+
+    document = sunny_works(writes=writes)
+    document["inverter"][0]["setpoint"] = {"p_kw": 30}
+    on_bench(tmp_path, document, scenario)
+
+
+def test_in_advise_the_nearest_dispatch_can_be_approved(tmp_path):
+    async def scenario(bench):
+        bench.rig.disturb(LoadStep(scale=2.2))
+        bench.advance(4)
+        advice = await bench.settle(2, 0.2)
+        assert (advice.approvable, ("cycle", "dispatch") in bench.service.alarms.open) == (True, False)
+        applied = await bench.service.desk.approve(advice.id, "ann")
+        bench.advance(1)
+        assert (applied.status, bench.plant.truth()["chp.p_kw"]) == ("infeasible", pytest.approx(40, abs=0.2))
+
+    on_bench(tmp_path, sunny_works(), scenario, mode="advise")

@@ -1,7 +1,6 @@
 """From measurements to the network as it is now: which units are there, how it is split, and what the loads draw."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from statistics import median
 
@@ -10,17 +9,18 @@ import numpy as np
 from gridkeel.arrays import Complexes
 from gridkeel.dynamics.circuit import forms_of
 from gridkeel.errors import EstimationError
-from gridkeel.estimation.availability import available, suspects
+from gridkeel.estimation.availability import available, suspects, unread
 from gridkeel.estimation.observations import Observations, ratings
 from gridkeel.estimation.wls import Fit, fit, rows
 from gridkeel.network import Control, Network, Weather, per_structure
-from gridkeel.setpoints import M, Settings, from_settings
+from gridkeel.setpoints import M, P, Setpoints, Settings, from_settings
 from gridkeel.sitefile.schema import Estimation
 from gridkeel.topology import Outage
 
 BAD_DATA = 5.0  # standard deviations
 MOST_IGNORED = 0.2  # of the readings: past this it is likelier that the model is wrong than that the meters are
 GRID_VOLTAGE_STEP = 0.002  # a connection's voltage is part of the compiled models, so it moves in steps
+SURPLUS = 0.05  # of its rating: a cloud does not explain a unit that gives this much more than it is told
 APART_HZ = 0.05
 DEAD_PU = 0.05
 IDLE_LOAD = 1e-4
@@ -75,18 +75,41 @@ def estimate(
     Raises `EstimationError` if the model does not explain the readings.
     """
     told, known = from_settings(island, settings), known or {}
-    short = suspects(island, measurements, told, known, errors)
-    found, ignored = _fitted(island, measurements, settings, errors, short)
-    if short and ignored:  # it may be the unit's own meter that reads low, which its setpoint would show
-        with suppress(EstimationError):
-            other = _fitted(island, measurements, settings, errors, [])
-            if len(other[1]) <= len(ignored):
-                found, ignored = other
-                short = [k for k in short if island.units[k].name in known]
+    found, ignored, short = _likeliest(island, measurements, settings, errors, told, known)
     stiff = (island.units[k] for k in island.units_with(Control.STIFF))
     steps = tuple(round((found.vm[unit.node] - unit.v_set) / GRID_VOLTAGE_STEP) for unit in stiff)
     network = _with_grid_voltages(island, steps).with_loads(_tidied(found.loads, ratings(island)))
     return Estimate(network.in_weather(Weather(available(island, found.p, told, short, known, errors))), ignored)
+
+
+def _likeliest(
+    island: Network,
+    measurements: Mapping[str, float],
+    settings: Settings,
+    errors: Estimation,
+    told: Setpoints,
+    known: Mapping[str, float],
+) -> tuple[Fit, dict[str, str], list[int]]:
+    """The fit that leaves out the fewest readings, those readings, and the units that it takes to be short.
+
+    If the readings do not agree, a unit's own meter may be reading low, or a unit with no reading may be under a cloud.
+    """
+    short = suspects(island, measurements, told, known, errors)
+    unseen = [k for k in unread(island, measurements, told) if k not in short]
+    fits, failure = list[tuple[Fit, dict[str, str], list[int]]](), None
+    for own in dict.fromkeys(map(tuple, (short, [k for k in short if island.units[k].name in known], short + unseen))):
+        try:
+            found, ignored = _fitted(island, measurements, settings, errors, own)
+        except EstimationError as error:
+            failure = failure or error
+            continue
+        if all(found.p[k] < told[P, k] + SURPLUS * island.units[k].p_max for k in own if k in unseen):
+            fits.append((found, ignored, list(own)))
+        if fits and not fits[-1][1]:
+            break
+    if not fits:
+        raise failure or _unexplained("no state of the network comes near them")
+    return min(fits, key=lambda fit: (len(fit[1]), len(fit[2])))
 
 
 def _fitted(

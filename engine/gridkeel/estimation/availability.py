@@ -24,6 +24,12 @@ def suspects(
     return found
 
 
+def unread(island: Network, measurements: Mapping[str, float], told: Setpoints) -> list[int]:
+    """The units that could fall short unseen."""
+    following = island.units_with(Control.FOLLOWING)
+    return [k for k in following if told[P, k] > 0 and f"{island.units[k].name}.p_kw" not in measurements]
+
+
 def available(
     island: Network, p: Floats, told: Setpoints, short: list[int], known: Mapping[str, float], errors: Estimation
 ) -> tuple[tuple[str, float], ...]:

@@ -50,6 +50,7 @@ class Reserve:
     load_step: float  # a part of the whole load, up or down
     fixed_pv: tuple[tuple[str, float], ...]  # among the loads, each with its rated power
     kept: bool = True  # if not, it only warns
+    unattended: bool = False  # no setpoint holds dispatchable PV back, as when every link is lost
     floors: tuple[tuple[str, float], ...] | None = None  # if given, only these losses count, each from this level
 
     def assess(self, point: OperatingPoint) -> Check:
@@ -135,8 +136,10 @@ class Reserve:
         given, full = -loads.s[sunny].sum(), network.weather.daylight * sum(rated.get(n, 0.0) for n in loads.names)
         if following or sunny.any():
             found["the PV falling to nothing"] = following, given
-        if full > given.real:
-            found["the PV returning in full"] = [], given.real - full
+        free = (k for k in following if self.unattended or network.units[k].pinned)
+        clouded = sum(max((network.units[k].rated or network.units[k]).p_max - network.available[k], 0) for k in free)
+        if (returning := max(full - given.real, 0) + clouded) > 0:
+            found["the PV returning in full"] = [], -returning
         for way, sign in (("rise", 1), ("fall", -1)) if self.load_step else ():
             found[f"a {100 * self.load_step:g}% {way} of the load"] = [], sign * self.load_step * loads.s[~sunny].sum()
         return found
@@ -154,12 +157,12 @@ class Reserve:
     def _case(self, network: Network, name: str, rows: Floats) -> Check:
         level, own = float(rows.min()), self._bounds(network)[int(rows.argmin())]
         fields: dict[str, Any] = {"name": "reserve", "passed": level >= 0, "event": name, "spare": level}
-        if level < -1:
-            what = "nothing would hold the voltage" if level == BLACKOUT else "the units could not carry the load"
-            return Check(reason=f"after {name}, {what}", **fields)
+        if level == BLACKOUT:
+            return Check(reason=f"after {name}, nothing would hold the voltage", **fields)
         value, limit = own.shown * (own.limit - level * own.scale), own.shown * own.limit
         unit = "% of its rated current" if own.unit == "%" else f" {own.unit}"
-        reason = f"after {name}, {own.element} would reach {value:.4g}{unit}, past {limit:.4g}" if level < 0 else None
+        how = f"reach {value:.4g}{unit}, past {limit:.4g}" if level > -1 else f"go far past {limit:.4g}{unit}"
+        reason = f"after {name}, {own.element} would {how}" if level < 0 else None
         return Check(value=value, limit=limit, unit=own.unit, element=own.element, reason=reason, **fields)
 
 

@@ -154,9 +154,14 @@ class _Passes:
     def eased(self, at: Iterate) -> Aim:
         aim, allowance, lowered = self._aim, np.zeros(self._sides.shape), []
         allowance[self._sides] = -_levels(self._limit_rows(at, self._sides)[0])
-        for k, margin in enumerate((m for tier in aim.tiers for m in tier.margins), start=len(aim.margins)):
-            least = np.array([cuts.values.min() for owner, cuts in at.whole_cuts if owner == k])
-            lowered.append(_Lowered(margin, tuple(_levels(least - aim.margin_backoff).tolist())))
+        for number, won in self._won:  # what was met stays so, though a later pass may have ended a hair outside it
+            tier, met = aim.tiers[number - 1], iter((won == 0).tolist())
+            for side in zip(*np.nonzero(tier.limits), strict=True):
+                allowance[side] *= not next(met) or tier.leeway > 0
+            for k, margin in enumerate(tier.margins, start=self._firsts[number]):
+                least = np.array([cuts.values.min() for owner, cuts in at.whole_cuts if owner == k])
+                levels = (0.0 if next(met) else level for level in _levels(least - aim.margin_backoff).tolist())
+                lowered.append(_Lowered(margin, tuple(levels)))
         allowance = np.minimum(allowance * self._gross, self._most)
         return replace(aim, tiers=(), lowered=tuple(lowered), allowance=allowance, w=round(at.point.w, 7))
 

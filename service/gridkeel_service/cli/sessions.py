@@ -65,6 +65,7 @@ def _report_cycle(
     measured = f"{dispatch.time.astimezone(site.zone):%H:%M:%S} #{dispatch.id:<3} {measured}"
     applied += f", {1e3 * dispatch.seconds:.0f} ms"
     fine = dispatch.applied or (dispatch.status == "accepted" and not dispatch.reason)
+    fine |= bool(dispatch.nearest and dispatch.as_intended)
     reason = None if dispatch.nearest and HELD not in (dispatch.reason or "") else dispatch.reason  # its alarm has it
     text = f"{measured} -> {applied if fine else f'HELD. {dispatch.reason}'}"
     if fine and (notes := [*filter(None, [reason]), *(alarm.message for alarm in dispatch.alarms)]):

@@ -13,6 +13,7 @@ const BASES = {
   "emergency-limits": "is stable and inside the emergency limits",
   "no-worse": "is stable and no worse than the state before",
   nearest: "is the nearest dispatch itself",
+  resting: "is stable and rests the batteries, but is outside the emergency limits",
 };
 
 function decision(own) {
