@@ -4,7 +4,7 @@ Devices do not switch at the same instant, and a write can stop half-way. So eve
 on old settings and some on new, must be one that the plant can stay in for a while. Each island is judged alone.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from types import MappingProxyType
@@ -14,6 +14,7 @@ from gridkeel.dynamics import Detail
 from gridkeel.errors import GridkeelError, NoEquilibriumError
 from gridkeel.fallback import Fallbacks
 from gridkeel.gate import SEAL, Rejected, Sealed, Verified, lacking, verify
+from gridkeel.headroom import Headroom
 from gridkeel.leeway import NOISE, Basis, Leeway, Standing, short_time, standing_of, weakest, worst_of
 from gridkeel.margins import Margin
 from gridkeel.margins.charge import DRIFT, overruns
@@ -22,13 +23,13 @@ from gridkeel.margins.smallsignal import SmallSignal
 from gridkeel.nearest import Nearest, essential, verify_nearest
 from gridkeel.network import Network, Weather
 from gridkeel.powerflow import settle
+from gridkeel.ramps import Stop, stops
 from gridkeel.report import merged
 from gridkeel.result import Check, Result
-from gridkeel.setpoints import FALLBACK_OF, Settings, between, from_settings, signals, told_signals
+from gridkeel.setpoints import FALLBACK_OF, Settings, between, from_settings, quantity_of, signals, told_signals
 from gridkeel.switching import Switching, Wave, lapsing_together
 
 STEP_COUNTS = (1, 2, 4, 8)
-HEADROOMS = (0.1, 0.05, 0.025, 0.01)  # of p_max, by which a setpoint may stay above what the sun gives
 UNCHECKED_WAY = "Every order of switching passes through a state worse than the present one, so the best was taken."
 Target = Verified | Nearest
 EachIsland = Sequence[Sequence[Margin]]
@@ -189,8 +190,10 @@ def no_way(target: Result, reason: str) -> Result:
     return target.model_copy(update=changes)
 
 
-def _quantity(signal: str) -> str:
-    return signal.rpartition(".")[2]
+def _basis(goal: Target, there: Standing, now: Standing) -> Basis:
+    if isinstance(goal, Verified):
+        return "limits"
+    return "emergency-limits" if there.spare >= 0 else "nearest" if there.worse_than(now) else "no-worse"
 
 
 def _overrun(network: Network, margins: Sequence[Margin], settings: Settings, drift: float = DRIFT) -> str | None:
@@ -225,45 +228,31 @@ class _Planner:
         self._network, self._target = network, target
         self._holdings, self._rules, self._margins = holdings, rules, margins
         self._present = {name: holdings.present[name] for name in target.settings}
-        self._available = {f"{name}.p_set_kw": p * network.base_kva for name, p in network.weather.available}
+        self._headroom = Headroom(network, self._present, holdings.as_stored)
         ours = {device: [s for s in own if s in self._present] for device, own in holdings.devices.items()}
         self._devices = {device: own for device, own in ours.items() if own}
         self._judge = _Judge(network, holdings, rules)
         self._switching = Switching(self._devices, rules.waves, self._judge, self._present)
 
     def plan(self) -> Move | Result:
-        goal, now = self._past_deadband(self._with_headroom(self._target)), self._judge(self._present)
-        there = self._judge(goal.settings) if isinstance(goal, Nearest) or self._holdings.alternatives else Standing(0)
-        if there.worse_than(now) and not there.alone.worse_than(now.alone):
-            return no_way(goal.result, f"if a unit that is out of reach changes its settings, {there.reason}")
-        obeyed = all(goal.settings[name] == self._present[name] for name in told_signals(self._network))
-        if there.worse_than(now) and obeyed and (present := self._verified(self._present)):
-            goal, there = present, now  # the optimum spreads what is exceeded, and here that would do harm
-        harmful = there.worse_than(now) and there.alone.spare < now.alone.spare - NOISE
-        if harmful and not _overrun(self._network, self._margins, self._present, 0.0):
-            return no_way(goal.result, f"the nearest dispatch is worse than the present state: {there.reason}")
-        basis: Basis = (
-            "limits" if isinstance(goal, Verified) else "emergency-limits" if there.spare >= 0 else "no-worse"
-        )
-        end, part, ramp_basis, result, warnings = goal.settings, 1.0, None, goal.result, self._target.result.warnings
-        if there.worse_than(now):  # only to spare a battery or a unit's rating, which cannot wait
-            basis = "nearest"
-        elif (stop := self._ramp(goal)) is None:
-            return no_way(goal.result, "there is no safe way there: each state on the ramp is worse than the present")
-        elif stop[1] < 1:
-            (end, part), (result, ramp_basis) = (
-                stop,
-                on_ramp(self._network, result, stop[0], self._holdings, self._rules),
-            )
+        if isinstance(goal := self._goal(), Result):
+            return goal
+        now, there = self._judge(self._present).alone, self._standing(goal).alone
+        end, part, result, ramp_basis = goal.settings, 1.0, goal.result, None
+        # A goal that is worse than the present is there to spare a battery or a unit's rating, and cannot wait.
+        if not there.worse_than(now) and (stop := self._ramp(goal)):
+            end, part = stop.settings, stop.part
+            result, ramp_basis = on_ramp(self._network, goal.result, end, self._holdings, self._rules)
             if ramp_basis is None:
-                return result
+                return no_way(goal.result, result.checks[-1].reason or "")
+        warnings = self._target.result.warnings
         if isinstance(path := self._path(end), str):
-            if min(now.alone.spare, there.alone.spare) >= 0:
+            if min(now.spare, there.spare) >= 0:
                 return no_way(goal.result, f"there is no safe way there: on the way, {path}")
             # Outside the emergency limits, staying is worse than any way to a verified dispatch.
-            end, part, ramp_basis, result = goal.settings, 1.0, None, goal.result
+            end, part, result, ramp_basis = goal.settings, 1.0, goal.result, None
             path, warnings = [(end, self._switching.best_order(self._present, end))], [*warnings, UNCHECKED_WAY]
-        fallback, fallback_basis = self._fallback(end, goal.settings, ramp_basis or basis)
+        fallback, fallback_basis = self._fallback(end, goal.settings, ramp_basis or _basis(goal, there, now))
         steps = self._steps(path, fallback)
         written = {device for step in steps for wave in step.waves for device in wave}
         return sealed_move(
@@ -278,6 +267,24 @@ class _Planner:
             fallback_basis=fallback_basis,
         )
 
+    def _goal(self) -> Target | Result:
+        """The settings to go to, which are the target's but for headroom and deadband, or why not to go."""
+        goal, now = self._past_deadband(self._with_headroom(self._target)), self._judge(self._present)
+        if not (there := self._standing(goal)).worse_than(now):
+            return goal
+        if not there.alone.worse_than(now.alone):
+            return no_way(goal.result, f"if a unit that is out of reach changes its settings, {there.reason}")
+        obeyed = all(goal.settings[name] == self._present[name] for name in told_signals(self._network))
+        if obeyed and (present := self._verified(self._present)):
+            return present  # the nearest dispatch spreads what is exceeded, and here that would do harm
+        if there.alone.spare >= now.alone.spare - NOISE or _overrun(self._network, self._margins, self._present, 0.0):
+            return goal
+        return no_way(goal.result, f"the nearest dispatch is worse than the present state: {there.reason}")
+
+    def _standing(self, goal: Target) -> Standing:
+        certain = isinstance(goal, Verified) and not self._holdings.alternatives
+        return Standing(0.0) if certain else self._judge(goal.settings)
+
     def _stored(self, settings: Settings) -> dict[str, float]:
         return dict(self._holdings.as_stored(settings))
 
@@ -287,108 +294,51 @@ class _Planner:
         return None if isinstance(verdict := gate(self._network, self._margins, settings), Rejected) else verdict
 
     def _with_headroom(self, target: Target) -> Target:
-        """A unit that is wanted for all that it has is told a little more, so that it shows when the sun returns."""
-        network, rules, settings, ratings = self._network, self._rules, target.settings, {}
-        for unit in network.units:
-            if (name := f"{unit.name}.p_set_kw") in self._available and not unit.pinned and unit.told[0] is None:
-                there = self._takes_all(name, self._present) or "p_set_kw" not in rules.ramp
-                if there and self._takes_all(name, settings):
-                    ratings[name] = unit.p_max * network.base_kva
-        most = rules.ramp.get("p_set_kw", float("inf"))
-        for part in HEADROOMS if ratings else ():
-            raised = {
-                **settings,
-                **{name: self._above(name, min(part * own, most), own) for name, own in ratings.items()},
-            }
-            sunny = standing_of(network.in_weather(Weather()), raised, rules.leeway, rules.detail)
-            if not sunny.worse_than(self._judge(settings).alone) and (verdict := self._verified(raised)):
+        """As much as the plant can bear if the sun returns."""
+        rules = self._rules
+        for raised in self._headroom.raised(target.settings, rules.ramp.get("p_set_kw")):
+            sunny = standing_of(self._network.in_weather(Weather()), raised, rules.leeway, rules.detail)
+            if not sunny.worse_than(self._judge(target.settings).alone) and (verdict := self._verified(raised)):
                 return verdict
         return target
-
-    def _above(self, name: str, headroom: float, rating: float) -> float:
-        """A setpoint that much above the available power, or as much more as its register needs to show it."""
-        available, step = self._available[name], headroom
-        while (stored := self._stored({name: min(available + step, rating)})[name]) < available + headroom / 2:
-            if available + step >= rating:
-                break
-            step *= 1.25
-        return stored
 
     def _past_deadband(self, goal: Target) -> Target:
         """With the devices that it barely changes left as they are, if the gate passes that too."""
         wanted, present, band = dict(goal.settings), self._present, self._rules.deadband
-        used_up = {
-            name
-            for name, p in self._available.items()
-            if present[name] - p < (wanted[name] - p) / 2 and wanted[name] > p
-        }
         kept = {
             name: present[name]
             for own in (self._devices.values() if band else ())
-            if all(abs(wanted[s] - present[s]) <= band.get(_quantity(s), 0.01 * abs(present[s])) for s in own)
-            and not used_up.intersection(own)  # its headroom must be renewed
+            if all(abs(wanted[s] - present[s]) <= band.get(quantity_of(s), 0.01 * abs(present[s])) for s in own)
+            and self._headroom.used_up(wanted).isdisjoint(own)
             for name in own
         }
         return (wanted | kept != wanted and self._verified(wanted | kept)) or goal
 
-    def _ramp(self, goal: Target) -> tuple[Settings, float] | None:
-        """Where this cycle ends, and what part of the way that is.
+    def _ramp(self, goal: Target) -> Stop | None:
+        """Where this cycle ends, if that is short of the goal.
 
         The ramp limit yields where keeping to it would leave the plant unstable, make one that is outside its
         emergency limits worse, or take a battery past its limits of charge.
         """
-        now = self._judge(self._present)
-        for end, part, gains_ahead in self._stops(goal.settings):
-            if part == 1:
-                return end, part
-            found = self._judge(end)
-            if found.stable and not found.worse_than(now) and not self._drains(end, goal):
-                return end, part
-            if found.worse_than(now) and now.spare >= 0 and not gains_ahead:
-                return None
+        now, headroom, network = self._judge(self._present), self._headroom, self._network
+        start, end = headroom.without(self._present), headroom.without(goal.settings)
+        for stop in stops(start, end, self._rules.ramp, self._stored):
+            stop = stop._replace(settings={**stop.settings, **headroom.alone(goal.settings)})
+            if (found := self._judge(stop.settings)).worse_than(now):
+                if now.spare >= 0 and not stop.gains_ahead:
+                    return stop  # for the gate to refuse: a plant that is safe has no need of haste
+            elif found.stable and (
+                not _overrun(network, self._margins, stop.settings) or overruns(self._margins, goal.point)
+            ):
+                return stop
         return None
-
-    def _takes_all(self, name: str, settings: Settings) -> bool:
-        """Whether a unit is told all the power that it has, as nearly as its register can say that."""
-        return (
-            settings[name] >= self._stored({name: max(self._available[name] - 1e-5 * self._network.base_kva, 0)})[name]
-        )
-
-    def _as_available(self, settings: Settings) -> dict[str, float]:
-        return {name: min(value, self._available.get(name, value)) for name, value in settings.items()}
-
-    def _drains(self, end: Settings, goal: Target) -> bool:
-        return bool(_overrun(self._network, self._margins, end)) and not overruns(self._margins, goal.point)
-
-    def _stops(self, goal: Settings) -> Iterator[tuple[Settings, float, bool]]:
-        """The nearest first: with the gains going all the way, then with the gains keeping pace."""
-        ramp, start, whole, goal = self._rules.ramp, self._as_available(self._present), goal, self._as_available(goal)
-        # Above what the sun gives, a setpoint changes no power, and its headroom is within the ramp limit by itself.
-        clouded = {
-            name: whole[name]
-            for name, p in self._available.items()
-            if whole[name] > p and self._takes_all(name, self._present)
-        }
-        changes = {s: abs(value - start[s]) for s, value in goal.items() if _quantity(s) in ramp}
-        parts = [(ramp[_quantity(s)] / change, s) for s, change in changes.items() if change > ramp[_quantity(s)]]
-        part, slowest = min(parts, default=(1.0, ""))
-        # A step that its register rounds away would never arrive.
-        while part < 1 and self._stored(between(start, {slowest: goal[slowest]}, part))[slowest] == start[slowest]:
-            part = min(1.0, 1.25 * part)
-        gains = {name: value for name, value in goal.items() if _quantity(name) not in FALLBACK_OF}
-        while part < 1:
-            if (end := self._stored(between(start, goal, part) | clouded)) | gains != end:
-                yield end | gains, part, True
-            yield end, part, False
-            part *= 2
-        yield whole, 1.0, False
 
     def _path(self, end: Settings) -> Path | str:
         """The fewest equal steps whose mixed states all pass, or what stands in the way."""
         for count in STEP_COUNTS:
-            stops = [self._stored(between(self._present, end, k / count)) for k in range(1, count)]
+            between_them = [self._stored(between(self._present, end, k / count)) for k in range(1, count)]
             path: Path = []
-            for old, new in pairwise([self._present, *stops, end]):
+            for old, new in pairwise([self._present, *between_them, end]):
                 if obstacle := self._switching.obstacle(old, new, order := self._switching.changing(old, new)):
                     obstacle = self._switching.obstacle(old, new, order := self._switching.best_order(old, new))
                 if obstacle:
@@ -401,7 +351,7 @@ class _Planner:
     def _watched(self) -> dict[str, str]:
         """Each setting that a watchdog reverts, with the signal of its fallback."""
         mapped = {name for device in self._devices for name in self._holdings.devices[device]}
-        pairs = ((name, f"{name.rpartition('.')[0]}.{FALLBACK_OF.get(_quantity(name))}") for name in self._present)
+        pairs = ((name, f"{name.rpartition('.')[0]}.{FALLBACK_OF.get(quantity_of(name))}") for name in self._present)
         return {name: other for name, other in pairs if other in mapped}
 
     def _fallback(self, end: Settings, goal: Settings, basis: Basis) -> tuple[Settings, Basis | None]:

@@ -71,6 +71,10 @@ def as_available(network: Network, setpoints: Setpoints) -> Setpoints:
     return np.vstack([np.minimum(setpoints[P], network.available), setpoints[Q:]])
 
 
+def quantity_of(signal: str) -> str:
+    return signal.rpartition(".")[2]
+
+
 def between(start: Settings, end: Settings, part: float) -> dict[str, float]:
     return {name: value if part == 1 else start[name] + part * (value - start[name]) for name, value in end.items()}
 
