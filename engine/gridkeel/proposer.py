@@ -240,7 +240,7 @@ class Proposer:
         found = self._tried(self._method, network, self._aim, as_stored, verify)
         if isinstance(found, Result):
             tiers, self._aim = self._aim.tiers, replace(self._closest(network, self._aim.margins), held=self._aim.held)
-            if tiers and isinstance(self._method, Nlp) and not found.violations:
+            if tiers and not isinstance(self._method, PlainOpf) and not found.violations:
                 found = self._tried(self._method, network, self._aim, as_stored, verify)
         assert not isinstance(found, Nearest)
         return found

@@ -56,7 +56,7 @@ class Cycle:
 
     async def rehearse(self, overrides: Mapping[str, Override], unit: str) -> Result:
         """What a cycle would decide for this unit's island under these overrides. Nothing is written or recorded."""
-        evidence = Evidence("observe", overrides)
+        evidence = Evidence("observe", overrides, rehearsal=True)
         decision = await self._decision(evidence)
         if not (isinstance(decision, Move) and evidence.view and evidence.situation):
             return decision.result if isinstance(decision, Move) else decision

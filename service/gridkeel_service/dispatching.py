@@ -45,7 +45,8 @@ class Dispatching:
             candidates = [self.certifier.margin.shelf.of(n) for n in situation.networks] if self.certifier else []
             for worked, own in zip(evidence.islands, candidates, strict=False):
                 worked.solver_functions = own
-            problem = Problem(situation.networks, view.storage.nearest, limits, candidates, evidence.mode == "advise")
+            room, nearest = evidence.mode == "advise", not evidence.rehearsal
+            problem = Problem(situation.networks, view.storage.nearest, limits, candidates, room, nearest=nearest)
             proposals = await self.solver.solve(problem)
         evidence.proposal = dict(zip(map(_name, situation.networks), proposals, strict=True))
         return await self._gate(view, evidence, situation, proposals)

@@ -34,6 +34,7 @@ class Problem:
     candidates: Sequence[Sequence[Candidate]] = ()  # and its Lyapunov functions
     room: bool = False  # whether the settings should go on passing the gate for a while
     stretches: Sequence[Stretches] = ()  # for a replay: those that each island's solve ended with
+    nearest: bool = True  # whether the nearest dispatch will do, on a site that takes one
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,7 @@ class Solving:
             if stretches is not None:
                 own.stretch(island, stretches)
             cheapest = own.with_room(island, problem.as_stored, limits, problem.room)
-            nearest = site.writes.nearest
+            nearest = site.writes.nearest and problem.nearest
             answer = own.no_worse_than_droop(island, problem.as_stored, limits, cheapest) if nearest else cheapest
             if isinstance(answer, Result):
                 return answer

@@ -62,6 +62,7 @@ class Evidence:
     mode: Mode
     overrides: Mapping[str, Override]
     approval: Approval | None = None
+    rehearsal: bool = False  # of an override, which only a dispatch within all limits can pass
     view: View | None = None
     situation: Situation | None = None
     proposal: Any = None  # what the decider needs to `confirm` this decision later

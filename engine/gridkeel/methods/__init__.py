@@ -40,7 +40,7 @@ class Aim:
     limit_backoff: Floats
     margin_backoff: float = MARGIN_BACKOFF
     held: Setpoints | None = None  # what the pinned units hold
-    tiers: tuple[Tier, ...] = ()  # what is kept as far as it can be, the firmest first; only method nlp looks at them
+    tiers: tuple[Tier, ...] = ()  # what is kept as far as it can be, the firmest first
     lowered: tuple[Constraint, ...] = ()  # the tiers' margins, at the levels that can be kept
     allowance: Floats | None = None  # by which each lower limit and each upper one has given way, in per unit
     w: float = 1.0

@@ -4,19 +4,24 @@ Each pass brings one tier as near as it can by trust-region steps, and gives up 
 The outcome is an ordinary aim, eased so that it can be met, and the cheapest dispatch under that is for the method.
 """
 
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import daqp
 import numpy as np
 
 from gridkeel.arrays import Bools, Floats, Ints
+from gridkeel.errors import NoEquilibriumError
 from gridkeel.limits import limits
 from gridkeel.margins import Constraint, Cuts
-from gridkeel.methods import Aim
+from gridkeel.methods import Aim, ipopt
 from gridkeel.methods.controls import ControlSpace, Iterate, control_scale
 from gridkeel.methods.opf import cost_scale, opf, parameters
 from gridkeel.network import Network
 from gridkeel.point import OperatingPoint, layout
+from gridkeel.powerflow import settle
+from gridkeel.setpoints import as_available, standing
 
 # A miss is on the scale of cuts, where one is gross. A miss s costs s + CONVEXITY s²/2, which spreads it.
 CONVEXITY = 5.0
@@ -198,16 +203,28 @@ def _step(soft: _Rows, weights: Floats, firm: _Rows, low: Floats, high: Floats) 
     return (solution[: len(low)], float(np.abs(on_firm).sum())) if flag == 1 else None
 
 
-def ease(network: Network, aim: Aim, start: OperatingPoint) -> tuple[Aim, OperatingPoint] | None:
+def _starts(network: Network, aim: Aim, last: OperatingPoint | None) -> Iterator[OperatingPoint]:
+    """Points in power balance, the cheapest to find first."""
+    if last:
+        yield replace(last, network=network)
+    with suppress(NoEquilibriumError):
+        yield settle(network, as_available(network, standing(network)))
+    given = parameters(network, cost_scale(network))
+    if (nearest := ipopt.least_violation(network, given, aim.limit_backoff, aim.bounds(network))).solved:
+        yield opf(network).point(network, nearest.variables)
+
+
+def ease(network: Network, aim: Aim, last: OperatingPoint | None = None) -> tuple[Aim, OperatingPoint | None]:
     """An aim with no tiers, and a point that meets it if the firm limits and margins can be met at all.
 
-    None if the power flow or a margin has no answer at `start`.
+    `last` is the answer before. There is no point if the aim had no tiers, or no start was found.
     """
-    passes, variables = _Passes(network, aim), opf(network).lift(replace(start, network=network), cost_scale(network))
-    variables[layout(network).size :] += _FAR  # costs play no part, so their epigraphs must not hold anything back
-    variables[layout(network).w] = 1.0
-    if (at := passes.space.evaluate(variables)) is None:
-        return None
-    for number in range(1, 1 + len(aim.tiers)):
-        at = passes.bring_near(at, number)
-    return passes.eased(at), at.point
+    for start in _starts(network, aim, last) if aim.tiers else ():
+        passes, variables = _Passes(network, aim), opf(network).lift(start, cost_scale(network))
+        variables[layout(network).size :] += _FAR  # costs play no part, so their epigraphs must hold nothing back
+        variables[layout(network).w] = 1.0
+        if at := passes.space.evaluate(variables):
+            for number in range(1, 1 + len(aim.tiers)):
+                at = passes.bring_near(at, number)
+            return passes.eased(at), at.point
+    return replace(aim, tiers=()), None

@@ -3,14 +3,11 @@
 The next solve starts from this one's answer, and needs IPOPT only if that leads nowhere.
 """
 
-from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gridkeel.arrays import Floats
-from gridkeel.errors import NoEquilibriumError
 from gridkeel.limits import TOLERANCE, limits
 from gridkeel.methods import Aim, Worths, ipopt
 from gridkeel.methods.controls import ControlSpace, Iterate, control_scale
@@ -20,9 +17,7 @@ from gridkeel.methods.opf import Bounds, cost_scale, opf, parameters
 from gridkeel.methods.sqp import Outcome, Search, Sqp, convexified
 from gridkeel.network import Network
 from gridkeel.point import OperatingPoint
-from gridkeel.powerflow import settle
 from gridkeel.result import Result
-from gridkeel.setpoints import as_available, standing
 
 WARM_ROUNDS = 40
 COLD_ROUNDS = 300
@@ -47,11 +42,9 @@ class Nlp:
         self.nearest: OperatingPoint | None = None  # to margins that were out of reach, within the limits
 
     def propose(self, network: Network, aim: Aim) -> OperatingPoint | Result:
-        warm, self._warm, met = self._warm, None, None
+        warm, self._warm = self._warm, None
         warm = warm if warm and warm.structure == network.structure else None
-        if aim.tiers:
-            eased = next(filter(None, (ease(network, aim, start) for start in _starts(network, aim, warm))), None)
-            aim, met = eased or (replace(aim, tiers=()), None)
+        aim, met = ease(network, aim, warm.search.iterate.point if warm else None)
         if warm is not None:
             resumed = self._resume(network, aim, warm)
             if resumed is not None and resumed.search.outcome is Outcome.MET:
@@ -152,17 +145,6 @@ class PlainOpf(Nlp):
 
     def propose(self, network: Network, aim: Aim) -> OperatingPoint | Result:
         return super().propose(network, replace(aim, margins=(), tiers=()))
-
-
-def _starts(network: Network, aim: Aim, warm: _Warm | None) -> Iterator[OperatingPoint]:
-    """Points in power balance, the cheapest to find first."""
-    if warm:
-        yield warm.search.iterate.point
-    with suppress(NoEquilibriumError):
-        yield settle(network, as_available(network, standing(network)))
-    given = parameters(network, cost_scale(network))
-    if (nearest := ipopt.least_violation(network, given, aim.limit_backoff, aim.bounds(network))).solved:
-        yield opf(network).point(network, nearest.variables)
 
 
 def _softened(space: ControlSpace, start: Iterate, bounds: Bounds) -> Iterate:

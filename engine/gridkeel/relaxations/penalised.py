@@ -17,6 +17,7 @@ from gridkeel.limits import TOLERANCE, limits
 from gridkeel.margins import Cuts
 from gridkeel.margins.smallsignal import SmallSignal
 from gridkeel.methods import Aim
+from gridkeel.methods.elastic import ease
 from gridkeel.network import Network
 from gridkeel.point import OperatingPoint
 from gridkeel.powerflow import flat_start, settle
@@ -74,7 +75,7 @@ class Penalised:
                 f"method sdp takes cliques of up to {MAX_CLIQUE} buses, and this network is so meshed that it has "
                 f"one of {largest}: use method parabolic or nlp"
             )
-        if isinstance(reached := _Search(network, aim, self._kind, self._progress).run(), Result):
+        if isinstance(reached := _Search(network, ease(network, aim)[0], self._kind, self._progress).run(), Result):
             return reached
         self.errors = reached.errors
         return reached.point
@@ -158,7 +159,7 @@ class _Search:
 
     def _seen_from(self, point: OperatingPoint) -> Centre:
         small = [margin for margin in self._aim.margins if isinstance(margin, SmallSignal)]
-        others = (margin for margin in self._aim.margins if not isinstance(margin, SmallSignal))
+        others = (margin for margin in self._aim.constraints if not isinstance(margin, SmallSignal))
         cuts: list[Cuts] = [cut for margin in others for cut in margin.constrain(point)]
         lifted, decays = [], []
         if any(unit.machine for unit in self._network.units):
