@@ -15,8 +15,11 @@ class Headroom:
         self._network, self._present, self._as_stored = network, present, as_stored
         self._available = {f"{name}.p_set_kw": p * network.base_kva for name, p in network.weather.available}
 
-    def raised(self, settings: Settings, ramp_kw: float | None) -> Iterator[Settings]:
-        """With less and less headroom for each unit that is wanted for all it has, and has ramped up to that."""
+    def raised(self, settings: Settings, ramp_kw: float | None, keeping: bool) -> Iterator[Settings]:
+        """With less and less headroom for each unit that is wanted for all it has, and has ramped up to that.
+
+        With `keeping`, the first lowers no setpoint that has more headroom already.
+        """
         ratings = {
             name: unit.p_max * self._network.base_kva
             for unit in self._network.units
@@ -25,6 +28,8 @@ class Headroom:
         }
         for part in PARTS if ratings else ():
             more = {name: self._above(name, min(part * own, ramp_kw or own), own) for name, own in ratings.items()}
+            if keeping and part == PARTS[0] and any(self._present[name] > own for name, own in more.items()):
+                yield {**settings, **{name: max(self._present[name], own) for name, own in more.items()}}
             yield {**settings, **more}
 
     def without(self, settings: Settings) -> dict[str, float]:

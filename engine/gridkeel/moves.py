@@ -47,7 +47,7 @@ class Rules:
     waves: int
     deadband: Mapping[str, float] = field(default_factory=dict)
     ramp: Mapping[str, float] = field(default_factory=dict)
-    reserve: Reserve | None = None  # if the site keeps one
+    reserve: Reserve | None = None
     nearest: bool = True  # whether the nearest dispatch may be written
 
 
@@ -295,8 +295,9 @@ class _Planner:
 
     def _with_headroom(self, target: Target) -> Target:
         """As much as the plant can bear if the sun returns."""
-        rules = self._rules
-        for raised in self._headroom.raised(target.settings, rules.ramp.get("p_set_kw")):
+        rules, clouded = self._rules, bool(self._network.weather.available)
+        keeping = clouded and (rules.reserve is None or rules.reserve.bears_full_sun(target.point))
+        for raised in self._headroom.raised(target.settings, rules.ramp.get("p_set_kw"), keeping):
             sunny = standing_of(self._network.in_weather(Weather()), raised, rules.leeway, rules.detail)
             if not sunny.worse_than(self._judge(target.settings).alone) and (verdict := self._verified(raised)):
                 return verdict
@@ -367,7 +368,8 @@ class _Planner:
         held = {name: present[other] for name, other in watched.items()} if armed else None
         # A gain over today's cheapest dispatch says nothing about settings that may have to last.
         lasting = (*rules.margins, *self._margins[len(rules.margins) :])
-        choice = Fallbacks(self._network, lasting, rules.reserve, self._switching, stored, dict(end))
+        kept = rules.reserve if rules.reserve and rules.reserve.kept else None
+        choice = Fallbacks(self._network, lasting, kept, self._switching, stored, dict(end))
         reverted, basis = choice.chosen(held, goal, basis)
         return {name: reverted[name] for name in watched}, basis
 

@@ -45,7 +45,7 @@ def write_rules(site: Site, period_s: float) -> Rules:
         writes.waves,
         deadband,
         ramp,
-        site.kept_reserve,
+        site.reserve if site.margins else None,
         writes.nearest,
     )
 

@@ -175,11 +175,12 @@ def test_the_others_are_dispatched_around_a_cloud_and_pv_is_raised_when_it_passe
             assert (truth["grid.p_kw"], truth["pv.p_kw"]) == pytest.approx((10, 18), abs=0.3)
         bench.rig.disturb(SunStep(scale=1))
         bench.advance(0.2)
-        await bench.settle(5, 0.2)
+        assert bench.plant.truth()["pv.p_kw"] == pytest.approx(30, abs=0.3)
+        await bench.settle(1, 0.2)
         assert (bench.plant.truth()["pv.p_kw"], bench.plant.truth()["chp.p_kw"]) == pytest.approx((30, 0), abs=0.3)
 
     on_bench(tmp_path, sunny_works(), scenario, NOISY)
-    assert all(replay(tmp_path / "history.sqlite", number).agrees for number in (2, 3, 7))
+    assert all(replay(tmp_path / "history.sqlite", number).agrees for number in (2, 3, 6))
 
 
 def test_a_cloud_over_pv_that_an_operator_has_set_stops_no_dispatch(tmp_path):
@@ -252,7 +253,23 @@ def test_pv_returns_under_a_deadband_or_a_ramp_limit(tmp_path, writes):
         assert bench.plant.truth()["pv.p_kw"] > 25.5
 
     document = sunny_works(writes=writes)
-    document["inverter"][0]["setpoint"] = {"p_kw": 30}
+    document["inverter"][0]["setpoint"] = {"p_kw": 19}
+    on_bench(tmp_path, document, scenario)
+
+
+def test_pv_is_held_back_where_its_sudden_return_would_break_an_emergency_limit(tmp_path):
+    async def scenario(bench):
+        await bench.settle(1, 0.2)
+        for scale in 0.2, 1:
+            bench.rig.disturb(SunStep(name="pv", scale=scale))
+            for _ in range(2 if scale < 1 else 10):
+                bench.advance(0.2)
+                assert bench.plant.truth()["grid.p_kw"] > 0
+                await bench.settle(1, 0.2)
+        assert bench.plant.truth()["pv.p_kw"] == pytest.approx(30, abs=0.3)
+
+    document = sunny_works()
+    document["connection"][0]["p_min_kw"] = 0
     on_bench(tmp_path, document, scenario)
 
 

@@ -4,6 +4,7 @@ import asyncio
 import json
 import time
 from contextlib import contextmanager
+from pathlib import Path
 
 import pytest
 
@@ -156,7 +157,9 @@ class Sleeping:
 
 
 @pytest.mark.long
-def test_after_a_missed_deadline_solves_get_the_longer_one_until_one_is_in_time():
+def test_after_a_missed_deadline_solves_get_the_longer_one_until_one_is_in_time(monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[2]))  # the worker must find the job
+
     async def main():
         solver, answered = Solver(Sleeping(), 0.2), []
         solver.retry_deadline_s = 5

@@ -26,6 +26,7 @@ VOLTAGE_BAND = 0.15  # around nominal, which units ride through
 UTMOST = 1.5  # of its rating: no unit carries more for even a moment
 BLACKOUT = -9.0  # the level of a loss that leaves nothing to hold the voltage
 MOST_LOSSES, ROWS = 16, 6  # that an optimisation sees
+PV_RETURNS = "the PV returning in full"
 NUDGE, UNLIMITED = 1e-6, 1e9
 
 
@@ -79,6 +80,10 @@ class Reserve:
         if self.kept:
             return [f"The reserve is not held: {found}."]
         return [f"A single loss could black out the site: {found}. Write format = 2 to keep a reserve."]
+
+    def bears_full_sun(self, point: OperatingPoint) -> bool:
+        """Whether the island rides through the return of all its PV, with no setpoint to hold that back."""
+        return replace(self, unattended=True, floors=((PV_RETURNS, 0.0),)).shortfall(point) == 0
 
     def attainable(self, network: Network) -> "Reserve":
         """Without the losses that no dispatch can ride through, on which nothing should be spent."""
@@ -139,7 +144,7 @@ class Reserve:
         free = (k for k in following if self.unattended or network.units[k].pinned)
         clouded = sum(max((network.units[k].rated or network.units[k]).p_max - network.available[k], 0) for k in free)
         if (returning := max(full - given.real, 0) + clouded) > 0:
-            found["the PV returning in full"] = [], -returning
+            found[PV_RETURNS] = [], -returning
         for way, sign in (("rise", 1), ("fall", -1)) if self.load_step else ():
             found[f"a {100 * self.load_step:g}% {way} of the load"] = [], sign * self.load_step * loads.s[~sunny].sum()
         return found
