@@ -154,7 +154,7 @@ def test_a_battery_is_ramped_off_whatever_else_fails(tmp_path, failure):
         bench.advance(2)
         assert bench.plant.truth()["bess.p_kw"] > 50
         await bench.settle(3 if failure == "links" else 50)
-        bench.advance(60)
+        bench.advance(200 if failure == "links" else 60)
         assert (bench.plant.tripped, bench.plant.batteries.soc_pct["bess"] > 3) == (None, True)
 
     document = discharging(writes={"ramp_per_s": {"p_kw": 0.05}} if failure == "ramp" else {})
