@@ -55,6 +55,7 @@ def health_check(url):
     return subprocess.run([sys.executable, "-I", DOCKER / "healthcheck.py", url], capture_output=True, text=True)
 
 
+@pytest.mark.long
 def test_rules_and_panels_use_metrics_that_exist_and_probes_are_answered(service):
     labels = {}
     for family in text_string_to_metric_families(service.get("/metrics").text):

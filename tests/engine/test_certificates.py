@@ -90,6 +90,7 @@ def follower(point):
     return follow
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("lossy", [False, True])
 @pytest.mark.parametrize("seed", range(6))
 def test_no_certified_state_diverges(seed, lossy):

@@ -134,6 +134,7 @@ def test_names_in_a_contingency_are_checked():
     ]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(9))
 def test_the_cuts_are_the_derivatives_of_what_the_gate_checks(seed):
     site = site_of(

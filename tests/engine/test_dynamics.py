@@ -68,6 +68,7 @@ def test_eigenvalue_sensitivities_match_finite_differences(seed, detail):
     assert linear.sensitivities(modes)[0] @ direction == pytest.approx(expected, rel=1e-3, abs=1e-2)
 
 
+@pytest.mark.long
 @every_case
 def test_the_simulation_settles_where_the_power_flow_says(seed, detail):
     point = at_rest(random_site(seed, detail))

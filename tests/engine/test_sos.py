@@ -109,6 +109,7 @@ def assert_attracts(dynamics, certificate, seconds):
         assert np.diff([certificate.value(state) for state in path]).max() < 1e-12
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("dynamics", "degree"), [(f, degree) for f in SYSTEMS for degree in (2, 4) if (f, degree) != (two_machines, 4)]
 )

@@ -22,6 +22,7 @@ def played(lockstep=True, **keys):
     return asyncio.run(run_scenario(build_scenario(Path("s.toml"), document), lockstep=lockstep))
 
 
+@pytest.mark.long
 def test_the_load_step_passes_and_measures_the_decay_that_was_asked_for():
     done = run("bench", "load-step", "--json")
     growing, damped, *_ = json.loads(done.stdout)["verdicts"]

@@ -16,6 +16,8 @@ from gridkeel_service.store import Store, file_name
 from tests.running import started
 from tests.sites import example, random_site, written
 
+pytestmark = pytest.mark.long
+
 SCRIPT, FORMULA, MARKUP = "<script>", "=1+1", "<b>x</b>&amp;"
 PATIENCE_MS = 60_000
 FLAGS = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
@@ -206,7 +208,6 @@ def test_an_alarm_is_acknowledged_by_keyboard(page, demo):
     expect(region(page, "Alarm log")).to_contain_text(f"device: {SCRIPT}")
 
 
-@pytest.mark.long
 def test_names_stay_text_in_every_view(page):
     def shows(*names):
         for name in names:
@@ -269,7 +270,6 @@ def test_a_viewer_can_ask_what_if_and_give_no_command(blank, demo):
     expect(scale).to_have_value("70")
 
 
-@pytest.mark.long
 def test_stale_data_looks_stale(blank, demo):
     page = blank
     page.clock.install()

@@ -58,6 +58,7 @@ def test_the_loop_closes(tmp_path, name, cost):
     on_bench(tmp_path, example(name), scenario)
 
 
+@pytest.mark.long
 def test_the_loop_closes_with_a_grid_connection_and_following_units(tmp_path):
     async def scenario(bench):
         for _ in range(4):
@@ -105,6 +106,7 @@ def test_a_nan_reading_writes_nothing(tmp_path, signal):
     on_bench(tmp_path, example("four-bus"), scenario)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("fault", "words"), [("kill", "died"), ("suspend", "no answer within 2 s"), ("both", "died")])
 def test_a_killed_or_hung_solver_writes_nothing_and_is_replaced(tmp_path, fault, words):
     async def scenario(bench):
@@ -146,6 +148,7 @@ def test_a_bug_costs_one_cycle(tmp_path, caplog):
     assert "ZeroDivisionError" in caplog.text
 
 
+@pytest.mark.long
 def test_nothing_is_written_that_cannot_be_recorded(tmp_path):
     async def scenario(bench):
         other = sqlite3.connect(tmp_path / "history.sqlite", isolation_level=None)

@@ -14,6 +14,7 @@ from tests.running import gone, run, started
 from tests.sites import example, written
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_the_demo_restores_frequency_cuts_cost_and_stops_cleanly(number):
     with started("demo", "--port", 0, "--period", 1) as demo:

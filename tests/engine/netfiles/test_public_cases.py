@@ -18,12 +18,14 @@ DISTRIBUTION = re.findall(
 LARGER_PGLIB = {"case89_pegase__api", "case118_ieee__sad", "case197_snem", "case240_pserc", "case300_ieee__api"}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", TRANSMISSION)
 def test_opf_matches_pypower(name):
     path = DATA / f"case{name}.m"
     assert accepted(path).cost_per_h == pytest.approx(pypower_cost(plain_tables(path.read_text("latin-1"))), rel=1e-4)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "row", [pytest.param(c, id=c.name) for c in published(300) if c.buses <= 60 or c.name in LARGER_PGLIB]
 )

@@ -36,6 +36,7 @@ def both(site):
     return exact, relaxed
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("gain_pct", "value", "cost"), [(0, 0.5161, 142.05), (2, 0.5264, 142.37), (5, 0.5419, 146.53)])
 def test_ieee_13(gain_pct, value, cost):
     exact, relaxed = both(feeder13(gain_pct))
