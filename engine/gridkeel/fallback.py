@@ -18,7 +18,7 @@ from gridkeel.margins.reserve import ALIKE, Reserve
 from gridkeel.network import Control, Network
 from gridkeel.point import OperatingPoint
 from gridkeel.powerflow import settle
-from gridkeel.setpoints import Settings, between, from_settings, standing, to_settings, told_signals
+from gridkeel.setpoints import Settings, between, from_settings, quantity_of, standing, to_settings, told_signals
 from gridkeel.switching import Switching, pushing_alike
 
 TOWARDS_STANDING = (0.5, 0.25)
@@ -69,6 +69,9 @@ class Fallbacks:
     def _candidates(self, held: Settings | None, goal: Settings) -> Iterator[Settings]:
         own = to_settings(self.network, standing(self.network))
         yield from filter(None, (held, own))
+        # Where the voltages cannot go all the way back, active power can still be shared as on droop alone.
+        active = {name: value for name, value in own.items() if quantity_of(name) == "p_set_kw"}
+        yield from ({**between(self.end, own, part), **active} for part in TOWARDS_STANDING)
         if self.network.batteries:
             yield self._with_batteries_idle(goal)
         yield from (between(self.end, own, part) for part in TOWARDS_STANDING)

@@ -188,6 +188,19 @@ def test_no_loss_in_a_seeded_slice(tmp_path):
     assert sum(own["gridkeel"]["commanded"] for own in done) >= 9
 
 
+@pytest.mark.long
+def test_with_every_link_lost_active_power_is_shared_as_on_droop_alone(monkeypatch):
+    """In seed 2049 no unit may revert its voltage alone. The load then rises and a genset trips."""
+    own, step, plants = generate(2049), Plant.step, []
+    monkeypatch.setattr(Plant, "step", lambda plant, *args: (plants.append(plant), step(plant, *args))[1])
+    gridkeel, droop = both_runs(own)
+    assert (gridkeel.commanded, verdict(gridkeel, droop)) == (True, "both survived")
+    for unit in own.site["inverter"]:
+        reverted = {quantity: plants[0].settings[f"{unit['name']}.{quantity}"] for quantity in ("p_set_kw", "v_set_pu")}
+        assert reverted["p_set_kw"] == pytest.approx(unit["setpoint"]["p_kw"])
+        assert reverted["v_set_pu"] != pytest.approx(unit["setpoint"]["v_pu"])
+
+
 def test_a_deep_sag_is_not_taken_for_a_runaway(monkeypatch):
     """In seed 256 the voltage recovers through 0.7 pu, where constant-power loads put it on another branch."""
     site = build_site(Path("site.toml"), generate(256).site)
