@@ -18,7 +18,7 @@ import numpy as np
 from fastapi import FastAPI
 
 from benchmarks.report import heading, table
-from gridkeel.threads import one_blas_thread
+from gridkeel.numerics.threads import one_blas_thread
 from gridkeel_drivers.fleet import Fleet
 from gridkeel_drivers.polled.device import PolledDevice
 from gridkeel_drivers.polled.frames import Frames, Registers

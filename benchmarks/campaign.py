@@ -15,8 +15,8 @@ from pathlib import Path
 
 from benchmarks.report import heading, table
 from gridkeel.dynamics.linear import linearise
-from gridkeel.powerflow import settle
-from gridkeel.setpoints import standing
+from gridkeel.powerflow.newton import settle
+from gridkeel.powerflow.setpoints import standing
 from gridkeel_hil.scenarios.loading import load_scenario
 
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]

@@ -12,7 +12,7 @@ from itertools import product
 import gridkeel
 from benchmarks.report import heading, peak_megabytes, table
 from gridkeel.examples import bundled
-from gridkeel.site import build_site
+from gridkeel.sitefile.loading import build_site
 
 TARGET_S = {33: 3.0, 85: 8.0}  # for 36 steps
 TARGET_PART = 1 / 3
@@ -32,7 +32,7 @@ def run(buses: int, steps: int, method: str) -> Run:
     document = tomllib.loads(path.read_text(encoding="utf-8"))
     document["design"] |= {"start": WINDOWS[steps], "steps": steps}
     if method.endswith("opf"):
-        import_module("gridkeel.design.convex")
+        import_module("gridkeel.voltvar.convex")
     return Run(gridkeel.Dispatcher(build_site(path, document), method=method).solve(), peak_megabytes())
 
 

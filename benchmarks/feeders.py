@@ -13,7 +13,7 @@ from typing import Any
 import gridkeel
 from benchmarks.report import heading, peak_megabytes, table
 from gridkeel.examples import bundled
-from gridkeel.site import build_site
+from gridkeel.sitefile.loading import build_site
 
 FLOORS = {13: (None, 0.5264, 0.5419), 123: (None, 0.0819, 0.0844)}  # 2% and 5% over the cheapest dispatch's
 TARGET_S = {13: 1.0, 123: 5.0}

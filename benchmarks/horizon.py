@@ -14,12 +14,13 @@ import numpy as np
 import gridkeel
 from benchmarks.report import heading, peak_megabytes, table
 from gridkeel.examples import bundled
-from gridkeel.horizon.lookahead import Lookahead
-from gridkeel.horizon.outlook import periods
-from gridkeel.horizon.steps import following
-from gridkeel.network import Control
-from gridkeel.proposer import Proposer
-from gridkeel.site import Site, build_site
+from gridkeel.forecast.outlook import periods
+from gridkeel.network.model import Control
+from gridkeel.opf.plan_step import following
+from gridkeel.opf.proposer import Proposer
+from gridkeel.scheduling.lookahead import Lookahead
+from gridkeel.site import Site
+from gridkeel.sitefile.loading import build_site
 
 GAINS = (0.05, 0.10)
 NO_FLOOR = 1e-3  # so that the value is reported

@@ -17,9 +17,9 @@ from zoneinfo import ZoneInfo
 from benchmarks.microgrids import microgrid
 from benchmarks.report import heading, peak_megabytes, table
 from gridkeel import GridkeelError, load_site
+from gridkeel.files.text import read_bytes
 from gridkeel.forecast.sheet import MAX_BYTES, parse_forecast
 from gridkeel.netfiles.dyr import read_dyr
-from gridkeel.textfile import read_bytes
 from gridkeel_drivers.errors import DriverError
 from gridkeel_drivers.modbus.pointmap import ModbusDevice
 from gridkeel_hil.rigs.loading import load_rig

@@ -12,7 +12,7 @@ from pathlib import Path
 import gridkeel
 from benchmarks.microgrids import microgrid
 from benchmarks.report import heading, peak_megabytes, table
-from gridkeel.site import build_site
+from gridkeel.sitefile.loading import build_site
 
 SIZES = (4, 10, 25, 50, 100)
 MARGIN_OVER_CHEAPEST = 1.005

@@ -10,9 +10,9 @@ import numpy as np
 from benchmarks.cases import as_microgrid
 from benchmarks.report import heading, table
 from gridkeel import Dispatcher
-from gridkeel.network import Network
-from gridkeel.relaxations import Kind
-from gridkeel.relaxations.bound import lower_bound
+from gridkeel.network.model import Network
+from gridkeel.opf.relaxations import Kind
+from gridkeel.opf.relaxations.bound import lower_bound
 from gridkeel.result import Result
 from gridkeel.site import Site
 

@@ -13,13 +13,13 @@ import numpy as np
 from gridkeel.dynamics import Detail
 from gridkeel.dynamics.linear import linearise
 from gridkeel.errors import ModelError, NoEquilibriumError
-from gridkeel.limits import limits
-from gridkeel.network import Control
-from gridkeel.point import OperatingPoint
-from gridkeel.powerflow import settle
-from gridkeel.setpoints import FALLBACK_OF, from_settings
+from gridkeel.network.model import Control
+from gridkeel.network.topology import islands
+from gridkeel.powerflow.limits import limits
+from gridkeel.powerflow.newton import settle
+from gridkeel.powerflow.operating_point import OperatingPoint
+from gridkeel.powerflow.setpoints import FALLBACK_OF, from_settings
 from gridkeel.site import Site
-from gridkeel.topology import islands
 from gridkeel_drivers.signals import element_of
 from gridkeel_hil.plant import Plant
 

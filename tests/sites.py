@@ -7,10 +7,10 @@ import numpy as np
 import tomli_w
 
 from gridkeel.examples import bundled
-from gridkeel.methods import Aim
-from gridkeel.proposer import METHODS
-from gridkeel.setpoints import holding, to_settings
-from gridkeel.site import build_site
+from gridkeel.opf.method import Aim
+from gridkeel.opf.proposer import METHODS
+from gridkeel.powerflow.setpoints import holding, to_settings
+from gridkeel.sitefile.loading import build_site
 
 CASES = Path(__file__).with_name("cases") / "loop"
 

@@ -8,11 +8,12 @@ from datetime import UTC, date, datetime, time
 import pytest
 import typer
 
-from gridkeel import SiteError, load_site, site, textfile
+from gridkeel import SiteError, load_site, site
+from gridkeel.files import text as textfile
+from gridkeel.files.toml import MAX_KEY_PARTS, read_document
 from gridkeel.forecast.start import first_start
 from gridkeel.netfiles.dyr import read_dyr
-from gridkeel.sitefile.design_schema import Timeline
-from gridkeel.sitefile.document import MAX_KEY_PARTS, read_document
+from gridkeel.schema.voltvar import Timeline
 from gridkeel_drivers.errors import DriverError
 from gridkeel_drivers.modbus import cells
 from gridkeel_hil.rigs.loading import load_rig

@@ -16,9 +16,9 @@ from hypothesis import strategies as st
 from pydantic import ValidationError
 
 from gridkeel.errors import GridkeelError, SiteError
+from gridkeel.files.toml import read_document
 from gridkeel.netfiles.dyr import read_dyr
-from gridkeel.overrides import Override, check_override, overridden, safe_without
-from gridkeel.sitefile.document import read_document
+from gridkeel.opf.overrides import Override, check_override, overridden, safe_without
 from gridkeel_drivers.modbus.mbap import Frame, read_frame
 from gridkeel_hil.disturbances import from_json
 from gridkeel_hil.rigs.loading import load_rig

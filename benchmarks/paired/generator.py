@@ -11,8 +11,8 @@ from benchmarks.paired.judge import SAMPLE_S, Limits
 from benchmarks.paired.sites import draw_site
 from benchmarks.witness import growth_rate
 from gridkeel.errors import ModelError, NoEquilibriumError
-from gridkeel.powerflow import settle
-from gridkeel.site import build_site
+from gridkeel.powerflow.newton import settle
+from gridkeel.sitefile.loading import build_site
 from gridkeel_hil.meters import Conditions
 from gridkeel_hil.plant import Plant
 from gridkeel_hil.scenarios.loading import start_of

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from gridkeel.network import Control, Network
+from gridkeel.network.model import Control, Network
 from gridkeel_hil.day import network_at
 from gridkeel_hil.disturbances import Disturbance, LoadStep, Restore
 from gridkeel_hil.plant import Plant

@@ -7,7 +7,7 @@ from pathlib import Path
 from unittest.mock import patch
 
 from benchmarks.paired.judge import Judge, Tally
-from gridkeel.threads import one_blas_thread
+from gridkeel.numerics.threads import one_blas_thread
 from gridkeel_hil.meters import Conditions
 from gridkeel_hil.scenarios.loading import Scenario, load_scenario
 from gridkeel_service.bench.session import Settings, session

@@ -11,7 +11,8 @@ if TYPE_CHECKING:
     from gridkeel.dispatcher import Dispatcher, power_flow
     from gridkeel.errors import GridkeelError, SiteError
     from gridkeel.result import Result
-    from gridkeel.site import Site, load_site
+    from gridkeel.site import Site
+    from gridkeel.sitefile.loading import load_site
 
 __all__ = ["Dispatcher", "GridkeelError", "Result", "Site", "SiteError", "load_site", "power_flow"]
 
@@ -21,7 +22,7 @@ _HOMES = {
     "Result": "result",
     "Site": "site",
     "SiteError": "errors",
-    "load_site": "site",
+    "load_site": "sitefile.loading",
     "power_flow": "dispatcher",
 }
 

@@ -6,27 +6,27 @@ from typing import get_args
 
 import numpy as np
 
-from gridkeel.bounds import bound_or_reason, with_bound
-from gridkeel.design import designer
-from gridkeel.design.curves import ieee1547
-from gridkeel.design.flow import flow
-from gridkeel.design.problem import pose
-from gridkeel.design.window import Study, window
 from gridkeel.errors import GridkeelError
+from gridkeel.forecast.outlook import Schedule, expected, periods
 from gridkeel.forecast.start import first_start
-from gridkeel.gate import Verified
-from gridkeel.horizon.lookahead import Lookahead
-from gridkeel.horizon.outlook import Schedule, expected, periods
-from gridkeel.horizon.steps import following, resting
-from gridkeel.network import Network
-from gridkeel.powerflow import settle
-from gridkeel.proposer import Progress, Proposer, check_choice, silent
-from gridkeel.relaxations import Kind
-from gridkeel.report import flow_fields
+from gridkeel.gate.verify import Verified
+from gridkeel.network.model import Network
+from gridkeel.numerics.threads import one_blas_thread
+from gridkeel.opf.lower_bound import bound_or_reason, with_bound
+from gridkeel.opf.plan_step import following, resting
+from gridkeel.opf.proposer import Progress, Proposer, check_choice, silent
+from gridkeel.opf.relaxations import Kind
+from gridkeel.powerflow.newton import settle
+from gridkeel.powerflow.results import flow_fields
+from gridkeel.powerflow.setpoints import standing, to_settings
 from gridkeel.result import PowerFlow, Result
-from gridkeel.setpoints import standing, to_settings
+from gridkeel.scheduling.lookahead import Lookahead
 from gridkeel.site import Site
-from gridkeel.threads import one_blas_thread
+from gridkeel.voltvar import designer
+from gridkeel.voltvar.curves import ieee1547
+from gridkeel.voltvar.flow import flow
+from gridkeel.voltvar.problem import pose
+from gridkeel.voltvar.window import Study, window
 
 
 def _scaled(site: Site, load_scale: float) -> Network:

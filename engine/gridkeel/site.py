@@ -1,32 +1,20 @@
 """A site: its network, the margins it asks for, and its settings for the service."""
 
-import os
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass
 from datetime import tzinfo
 from pathlib import Path
 from typing import Any
 
-from pydantic import ValidationError
-
-from gridkeel import examples, netfiles
-from gridkeel.design.window import Study
 from gridkeel.dynamics import Detail
-from gridkeel.errors import SiteError, suggestion
-from gridkeel.horizon.outlook import Schedule, idle_market, own_prices
-from gridkeel.leeway import Leeway
+from gridkeel.forecast.outlook import Schedule
+from gridkeel.gate.emergency_limits import Leeway
 from gridkeel.margins import Margin
 from gridkeel.margins.contingency import Event
 from gridkeel.margins.reserve import Reserve
-from gridkeel.network import Control, Network
-from gridkeel.sitefile import schema
-from gridkeel.sitefile.build import Builder, most_detailed
-from gridkeel.sitefile.document import read_document
-from gridkeel.sitefile.dynamic_data import recorded_keys
-from gridkeel.sitefile.faults import fault_problems
-from gridkeel.sitefile.margins import events_of, margins_of, reserve_of
-from gridkeel.sitefile.problems import cross_references, explain
-from gridkeel.sitefile.study import schedule_of, study_of, study_problems
+from gridkeel.network.model import Network
+from gridkeel.schema import site as schema
+from gridkeel.voltvar.window import Study
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,106 +53,3 @@ class Site:
     @property
     def leeway(self) -> Leeway:
         return Leeway(self.writes.voltage_leeway_pu, self.writes.power_leeway)
-
-
-def load_site(path: str | os.PathLike[str]) -> Site:
-    """Read a site file, a bare network file, or a bundled example by its name.
-
-    Raises `SiteError` with every problem found.
-    """
-    file = locate(path)
-    return build_site(file, document_of(file))
-
-
-def document_of(path: Path) -> dict[str, Any]:
-    """A site file's tables. A bare network file gets those of a site that only names it."""
-    if path.suffix.lower() in netfiles.SUFFIXES:
-        name = "".join(filter(str.isprintable, path.stem))[:64].strip() or "network"
-        return {"format": 1, "name": name, "grid": {"file": path.name}}
-    return read_document(path)
-
-
-def locate(site: str | os.PathLike[str]) -> Path:
-    path, bundled = Path(site), examples.bundled()
-    if str(site) in bundled and not os.path.isfile(path):  # noqa: PTH113 - Path's own raises on an overlong name
-        return bundled[str(site)]
-    if not os.path.lexists(path):
-        hint = suggestion(str(site), bundled) or " (`gridkeel examples` lists them)"
-        raise SiteError(str(site), [f"no such file, and no bundled example of that name{hint}"])
-    return path
-
-
-def build_site(path: Path, document: Mapping[str, Any]) -> Site:
-    version = document.get("format")
-    if isinstance(version, int) and version not in schema.FORMATS:
-        way_out = "upgrade gridkeel" if version > schema.FORMATS[-1] else f"write format = {schema.FORMATS[-1]}"
-        raise SiteError(str(path), [f"format {version} is not one that this release reads: {way_out}"])
-    grid = document.get("grid")
-    named = grid.get("file") if isinstance(grid, dict) else None
-    imported = (
-        netfiles.read_network(path.parent / named, _wishes(grid))
-        if isinstance(named, str) and named.isprintable()
-        else None
-    )
-    problems = list(cross_references(document, imported))
-    try:
-        file = schema.SiteFile.model_validate(document)
-    except ValidationError as error:
-        raise SiteError(str(path), explain(error, schema.SiteFile, document) + problems) from None
-    detail = most_detailed(file)
-    if file.stability.model == "full" and detail != "full":
-        problems.append('stability.model: "full" needs inner_loops on at least one inverter')
-    if problems:
-        raise SiteError(str(path), problems)
-    if (builder := Builder(file, imported, recorded_keys(file.grid, imported, path.parent))).problems:
-        raise SiteError(str(path), builder.problems)
-    network = builder.network
-    events = events_of(file, network)
-    if problems := [
-        *_margin_problems(file, network, len(events)),
-        *fault_problems(file, network),
-        *study_problems(file, network),
-    ]:
-        raise SiteError(str(path), problems)
-    breakers = tuple(line.name for line in file.line if line.breaker)
-    if schedule := schedule_of(file, network, path.parent):
-        network = network.in_market(idle_market(network, *own_prices(network)))
-    margins, study = margins_of(file, network, events), study_of(file, network, path.parent)
-    return Site(
-        file.name,
-        path,
-        network,
-        margins,
-        detail,
-        tuple(events),
-        breakers,
-        file.service,
-        file.estimation,
-        file.writes,
-        schedule,
-        study and replace(study, margins=margins),
-        document,
-        reserve_of(file, network),
-    )
-
-
-def _wishes(grid: Any) -> netfiles.Wishes:
-    """The keys of [grid] that reading a network file needs, before they are validated."""
-    source_bus = grid.get("source_bus")
-    return netfiles.Wishes(str(source_bus) if isinstance(source_bus, str | int) else None, grid.get("simplify") is True)
-
-
-def _margin_problems(file: schema.SiteFile, network: Network, events: int) -> Iterator[str]:
-    if events > schema.MAX_CONTINGENCIES:
-        yield f"there are {events} contingencies, and the limit is {schema.MAX_CONTINGENCIES}: list those that matter"
-    if events and network.drifts:
-        yield "nothing holds the frequency after a contingency: give a machine a governor, or remove the contingencies"
-    inverters = sum(unit.dynamics is not None for unit in network.units)
-    if inverters > schema.MAX_UNITS:
-        yield f"there are {inverters} inverters and machines, and the limit is {schema.MAX_UNITS}"
-    dynamic = [f"stability.{key}" for key in ("decay_rate_per_s", "damping_ratio_min") if getattr(file.stability, key)]
-    dynamic += ["[[fault]]"] if file.fault else []
-    if network.phases and (unfit := dynamic + (["stability.model"] if file.stability.model else [])):
-        yield f"an unbalanced network has no dynamic model: remove {' and '.join(unfit)}"
-    elif dynamic and network.units_with(Control.SLACK, Control.VOLTAGE):
-        yield f"{dynamic[0]} cannot be checked without dynamic data: give [generators] a `control`"

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from gridkeel.arrays import Floats
-from gridkeel.network import Control, Network
-from gridkeel.setpoints import P, Setpoints
+from gridkeel.network.model import Control, Network
+from gridkeel.numerics.arrays import Floats
+from gridkeel.powerflow.setpoints import P, Setpoints
 
 
 class Batteries:

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Iterable, Mapping
 
-from gridkeel.network import Network
-from gridkeel.setpoints import from_settings, standing, to_settings
+from gridkeel.network.model import Network
+from gridkeel.powerflow.setpoints import from_settings, standing, to_settings
 from gridkeel_drivers.signals import FALLBACK_OF, element_of, quantity_of
 
 

@@ -5,11 +5,11 @@ from datetime import datetime
 
 import numpy as np
 
-from gridkeel.arrays import Complexes
 from gridkeel.dynamics.simulation import Sample
-from gridkeel.horizon.outlook import expected
-from gridkeel.network import TYPICAL, Control, Network, Unit
-from gridkeel.setpoints import QUANTITIES, P, Setpoints
+from gridkeel.forecast.outlook import expected
+from gridkeel.network.model import TYPICAL, Control, Network, Unit
+from gridkeel.numerics.arrays import Complexes
+from gridkeel.powerflow.setpoints import QUANTITIES, P, Setpoints
 from gridkeel.site import Site
 
 

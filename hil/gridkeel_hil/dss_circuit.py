@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gridkeel.arrays import Complexes, Floats
 from gridkeel.errors import GridkeelError, NoEquilibriumError, quoted
-from gridkeel.network import Control, Network
-from gridkeel.phases import GROUND, Element, Phases, Section
+from gridkeel.network.model import Control, Network
+from gridkeel.network.phases import GROUND, Element, Phases, Section
+from gridkeel.numerics.arrays import Complexes, Floats
 
 # OpenDSS has no ideal source or tap. Less reactance than this, on the whole load, is lost again in rounding.
 NEARLY_IDEAL = 1e-7

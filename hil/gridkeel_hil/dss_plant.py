@@ -8,7 +8,7 @@ from time import monotonic
 import numpy as np
 
 from gridkeel.errors import NoEquilibriumError
-from gridkeel.setpoints import P, Q
+from gridkeel.powerflow.setpoints import P, Q
 from gridkeel.site import Site
 from gridkeel_hil.batteries import Batteries
 from gridkeel_hil.controllers import Controllers

@@ -10,14 +10,14 @@ from time import monotonic
 
 import numpy as np
 
-from gridkeel.design import curves as shapes
-from gridkeel.design.flow import flow
-from gridkeel.design.window import Case, Study, case_at, levels
 from gridkeel.errors import NoEquilibriumError
-from gridkeel.network import Network
-from gridkeel.powerflow import settle
-from gridkeel.setpoints import P, Q, standing
-from gridkeel.steady import load_powers
+from gridkeel.network.model import Network
+from gridkeel.powerflow.equations import load_powers
+from gridkeel.powerflow.newton import settle
+from gridkeel.powerflow.setpoints import P, Q, standing
+from gridkeel.voltvar import curves as shapes
+from gridkeel.voltvar.flow import flow
+from gridkeel.voltvar.window import Case, Study, case_at, levels
 from gridkeel_drivers.signals import element_of
 from gridkeel_hil.meters import Conditions, Meters, Wander, metered
 from gridkeel_hil.stress import Stress

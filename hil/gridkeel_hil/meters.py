@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridkeel.arrays import Complexes, Floats
-from gridkeel.network import Control, Network
+from gridkeel.network.model import Control, Network
+from gridkeel.numerics.arrays import Complexes, Floats
 from gridkeel_drivers.signals import quantity_of
 
 LOAD_MEMORY_S = 120.0

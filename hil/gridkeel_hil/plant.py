@@ -6,13 +6,13 @@ from datetime import datetime
 
 import numpy as np
 
-from gridkeel.arrays import Floats
 from gridkeel.dynamics.simulation import SMALLEST_LOAD, Sample, Simulation
 from gridkeel.errors import ModelError
 from gridkeel.margins.contingency import Event
-from gridkeel.network import Network, Nodes
+from gridkeel.network.model import Network, Nodes
+from gridkeel.network.topology import Outage
+from gridkeel.numerics.arrays import Floats
 from gridkeel.site import Site
-from gridkeel.topology import Outage
 from gridkeel.transient.faults import Fault, faulted
 from gridkeel_hil.batteries import Batteries
 from gridkeel_hil.controllers import Controllers

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gridkeel.dynamics.simulation import Sample
-from gridkeel.network import Control, Network
+from gridkeel.network.model import Control, Network
 
 OVERCURRENT = 1.5  # of the rating
 VOLTAGE = (0.7, 1.25)

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from gridkeel.arrays import Floats
-from gridkeel.network import Network
-from gridkeel.setpoints import P, Setpoints
-from gridkeel.topology import Outage
+from gridkeel.network.model import Network
+from gridkeel.network.topology import Outage
+from gridkeel.numerics.arrays import Floats
+from gridkeel.powerflow.setpoints import P, Setpoints
 from gridkeel_hil.disturbances import LineSwitch, LoadStep, SunStep, UnitSwitch
 
 

@@ -6,7 +6,7 @@ from pydantic import BaseModel
 
 from gridkeel.errors import GridkeelError, quoted, suggestion
 from gridkeel.margins.transient import transient_in
-from gridkeel.network import Control, Network
+from gridkeel.network.model import Control, Network
 from gridkeel.site import Site
 from gridkeel.transient.faults import Fault
 from gridkeel_drivers.signals import element_of, is_setting, owners, quantity_of

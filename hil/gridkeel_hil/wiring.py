@@ -11,8 +11,9 @@ from typing import Any
 from pydantic import ValidationError
 
 from gridkeel.errors import GridkeelError, SiteError, quoted
-from gridkeel.network import Control
-from gridkeel.site import Site, build_site, document_of, locate
+from gridkeel.network.model import Control
+from gridkeel.site import Site
+from gridkeel.sitefile.loading import build_site, document_of, locate
 from gridkeel.sitefile.problems import explain
 from gridkeel_drivers.device import LOOPBACK, LOOPBACK_PORTS
 from gridkeel_drivers.devices import (

@@ -7,9 +7,9 @@ from functools import partial
 from importlib import import_module
 from typing import Any
 
-from gridkeel.bounds import bound_or_reason
-from gridkeel.network import Network
-from gridkeel.relaxations import Kind
+from gridkeel.network.model import Network
+from gridkeel.opf.lower_bound import bound_or_reason
+from gridkeel.opf.relaxations import Kind
 
 # cvxpy loads every solver that it finds. The bound needs only Clarabel, and these would take 30 MB.
 OTHER_SOLVERS = ("pyscipopt", "highspy", "osqp", "scs", "scipy.optimize")
@@ -32,5 +32,5 @@ class Bounding:
 
     def start(self) -> Callable[[Network], object]:
         _import_without("cvxpy", OTHER_SOLVERS)
-        import_module("gridkeel.relaxations.bound")
+        import_module("gridkeel.opf.relaxations.bound")
         return partial(bound_or_reason, relaxation=self.relaxation)

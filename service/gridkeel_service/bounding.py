@@ -4,9 +4,9 @@ import asyncio
 import logging
 from collections.abc import Callable
 
-from gridkeel.bounds import with_bound
-from gridkeel.network import Network
-from gridkeel.relaxations import Kind
+from gridkeel.network.model import Network
+from gridkeel.opf.lower_bound import with_bound
+from gridkeel.opf.relaxations import Kind
 from gridkeel_service.bound_job import Bounding
 from gridkeel_service.records import Dispatch
 from gridkeel_service.solver import Solver, SolverError

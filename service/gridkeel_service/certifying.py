@@ -5,7 +5,7 @@ import logging
 from collections.abc import Callable
 
 from gridkeel.margins.transient import Transient
-from gridkeel.network import Network
+from gridkeel.network.model import Network
 from gridkeel.site import Site
 from gridkeel.transient.certificate import Candidate
 from gridkeel.transient.swing import sources

@@ -7,8 +7,8 @@ from datetime import UTC, datetime, timedelta
 from typing import Any
 
 from gridkeel.errors import GridkeelError
-from gridkeel.network import Network
-from gridkeel.overrides import Override, check_override
+from gridkeel.network.model import Network
+from gridkeel.opf.overrides import Override, check_override
 from gridkeel.result import Record
 from gridkeel_service.stages import Mode
 from gridkeel_service.store.journal import FORECAST, AuditEntry, Journal

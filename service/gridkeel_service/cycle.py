@@ -8,9 +8,9 @@ from datetime import datetime
 from typing import Any
 
 from gridkeel.errors import GridkeelError
-from gridkeel.moves import Move
-from gridkeel.overrides import Override
-from gridkeel.report import unit_settings
+from gridkeel.gate.transition import Move
+from gridkeel.opf.overrides import Override
+from gridkeel.powerflow.results import unit_settings
 from gridkeel.result import Result, Setpoint
 from gridkeel_drivers.errors import DriverError
 from gridkeel_service.controls import Controls

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
-from gridkeel.limits import TOLERANCE
+from gridkeel.powerflow.limits import TOLERANCE
 from gridkeel.result import Check, CurveSet, DesignDetail, DesignStep, Result
 from gridkeel.site import Site
 from gridkeel_hil.reports import page

@@ -11,17 +11,19 @@ import numpy as np
 from apscheduler.triggers.combining import OrTrigger
 from apscheduler.triggers.cron import CronTrigger
 
-from gridkeel.design import curves, gate, moves
-from gridkeel.design.problem import Problem, pose
-from gridkeel.design.window import Study, Window, levels, window
 from gridkeel.errors import GridkeelError
-from gridkeel.gate import Verified
-from gridkeel.moves import Move
-from gridkeel.network import Control, Network
+from gridkeel.gate.transition import Move
+from gridkeel.gate.verify import Verified
+from gridkeel.network.model import Control, Network
+from gridkeel.network.topology import Outage, islands
+from gridkeel.powerflow.setpoints import Settings
 from gridkeel.result import Result
-from gridkeel.setpoints import Settings
 from gridkeel.site import Site
-from gridkeel.topology import Outage, islands
+from gridkeel.voltvar import curves
+from gridkeel.voltvar import transition as moves
+from gridkeel.voltvar import verify as gate
+from gridkeel.voltvar.problem import Problem, pose
+from gridkeel.voltvar.window import Study, Window, levels, window
 from gridkeel_service.field import View, device_faults
 from gridkeel_service.forecasts import Forecasts
 from gridkeel_service.jobs import Designing

@@ -6,7 +6,7 @@ from contextlib import suppress
 from typing import TypeVar
 
 from gridkeel.errors import GridkeelError, SiteError, quoted
-from gridkeel.overrides import Override, check_override
+from gridkeel.opf.overrides import Override, check_override
 from gridkeel.result import Result
 from gridkeel_drivers.errors import DriverError
 from gridkeel_hil.wiring import Wiring, load_wiring

@@ -4,17 +4,17 @@ import operator
 from collections.abc import Mapping, Sequence
 
 from gridkeel.errors import GridkeelError
-from gridkeel.gate import Rejected, verify
+from gridkeel.gate.nearest import Verdict, verify_nearest
+from gridkeel.gate.transition import Move, Rules, Target, plan, stay
+from gridkeel.gate.verify import Rejected, verify
 from gridkeel.margins import Margin
 from gridkeel.margins.reserve import Reserve
 from gridkeel.margins.voltage import VoltageStability
-from gridkeel.moves import Move, Rules, Target, plan, stay
-from gridkeel.nearest import Verdict, verify_nearest
-from gridkeel.network import Network
-from gridkeel.overrides import Override, beyond_charge, overridden, safe_without
-from gridkeel.report import joined, merged
+from gridkeel.network.model import Network
+from gridkeel.opf.overrides import Override, beyond_charge, overridden, safe_without
+from gridkeel.powerflow.results import joined, merged
+from gridkeel.powerflow.setpoints import Settings, signals
 from gridkeel.result import Result
-from gridkeel.setpoints import Settings, signals
 from gridkeel.site import Site
 from gridkeel_service.certifying import Certifier
 from gridkeel_service.field import View, some

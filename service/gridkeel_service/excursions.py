@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from statistics import median
 
 from gridkeel.errors import ModelError, NoEquilibriumError
-from gridkeel.limits import limits
-from gridkeel.network import Control, Network, Unit
-from gridkeel.powerflow import settle
+from gridkeel.network.model import Control, Network, Unit
+from gridkeel.powerflow.limits import limits
+from gridkeel.powerflow.newton import settle
+from gridkeel.powerflow.setpoints import Settings, from_settings
 from gridkeel.result import LimitState
-from gridkeel.setpoints import Settings, from_settings
-from gridkeel.sitefile.schema import Estimation
+from gridkeel.schema.site import Estimation
 
 FREQUENCY_ERROR_HZ = 0.01
 

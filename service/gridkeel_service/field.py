@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from time import perf_counter
 from typing import Literal
 
-from gridkeel.moves import Holdings, Move, require_margins
-from gridkeel.setpoints import Settings, standing, to_settings
+from gridkeel.gate.transition import Holdings, Move, require_margins
+from gridkeel.powerflow.setpoints import Settings, standing, to_settings
 from gridkeel.site import Site
 from gridkeel_drivers.errors import EncodingError, LinkError
 from gridkeel_drivers.fleet import Fleet, Snapshot

@@ -5,14 +5,14 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from gridkeel.design.window import Study
 from gridkeel.errors import SiteError
+from gridkeel.files.text import read_bytes
 from gridkeel.forecast import Forecast
+from gridkeel.forecast.outlook import Schedule
 from gridkeel.forecast.sheet import MAX_BYTES, parse_forecast
-from gridkeel.horizon.outlook import Schedule
 from gridkeel.site import Site
 from gridkeel.sitefile.study import ratings_kw
-from gridkeel.textfile import read_bytes
+from gridkeel.voltvar.window import Study
 from gridkeel_service.store import StoreError
 
 DATE_ORDERS = (None, "dmy", "mdy")

@@ -7,16 +7,16 @@ from itertools import zip_longest
 from typing import Any, Protocol
 
 from gridkeel.errors import GridkeelError
-from gridkeel.gate import Verified
-from gridkeel.horizon.outlook import Period
-from gridkeel.horizon.steps import Planned, resting
+from gridkeel.forecast.outlook import Period
+from gridkeel.gate.verify import Verified
 from gridkeel.margins import Margin
 from gridkeel.margins.transient import Stretches, transient_in, untimed
-from gridkeel.network import Network
+from gridkeel.network.model import Network
+from gridkeel.network.topology import Outage, islands
+from gridkeel.opf.plan_step import Planned, resting
+from gridkeel.powerflow.setpoints import Settings
 from gridkeel.result import Explanation, Result
-from gridkeel.setpoints import Settings
 from gridkeel.site import Site
-from gridkeel.topology import Outage, islands
 from gridkeel.transient.certificate import Candidate
 
 WARM_STARTS = 16
@@ -53,7 +53,7 @@ class Solving:
     site: Site
 
     def start(self) -> Callable[[Problem], object]:
-        from gridkeel.proposer import Proposer  # the service's own process has no need of the optimiser
+        from gridkeel.opf.proposer import Proposer  # the service's own process has no need of the optimiser
 
         # Settings that are left alone inside a deadband must go on passing the gate, so they need that much room.
         band = self.site.writes.deadband
@@ -104,7 +104,7 @@ class Certifying:
     site: Site
 
     def start(self) -> Callable[[Network], object]:
-        from gridkeel.proposer import Proposer
+        from gridkeel.opf.proposer import Proposer
 
         site = replace(self.site, margins=untimed(self.site.margins))
 
@@ -130,7 +130,7 @@ class LookingAhead:
     site: Site
 
     def start(self) -> Callable[[Outlook], object]:
-        from gridkeel.horizon.lookahead import Lookahead
+        from gridkeel.scheduling.lookahead import Lookahead
 
         @lru_cache(WARM_STARTS)
         def lookahead(structure: bytes) -> Lookahead:
@@ -150,8 +150,8 @@ class Designing:
     """Answers a design problem, and how its curves will be stored, with a proposal."""
 
     def start(self) -> Callable[[Any], object]:
-        from gridkeel.design.designer import design, explained
-        from gridkeel.design.nlp import Nlp
+        from gridkeel.voltvar.designer import design, explained
+        from gridkeel.voltvar.nlp import Nlp
 
         def solve(request: Any) -> Settings | Result:
             verdict = design(request[0], Nlp(), request[1])

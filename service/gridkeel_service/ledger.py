@@ -4,7 +4,7 @@ import math
 from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
-from gridkeel.setpoints import Settings
+from gridkeel.powerflow.setpoints import Settings
 from gridkeel_drivers.signals import FALLBACK_OF, element_of, quantity_of
 
 CLOCK_SLACK = 1.05  # a device's watchdog may run this much slow

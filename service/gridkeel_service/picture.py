@@ -6,18 +6,18 @@ from datetime import datetime
 import numpy as np
 from pydantic import Field
 
-from gridkeel.design import curves
-from gridkeel.design.gate import curve_sets
-from gridkeel.design.window import window
 from gridkeel.errors import NoEquilibriumError
-from gridkeel.network import Control, Network, Unit
-from gridkeel.point import OperatingPoint
-from gridkeel.powerflow import settle
-from gridkeel.report import unit_settings
+from gridkeel.network.model import Control, Network, Unit
+from gridkeel.powerflow.equations import entering
+from gridkeel.powerflow.newton import settle
+from gridkeel.powerflow.operating_point import OperatingPoint
+from gridkeel.powerflow.results import unit_settings
+from gridkeel.powerflow.setpoints import P, Q, from_settings, standing
 from gridkeel.result import CurveSet, Droop, Record, Setpoint
-from gridkeel.setpoints import P, Q, from_settings, standing
 from gridkeel.site import Site
-from gridkeel.steady import entering
+from gridkeel.voltvar import curves
+from gridkeel.voltvar.verify import curve_sets
+from gridkeel.voltvar.window import window
 from gridkeel_service.runtime import Runtime
 from gridkeel_service.stages import Evidence
 

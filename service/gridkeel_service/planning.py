@@ -10,13 +10,13 @@ import numpy as np
 from pydantic import Field
 
 from gridkeel.errors import GridkeelError
-from gridkeel.horizon.outlook import Period, Schedule, periods
-from gridkeel.horizon.steps import Planned, combined, following, resting
+from gridkeel.forecast.outlook import Period, Schedule, periods
 from gridkeel.margins import Margin
-from gridkeel.network import Market, Network
+from gridkeel.network.model import Market, Network
+from gridkeel.network.topology import Outage, islands
+from gridkeel.opf.plan_step import Planned, combined, following, resting
 from gridkeel.result import Plan, Result
 from gridkeel.site import Site
-from gridkeel.topology import Outage, islands
 from gridkeel_service.forecasts import Forecasts
 from gridkeel_service.jobs import LookingAhead, Outlook
 from gridkeel_service.situation import Situation

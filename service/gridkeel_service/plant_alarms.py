@@ -3,9 +3,9 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from gridkeel.estimation import DEAD_PU, outage_of
-from gridkeel.network import Network
+from gridkeel.network.model import Network
+from gridkeel.network.topology import islands
 from gridkeel.site import Site
-from gridkeel.topology import islands
 from gridkeel_service.excursions import Excursion, bus_voltages, measured, modelled
 from gridkeel_service.field import Applied, Field, device_faults, some
 from gridkeel_service.situation import Alarm

@@ -5,8 +5,8 @@ from datetime import UTC, datetime
 from pydantic import Field
 
 from gridkeel import estimation
-from gridkeel.leeway import Basis
-from gridkeel.network import Network
+from gridkeel.gate.emergency_limits import Basis
+from gridkeel.network.model import Network
 from gridkeel.result import CurveSet, Droop, Record, Result, Setpoint
 from gridkeel_drivers.fleet import Quality, Snapshot
 from gridkeel_drivers.signals import is_setting

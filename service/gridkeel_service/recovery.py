@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 from gridkeel.errors import quoted
-from gridkeel.setpoints import Settings
+from gridkeel.powerflow.setpoints import Settings
 from gridkeel_drivers.patience import answer_within
 from gridkeel_drivers.signals import FALLBACK_OF, element_of, quantity_of
 from gridkeel_service.field import Write, some

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 from gridkeel.errors import SiteError
+from gridkeel.gate.transition import Rules
 from gridkeel.margins.transient import transient_in, untimed
-from gridkeel.moves import Rules
 from gridkeel.site import Site
 from gridkeel_hil.clock import TellsTime
 from gridkeel_hil.wiring import Wiring

@@ -3,15 +3,15 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from gridkeel.design.curves import curve_units
 from gridkeel.errors import EstimationError, GridkeelError, quoted
 from gridkeel.estimation import estimate, outage_of
-from gridkeel.leeway import pinning
+from gridkeel.gate.emergency_limits import pinning
 from gridkeel.margins import Margin
-from gridkeel.network import Control, Market, Network
+from gridkeel.network.model import Control, Market, Network
+from gridkeel.network.topology import Outage, islands
 from gridkeel.result import Record
 from gridkeel.site import Site
-from gridkeel.topology import Outage, islands
+from gridkeel.voltvar.curves import curve_units
 from gridkeel_service.field import View, device_faults, some
 
 

@@ -8,13 +8,13 @@ from datetime import datetime
 from time import perf_counter, thread_time
 from typing import Any, Literal, Protocol, TypeVar
 
-from gridkeel.arrays import Floats
+from gridkeel.gate.transition import Move
 from gridkeel.margins import Margin
 from gridkeel.margins.transient import Stretches
-from gridkeel.moves import Move
-from gridkeel.overrides import Override
+from gridkeel.numerics.arrays import Floats
+from gridkeel.opf.overrides import Override
+from gridkeel.powerflow.setpoints import Settings
 from gridkeel.result import Explanation, Result
-from gridkeel.setpoints import Settings
 from gridkeel.transient.certificate import Candidate
 from gridkeel_service.field import View
 from gridkeel_service.situation import Situation

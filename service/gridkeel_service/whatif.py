@@ -9,17 +9,18 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from gridkeel.design.window import Study, Window
 from gridkeel.errors import GridkeelError, SiteError, quoted, suggestion
-from gridkeel.horizon.steps import resting
-from gridkeel.network import Market, Network, Weather
-from gridkeel.overrides import Override, overridden, safe_without
-from gridkeel.report import joined, merged
+from gridkeel.files.keys import Name, NonNegative, Number, Section
+from gridkeel.network.model import Market, Network, Weather
+from gridkeel.network.topology import Outage, islands
+from gridkeel.opf.overrides import Override, overridden, safe_without
+from gridkeel.opf.plan_step import resting
+from gridkeel.powerflow.results import joined, merged
 from gridkeel.result import Result
-from gridkeel.site import Site, build_site
-from gridkeel.sitefile.schema import MAX_ELEMENTS
-from gridkeel.sitefile.types import Name, NonNegative, Number, Section
-from gridkeel.topology import Outage, islands
+from gridkeel.schema.site import MAX_ELEMENTS
+from gridkeel.site import Site
+from gridkeel.sitefile.loading import build_site
+from gridkeel.voltvar.window import Study, Window
 from gridkeel_service.solver import Solver
 from gridkeel_service.stages import Evidence
 
@@ -148,7 +149,7 @@ class _Answering:
         return answer
 
     def _solve(self, question: _Question) -> Result:
-        from gridkeel.proposer import Proposer
+        from gridkeel.opf.proposer import Proposer
 
         site, changes = self.site, question.changes
         if site.study:
@@ -183,9 +184,9 @@ def _with_margins(site: Site, margins: Mapping[str, float]) -> Site:
 
 
 def _designed(site: Site, study: Study, window: Window | None, load_scale: float) -> Result:
-    from gridkeel.design.designer import design, explained
-    from gridkeel.design.nlp import Nlp
-    from gridkeel.design.problem import pose
+    from gridkeel.voltvar.designer import design, explained
+    from gridkeel.voltvar.nlp import Nlp
+    from gridkeel.voltvar.problem import pose
 
     if window is None:
         raise GridkeelError("there is no design yet to compare with: ask again after the first")

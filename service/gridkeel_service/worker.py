@@ -16,7 +16,7 @@ def main() -> None:
     if "--background" in sys.argv and sys.platform != "win32":
         os.nice(19)
     os.environ["RAYON_NUM_THREADS"] = "1"  # Clarabel's threads would crowd out the cycle
-    from gridkeel.threads import one_blas_thread
+    from gridkeel.numerics.threads import one_blas_thread
 
     requests: queue.SimpleQueue[Any] = queue.SimpleQueue()
 

@@ -4,9 +4,9 @@ from scipy.optimize import brentq
 
 import gridkeel
 from benchmarks.microgrids import microgrid
-from gridkeel.gate import Verified, verify
-from gridkeel.margins import lyapunov
-from gridkeel.proposer import Proposer
+from gridkeel.dynamics import lyapunov
+from gridkeel.gate.verify import Verified, verify
+from gridkeel.opf.proposer import Proposer
 from tests.sites import changed, example, following, random_site, site_of
 
 

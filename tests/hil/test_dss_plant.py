@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 from gridkeel.errors import GridkeelError
-from gridkeel.powerflow import settle
-from gridkeel.setpoints import from_settings
-from gridkeel.steady import load_powers
+from gridkeel.powerflow.equations import load_powers
+from gridkeel.powerflow.newton import settle
+from gridkeel.powerflow.setpoints import from_settings
 from gridkeel_hil.dss_plant import OpenDssPlant
 from gridkeel_hil.plant import Plant
 from tests.running import STILL

@@ -5,8 +5,8 @@ import gridkeel
 from gridkeel.dynamics.linear import linearise
 from gridkeel.dynamics.simulation import Simulation
 from gridkeel.estimation import cost_per_h, frequency_hz
-from gridkeel.powerflow import settle
-from gridkeel.setpoints import P, from_settings
+from gridkeel.powerflow.newton import settle
+from gridkeel.powerflow.setpoints import P, from_settings
 from gridkeel_hil.meters import Conditions
 from gridkeel_hil.plant import Plant
 from tests.sites import example, on_model, site_of, unchecked

@@ -8,7 +8,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from gridkeel.overrides import Override
+from gridkeel.opf.overrides import Override
 from gridkeel_drivers.fleet import Fleet
 from gridkeel_service import service as assembly
 from gridkeel_service import steady_time

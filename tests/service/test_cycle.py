@@ -11,9 +11,9 @@ import psutil
 import pytest
 
 from gridkeel.estimation import cost_per_h, frequency_hz
-from gridkeel.gate import Verified, verify
-from gridkeel.proposer import Proposer
-from gridkeel.setpoints import signals
+from gridkeel.gate.verify import Verified, verify
+from gridkeel.opf.proposer import Proposer
+from gridkeel.powerflow.setpoints import signals
 from gridkeel_drivers.device import unfenced
 from gridkeel_service.field import Field
 from gridkeel_service.jobs import Proposal

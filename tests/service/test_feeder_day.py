@@ -6,8 +6,8 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 import pytest
 
-from gridkeel.limits import limits
-from gridkeel.point import OperatingPoint, layout
+from gridkeel.powerflow.limits import limits
+from gridkeel.powerflow.operating_point import OperatingPoint, layout
 from gridkeel_hil.dss_plant import OpenDssPlant
 from gridkeel_hil.meters import Conditions
 from gridkeel_hil.rig import Rig

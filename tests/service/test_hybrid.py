@@ -4,7 +4,7 @@ import pytest
 
 from gridkeel.margins.contingency import Event
 from gridkeel.margins.transient import transient_in
-from gridkeel.topology import Outage
+from gridkeel.network.topology import Outage
 from tests.running import on_bench, run, started
 from tests.service.test_planning import Clock
 from tests.sites import example

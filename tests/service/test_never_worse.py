@@ -7,10 +7,10 @@ import pytest
 import tomli_w
 
 from gridkeel.errors import GridkeelError
-from gridkeel.gate import verify
-from gridkeel.moves import plan
-from gridkeel.overrides import Override
-from gridkeel.proposer import Proposer
+from gridkeel.gate.transition import plan
+from gridkeel.gate.verify import verify
+from gridkeel.opf.overrides import Override
+from gridkeel.opf.proposer import Proposer
 from gridkeel_hil.disturbances import LinkSwitch, LoadStep, SunStep, UnitSwitch
 from gridkeel_hil.scenarios.loading import build_scenario
 from gridkeel_service.bench.runner import run_scenario

@@ -7,8 +7,8 @@ import pytest
 
 from gridkeel import Dispatcher, GridkeelError, SiteError
 from gridkeel.margins.contingency import Event
-from gridkeel.overrides import Override
-from gridkeel.topology import Outage
+from gridkeel.network.topology import Outage
+from gridkeel.opf.overrides import Override
 from gridkeel_hil.meters import Conditions
 from gridkeel_service.desk import RefusedError
 from gridkeel_service.whatif import Studies, WhatIf

@@ -17,8 +17,8 @@ from benchmarks.paired.pairs import Options, Pair, both_runs, pair, summary
 from benchmarks.paired.runner import run
 from benchmarks.paired.shrinking import shrunk
 from benchmarks.paired.sites import draw_site
-from gridkeel.site import build_site
-from gridkeel.topology import Outage
+from gridkeel.network.topology import Outage
+from gridkeel.sitefile.loading import build_site
 from gridkeel_hil.meters import Conditions
 from gridkeel_hil.plant import Plant
 from gridkeel_hil.scenarios.loading import load_scenario, start_of

@@ -13,8 +13,8 @@ import pytest
 from typer.testing import CliRunner
 
 from gridkeel.errors import GridkeelError
-from gridkeel.overrides import Override
-from gridkeel.site import load_site
+from gridkeel.opf.overrides import Override
+from gridkeel.sitefile.loading import load_site
 from gridkeel_service.cli import app
 from gridkeel_service.replay import replay
 from gridkeel_service.replay.archive import Archive

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from gridkeel.margins.contingency import Event
-from gridkeel.topology import Outage
+from gridkeel.network.topology import Outage
 from gridkeel_drivers.errors import LinkError
 from gridkeel_service.deadlines import Deadlines, deadlines_of
 from gridkeel_service.ledger import Ledger

@@ -1,1 +1,1 @@
-"""Adaptive droop: volt-var and volt-watt curves that keep a feeder in its limits by local control alone."""
+"""A released import path. The code is in `gridkeel.voltvar`."""

@@ -13,11 +13,11 @@ import casadi as ca
 import numpy as np
 from scipy import linalg, sparse
 
-from gridkeel.arrays import Complexes, Ints, Matrix
 from gridkeel.dynamics.states import States
-from gridkeel.network import connected_parts
-from gridkeel.steady import admittance_at
-from gridkeel.symbolic import Expr, Phasor
+from gridkeel.network.model import connected_parts
+from gridkeel.numerics.arrays import Complexes, Ints, Matrix
+from gridkeel.numerics.symbolic import Expr, Phasor
+from gridkeel.powerflow.equations import admittance_at
 
 NEGLIGIBLE = 1e-9
 SAGGED = 0.7  # below this voltage a constant-power load is an impedance, and a following inverter a current source

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridkeel.arrays import Bools, Floats
-from gridkeel.network import FormingDynamics, Unit
+from gridkeel.network.model import FormingDynamics, Unit
+from gridkeel.numerics.arrays import Bools, Floats
 
 HORIZON, MOST_STEPS = 3.0, 100  # times the slowest governor's lags
 STEP_PART, SHORTEST_STEP_S, LONGEST_STEP_S = 0.1, 0.03, 0.15  # of the fastest governor's lags

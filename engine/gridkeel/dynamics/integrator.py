@@ -9,10 +9,10 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from gridkeel.arrays import Floats
 from gridkeel.dynamics.model import Model
 from gridkeel.errors import ModelError
-from gridkeel.symbolic import stack
+from gridkeel.numerics.arrays import Floats
+from gridkeel.numerics.symbolic import stack
 
 _VARIABLE_STEP = {
     "reltol": 1e-7,

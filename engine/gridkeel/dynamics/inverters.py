@@ -10,8 +10,8 @@ import numpy as np
 
 from gridkeel.dynamics.circuit import SAGGED
 from gridkeel.dynamics.states import States
-from gridkeel.network import FollowingDynamics, FormingDynamics, InnerLoops
-from gridkeel.symbolic import Expr, Phasor
+from gridkeel.network.model import FollowingDynamics, FormingDynamics, InnerLoops
+from gridkeel.numerics.symbolic import Expr, Phasor
 
 PLL_DAMPING = np.sqrt(0.5)
 

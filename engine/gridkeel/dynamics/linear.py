@@ -7,14 +7,14 @@ import casadi as ca
 import numpy as np
 from scipy.linalg import lapack
 
-from gridkeel.arrays import Complexes, Floats, dense, factor
 from gridkeel.dynamics import Detail
 from gridkeel.dynamics.model import assemble, load_forms
 from gridkeel.errors import ModelError
-from gridkeel.network import Network, per_structure
-from gridkeel.point import OperatingPoint, load_parameters
-from gridkeel.steady import steady
-from gridkeel.symbolic import Entries, stack
+from gridkeel.network.model import Network, per_structure
+from gridkeel.numerics.arrays import Complexes, Floats, dense, factor
+from gridkeel.numerics.symbolic import Entries, stack
+from gridkeel.powerflow.equations import steady
+from gridkeel.powerflow.operating_point import OperatingPoint, load_parameters
 
 
 class _Jacobian:

@@ -5,13 +5,13 @@ Torque is taken as power, and stator losses do not brake the rotor.
 
 import casadi as ca
 
-from gridkeel.droop import regulator_output, rotor_at, voltage_reference
 from gridkeel.dynamics.circuit import Saliency
 from gridkeel.dynamics.inverters import AtRest, Command
 from gridkeel.dynamics.states import States
-from gridkeel.machines import Exciter, Governor, Machine
-from gridkeel.network import Unit
-from gridkeel.symbolic import Expr, Phasor
+from gridkeel.network.machines import Exciter, Governor, Machine
+from gridkeel.network.model import Unit
+from gridkeel.numerics.symbolic import Expr, Phasor
+from gridkeel.powerflow.droop import regulator_output, rotor_at, voltage_reference
 
 STOP_S = 2e-3  # a limited state closes on its limit with this time constant, so that its rate stays continuous
 

@@ -5,18 +5,18 @@ from dataclasses import dataclass, replace
 import casadi as ca
 import numpy as np
 
-from gridkeel.arrays import Bools
 from gridkeel.dynamics import Detail
 from gridkeel.dynamics.circuit import GROUND, RESISTIVE, Circuit, Form, Series, Shunt, Source, forms_of
 from gridkeel.dynamics.inverters import AtRest, Command, FollowingInverter, FormingInverter
 from gridkeel.dynamics.machine import SynchronousMachine, rotor_angle
 from gridkeel.dynamics.states import States
 from gridkeel.errors import ModelError, quoted
-from gridkeel.network import TYPICAL, Control, FollowingDynamics, FormingDynamics, Network, per_structure
-from gridkeel.point import layout
-from gridkeel.setpoints import QUANTITIES, holding_expression
-from gridkeel.steady import admittance_at, steady
-from gridkeel.symbolic import Expr, Phasor, stack
+from gridkeel.network.model import TYPICAL, Control, FollowingDynamics, FormingDynamics, Network, per_structure
+from gridkeel.numerics.arrays import Bools
+from gridkeel.numerics.symbolic import Expr, Phasor, stack
+from gridkeel.powerflow.equations import admittance_at, steady
+from gridkeel.powerflow.operating_point import layout
+from gridkeel.powerflow.setpoints import QUANTITIES, holding_expression
 
 
 @dataclass(frozen=True)

@@ -6,18 +6,18 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from gridkeel.arrays import Complexes, Floats, dense
 from gridkeel.dynamics import Detail
 from gridkeel.dynamics.integrator import Integrator
 from gridkeel.dynamics.model import model
 from gridkeel.errors import NoEquilibriumError
-from gridkeel.network import Control, Network
-from gridkeel.point import OperatingPoint, load_parameters
-from gridkeel.powerflow import flat_start, settle
-from gridkeel.setpoints import Setpoints
-from gridkeel.steady import nominal_admittance, steady
-from gridkeel.symbolic import Compiled, stack
-from gridkeel.topology import Island, Outage, islands
+from gridkeel.network.model import Control, Network
+from gridkeel.network.topology import Island, Outage, islands
+from gridkeel.numerics.arrays import Complexes, Floats, dense
+from gridkeel.numerics.symbolic import Compiled, stack
+from gridkeel.powerflow.equations import nominal_admittance, steady
+from gridkeel.powerflow.newton import flat_start, settle
+from gridkeel.powerflow.operating_point import OperatingPoint, load_parameters
+from gridkeel.powerflow.setpoints import Setpoints
 
 LOAD_RECOVERY_S = 1.0
 SMALLEST_LOAD = 1e-6  # of its rating: a load keeps its place in the circuit when it is switched off

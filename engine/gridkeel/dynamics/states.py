@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import casadi as ca
 
-from gridkeel.symbolic import Expr, Phasor
+from gridkeel.numerics.symbolic import Expr, Phasor
 
 RIGID = 1e8
 

@@ -6,16 +6,16 @@ from statistics import median
 
 import numpy as np
 
-from gridkeel.arrays import Complexes
 from gridkeel.dynamics.circuit import forms_of
 from gridkeel.errors import EstimationError
 from gridkeel.estimation.availability import available, suspects, unread
 from gridkeel.estimation.observations import Observations, ratings
 from gridkeel.estimation.wls import Fit, fit, rows
-from gridkeel.network import Control, Network, Weather, per_structure
-from gridkeel.setpoints import M, P, Setpoints, Settings, from_settings
-from gridkeel.sitefile.schema import Estimation
-from gridkeel.topology import Outage
+from gridkeel.network.model import Control, Network, Weather, per_structure
+from gridkeel.network.topology import Outage
+from gridkeel.numerics.arrays import Complexes
+from gridkeel.powerflow.setpoints import M, P, Setpoints, Settings, from_settings
+from gridkeel.schema.site import Estimation
 
 BAD_DATA = 5.0  # standard deviations
 MOST_IGNORED = 0.2  # of the readings: past this it is likelier that the model is wrong than that the meters are

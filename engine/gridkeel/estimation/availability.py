@@ -2,10 +2,10 @@
 
 from collections.abc import Mapping
 
-from gridkeel.arrays import Floats
-from gridkeel.network import Control, Network
-from gridkeel.setpoints import P, Setpoints
-from gridkeel.sitefile.schema import Estimation
+from gridkeel.network.model import Control, Network
+from gridkeel.numerics.arrays import Floats
+from gridkeel.powerflow.setpoints import P, Setpoints
+from gridkeel.schema.site import Estimation
 
 SHORT = 2.0  # standard deviations of a power meter at the unit's rating
 

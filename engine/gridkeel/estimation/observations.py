@@ -5,11 +5,11 @@ from statistics import median
 
 import numpy as np
 
-from gridkeel.arrays import Complexes, Floats
 from gridkeel.errors import EstimationError, quoted
 from gridkeel.estimation.wls import rows
-from gridkeel.network import Control, Network
-from gridkeel.sitefile.schema import Estimation
+from gridkeel.network.model import Control, Network
+from gridkeel.numerics.arrays import Complexes, Floats
+from gridkeel.schema.site import Estimation
 
 PLAUSIBLE_VOLTAGE = (0.5, 1.5)
 PLAUSIBLE_FREQUENCY = (0.92, 1.08)

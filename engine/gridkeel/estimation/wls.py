@@ -6,13 +6,13 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from gridkeel.arrays import Complexes, Floats, Matrix, dense, factor
-from gridkeel.network import Control, Network, per_structure
-from gridkeel.point import layout
-from gridkeel.powerflow import control_laws, flat_start
-from gridkeel.setpoints import Setpoints
-from gridkeel.steady import steady
-from gridkeel.symbolic import Compiled, Phasor, pick, stack
+from gridkeel.network.model import Control, Network, per_structure
+from gridkeel.numerics.arrays import Complexes, Floats, Matrix, dense, factor
+from gridkeel.numerics.symbolic import Compiled, Phasor, pick, stack
+from gridkeel.powerflow.equations import steady
+from gridkeel.powerflow.newton import control_laws, flat_start
+from gridkeel.powerflow.operating_point import layout
+from gridkeel.powerflow.setpoints import Setpoints
 
 MAX_ITERATIONS = 25
 CONVERGED = 1e-8

@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from gridkeel.arrays import Floats
+from gridkeel.numerics.arrays import Floats
 
 DAY_S = 86_400
 PRICES = ("price", "export_price")

@@ -8,10 +8,10 @@ from typing import Literal
 from zoneinfo import ZoneInfo
 
 from gridkeel.errors import quoted, suggestion
+from gridkeel.files.text import UNDECODED
 from gridkeel.forecast import PRICES
 from gridkeel.forecast.problems import CODE_PAGE, Problems
 from gridkeel.forecast.table import Row, plain
-from gridkeel.textfile import UNDECODED
 
 COMMON = ("load", "pv")
 _TIMES = ("time", "timestamp", "time_stamp", "datetime", "date_time", "time_of_day", "hour")

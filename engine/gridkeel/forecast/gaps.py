@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from gridkeel.arrays import Floats
 from gridkeel.forecast import DAY_S
+from gridkeel.numerics.arrays import Floats
 
 ALWAYS_BRIDGED_S = 3600
 _SLACK_S = 1  # for times that were rounded

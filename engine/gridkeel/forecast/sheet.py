@@ -7,8 +7,8 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from gridkeel.arrays import Floats
 from gridkeel.errors import SiteError, quoted
+from gridkeel.files.text import UNDECODED
 from gridkeel.forecast import DAY_S, PRICES, Forecast, value_at
 from gridkeel.forecast.columns import COMMON, Series, Vocabulary
 from gridkeel.forecast.gaps import long_gaps
@@ -17,7 +17,7 @@ from gridkeel.forecast.problems import CODE_PAGE, Problems
 from gridkeel.forecast.stamps import ORDERS
 from gridkeel.forecast.table import MAX_BYTES, Row, read_table
 from gridkeel.forecast.timeline import timeline
-from gridkeel.textfile import UNDECODED
+from gridkeel.numerics.arrays import Floats
 
 __all__ = ["MAX_BYTES", "parse_forecast"]
 

@@ -3,7 +3,7 @@
 from datetime import UTC, datetime, time
 
 from gridkeel.forecast import Forecast
-from gridkeel.sitefile.design_schema import Timeline
+from gridkeel.schema.voltvar import Timeline
 
 ANY_DAY = (2001, 6, 21)  # a daily profile needs a date, and one with no change of clocks
 

@@ -10,7 +10,7 @@ from itertools import islice
 from typing import NamedTuple
 
 from gridkeel.errors import SiteError
-from gridkeel.textfile import decode
+from gridkeel.files.text import decode
 
 MAX_BYTES = 8 * 2**20
 MAX_ROWS = 110_000  # a year of five-minute steps

@@ -8,12 +8,12 @@ from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
 from gridkeel.errors import quoted
+from gridkeel.files.text import UNDECODED
 from gridkeel.forecast import DAY_S
 from gridkeel.forecast.columns import Layout
 from gridkeel.forecast.problems import CODE_PAGE, Problems
 from gridkeel.forecast.stamps import AmbiguousDateError, Stamp, orders_shown, stamp
 from gridkeel.forecast.table import Row
-from gridkeel.textfile import UNDECODED
 
 _DATE_AND_HOUR = re.compile(r"20\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])([01]\d|2[0-4])")
 

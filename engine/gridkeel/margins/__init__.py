@@ -1,23 +1,9 @@
 """Stability margins. Each can assess an operating point for the gate and constrain an optimisation."""
 
-from dataclasses import dataclass
 from typing import Protocol
 
-from gridkeel.arrays import Floats
-from gridkeel.point import OperatingPoint
+from gridkeel.powerflow.operating_point import Cuts, OperatingPoint
 from gridkeel.result import Check
-
-
-@dataclass(frozen=True)
-class Cuts:
-    """A margin to first order: it holds where every value is at least zero.
-
-    Values are scaled so that -1 is a gross miss. Gradients are with respect to the operating point. The rows come in
-    no fixed order, since eigenvalues overtake each other.
-    """
-
-    values: Floats
-    gradients: Floats
 
 
 class Constraint(Protocol):

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from gridkeel.arrays import Floats
-from gridkeel.margins import Cuts, Margin
-from gridkeel.network import Battery, Network
-from gridkeel.point import OperatingPoint, layout
+from gridkeel.margins import Margin
+from gridkeel.network.model import Battery, Network
+from gridkeel.numerics.arrays import Floats
+from gridkeel.powerflow.operating_point import Cuts, OperatingPoint, layout
 from gridkeel.result import Check
 
 IDLE = 1e-3  # of its rating: so little power counts as none, since a register or a solver will not hit zero

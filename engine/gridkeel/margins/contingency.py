@@ -6,17 +6,17 @@ from typing import Self
 
 import numpy as np
 
-from gridkeel.arrays import Floats
 from gridkeel.errors import ModelError, NoEquilibriumError, quoted
-from gridkeel.limits import limits
-from gridkeel.margins import Cuts, Margin
-from gridkeel.margins.smallsignal import has_modes
-from gridkeel.network import Network, per_structure
-from gridkeel.point import OperatingPoint
-from gridkeel.powerflow import by_setpoints, settle
+from gridkeel.margins import Margin
+from gridkeel.margins.small_signal import has_modes
+from gridkeel.network.model import Network, per_structure
+from gridkeel.network.topology import Island, Outage, islands
+from gridkeel.numerics.arrays import Floats
+from gridkeel.powerflow.limits import limits
+from gridkeel.powerflow.newton import by_setpoints, settle
+from gridkeel.powerflow.operating_point import Cuts, OperatingPoint
+from gridkeel.powerflow.setpoints import Setpoints, holding, holding_jacobian
 from gridkeel.result import Check
-from gridkeel.setpoints import Setpoints, holding, holding_jacobian
-from gridkeel.topology import Island, Outage, islands
 
 ADDED_AT_ONCE = 3
 

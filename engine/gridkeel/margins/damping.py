@@ -7,11 +7,10 @@ import numpy as np
 
 from gridkeel.dynamics import Detail
 from gridkeel.dynamics.linear import damping_ratios, linearise
+from gridkeel.dynamics.lyapunov import certify_cone
 from gridkeel.errors import ModelError
-from gridkeel.margins import Cuts
-from gridkeel.margins.lyapunov import certify_cone
-from gridkeel.margins.smallsignal import critical, has_modes, named
-from gridkeel.point import OperatingPoint
+from gridkeel.margins.small_signal import critical, has_modes, named
+from gridkeel.powerflow.operating_point import Cuts, OperatingPoint
 from gridkeel.result import Check
 
 

@@ -10,15 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from gridkeel.arrays import Bools, Complexes, Floats, Ints
 from gridkeel.dynamics.frequency import response
 from gridkeel.errors import NoEquilibriumError
-from gridkeel.margins import Cuts
-from gridkeel.network import Control, Network, per_structure
-from gridkeel.point import OperatingPoint, layout
-from gridkeel.powerflow import settle
+from gridkeel.network.model import Control, Network, per_structure
+from gridkeel.numerics.arrays import Bools, Complexes, Floats, Ints
+from gridkeel.powerflow.newton import settle
+from gridkeel.powerflow.operating_point import Cuts, OperatingPoint, layout
+from gridkeel.powerflow.setpoints import as_available, standing
 from gridkeel.result import Check
-from gridkeel.setpoints import as_available, standing
 
 SPARE = 0.15  # of a level: what lies between the emergency limits and a likely trip, less an allowance for the model
 ALIKE = 0.01  # levels that differ by less are the same

@@ -6,16 +6,16 @@ from typing import Any, Self
 
 import numpy as np
 
-from gridkeel.arrays import Floats
 from gridkeel.errors import ModelError, quoted
-from gridkeel.margins import Cuts, Margin
-from gridkeel.network import Network
-from gridkeel.point import OperatingPoint
+from gridkeel.margins import Margin
+from gridkeel.network.model import Network
+from gridkeel.network.topology import Outage, islands
+from gridkeel.numerics.arrays import Floats
+from gridkeel.powerflow.operating_point import Cuts, OperatingPoint
 from gridkeel.result import Check, FaultResult
-from gridkeel.topology import Outage, islands
 from gridkeel.transient.certificate import Candidate, Facets, Reading
 from gridkeel.transient.faults import Fault
-from gridkeel.transient.survival import Trial
+from gridkeel.transient.simulation import Trial
 from gridkeel.transient.swing import Swing, sources
 
 KEPT = 8  # candidates for each topology

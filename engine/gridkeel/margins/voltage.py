@@ -10,15 +10,14 @@ import casadi as ca
 import numpy as np
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
-from gridkeel.arrays import Floats, Matrix, factor
 from gridkeel.errors import ModelError, quoted
-from gridkeel.loadability import loading_margin
-from gridkeel.margins import Cuts
-from gridkeel.network import Network, per_structure
-from gridkeel.point import OperatingPoint, layout, load_parameters
+from gridkeel.network.model import Network, per_structure
+from gridkeel.numerics.arrays import Floats, Matrix, factor
+from gridkeel.numerics.symbolic import Entries, pick
+from gridkeel.powerflow.equations import steady
+from gridkeel.powerflow.loadability import loading_margin
+from gridkeel.powerflow.operating_point import Cuts, OperatingPoint, layout, load_parameters
 from gridkeel.result import Check
-from gridkeel.steady import steady
-from gridkeel.symbolic import Entries, pick
 
 FOLLOWED = 3  # a nearly balanced feeder has a small singular value for each phase
 WEAKEST_SHOWN = 5

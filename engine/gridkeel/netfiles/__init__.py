@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from gridkeel.errors import SiteError
+from gridkeel.files.text import read_bytes, read_text
 from gridkeel.netfiles.draft import UnreadableError
-from gridkeel.network import Network
-from gridkeel.textfile import read_bytes, read_text
+from gridkeel.network.model import Network
 
 SUFFIXES = (".m", ".mat", ".json", ".dss")
 MAX_BYTES = 8 * 2**20
@@ -25,7 +25,11 @@ class Wishes:
 def read_network(path: Path, wishes: Wishes | None = None) -> Network:
     """Raises `SiteError`."""
     # Here, since each of the service's processes would otherwise carry all the readers.
-    from gridkeel.netfiles import matfile, matlab, matpower, opendss, pandapower_file, pandapower_grid
+    from gridkeel.netfiles.matpower import matfile, matlab
+    from gridkeel.netfiles.matpower import network as matpower
+    from gridkeel.netfiles.opendss import network as opendss
+    from gridkeel.netfiles.pandapower import network as pandapower
+    from gridkeel.netfiles.pandapower import tables
 
     wishes = wishes or Wishes()
     if wishes != Wishes() and path.suffix.lower() != ".dss":
@@ -39,7 +43,7 @@ def read_network(path: Path, wishes: Wishes | None = None) -> Network:
                 case ".mat":
                     return matpower.network_of(matfile.decode(read_bytes(path, MAX_BYTES)))
                 case ".json":
-                    return pandapower_grid.network_of(pandapower_file.decode(read_text(path, MAX_BYTES)))
+                    return pandapower.network_of(tables.decode(read_text(path, MAX_BYTES)))
                 case ".dss":
                     return opendss.network_of(path, wishes.source_bus, wishes.simplify)
     except UnreadableError as error:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 from gridkeel.netfiles.draft import LARGEST, Draft, ordinary
-from gridkeel.network import Cost
+from gridkeel.network.model import Cost
 
 MAX_POINTS = 200
 ROUNDING = 1e-6  # points on a straight line, once printed, bend it by about this share of the cost

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from gridkeel.arrays import Ints
-from gridkeel.network import Branches, Loads, Network, Nodes, Unit, connected_parts
+from gridkeel.network.model import Branches, Loads, Network, Nodes, Unit, connected_parts
+from gridkeel.numerics.arrays import Ints
 
 MAX_BUSES = 3000
 MAX_ROWS = 20_000  # of any other table

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from gridkeel.errors import SiteError, quoted
-from gridkeel.textfile import read_text
+from gridkeel.files.text import read_text
 
 MAX_BYTES = 2 * 2**20
 SATURATION = "SATURATION"  # of a machine's iron, as a name to ignore

@@ -1,1 +1,1 @@
-"""Reading a site file: text, schema, problems, and the step to per unit."""
+"""Reading a site file: its problems, and the step to per unit."""

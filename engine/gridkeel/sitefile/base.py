@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from gridkeel.sitefile import schema
+from gridkeel.schema import site as schema
 
 
 class NoVoltageError(Exception):

@@ -9,20 +9,22 @@ from typing import TypeVar
 
 import numpy as np
 
-from gridkeel import network as net
-from gridkeel.droop import frequency_response
 from gridkeel.dynamics import Detail
 from gridkeel.errors import NoEquilibriumError, quoted
-from gridkeel.powerflow import settle
-from gridkeel.setpoints import standing
-from gridkeel.sitefile import design_schema, schema, units
+from gridkeel.network import model as net
+from gridkeel.powerflow.droop import frequency_response
+from gridkeel.powerflow.newton import settle
+from gridkeel.powerflow.setpoints import standing
+from gridkeel.schema import site as schema
+from gridkeel.schema import voltvar as voltvar_schema
+from gridkeel.sitefile import units
 from gridkeel.sitefile.base import Base, NoVoltageError
 from gridkeel.sitefile.machines import as_machine, machine_problems
 from gridkeel.sitefile.unbalanced import Unbalanced, balanced_problems, is_unbalanced, ungrounded_problems
 
 NO_MACHINES = "an unbalanced network has no dynamic model, so it takes no machines"
 T = TypeVar("T")
-_Placed = schema.Inverter | schema.Machine | schema.Connection | design_schema.Pv
+_Placed = schema.Inverter | schema.Machine | schema.Connection | voltvar_schema.Pv
 
 
 def most_detailed(file: schema.SiteFile) -> Detail:

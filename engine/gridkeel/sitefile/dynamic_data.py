@@ -6,8 +6,8 @@ from pathlib import Path
 from pydantic import ValidationError
 
 from gridkeel.errors import SiteError, quoted
-from gridkeel.network import Network
-from gridkeel.sitefile import schema
+from gridkeel.network.model import Network
+from gridkeel.schema import site as schema
 from gridkeel.sitefile.problems import explain
 
 

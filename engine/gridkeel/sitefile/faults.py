@@ -5,8 +5,9 @@ from collections.abc import Iterator
 
 from gridkeel.errors import quoted
 from gridkeel.margins.transient import Transient
-from gridkeel.network import Control, Network
-from gridkeel.sitefile import machine_schema, schema
+from gridkeel.network.model import Control, Network
+from gridkeel.schema import machines as machine_schema
+from gridkeel.schema import site as schema
 from gridkeel.sitefile.base import Base
 from gridkeel.transient.faults import BOLTED, Fault
 

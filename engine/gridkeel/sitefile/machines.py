@@ -4,10 +4,10 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 
-from gridkeel import machines
-from gridkeel.network import Control, Unit
-from gridkeel.sitefile import machine_schema as tables
-from gridkeel.sitefile import schema
+from gridkeel.network import machines
+from gridkeel.network.model import Control, Unit
+from gridkeel.schema import machines as tables
+from gridkeel.schema import site as schema
 
 _NEEDED = {"rotor": ("inertia_s", "xd1_pu"), "exciter": ("ka", "ta_s", "te_s"), "governor": ("droop_pct", "valve_s")}
 

@@ -6,13 +6,13 @@ from gridkeel.margins import Margin
 from gridkeel.margins.contingency import Contingencies, Event
 from gridkeel.margins.damping import Damping
 from gridkeel.margins.reserve import Reserve
-from gridkeel.margins.smallsignal import SmallSignal
+from gridkeel.margins.small_signal import SmallSignal
 from gridkeel.margins.voltage import VoltageStability
-from gridkeel.network import Control, Network
-from gridkeel.sitefile import schema
+from gridkeel.network.model import Control, Network
+from gridkeel.network.topology import Outage, islands
+from gridkeel.schema import site as schema
 from gridkeel.sitefile.build import most_detailed
 from gridkeel.sitefile.faults import transient_of
-from gridkeel.topology import Outage, islands
 
 RIDE_THROUGH = 0.04  # of the nominal frequency
 

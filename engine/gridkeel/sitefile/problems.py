@@ -8,7 +8,7 @@ from pydantic import BaseModel, ValidationError
 
 from gridkeel.errors import MAX_PROBLEMS_SHOWN, quoted, suggestion
 from gridkeel.netfiles.draft import Imported
-from gridkeel.network import Network
+from gridkeel.network.model import Network
 
 _NAMED = (
     "bus",

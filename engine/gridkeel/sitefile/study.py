@@ -7,15 +7,16 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from gridkeel.design.curves import curve_units
-from gridkeel.design.window import Study
 from gridkeel.errors import quoted
+from gridkeel.files.text import read_bytes
 from gridkeel.forecast import DAY_S, Forecast
+from gridkeel.forecast.outlook import Schedule
 from gridkeel.forecast.sheet import MAX_BYTES, parse_forecast
-from gridkeel.horizon.outlook import Schedule
-from gridkeel.network import Control, Network
-from gridkeel.sitefile import design_schema, schema
-from gridkeel.textfile import read_bytes
+from gridkeel.network.model import Control, Network
+from gridkeel.schema import site as schema
+from gridkeel.schema import voltvar as voltvar_schema
+from gridkeel.voltvar.curves import curve_units
+from gridkeel.voltvar.window import Study
 
 
 def _looks_ahead(file: schema.SiteFile, network: Network) -> bool:
@@ -81,7 +82,7 @@ def study_of(file: schema.SiteFile, network: Network, folder: Path) -> Study | N
     following = [tables[unit.name.rpartition(".")[0] if network.phases else unit.name] for unit in curve_units(network)]
     if not following:
         return None
-    common = design_schema.IEEE_1547 if file.design.ranges == "ieee1547" else design_schema.Ranges()
+    common = voltvar_schema.IEEE_1547 if file.design.ranges == "ieee1547" else voltvar_schema.Ranges()
     own = (pv.ranges.model_dump(exclude_unset=True) if pv.ranges else {} for pv in following)
     parts = Counter(pv.name for pv in following)
     bases = [(pv, network.base_kva * parts[pv.name]) for pv in following]

@@ -9,13 +9,15 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from gridkeel import network as net
-from gridkeel.arrays import Floats, solve_complex
 from gridkeel.errors import quoted
-from gridkeel.phases import SOURCE_IMPEDANCE, Element, LoadShape, Phases, Section, square
-from gridkeel.sitefile import design_schema, schema, units
+from gridkeel.network import model as net
+from gridkeel.network.phases import SOURCE_IMPEDANCE, Element, LoadShape, Phases, Section, square
+from gridkeel.numerics.arrays import Floats, solve_complex
+from gridkeel.powerflow.equations import admittance
+from gridkeel.schema import site as schema
+from gridkeel.schema import voltvar as voltvar_schema
+from gridkeel.sitefile import units
 from gridkeel.sitefile.base import Base
-from gridkeel.steady import admittance
 
 GROUNDED_KVA = 20.0  # a fault to ground that draws less is fed only by the lines' capacitance
 ALL = [1, 2, 3]
@@ -33,7 +35,7 @@ _TOTALS = (
     "kvar_per_pu",
     "kw_per_pu",
 )
-T = TypeVar("T", schema.Load, schema.Inverter, schema.Connection, design_schema.Pv)
+T = TypeVar("T", schema.Load, schema.Inverter, schema.Connection, voltvar_schema.Pv)
 
 
 def is_unbalanced(file: schema.SiteFile, imported: net.Network | None) -> bool:

@@ -4,8 +4,9 @@ import math
 from dataclasses import replace
 from typing import Any
 
-from gridkeel import network as net
-from gridkeel.sitefile import design_schema, schema
+from gridkeel.network import model as net
+from gridkeel.schema import site as schema
+from gridkeel.schema import voltvar as voltvar_schema
 from gridkeel.sitefile.base import Base
 from gridkeel.sitefile.machines import as_machine
 
@@ -105,7 +106,7 @@ def connection(given: schema.Connection, node: int, base: Base) -> net.Unit:
     return replace(_unlimited(given.name, node), cost=cost, v_set=given.v_pu, **_limits(given, base))
 
 
-def pv(given: design_schema.Pv, node: int, base: Base) -> net.Unit:
+def pv(given: voltvar_schema.Pv, node: int, base: Base) -> net.Unit:
     s_max = base.power(given.s_kva or given.p_kw)
     q_max = base.power(given.q_max_kvar, REACTIVE_SHARE * s_max)
     response_s = (given.volt_var_response_s, given.volt_watt_response_s)

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gridkeel.arrays import Floats
 from gridkeel.errors import GridkeelError, ModelError
+from gridkeel.numerics.arrays import Floats
 from gridkeel.sos.polynomials import Polynomial, evaluate
 
 

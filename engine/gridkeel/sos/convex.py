@@ -8,8 +8,8 @@ from itertools import product
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gridkeel.arrays import Floats
 from gridkeel.errors import ModelError
+from gridkeel.numerics.arrays import Floats
 from gridkeel.sos import polynomials as poly
 from gridkeel.sos.certificate import Certificate, NoCertificateError
 from gridkeel.sos.polynomials import KINDS, ONE, SINE, VERSINE, Monomial, Polynomial, combine, term, times

@@ -10,7 +10,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from gridkeel.arrays import Floats
+from gridkeel.numerics.arrays import Floats
 
 Monomial: TypeAlias = tuple[int, ...]  # its variables in order, each as often as its power
 Polynomial: TypeAlias = dict[Monomial, Fraction]

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from gridkeel.arrays import Floats
+from gridkeel.numerics.arrays import Floats
 from gridkeel.sos.polynomials import (
     SINE,
     VERSINE,

@@ -7,8 +7,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gridkeel.arrays import Floats
 from gridkeel.errors import ModelError
+from gridkeel.numerics.arrays import Floats
 from gridkeel.sos.certificate import NoCertificateError, numbers
 from gridkeel.sos.polynomials import DEVIATION, SINE, Polynomial, kind_of, state_of, term, variable
 from gridkeel.sos.tracing import ALLOWED, Expression, polynomial_of

@@ -9,8 +9,8 @@ from typing import TypeAlias
 import numpy as np
 from scipy.linalg import matrix_balance, solve_continuous_lyapunov
 
-from gridkeel.arrays import Bools, Floats
 from gridkeel.errors import ModelError
+from gridkeel.numerics.arrays import Bools, Floats
 from gridkeel.sos.polynomials import DEVIATION, KINDS, ONE, SINE, VERSINE, Polynomial, combine, term, times, variable
 from gridkeel.sos.recasting import System
 

@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from gridkeel.arrays import Floats, Matrix
+from gridkeel.numerics.arrays import Floats, Matrix
 from gridkeel.sos.polynomials import Monomial, Polynomial
 from gridkeel.sos.proof import Identity
 

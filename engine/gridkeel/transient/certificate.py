@@ -14,8 +14,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from gridkeel.arrays import Floats
-from gridkeel.margins.lyapunov import EPSILON
+from gridkeel.dynamics.lyapunov import EPSILON
+from gridkeel.numerics.arrays import Floats
 from gridkeel.transient.swing import Swing
 
 Facets = Literal["exact", "inner", "hull"]

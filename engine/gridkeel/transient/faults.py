@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gridkeel.network import Network, per_structure
+from gridkeel.network.model import Network, per_structure
 
 BOLTED = 1e-5  # per unit of resistance
 OPEN = 1e6

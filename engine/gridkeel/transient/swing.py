@@ -13,12 +13,12 @@ from functools import cached_property
 
 import numpy as np
 
-from gridkeel.arrays import Complexes, Floats
 from gridkeel.errors import ModelError
-from gridkeel.network import Control, FormingDynamics, Network, per_structure
-from gridkeel.point import OperatingPoint, layout
-from gridkeel.powerflow import unloaded_angles
-from gridkeel.steady import load_powers
+from gridkeel.network.model import Control, FormingDynamics, Network, per_structure
+from gridkeel.numerics.arrays import Complexes, Floats
+from gridkeel.powerflow.equations import load_powers
+from gridkeel.powerflow.newton import unloaded_angles
+from gridkeel.powerflow.operating_point import OperatingPoint, layout
 from gridkeel.transient.faults import Fault, faulted
 
 STEP = 0.2  # of the shortest time constant, which leaves Runge-Kutta an error of about 1e-5

@@ -9,7 +9,7 @@ from datetime import timedelta
 import numpy as np
 from numpy.typing import NDArray
 
-from gridkeel.arrays import Floats
+from gridkeel.numerics.arrays import Floats
 from gridkeel_drivers.signals import STATES, element_of, quantity_of
 from gridkeel_hil.reports.wording import unit_of
 from gridkeel_hil.scenarios.loading import Scenario

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import get_args
 
 from gridkeel.errors import GridkeelError
-from gridkeel.textfile import read_bytes
+from gridkeel.files.text import read_bytes
 from gridkeel_hil.reports import comtrade, junit, report
 from gridkeel_hil.reports.spreadsheet import trace_chunks
 from gridkeel_hil.scenarios.outcome import Outcome

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.integrate import cumulative_trapezoid
 
-from gridkeel.arrays import Floats
+from gridkeel.numerics.arrays import Floats
 from gridkeel_drivers.signals import Role, element_of, quantity_of
 from gridkeel_hil.reports.figure import STRETCHES, Column, Panel, Range, figure, padded
 from gridkeel_hil.reports.page import ALARM, GREY, INK, text

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from gridkeel.errors import GridkeelError, quoted
-from gridkeel.site import load_site
+from gridkeel.sitefile.loading import load_site
 from gridkeel_drivers.signals import owners, quantity_of
 from gridkeel_hil.rigs.loading import OutsideRig
 from gridkeel_hil.scenarios.loading import Scenario

@@ -9,7 +9,7 @@ from pydantic import ValidationError
 
 from gridkeel import examples
 from gridkeel.errors import GridkeelError, SiteError, quoted
-from gridkeel.sitefile.document import read_document
+from gridkeel.files.toml import read_document
 from gridkeel.sitefile.problems import explain
 from gridkeel_drivers.devices import check_devices
 from gridkeel_drivers.modbus.pointmap import ModbusDevice

@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from gridkeel.sitefile.types import FileName, Name, Number, Section
+from gridkeel.files.keys import FileName, Name, Number, Section
 from gridkeel_drivers.device import Scale
 from gridkeel_drivers.modbus.pointmap import ADDRESSES, WIDTHS, DataType
 from gridkeel_drivers.opcua.device import Node

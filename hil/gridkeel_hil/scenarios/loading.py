@@ -14,8 +14,9 @@ from pydantic import ValidationError
 
 from gridkeel import examples
 from gridkeel.errors import GridkeelError, SiteError, quoted, suggestion
-from gridkeel.site import Site, document_of, locate
-from gridkeel.sitefile.document import read_document
+from gridkeel.files.toml import read_document
+from gridkeel.site import Site
+from gridkeel.sitefile.loading import document_of, locate
 from gridkeel.sitefile.problems import explain
 from gridkeel_drivers.signals import owners
 from gridkeel_hil.disturbances import MAX_SCALE, Disturbance, LoadStep, from_json

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from gridkeel.arrays import Floats
+from gridkeel.numerics.arrays import Floats
 
 FINAL_PART = 0.1
 FAINT = 1e-3  # of the largest swing

@@ -5,8 +5,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, model_validator
 
-from gridkeel.sitefile.moments import moment
-from gridkeel.sitefile.types import FileName, Name, NonNegative, Number, Positive, Section
+from gridkeel.files.keys import FileName, Name, NonNegative, Number, Positive, Section
+from gridkeel.schema.start_time import moment
 
 FORMAT = 1
 MAX_EVENTS = 10_000

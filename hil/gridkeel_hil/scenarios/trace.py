@@ -7,8 +7,8 @@ from fnmatch import fnmatchcase
 
 import numpy as np
 
-from gridkeel.arrays import Floats
 from gridkeel.errors import GridkeelError, quoted, suggestion
+from gridkeel.numerics.arrays import Floats
 
 DERIVED = ("frequency_hz", "cost_per_h", "load_kw")  # of the whole site
 NEAR_S = 1e-9

@@ -7,7 +7,7 @@ from statistics import median_low
 
 import numpy as np
 
-from gridkeel.arrays import Floats
+from gridkeel.numerics.arrays import Floats
 from gridkeel_hil.scenarios import measures
 from gridkeel_hil.scenarios.loading import Scenario
 from gridkeel_hil.scenarios.outcome import Outcome, Run, Saving, Summary, Totals, Unjudged, Verdict

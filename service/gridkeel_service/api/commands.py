@@ -5,9 +5,9 @@ from typing import Annotated
 from fastapi import APIRouter, Path
 from pydantic import AfterValidator, ConfigDict, Field
 
-from gridkeel.overrides import Override
+from gridkeel.files.keys import Section, plain_name
+from gridkeel.opf.overrides import Override
 from gridkeel.result import Result
-from gridkeel.sitefile.types import Section, plain_name
 from gridkeel_hil.disturbances import Disturbance
 from gridkeel_hil.targets import Offered
 from gridkeel_service import picture

@@ -10,7 +10,7 @@ from prometheus_client import CONTENT_TYPE_LATEST
 from pydantic import BaseModel
 
 from gridkeel.errors import quoted, suggestion
-from gridkeel.network import Control
+from gridkeel.network.model import Control
 from gridkeel_drivers.fleet import Quality
 from gridkeel_service.api.access import Caller
 from gridkeel_service.api.problems import codes

@@ -12,7 +12,7 @@ from pathlib import Path
 from statistics import fmean
 
 from gridkeel import estimation
-from gridkeel.network import Network
+from gridkeel.network.model import Network
 from gridkeel_drivers.polled.device import LOOPBACK_TOKEN_ENV
 from gridkeel_drivers.signals import owners
 from gridkeel_hil.day import network_at

@@ -10,8 +10,8 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from gridkeel import textfile
 from gridkeel.errors import GridkeelError
+from gridkeel.files import text as textfile
 from gridkeel_drivers.modbus import cells
 
 MAX_BYTES = 64 * 2**20

@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import AfterValidator, Field
 
 from gridkeel.errors import quoted
-from gridkeel.sitefile.types import Name, Number, Section, plain_name
+from gridkeel.files.keys import Name, Number, Section, plain_name
 from gridkeel_hil.scenarios import paths
 
 MAX_RUNS = 10_000

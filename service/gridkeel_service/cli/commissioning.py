@@ -45,7 +45,7 @@ async def _inspect(wiring: "Wiring", port: int) -> dict[str, "Inspection"]:
 
 def _loaded(name: str, live: bool) -> tuple["Site", "Wiring | None"]:
     """A site that lists no devices is valid even if it cannot be run, as a bare network file cannot."""
-    from gridkeel.site import build_site, document_of, locate
+    from gridkeel.sitefile.loading import build_site, document_of, locate
     from gridkeel_drivers.devices import default_devices
     from gridkeel_hil.wiring import Wiring, elements_of, runnable, wiring_of
 

@@ -15,9 +15,9 @@ from time import monotonic
 
 import numpy as np
 
-from gridkeel.arrays import Floats
 from gridkeel.errors import GridkeelError
 from gridkeel.estimation import cost_per_h, frequency_hz
+from gridkeel.numerics.arrays import Floats
 from gridkeel.site import Site
 from gridkeel_hil.batteries import Batteries
 from gridkeel_hil.day import network_at

@@ -17,7 +17,7 @@ _WORDS = {True: "agrees", False: "DISAGREES", None: "not compared"}
 
 def _history(site: str | None) -> tuple["Location | Path", list[Path]]:
     """The history, and the folder of the site file if there is one."""
-    from gridkeel.site import document_of, locate
+    from gridkeel.sitefile.loading import document_of, locate
     from gridkeel_service.store import data_dir, file_name, location_of
     from gridkeel_service.store.backends import URL_ENV, database_url
 

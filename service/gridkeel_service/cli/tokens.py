@@ -27,7 +27,7 @@ def _actor() -> str:
 
 @contextmanager
 def _opened(site: str) -> Iterator[tuple["Site", "Tokens"]]:
-    from gridkeel.site import load_site
+    from gridkeel.sitefile.loading import load_site
     from gridkeel_service.store import Store, location_of
 
     loaded = load_site(site)

@@ -7,16 +7,18 @@ from typing import cast
 
 import numpy as np
 
-from gridkeel.arrays import Floats
-from gridkeel.design import curves, gate, moves
-from gridkeel.design.problem import Problem
-from gridkeel.design.window import Study, Window, window
 from gridkeel.errors import GridkeelError
 from gridkeel.forecast import Forecast
-from gridkeel.gate import Verified
-from gridkeel.network import Network
+from gridkeel.gate.verify import Verified
+from gridkeel.network.model import Network
+from gridkeel.numerics.arrays import Floats
+from gridkeel.powerflow.setpoints import Settings
 from gridkeel.result import Result
-from gridkeel.setpoints import Settings
+from gridkeel.voltvar import curves
+from gridkeel.voltvar import transition as moves
+from gridkeel.voltvar import verify as gate
+from gridkeel.voltvar.problem import Problem
+from gridkeel.voltvar.window import Study, Window, window
 from gridkeel_service.designing import posed, presuming_no_curves, whole_feeder
 from gridkeel_service.field import View
 from gridkeel_service.jobs import Designing

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
+from gridkeel.powerflow.setpoints import Settings
 from gridkeel.result import Result
-from gridkeel.setpoints import Settings
 from gridkeel.site import Site
 from gridkeel_service.field import View
 from gridkeel_service.replay.archive import Archive, Stored

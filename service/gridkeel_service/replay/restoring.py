@@ -7,7 +7,8 @@ from pathlib import Path
 from pydantic import ValidationError
 
 from gridkeel.errors import GridkeelError, SiteError, quoted
-from gridkeel.site import Site, build_site
+from gridkeel.site import Site
+from gridkeel.sitefile.loading import build_site
 from gridkeel_drivers.devices import DEFAULT_PROTOCOL, default_devices, device_class
 from gridkeel_drivers.errors import DriverError
 from gridkeel_drivers.fleet import Fleet, Reading, Snapshot

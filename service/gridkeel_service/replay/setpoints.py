@@ -6,16 +6,16 @@ from typing import Any, cast
 
 import numpy as np
 
-from gridkeel.gate import Rejected, verify
-from gridkeel.horizon.steps import dearest, following
-from gridkeel.leeway import weakest
+from gridkeel.gate.emergency_limits import weakest
+from gridkeel.gate.transition import on_ramp, plan
+from gridkeel.gate.verify import Rejected, verify
 from gridkeel.margins import Margin
 from gridkeel.margins.transient import Shelf, Transient, transient_in, untimed
-from gridkeel.moves import on_ramp, plan
-from gridkeel.network import Market, Network
-from gridkeel.report import merged
+from gridkeel.network.model import Market, Network
+from gridkeel.opf.plan_step import dearest, following
+from gridkeel.powerflow.results import merged
+from gridkeel.powerflow.setpoints import Settings, signals
 from gridkeel.result import Result
-from gridkeel.setpoints import Settings, signals
 from gridkeel.transient.certificate import Candidate, Region
 from gridkeel.transient.swing import sources
 from gridkeel_service.dispatching import Limits, Proposals, at_floor, gated, put_under, reviewed

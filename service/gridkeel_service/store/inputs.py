@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel, Field
 
-from gridkeel.arrays import Floats
+from gridkeel.gate.transition import Step
 from gridkeel.margins.charge import Charge
-from gridkeel.moves import Step
-from gridkeel.network import Network
-from gridkeel.overrides import Override
+from gridkeel.network.model import Network
+from gridkeel.numerics.arrays import Floats
+from gridkeel.opf.overrides import Override
+from gridkeel.powerflow.setpoints import Settings
 from gridkeel.result import Status
-from gridkeel.setpoints import Settings
 from gridkeel.transient.certificate import Candidate
 from gridkeel_drivers.fleet import Quality
 from gridkeel_drivers.signals import element_of

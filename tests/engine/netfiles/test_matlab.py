@@ -7,8 +7,8 @@ import pytest
 from scipy import sparse
 from scipy.io import loadmat, savemat
 
-from gridkeel.netfiles import matfile
-from gridkeel.netfiles.matlab import interpret
+from gridkeel.netfiles.matpower import matfile
+from gridkeel.netfiles.matpower.matlab import interpret
 from tests.engine.netfiles.cases import DATA, TINY, contents, refusal, tiny, written
 
 SPELLINGS = {

@@ -7,7 +7,7 @@ import pytest
 
 import gridkeel
 from gridkeel.netfiles import read_network
-from gridkeel.network import Control
+from gridkeel.network.model import Control
 from tests.engine.netfiles.cases import accepted, assert_same_flow, pypower_cost, refusal, tiny, written
 
 THREE_COSTS = [[2, 0, 0, 3, 0.02, 10, 5], [2, 0, 0, 3, 0.03, 20, 0], [2, 0, 0, 3, 0.05, 8, 0]]

@@ -15,8 +15,8 @@ from opendssdirect import dss
 import gridkeel
 from gridkeel.errors import SiteError
 from gridkeel.netfiles import Wishes, read_network
-from gridkeel.phases import Element
-from gridkeel.site import build_site
+from gridkeel.network.phases import Element
+from gridkeel.sitefile.loading import build_site
 from tests.sites import changed, following, site_of
 
 MASTERS = {13: "IEEE13Nodeckt.dss", 34: "ieee34Mod1.dss", 37: "ieee37.dss", 123: "IEEE123Master.dss"}

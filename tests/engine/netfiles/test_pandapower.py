@@ -10,7 +10,7 @@ import pytest
 
 import gridkeel
 from gridkeel.netfiles import read_network
-from gridkeel.network import Control
+from gridkeel.network.model import Control
 from tests.engine.netfiles.cases import accepted, contents, refusal
 from tests.engine.netfiles.nets import CABLE, feeder, saved
 

@@ -1,0 +1,1 @@
+"""Text, TOML, CSV and HTML files, whatever they are about."""

@@ -1,0 +1,130 @@
+"""Emergency limits: what the plant may go through on its way from one dispatch to the next."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal, get_args
+
+import numpy as np
+
+from gridkeel.dynamics import Detail
+from gridkeel.dynamics.linear import linearise
+from gridkeel.errors import ModelError, NoEquilibriumError
+from gridkeel.network.model import Control, Network, Unit, per_structure
+from gridkeel.network.phases import Phases
+from gridkeel.powerflow.limits import TOLERANCE, limits
+from gridkeel.powerflow.newton import settle
+from gridkeel.powerflow.setpoints import Settings, from_settings
+
+# On what ground a state may stand, the strongest first. It passes the gate in full; it is stable and inside the
+# emergency limits; it is stable and no worse than the present state; it is the nearest dispatch itself; it is a
+# stable fallback that rests the batteries, where no other does.
+Basis = Literal["limits", "emergency-limits", "no-worse", "nearest", "resting"]
+NOISE = 0.01  # per unit, by which the meters can move a state from one cycle to the next
+UNSTABLE = -1e3  # worse than any limit
+
+
+def weakest(bases: Iterable[Basis | None]) -> Basis | None:
+    return max(filter(None, bases), key=get_args(Basis).index, default=None)
+
+
+@dataclass(frozen=True)
+class Leeway:
+    voltage: float  # per unit, beyond each bus's limits
+    power: float  # as a part of each unit's and line's rating; the frequency band doubles
+
+
+def _stretched(unit: Unit, leeway: Leeway) -> Unit:
+    more = leeway.power * unit.rating if np.isfinite(unit.rating) else 0.0
+    if unit.control is Control.STIFF:
+        more = leeway.power * max((abs(x) for x in (unit.p_min, unit.p_max, unit.s_max) if np.isfinite(x)), default=1.0)
+    return replace(
+        unit,
+        p_min=unit.p_min - more,
+        p_max=unit.p_max + more,
+        q_min=unit.q_min - more,
+        q_max=unit.q_max + more,
+        s_max=unit.s_max + more,
+    )
+
+
+def _stretched_phases(phases: Phases, more: float) -> Phases:
+    elements = tuple(replace(element, i_max=element.i_max * more) for element in phases.elements)
+    return replace(phases, elements=elements, unbalance_max=2 * phases.unbalance_max)
+
+
+@per_structure
+def _short_time(network: Network, leeway: Leeway) -> Network:
+    nodes, lines, more = network.nodes, network.branches, 1 + leeway.power
+    return replace(
+        network,
+        frequency_tolerance=2 * network.frequency_tolerance,
+        nodes=replace(nodes, v_min=nodes.v_min - leeway.voltage, v_max=nodes.v_max + leeway.voltage),
+        phases=network.phases and _stretched_phases(network.phases, more),
+        branches=replace(lines, s_max=lines.s_max * more, i_max=lines.i_max * more),
+        # As pinned, so that whatever gains a unit holds now are judged by their effect alone.
+        units=tuple(unit if unit.pinned else replace(_stretched(unit, leeway), pinned=True) for unit in network.units),
+    )
+
+
+def short_time(network: Network, leeway: Leeway) -> Network:
+    return _short_time(network, leeway).under(network)
+
+
+@per_structure
+def _pinning(network: Network, names: frozenset[str], leeway: Leeway) -> Network:
+    units = (
+        replace(_stretched(unit, leeway), pinned=True, rated=unit, m_range=None, n_range=None)
+        if unit.name in names
+        else unit
+        for unit in network.units
+    )
+    return replace(network, units=tuple(units))
+
+
+def pinning(network: Network, names: frozenset[str], leeway: Leeway) -> Network:
+    """The network with these units out of our reach. Nothing can trim their output, so they get emergency limits."""
+    return _pinning(network, names, leeway).under(network) if names else network
+
+
+@dataclass(frozen=True)
+class Standing:
+    """How a state does against the emergency limits: `spare` is negative outside them, and lower the worse it is."""
+
+    spare: float
+    reason: str | None = None
+    cases: tuple["Standing", ...] = ()  # if it is the worst of several: the likeliest, then what may come of it
+
+    @property
+    def alone(self) -> "Standing":
+        return self.cases[0] if self.cases else self
+
+    @property
+    def stable(self) -> bool:
+        return self.alone.spare > UNSTABLE
+
+    def worse_than(self, other: "Standing") -> bool:
+        """Outside the limits, and further than the other, as it is or by more than noise in what may come of it."""
+        later = zip(self.cases[1:], other.cases[1:] or [other] * len(self.cases), strict=False)
+        drifts = (own.spare < (others.spare - NOISE if others.spare < 0 else 0) for own, others in later)
+        return self.alone.spare < min(other.alone.spare, 0) or any(drifts)
+
+
+def worst_of(cases: Sequence[Standing]) -> Standing:
+    return replace(min(cases, key=lambda standing: standing.spare), cases=tuple(cases))
+
+
+def standing_of(network: Network, settings: Settings, leeway: Leeway, detail: Detail | None) -> Standing:
+    """The state must have an equilibrium inside the emergency limits, and be stable there."""
+    network = short_time(network, leeway)
+    try:
+        point = settle(network, from_settings(network, settings))
+        dynamic = any(unit.dynamics for unit in network.units)
+        decay = -float(np.linalg.eigvals(linearise(point, detail).matrix).real.max()) if detail and dynamic else np.inf
+    except (NoEquilibriumError, ModelError):
+        return Standing(-np.inf, "there would be no steady state")
+    if decay <= 0:
+        return Standing(UNSTABLE + decay, f"a mode would grow at {-decay:.3g}/s")
+    table = limits(network)
+    values = table.values(point)
+    room = float(table.room(values).min(initial=np.inf)) + TOLERANCE
+    return Standing(min(room, decay), None if room >= 0 else f"{table.violations(values)[0].describe()}, with leeway")

@@ -1,0 +1,75 @@
+"""In what order devices go from old settings to new, and the states that the plant is in meanwhile."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import pairwise, product
+from math import prod
+
+from gridkeel.gate.emergency_limits import Standing
+from gridkeel.powerflow.setpoints import Settings
+
+Wave = tuple[str, ...]  # devices that switch together
+MOST_COMBINATIONS = 16
+
+
+def pushing_alike(present: Settings, changes: Sequence[Settings]) -> Iterator[dict[str, float]]:
+    """Those changes together that raise active power, those that lower it, and the same for q and for voltage."""
+    for quantity, sign in product(("p_set_kw", "q_set_kvar", "v_set_pu"), (1, -1)):
+        rises = (sum(v - present[s] for s, v in own.items() if s.endswith(f".{quantity}")) for own in changes)
+        ranked = sorted(zip((sign * rise for rise in rises), changes, strict=True), key=lambda pair: pair[0])
+        yield {name: value for rise, own in ranked if rise > 0 for name, value in own.items()}
+
+
+def lapsing_together(present: Settings, alternatives: Sequence[Settings]) -> list[Settings]:
+    """What the devices out of reach may hold between them, given what each may hold instead of its `present` settings.
+
+    That is every combination if there are few. Otherwise it is each alone, all at once, and those that push alike.
+    """
+    devices: dict[frozenset[str], list[Settings]] = {}
+    for own in alternatives:
+        devices.setdefault(frozenset(own), [{}]).append(own)
+    found: list[Settings]
+    if prod(map(len, devices.values())) <= MOST_COMBINATIONS:
+        found = [{name: value for own in each for name, value in own.items()} for each in product(*devices.values())]
+    else:
+        everyone = {name: value for own in alternatives for name, value in own.items()}
+        found = [*alternatives, everyone, *pushing_alike(present, alternatives)]
+    return [own for k, own in enumerate(found) if own and own not in found[:k]]
+
+
+@dataclass(frozen=True)
+class Switching:
+    devices: Mapping[str, Sequence[str]]  # with their signals, in the preferred order
+    most_waves: int
+    judge: Callable[[Settings], Standing]
+    present: Settings
+
+    def changing(self, old: Settings, new: Settings) -> list[Wave]:
+        devices = [device for device, signals in self.devices.items() if any(old[s] != new[s] for s in signals)]
+        count = min(len(devices), self.most_waves)
+        edges = [len(devices) * k // count for k in range(count + 1)] if count else []
+        return [tuple(devices[first:last]) for first, last in pairwise(edges)]
+
+    def switched(self, state: Settings, wave: Wave, new: Settings) -> dict[str, float]:
+        return {**state, **{name: new[name] for device in wave for name in self.devices[device]}}
+
+    def best_order(self, old: Settings, new: Settings) -> list[Wave]:
+        """Each time, the wave that leaves the most to spare."""
+        order, waiting, state = [], self.changing(old, new), old
+        while waiting:
+            spares = [self.judge(self.switched(state, wave, new)).spare for wave in waiting]
+            order.append(waiting.pop(spares.index(max(spares))))
+            state = self.switched(state, order[-1], new)
+        return order
+
+    def objection(self, state: Settings) -> str | None:
+        """A plant that is outside the emergency limits may pass through any state that is no worse."""
+        found = self.judge(state)
+        return found.reason if found.spare < 0 and found.worse_than(self.judge(self.present)) else None
+
+    def obstacle(self, old: Settings, new: Settings, order: Sequence[Wave]) -> str | None:
+        state = old
+        for wave in order:
+            if reason := self.objection(state := self.switched(state, wave, new)):
+                return reason
+        return None

@@ -1,0 +1,124 @@
+"""A feeder in per unit whose nodes are still known by bus and phase, so that they can be merged and left out."""
+
+from dataclasses import dataclass, field, replace
+from typing import TypeAlias
+
+import numpy as np
+
+from gridkeel.netfiles.draft import FREQUENCY_TOLERANCE_HZ, Names
+from gridkeel.network.model import Battery, Branches, Control, Loads, Network, Nodes, Unit
+from gridkeel.network.phases import GROUND, Element, LoadShape, Phases, Section, square
+from gridkeel.numerics.arrays import Complexes
+
+BASE_KVA = 1000.0  # per phase
+Place: TypeAlias = tuple[str, int]
+
+
+@dataclass(frozen=True)
+class Node:
+    kv: float
+    v: complex  # as OpenDSS solved it
+    v_min: float
+    v_max: float
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """An `Element`, on places."""
+
+    name: str
+    places: tuple[Place, ...]
+    y: Complexes
+    i_max: float = np.inf
+    section: Section | None = None
+    switch: bool = False
+    regulator: bool = False
+
+    @property
+    def buses(self) -> list[str]:
+        return list(dict.fromkeys(bus for bus, _ in self.places))
+
+    @property
+    def ends(self) -> tuple[tuple[Place, ...], tuple[Place, ...]]:
+        """Of a section."""
+        return self.places[: len(self.places) // 2], self.places[len(self.places) // 2 :]
+
+
+@dataclass(frozen=True)
+class Load:
+    name: str
+    place: Place
+    s: complex
+    shape: LoadShape = field(default_factory=LoadShape)
+    other: Place | None = None
+
+
+@dataclass
+class Feeder:
+    frequency_hz: float
+    nodes: dict[Place, Node]
+    parts: list[Part] = field(default_factory=list)
+    loads: list[Load] = field(default_factory=list)
+    units: list[tuple[Place, Unit]] = field(default_factory=list)
+    batteries: list[Battery] = field(default_factory=list)
+    names: Names = field(default_factory=Names)  # of whole loads and units
+
+    @property
+    def source_buses(self) -> set[str]:
+        return {bus for (bus, _), unit in self.units if unit.control is Control.STIFF}
+
+    @property
+    def used_buses(self) -> set[str]:
+        return {load.place[0] for load in self.loads} | {bus for (bus, _), _ in self.units}
+
+    def hold(self, name: str, bus: str) -> None:
+        """Put a stiff source on each phase of the bus, at its solved voltage."""
+        for place in [place for place in self.nodes if place[0] == bus]:
+            v, unlimited = self.nodes[place].v, (-np.inf, np.inf, -np.inf, np.inf)
+            unit = Unit(f"{name}.{place[1]}", 0, Control.STIFF, *unlimited, v_set=abs(v), angle=float(np.angle(v)))
+            self.units.append((place, unit))
+
+    def drop(self, buses: set[str]) -> None:
+        """With everything that is connected to them."""
+        self.nodes = {place: node for place, node in self.nodes.items() if place[0] not in buses}
+        self.parts = [part for part in self.parts if buses.isdisjoint(part.buses)]
+        self.loads = [load for load in self.loads if load.place[0] not in buses]
+        self.units = [(place, unit) for place, unit in self.units if place[0] not in buses]
+        left = {unit.name for _, unit in self.units}
+        self.batteries = [battery for battery in self.batteries if battery.units[0] in left]
+
+    def network(self) -> Network:
+        number, nodes = {place: k for k, place in enumerate(self.nodes)}, self.nodes.values()
+        none, no_nodes, no_values = np.zeros(0), np.zeros(0, dtype=np.int64), np.zeros(0, dtype=complex)
+        elements = (
+            Element(part.name, tuple(number[place] for place in part.places), square(part.y), part.i_max, part.section)
+            for part in self.parts
+        )
+        shapes = (replace(load.shape, other=number[load.other] if load.other else GROUND) for load in self.loads)
+        return Network(
+            base_kva=BASE_KVA,
+            frequency_hz=self.frequency_hz,
+            frequency_tolerance=FREQUENCY_TOLERANCE_HZ / self.frequency_hz,
+            follows_frequency=False,
+            nodes=Nodes(
+                names=tuple(f"{bus}.{phase}" for bus, phase in number),
+                kv=np.array([node.kv for node in nodes]),
+                v_min=np.array([node.v_min for node in nodes]),
+                v_max=np.array([node.v_max for node in nodes]),
+                shunt=np.zeros(len(nodes), dtype=complex),
+            ),
+            branches=Branches(
+                (), no_nodes, no_nodes, no_values, no_values, no_values, no_values, none, none, none, none
+            ),
+            loads=Loads(
+                names=tuple(load.name for load in self.loads),
+                node=np.array([number[load.place] for load in self.loads], dtype=np.int64),
+                s=np.array([load.s for load in self.loads], dtype=complex),
+                impedance=np.zeros(len(self.loads), dtype=bool),
+            ),
+            units=tuple(replace(unit, node=number[place]) for place, unit in self.units),
+            phases=Phases(
+                tuple(bus for bus, _ in number), tuple(phase for _, phase in number), tuple(elements), tuple(shapes)
+            ),
+            batteries=tuple(self.batteries),
+        )

@@ -1,0 +1,1 @@
+"""The network as data: immutable, per unit, and indexed by node."""

@@ -1,0 +1,1 @@
+"""Arrays, linear solves and symbolic expressions. Nothing here knows of power systems."""

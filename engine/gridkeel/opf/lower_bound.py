@@ -1,0 +1,28 @@
+"""A lower bound beside a result, which shows how far from the cheapest possible its dispatch can be."""
+
+from typing import TypeVar
+
+from gridkeel.errors import GridkeelError
+from gridkeel.network.model import Network
+from gridkeel.opf.relaxations import Kind
+from gridkeel.result import Result
+
+NO_COST = 1e-4  # per hour: a gap as a part of less than this is rounding error
+R = TypeVar("R", bound=Result)
+
+
+def bound_or_reason(network: Network, relaxation: Kind) -> float | str:
+    from gridkeel.opf.relaxations.bound import lower_bound  # cvxpy takes a second to load
+
+    try:
+        return lower_bound(network, relaxation)
+    except GridkeelError as error:
+        return str(error)
+
+
+def with_bound(result: R, bound: float | str) -> R:
+    if isinstance(bound, str):
+        return result.model_copy(update={"bound_reason": bound})
+    cost = result.cost_per_h if result.status == "accepted" else None
+    gap = max(cost - bound, 0.0) / abs(cost) if cost and abs(cost) > NO_COST else None
+    return result.model_copy(update={"lower_bound_per_h": bound, "optimality_gap": gap})

@@ -1,0 +1,194 @@
+"""The AC optimal power flow as a problem, apart from any solver.
+
+    minimise    cost / cost_scale + GAIN_WEIGHT * (relative moves of the droop gains)²
+    subject to  power balance at every node, at nominal frequency
+                lower <= rows <= upper
+
+The variables are the operating point, then one epigraph variable for each piecewise-linear cost.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import casadi as ca
+import numpy as np
+
+from gridkeel.network.model import Control, Market, Network, per_structure
+from gridkeel.numerics.arrays import Floats
+from gridkeel.numerics.symbolic import Expr, Phasor, column, pick, stack
+from gridkeel.powerflow.droop import frequency_response, voltage_reference
+from gridkeel.powerflow.equations import steady
+from gridkeel.powerflow.limits import limits
+from gridkeel.powerflow.newton import flat_start
+from gridkeel.powerflow.operating_point import OperatingPoint, layout, load_parameters
+from gridkeel.powerflow.setpoints import Setpoints, standing
+
+# Gains cost nothing in steady state. This is small enough that they move before the cost does (by about one part in
+# ten million on four-bus-steep), and large enough that the solver can tell a needless move from a needed one.
+GAIN_WEIGHT = 1e-4
+LOWEST_VOLTAGE = 0.2  # keeps solvers away from the singularity at zero where a bus has no limit
+
+
+@dataclass(frozen=True)
+class Bounds:
+    variable_lower: Floats
+    variable_upper: Floats
+    row_lower: Floats
+    row_upper: Floats
+
+
+class Opf:
+    """The expressions of one structure. `rows` are the limits that are not plain variables, epigraphs, and pins."""
+
+    def __init__(self, network: Network) -> None:
+        equations, at, table = steady(network), layout(network), limits(network)
+        self._network, self.table = network, table
+        self._pieced = [k for k, cost in enumerate(network.costs) if cost.pieces]
+        heights, cost_scale = ca.SX.sym("height", len(self._pieced)), ca.SX.sym("cost_scale")
+        self.variables = stack([equations.x, heights])
+        count = len(network.batteries)
+        market = ca.SX.sym("market", 3 + 2 * count if network.market else 0)
+        self.parameters = stack([equations.loads, cost_scale, market])
+        # The same costs, with symbols for the market's values.
+        costs = (
+            replace(network, market=Market(market[0], market[1], (), (), 0)).costs if network.market else network.costs
+        )
+        self.balance = equations.mismatch
+
+        self.direct = np.array([k for k, row in enumerate(table.rows) if row.variable is not None], dtype=np.int64)
+        self.derived = np.array([k for k, row in enumerate(table.rows) if row.variable is None], dtype=np.int64)
+        self.limited = np.array([table.rows[k].variable for k in self.direct], dtype=np.int64)
+        # A squared row is divided by twice its limit, so that near the limit it changes as the quantity itself does.
+        self.row_weight = np.where(table.squared, 0.5 / table.upper.clip(1e-9, 1e9), 1.0)
+        p = equations.x[at.p]
+        epigraphs = [
+            heights[j] - (slope * p[k] + intercept) / cost_scale
+            for j, k in enumerate(self._pieced)
+            for slope, intercept in costs[k].pieces
+        ]
+        self._epigraphs = len(epigraphs)
+        # A unit's two control laws each set an expression equal to a mix of its setpoints.
+        self._pinned = [k for k, unit in enumerate(network.units) if unit.pinned]
+        power, voltage, n = equations.terminal_power, ca.sqrt(equations.terminal_voltage.abs2()), equations.x[at.n]
+        seconds = (self._second_law(k, power.re[k], power.im[k], voltage[k], n[k]) for k in self._pinned)
+        firsts = [self._first_law(k, power.re[k]) for k in range(len(network.units))]
+        self._told_p = {k: unit.told[0] for k, unit in enumerate(network.units) if unit.told[0] is not None}
+        told = [law for k in range(len(network.units)) for law in self._told(k, power[k], voltage[k], n[k])]
+        self.pins = stack([*(firsts[k] for k in self._pinned), *seconds, *(firsts[k] for k in self._told_p), *told])
+        self.rows = stack([pick(table.expression * column(self.row_weight), self.derived), *epigraphs, self.pins])
+
+        self.fixed_values = np.full(self.variables.numel(), np.nan)
+        self.scale = np.ones(self.variables.numel())
+        self.scale[self.limited] = table.size[self.direct]
+        self._fix_what_is_not_decided()
+        self.nominal = self.lift(OperatingPoint(network, flat_start(network, standing(network))), 1.0)
+        self.gains = np.array([k for k in range(at.m.start, at.n.stop) if np.isnan(self.fixed_values[k])], dtype=int)
+        moves = (pick(self.variables, self.gains) - column(self.nominal[self.gains])) / column(self.scale[self.gains])
+        quadratic, linear = (column([getattr(cost, key) for cost in costs]) for key in ("quadratic", "linear"))
+        cost = ca.dot(quadratic * p + linear, p) / cost_scale + ca.sum1(heights)
+        for j, battery in enumerate(network.batteries if network.market else ()):
+            miss = ca.sum1(pick(p, network.units_of(battery))) - market[3 + j]
+            cost += (market[3 + count + j] + market[2] * miss / 2) * miss / cost_scale
+        self.objective = cost + GAIN_WEIGHT * ca.sumsqr(moves)
+
+    def _first_law(self, k: int, p: Expr) -> Expr:
+        unit, at, x = self._network.units[k], layout(self._network), steady(self._network).x
+        return p + (x[at.w] - 1) * frequency_response(unit, x[at.m][k]) if unit.control is Control.FORMING else p
+
+    def _second_law(self, k: int, p: Expr, q: Expr, vm: Expr, n: Expr) -> Expr:
+        unit = self._network.units[k]
+        return voltage_reference(unit, p, q, vm, n) if unit.control is Control.FORMING else q
+
+    def _told(self, k: int, power: Phasor, vm: Expr, n: Expr) -> Iterator[Expr]:
+        """Zero when the unit acts on an operator's q or v. One that is told both settles on their droop line."""
+        _, q, v = self._network.units[k].told
+        if q is not None and v is not None:
+            yield self._second_law(k, power.re, power.im, vm, n) - self._second_law(k, power.re, q, v, n)
+        elif q is not None or v is not None:
+            yield power.im - q if v is None else vm - v
+
+    def _fix_what_is_not_decided(self) -> None:
+        network, at, fixed = self._network, layout(self._network), self.fixed_values
+        fixed[at.w] = 1.0
+        for k, unit in enumerate(network.units):
+            if k in network.references:
+                fixed[at.va.start + unit.node] = unit.angle
+            if unit.control is Control.STIFF:
+                fixed[at.vm.start + unit.node] = unit.v_set
+            if unit.m_range is None:
+                fixed[at.m.start + k] = unit.m
+            if unit.n_range is None:
+                fixed[at.n.start + k] = unit.n
+
+    def limit_bounds(self, backoff: Floats, allowance: Floats | None = None) -> tuple[Floats, Floats]:
+        """The bounds on `table.expression * row_weight`, drawn in by the back-off and let out by the allowance."""
+        table = self.table
+        inwards = np.minimum(backoff * table.size, (table.upper - table.lower) / 2)
+        lower, upper = table.lower + inwards, table.upper - inwards
+        if allowance is not None:
+            lower, upper = lower - allowance[0], upper + allowance[1]
+        return np.minimum(lower, upper), np.where(table.squared, upper**2 * self.row_weight, upper)
+
+    def bounds(
+        self,
+        backoff: Floats,
+        held: Setpoints | None = None,
+        allowance: Floats | None = None,
+        available: Floats | None = None,
+        w: float = 1.0,
+    ) -> Bounds:
+        """`held` has the settings of the pinned units, which are free without it."""
+        (lower, upper), at = self.limit_bounds(backoff, allowance), layout(self._network)
+        low, high = np.full(len(self.scale), -np.inf), np.full(len(self.scale), np.inf)
+        low[self.limited], high[self.limited] = lower[self.direct], upper[self.direct]
+        low[at.vm] = np.maximum(low[at.vm], LOWEST_VOLTAGE)
+        available = self._network.available if available is None else available
+        low[at.p], high[at.p] = np.minimum(low[at.p], available), np.minimum(high[at.p], available)
+        fixed = ~np.isnan(self.fixed_values)
+        low[fixed] = high[fixed] = self.fixed_values[fixed]
+        low[at.w] = high[at.w] = w
+        zeros, pins = np.zeros(self._epigraphs), np.full((2, self.pins.numel()), [[-np.inf], [np.inf]])
+        laws = 2 * len(self._pinned)
+        pins[:, laws:] = 0
+        pins[:, laws : laws + len(self._told_p)] = [min(p, available[k]) for k, p in self._told_p.items()]
+        if held is not None and self._pinned:
+            p, q, v, m, n = held[:, self._pinned]
+            pins[:, :laws] = np.append(
+                p, [float(self._second_law(*own)) for own in zip(self._pinned, p, q, v, n, strict=True)]
+            )
+            for bound in (low, high):
+                bound[at.m][self._pinned], bound[at.n][self._pinned] = m, n
+        row_lower = np.concatenate([lower[self.derived], zeros, pins[0]])
+        return Bounds(low, high, row_lower, np.concatenate([upper[self.derived], zeros + np.inf, pins[1]]))
+
+    def lift(self, point: OperatingPoint, cost_scale: float) -> Floats:
+        """The variables at an operating point."""
+        p, costs = point.s.real, point.network.costs
+        heights = [max(slope * p[k] + intercept for slope, intercept in costs[k].pieces) for k in self._pieced]
+        return np.append(point.x, np.array(heights) / cost_scale)
+
+    def point(self, network: Network, variables: Floats) -> OperatingPoint:
+        return OperatingPoint(network, variables[: layout(network).size])
+
+
+opf = per_structure(Opf)
+
+
+def demand(network: Network) -> float:
+    return max(float(np.abs(network.loads.s).sum()), 0.1)
+
+
+def cost_scale(network: Network) -> float:
+    """About what it costs to supply the demand, so that objectives are near one."""
+    total, count = demand(network), len(network.units)
+    prices = [
+        abs(cost.linear) + cost.quadratic * total / count + max((abs(slope) for slope, _ in cost.pieces), default=0)
+        for cost in network.costs
+    ]
+    return total * sum(prices) / count or 1.0
+
+
+def parameters(network: Network, scale: float) -> Floats:
+    market = network.market
+    traded = [market.buy, market.sell, market.firmness, *market.targets, *market.worths] if market else []
+    return np.append(load_parameters(network), [scale, *traded])

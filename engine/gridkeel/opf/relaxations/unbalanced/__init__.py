@@ -1,0 +1,1 @@
+"""The relaxation of a radial, unbalanced feeder."""

@@ -1,0 +1,1 @@
+"""The network in steady state: its equations, setpoints and limits, and their solution."""

@@ -1,0 +1,131 @@
+"""What the units are told, in per unit inside the engine and as named signals at its edge."""
+
+from collections.abc import Mapping
+from typing import TypeAlias
+
+import casadi as ca
+import numpy as np
+
+from gridkeel.network.model import Control, Network, per_structure
+from gridkeel.numerics.arrays import Floats, Matrix
+from gridkeel.numerics.symbolic import Compiled, Expr, stack
+from gridkeel.powerflow.droop import frequency_response, same_reference
+from gridkeel.powerflow.equations import steady
+from gridkeel.powerflow.operating_point import OperatingPoint, layout, load_parameters
+
+Setpoints: TypeAlias = Floats  # one row for each of QUANTITIES, one column for each unit
+Settings: TypeAlias = Mapping[str, float]  # "dg1.p_set_kw" -> 36.5
+
+P, Q, V, M, N = range(5)
+QUANTITIES = ("p_set_kw", "q_set_kvar", "v_set_pu", "hz_per_kw", "v_per_kvar")
+FALLBACK_OF = {"p_set_kw": "fallback_p_kw", "q_set_kvar": "fallback_q_kvar", "v_set_pu": "fallback_v_pu"}
+_COMMANDED = {
+    Control.FORMING: (P, Q, V, M, N),
+    Control.FOLLOWING: (P, Q),
+    Control.STIFF: (),
+    Control.CURVES: (),
+    Control.VOLTAGE: (P, V),
+    Control.SLACK: (V,),
+}
+
+
+@per_structure
+def engineering_scale(network: Network) -> Floats:
+    """What one per unit is worth in the units that QUANTITIES name."""
+    scale = np.ones((len(QUANTITIES), len(network.units)))
+    scale[[P, Q]] = network.base_kva
+    scale[M] = network.frequency_hz / network.base_kva
+    scale[N] = [1e3 * (network.nodes.kv[unit.node] or 1.0) / network.base_kva for unit in network.units]
+    return scale
+
+
+@per_structure
+def signals(network: Network) -> dict[str, tuple[int, int]]:
+    """The name of every setting that is ours to command, with its row and column."""
+    return {
+        f"{unit.name}.{QUANTITIES[row]}": (row, k)
+        for k, unit in enumerate(network.units)
+        for row in _COMMANDED[unit.control]
+    }
+
+
+def standing(network: Network) -> Setpoints:
+    """The setpoints and gains that the site file gives."""
+    return np.array([(unit.p_set, unit.q_set, unit.v_set, unit.m, unit.n) for unit in network.units]).T
+
+
+def told_signals(network: Network) -> list[str]:
+    """The settings that an operator has fixed."""
+    units = network.units
+    return [f"{unit.name}.{QUANTITIES[k]}" for unit in units for k, value in enumerate(unit.told) if value is not None]
+
+
+def as_told(network: Network, setpoints: Setpoints) -> Setpoints:
+    """With an operator's own numbers in place of those that act alike."""
+    told = np.array([unit.told for unit in network.units], dtype=float).T
+    return np.vstack([np.where(np.isnan(told), setpoints[:M], told), setpoints[M:]])
+
+
+def as_available(network: Network, setpoints: Setpoints) -> Setpoints:
+    """The setpoints that the units act on: one that is told more than it has gives what it has."""
+    return np.vstack([np.minimum(setpoints[P], network.available), setpoints[Q:]])
+
+
+def quantity_of(signal: str) -> str:
+    return signal.rpartition(".")[2]
+
+
+def between(start: Settings, end: Settings, part: float) -> dict[str, float]:
+    return {name: value if part == 1 else start[name] + part * (value - start[name]) for name, value in end.items()}
+
+
+def to_settings(network: Network, setpoints: Setpoints) -> dict[str, float]:
+    values = (setpoints * engineering_scale(network)).tolist()
+    return {name: values[row][k] for name, (row, k) in signals(network).items()}
+
+
+def from_settings(network: Network, settings: Settings) -> Setpoints:
+    """As the units act on them. Settings that are left out keep the site file's values."""
+    setpoints, scale = standing(network), engineering_scale(network)
+    for name, place in signals(network).items():
+        if name in settings:
+            setpoints[place] = settings[name] / scale[place]
+    return as_available(network, setpoints)
+
+
+def holding_expression(network: Network) -> Expr:
+    """Flattened setpoints whose equilibrium is the operating point.
+
+    A unit acts on its references alone, so all such setpoints act alike, there and after any disturbance.
+    """
+    equations, at = steady(network), layout(network)
+    power, voltage = equations.terminal_power, ca.sqrt(equations.terminal_voltage.abs2())
+    x = equations.x
+    setpoints = stack([power.re, power.im, voltage, x[at.m], x[at.n]])
+    for k in network.units_with(Control.FORMING):
+        unit, count = network.units[k], len(network.units)
+        setpoints[k] += (x[at.w] - 1) * frequency_response(unit, x[at.m][k])
+        output = power.re[k], power.im[k], voltage[k]
+        setpoints[Q * count + k], setpoints[V * count + k] = same_reference(unit, setpoints[k], *output, x[at.n][k])
+    return setpoints
+
+
+@per_structure
+def _holding(network: Network) -> Compiled:
+    equations = steady(network)
+    return Compiled([equations.x, equations.loads], [holding_expression(network)])
+
+
+def holding(point: OperatingPoint) -> Setpoints:
+    flat: Floats = _holding(point.network)(point.x, load_parameters(point.network))[0]
+    return flat.reshape(len(QUANTITIES), -1)
+
+
+@per_structure
+def _holding_jacobian(network: Network) -> Compiled:
+    equations = steady(network)
+    return Compiled([equations.x, equations.loads], [], [ca.jacobian(holding_expression(network), equations.x)])
+
+
+def holding_jacobian(point: OperatingPoint) -> Matrix:
+    return _holding_jacobian(point.network)(point.x, load_parameters(point.network))[0]

@@ -1,0 +1,1 @@
+"""The tables and keys of a site file, as data. `sitefile` turns them into a site."""

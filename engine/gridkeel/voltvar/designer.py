@@ -1,0 +1,57 @@
+"""One verified design."""
+
+from collections.abc import Callable
+from importlib import import_module
+
+from gridkeel.gate.verify import Verified
+from gridkeel.powerflow.setpoints import Settings
+from gridkeel.result import Result
+from gridkeel.voltvar import curves as shapes
+from gridkeel.voltvar.problem import Method, Problem
+from gridkeel.voltvar.verify import verify
+
+Progress = Callable[[str], None]
+FIRST_BACKOFF = 2e-5
+ATTEMPTS = 5
+MENDABLE = 2e-3  # a larger miss is no matter of rounding
+
+
+def _loaded(module: str, name: str) -> Callable[..., Method]:
+    found: Callable[..., Method] = getattr(import_module(f"gridkeel.voltvar.{module}"), name)
+    return found
+
+
+METHODS: dict[str, Callable[[Progress], Method]] = {
+    "nlp": lambda _: _loaded("nlp", "Nlp")(),
+    "mar-opf": lambda progress: _loaded("convex", "method")("mar-opf", progress),
+    "mar-opf-mip": lambda progress: _loaded("convex", "method")("mar-opf-mip", progress),
+    "r-opf": lambda progress: _loaded("convex", "method")("r-opf", progress),
+    "ieee1547": lambda _: _loaded("nlp", "Defaults")(),
+}
+
+
+def design(problem: Problem, method: Method, as_stored: Callable[[Settings], Settings] = dict) -> Verified | Result:
+    """Ask the gate, and aim further inside if rounding has carried the curves over a limit."""
+    backoff = FIRST_BACKOFF
+    for _ in range(ATTEMPTS):
+        if isinstance(curves := method.propose(problem, backoff), Result):
+            return curves
+        verdict = verify(problem, as_stored(shapes.to_settings(problem.network, curves)))
+        if isinstance(verdict, Verified):
+            return verdict
+        result = verdict.result
+        missed = max((-(check.room or -1) for check in result.checks if not check.passed), default=1.0)
+        if missed >= MENDABLE:
+            break
+        backoff = 1.5 * (backoff + missed)
+    return result
+
+
+def explained(result: Result) -> Result:
+    """Method `nlp` ends where the limits are missed least, so if the gate finds them missed, no curves were found."""
+    if not result.violations:
+        return result
+    reasons = "; ".join(check.reason for check in result.checks if check.reason)
+    return result.model_copy(
+        update={"status": "infeasible", "reason": f"No curves keep all limits: at best, {reasons}."}
+    )
