@@ -25,7 +25,7 @@ from gridkeel_drivers.polled.frames import Frames, Registers
 from gridkeel_drivers.polled.messages import Order, Report
 from gridkeel_drivers.polled.rest import token_of
 from gridkeel_drivers.signals import Element, Role, owners
-from gridkeel_hil.wiring import load_wiring
+from gridkeel_drivers.wiring import load_wiring
 from gridkeel_service import processes
 from gridkeel_service.api.boxes import box_routes
 from gridkeel_service.api.server import listen, serving

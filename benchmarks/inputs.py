@@ -22,9 +22,9 @@ from gridkeel.forecast.sheet import MAX_BYTES, parse_forecast
 from gridkeel.netfiles.dyr import read_dyr
 from gridkeel_drivers.errors import DriverError
 from gridkeel_drivers.modbus.pointmap import ModbusDevice
-from gridkeel_hil.rigs.loading import load_rig
+from gridkeel_drivers.wiring import load_wiring
+from gridkeel_hil.external_rig.loading import load_rig
 from gridkeel_hil.scenarios.loading import load_scenario
-from gridkeel_hil.wiring import load_wiring
 from gridkeel_service.campaign.output import scenario_text
 from gridkeel_service.campaign.plan import planned
 

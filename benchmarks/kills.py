@@ -21,10 +21,10 @@ from benchmarks.report import heading, table
 from benchmarks.witness import Witness
 from gridkeel.examples import bundled
 from gridkeel_drivers.signals import element_of, quantity_of
-from gridkeel_hil.meters import Conditions
-from gridkeel_hil.plant import Plant
-from gridkeel_hil.rig import Rig
-from gridkeel_hil.wiring import load_wiring
+from gridkeel_drivers.wiring import load_wiring
+from gridkeel_hil.plant.dynamic import Plant
+from gridkeel_hil.plant.metering import Conditions
+from gridkeel_hil.realtime import Rig
 from gridkeel_service.processes import in_background
 from gridkeel_service.replay import replay
 from gridkeel_service.store import Store, file_name

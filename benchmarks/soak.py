@@ -23,11 +23,11 @@ import tomli_w
 
 from benchmarks.report import heading, table
 from gridkeel.examples import bundled
-from gridkeel_hil.disturbances import LinkSwitch
-from gridkeel_hil.meters import Conditions
-from gridkeel_hil.plant import Plant
-from gridkeel_hil.rig import Rig
-from gridkeel_hil.wiring import load_wiring
+from gridkeel_drivers.wiring import load_wiring
+from gridkeel_hil.events.disturbances import LinkSwitch
+from gridkeel_hil.plant.dynamic import Plant
+from gridkeel_hil.plant.metering import Conditions
+from gridkeel_hil.realtime import Rig
 from gridkeel_service.api.server import http, listen
 from gridkeel_service.bench.stand import Clock
 from gridkeel_service.service import assembled

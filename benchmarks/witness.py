@@ -21,7 +21,7 @@ from gridkeel.powerflow.operating_point import OperatingPoint
 from gridkeel.powerflow.setpoints import FALLBACK_OF, from_settings
 from gridkeel.site import Site
 from gridkeel_drivers.signals import element_of
-from gridkeel_hil.plant import Plant
+from gridkeel_hil.plant.dynamic import Plant
 
 ROUNDING = 1e-6
 

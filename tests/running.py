@@ -14,10 +14,10 @@ from contextlib import asynccontextmanager, contextmanager
 import httpx
 import psutil
 
-from gridkeel_hil.meters import Conditions
-from gridkeel_hil.plant import STEP_S, Plant
-from gridkeel_hil.rig import Rig
-from gridkeel_hil.wiring import load_wiring
+from gridkeel_drivers.wiring import load_wiring
+from gridkeel_hil.plant.dynamic import STEP_S, Plant
+from gridkeel_hil.plant.metering import Conditions
+from gridkeel_hil.realtime import Rig
 from gridkeel_service.service import assembled
 from tests.sites import written
 

@@ -15,7 +15,7 @@ import typer.main
 import yaml
 from prometheus_client.parser import text_string_to_metric_families
 
-from gridkeel_hil.wiring import load_wiring
+from gridkeel_drivers.wiring import load_wiring
 from gridkeel_service.cli import app
 from tests.running import started
 

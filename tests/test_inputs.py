@@ -16,9 +16,9 @@ from gridkeel.netfiles.dyr import read_dyr
 from gridkeel.schema.voltvar import Timeline
 from gridkeel_drivers.errors import DriverError
 from gridkeel_drivers.modbus import cells
-from gridkeel_hil.rigs.loading import load_rig
+from gridkeel_drivers.wiring import load_wiring
+from gridkeel_hil.external_rig.loading import load_rig
 from gridkeel_hil.scenarios.loading import load_scenario
-from gridkeel_hil.wiring import load_wiring
 from gridkeel_service.cli.commissioning import check
 from tests.engine.netfiles.cases import TINY, tiny, written
 from tests.sites import changed, example, site_of

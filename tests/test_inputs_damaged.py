@@ -20,11 +20,11 @@ from gridkeel.files.toml import read_document
 from gridkeel.netfiles.dyr import read_dyr
 from gridkeel.opf.overrides import Override, check_override, overridden, safe_without
 from gridkeel_drivers.modbus.mbap import Frame, read_frame
-from gridkeel_hil.disturbances import from_json
-from gridkeel_hil.rigs.loading import load_rig
+from gridkeel_drivers.wiring import load_wiring
+from gridkeel_hil.events.disturbances import from_json
+from gridkeel_hil.events.targets import Targets
+from gridkeel_hil.external_rig.loading import load_rig
 from gridkeel_hil.scenarios.loading import build_scenario
-from gridkeel_hil.targets import Targets
-from gridkeel_hil.wiring import load_wiring
 from gridkeel_service.campaign.output import scenario_text
 from gridkeel_service.campaign.parameters import Campaign
 from gridkeel_service.whatif import WhatIf

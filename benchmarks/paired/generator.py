@@ -13,8 +13,8 @@ from benchmarks.witness import growth_rate
 from gridkeel.errors import ModelError, NoEquilibriumError
 from gridkeel.powerflow.newton import settle
 from gridkeel.sitefile.loading import build_site
-from gridkeel_hil.meters import Conditions
-from gridkeel_hil.plant import Plant
+from gridkeel_hil.plant.dynamic import Plant
+from gridkeel_hil.plant.metering import Conditions
 from gridkeel_hil.scenarios.loading import start_of
 
 LEAST_DECAY_PER_S = 0.1

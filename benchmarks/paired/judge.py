@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from gridkeel.network.model import Control, Network
-from gridkeel_hil.day import network_at
-from gridkeel_hil.disturbances import Disturbance, LoadStep, Restore
-from gridkeel_hil.plant import Plant
+from gridkeel_hil.events.disturbances import Disturbance, LoadStep, Restore
+from gridkeel_hil.plant.dynamic import Plant
+from gridkeel_hil.plant.profiles import network_at
 
 SAMPLE_S = 0.1
 LIMITS = ("voltage", "frequency", "rating", "tie")

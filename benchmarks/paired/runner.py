@@ -8,7 +8,7 @@ from unittest.mock import patch
 
 from benchmarks.paired.judge import Judge, Tally
 from gridkeel.numerics.threads import one_blas_thread
-from gridkeel_hil.meters import Conditions
+from gridkeel_hil.plant.metering import Conditions
 from gridkeel_hil.scenarios.loading import Scenario, load_scenario
 from gridkeel_service.bench.session import Settings, session
 from gridkeel_service.bench.stand import SOON_S, Clock, SimulatedStand

@@ -9,10 +9,10 @@ from datetime import datetime
 from typing import Any
 
 from gridkeel.errors import GridkeelError
-from gridkeel_hil.clock import Calendar
-from gridkeel_hil.disturbances import Disturbance
-from gridkeel_hil.targets import Offered, Targets
-from gridkeel_hil.wiring import Wiring
+from gridkeel_drivers.clock import Calendar
+from gridkeel_drivers.wiring import Wiring
+from gridkeel_hil.events.disturbances import Disturbance
+from gridkeel_hil.events.targets import Offered, Targets
 from gridkeel_service import processes
 from gridkeel_service.cli.lines import say
 

@@ -4,11 +4,11 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
+from gridkeel.files import html
+from gridkeel.files.html import ALARM, GREY, INK, PALE, PALE_ALARM, Spec, heading, number, plot, tag, text
 from gridkeel.powerflow.limits import TOLERANCE
 from gridkeel.result import Check, CurveSet, DesignDetail, DesignStep, Result
 from gridkeel.site import Site
-from gridkeel_hil.reports import page
-from gridkeel_hil.reports.page import ALARM, GREY, INK, PALE, PALE_ALARM, Spec, heading, number, plot, tag, text
 
 Pair: TypeAlias = tuple[float, float]
 
@@ -69,7 +69,7 @@ def render(site: Site, result: Result) -> str:
         ]
     else:
         parts = ["<p>This result has no curves, so there is nothing to draw.</p>", *_checks(result.checks)]
-    return page.page(title, [_verdict(result), *parts], STYLE, plots=bool(design))
+    return html.page(title, [_verdict(result), *parts], STYLE, plots=bool(design))
 
 
 def _clock(steps: Sequence[DesignStep]) -> list[str]:
@@ -86,7 +86,7 @@ def _verdict(result: Result) -> str:
         "failed": "The method gave no answer.",
     }[result.status]
     reason = result.reason[0].upper() + result.reason[1:] if result.reason else ""
-    return page.banner(f"{result.status.capitalize()}.", meaning, result.status != "accepted", reason)
+    return html.banner(f"{result.status.capitalize()}.", meaning, result.status != "accepted", reason)
 
 
 def _summary(site: Site, result: Result, design: DesignDetail, bands: Sequence[Band]) -> Iterator[str]:
@@ -137,14 +137,14 @@ def _checks(checks: Sequence[Check]) -> Iterator[str]:
     yield heading("Checks", note)
     rows = map(_check_row, sorted(checks, key=lambda check: check.passed))
     failed = range(sum(not check.passed for check in checks))
-    yield page.table("checks", ("Check", "Result", "Value", "Limit", "Where and when"), rows, failed)
+    yield html.table("checks", ("Check", "Result", "Value", "Limit", "Where and when"), rows, failed)
 
 
 def _labelled(title: str, labels: Sequence[str], most: int, **more: object) -> Spec:
     """Places are numbered, so that plotly neither takes names for numbers or dates nor joins a repeated hour."""
     places = list(range(0, len(labels), -(-len(labels) // most)))
     ticks = [text(labels[k] if len(labels[k]) <= 24 else f"{labels[k][:23]}…") for k in places]
-    return page.axis(title, tickvals=places, ticktext=ticks, zeroline=False, range=[-0.5, len(labels) - 0.5], **more)
+    return html.axis(title, tickvals=places, ticktext=ticks, zeroline=False, range=[-0.5, len(labels) - 0.5], **more)
 
 
 def _line(name: str, xs: Iterable[float], ys: Iterable[float], colour: str = INK, **more: object) -> Spec:
@@ -178,7 +178,7 @@ def _buses(bands: Sequence[Band]) -> Iterator[str]:
     traces.append(_limit("Limits", edges, (band.v_max for band in bands for _ in range(2))))
     traces.append(_limit("Limits", edges, (band.v_min for band in bands for _ in range(2)), showlegend=False))
     across = _labelled("Bus", [band.bus for band in bands], MOST_BUS_LABELS, showgrid=False, tickfont={"size": 10})
-    yield plot("buses", 380, traces, xaxis=across, yaxis=page.axis("Voltage (pu)"), barmode="overlay")
+    yield plot("buses", 380, traces, xaxis=across, yaxis=html.axis("Voltage (pu)"), barmode="overlay")
 
 
 def _window(steps: Sequence[DesignStep], bands: Sequence[Band]) -> Iterator[str]:
@@ -210,8 +210,8 @@ def _window(steps: Sequence[DesignStep], bands: Sequence[Band]) -> Iterator[str]
         series("Losses", [step.losses_kw for step in steps], "kW", GREY),
     ]
     across = _labelled("Time of day", clock, MOST_TIME_LABELS)
-    yield plot("voltages", 300, voltages, xaxis=across, yaxis=page.axis("Voltage (pu)"))
-    yield plot("powers", 260, powers, xaxis=across, yaxis=page.axis("Power (kW)", rangemode="tozero"))
+    yield plot("voltages", 300, voltages, xaxis=across, yaxis=html.axis("Voltage (pu)"))
+    yield plot("powers", 260, powers, xaxis=across, yaxis=html.axis("Power (kW)", rangemode="tozero"))
 
 
 def _inverters(site: Site, result: Result, bands: Sequence[Band]) -> Iterator[str]:
@@ -259,9 +259,9 @@ def _curve_plot(key: str, curves: CurveSet, band: Band, span: Pair) -> str:
         key,
         320,
         [curve("Volt-var", curves.volt_var, "kvar", "y2"), curve("Volt-watt", curves.volt_watt, "kW", "y")],
-        xaxis=page.axis("Voltage (pu)", range=span),
-        yaxis=page.axis("Volt-watt (kW)", domain=[0, 0.46], rangemode="tozero"),
-        yaxis2=page.axis("Volt-var (kvar)", domain=[0.54, 1]),
+        xaxis=html.axis("Voltage (pu)", range=span),
+        yaxis=html.axis("Volt-watt (kW)", domain=[0, 0.46], rangemode="tozero"),
+        yaxis2=html.axis("Volt-var (kvar)", domain=[0.54, 1]),
         shapes=[shape | upright for shape in shapes],
         showlegend=False,
         margin={"l": 60, "r": 12, "t": 12, "b": 40},

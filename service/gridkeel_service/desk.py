@@ -9,7 +9,7 @@ from gridkeel.errors import GridkeelError, SiteError, quoted
 from gridkeel.opf.overrides import Override, check_override
 from gridkeel.result import Result
 from gridkeel_drivers.errors import DriverError
-from gridkeel_hil.wiring import Wiring, load_wiring
+from gridkeel_drivers.wiring import Wiring, load_wiring
 from gridkeel_service.alarms import AlarmLog
 from gridkeel_service.control import ADVICE_S, ControlLoop
 from gridkeel_service.controls import OverrideInForce

@@ -13,7 +13,7 @@ from gridkeel_drivers.errors import EncodingError, LinkError
 from gridkeel_drivers.fleet import Fleet, Snapshot
 from gridkeel_drivers.rounding import Rounding
 from gridkeel_drivers.signals import Role, is_state, owners
-from gridkeel_hil.wiring import Wiring
+from gridkeel_drivers.wiring import Wiring
 from gridkeel_service.ledger import Belief, Ledger
 from gridkeel_service.screening import Screen, Screened
 

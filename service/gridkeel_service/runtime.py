@@ -10,8 +10,8 @@ from gridkeel.errors import SiteError
 from gridkeel.gate.transition import Rules
 from gridkeel.margins.transient import transient_in, untimed
 from gridkeel.site import Site
-from gridkeel_hil.clock import TellsTime
-from gridkeel_hil.wiring import Wiring
+from gridkeel_drivers.clock import TellsTime
+from gridkeel_drivers.wiring import Wiring
 from gridkeel_service.bounding import Bounder
 from gridkeel_service.certifying import Certifier
 from gridkeel_service.controls import Controls

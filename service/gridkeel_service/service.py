@@ -8,8 +8,8 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from gridkeel_hil.clock import TellsTime
-from gridkeel_hil.wiring import Wiring
+from gridkeel_drivers.clock import TellsTime
+from gridkeel_drivers.wiring import Wiring
 from gridkeel_service.alarms import AlarmLog
 from gridkeel_service.control import ControlLoop
 from gridkeel_service.controls import Controls

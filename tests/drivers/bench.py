@@ -10,8 +10,8 @@ from gridkeel_drivers.devices import default_devices, on_loopback
 from gridkeel_drivers.fleet import Fleet
 from gridkeel_drivers.modbus.pointmap import ModbusDevice
 from gridkeel_drivers.signals import Element, Role
-from gridkeel_hil.modbus_server import ModbusServer
-from gridkeel_hil.servers import PlantSide
+from gridkeel_hil.servers.modbus.server import ModbusServer
+from gridkeel_hil.servers.protocols import PlantSide
 
 DG = Element("dg1", Role.FORMING, 400.0, droop_is_decision=True)
 PV = Element("pv.roof", Role.FOLLOWING, 400.0)

@@ -10,8 +10,8 @@ from gridkeel_drivers.opcua.device import OpcUaDevice
 from gridkeel_drivers.polled.device import LOOPBACK_TOKEN_ENV
 from gridkeel_drivers.signals import Element, Role
 from gridkeel_drivers.sunspec.device import SunSpecDevice
-from gridkeel_hil.servers import PlantSide, servers_for
-from gridkeel_hil.wiring import _free_ports
+from gridkeel_drivers.wiring import _free_ports
+from gridkeel_hil.servers.protocols import PlantSide, servers_for
 from tests.drivers.bench import in_loop
 from tests.drivers.test_polled import device as box
 from tests.drivers.test_polled import free_port, heard, service

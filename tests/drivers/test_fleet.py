@@ -7,8 +7,8 @@ import pytest
 from gridkeel_drivers.devices import default_devices, on_loopback
 from gridkeel_drivers.errors import DriverError
 from gridkeel_drivers.fleet import Fleet, Quality, Reading
-from gridkeel_hil.modbus_server import ModbusServer
-from gridkeel_hil.servers import PlantSide
+from gridkeel_hil.servers.modbus.server import ModbusServer
+from gridkeel_hil.servers.protocols import PlantSide
 from tests.drivers.bench import DG, ELEMENTS, MEASURED, NEW, OLD, PV, bench, in_loop, plain_inverter, values
 
 SHORT_S = 0.3

@@ -24,8 +24,8 @@ from gridkeel_drivers.polled.frames import FrameError, Frames, Registers
 from gridkeel_drivers.polled.header import export
 from gridkeel_drivers.polled.messages import FOREVER_MS, Action, Layout, Order, Report
 from gridkeel_drivers.signals import Element, Role, owners
-from gridkeel_hil.boxes import Box
-from gridkeel_hil.servers import PlantSide
+from gridkeel_hil.servers.polled.boxes import Box
+from gridkeel_hil.servers.protocols import PlantSide
 from tests.drivers.test_polled import ELEMENTS, PV, PV_ORDER, device, free_port, heard, service
 
 ROOT = Path(__file__).parents[2]

@@ -19,10 +19,10 @@ from hypothesis import strategies as st
 from playwright.sync_api import sync_playwright
 
 from gridkeel.errors import GridkeelError
+from gridkeel.files.html import ALARM
 from gridkeel_drivers.signals import owners
 from gridkeel_hil.reports import folder, junit, report
 from gridkeel_hil.reports.figure import extremes
-from gridkeel_hil.reports.page import ALARM
 from gridkeel_hil.scenarios.loading import load_scenario
 from gridkeel_hil.scenarios.outcome import CycleNote, Run, Trip
 from gridkeel_hil.scenarios.trace import DERIVED, Trace

@@ -18,7 +18,7 @@ from fastapi.routing import iter_route_contexts
 from typer.testing import CliRunner
 
 from gridkeel.errors import GridkeelError
-from gridkeel_hil.targets import Targets
+from gridkeel_hil.events.targets import Targets
 from gridkeel_service.api import access, create_app, live
 from gridkeel_service.api.server import Tls, http, listen
 from gridkeel_service.cli import tokens as token_command

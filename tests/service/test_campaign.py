@@ -10,7 +10,7 @@ import pytest
 from benchmarks.kills import APPLICABLE
 from benchmarks.witness import Witness
 from gridkeel.estimation import frequency_hz
-from gridkeel_hil.meters import Conditions
+from gridkeel_hil.plant.metering import Conditions
 from tests.running import on_bench
 from tests.service.proxy import through_proxy
 from tests.sites import changed

@@ -7,8 +7,8 @@ from contextlib import ExitStack, contextmanager
 import pytest
 
 from benchmarks.soak import two_inverters
-from gridkeel_hil.disturbances import LinkSwitch, Restore
-from gridkeel_hil.meters import Conditions
+from gridkeel_hil.events.disturbances import LinkSwitch, Restore
+from gridkeel_hil.plant.metering import Conditions
 from gridkeel_service import recovery
 from gridkeel_service.store import StoreError
 from gridkeel_service.store.inputs import Inputs

@@ -8,11 +8,11 @@ from datetime import UTC, datetime, timedelta
 import httpx
 import pytest
 
-from gridkeel_hil.feeder import Feeder
-from gridkeel_hil.meters import Conditions
-from gridkeel_hil.rig import Rig
-from gridkeel_hil.stress import Stress
-from gridkeel_hil.wiring import load_wiring
+from gridkeel_drivers.wiring import load_wiring
+from gridkeel_hil.events.in_force import Disturbed
+from gridkeel_hil.plant.metering import Conditions
+from gridkeel_hil.plant.voltvar import Feeder
+from gridkeel_hil.realtime import Rig
 from gridkeel_service import picture
 from gridkeel_service.api.server import http, listen
 from gridkeel_service.service import assembled
@@ -132,7 +132,9 @@ def test_the_picture_follows_loads_that_leave_the_forecast(tmp_path):
     async def scenario(bench):
         await bench.cycle()
         site = bench.wiring.site
-        bench.feeder.endure(Stress(scales=dict.fromkeys(set(site.network.loads.names) - set(site.study.fixed_pv), 0.2)))
+        bench.feeder.run_under(
+            Disturbed(scales=dict.fromkeys(set(site.network.loads.names) - set(site.study.fixed_pv), 0.2))
+        )
         dispatch = await bench.cycle(2)
         shown = picture.flow(site, bench.service.loop.evidence, dispatch.time).v_pu
         true = bench.feeder.point.vm

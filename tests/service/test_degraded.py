@@ -7,7 +7,7 @@ import pytest
 from gridkeel.estimation import cost_per_h, frequency_hz
 from gridkeel.margins.contingency import Event
 from gridkeel.network.topology import Outage
-from gridkeel_hil.meters import Conditions
+from gridkeel_hil.plant.metering import Conditions
 from tests.running import on_bench
 from tests.service.proxy import through_proxy
 from tests.sites import changed, example

@@ -8,10 +8,10 @@ import pytest
 
 from gridkeel.powerflow.limits import limits
 from gridkeel.powerflow.operating_point import OperatingPoint, layout
-from gridkeel_hil.dss_plant import OpenDssPlant
-from gridkeel_hil.meters import Conditions
-from gridkeel_hil.rig import Rig
-from gridkeel_hil.wiring import load_wiring
+from gridkeel_drivers.wiring import load_wiring
+from gridkeel_hil.plant.metering import Conditions
+from gridkeel_hil.plant.unbalanced import OpenDssPlant
+from gridkeel_hil.realtime import Rig
 from gridkeel_service.service import assembled
 from tests.running import started
 

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 import pytest
 
 from gridkeel_drivers.devices import default_devices
-from gridkeel_hil.wiring import elements_of
+from gridkeel_drivers.wiring import elements_of
 from gridkeel_service.api.server import listen
 from tests.running import run, started
 from tests.sites import changed, following, site_of, written

@@ -11,7 +11,7 @@ from gridkeel.gate.transition import plan
 from gridkeel.gate.verify import verify
 from gridkeel.opf.overrides import Override
 from gridkeel.opf.proposer import Proposer
-from gridkeel_hil.disturbances import LinkSwitch, LoadStep, SunStep, UnitSwitch
+from gridkeel_hil.events.disturbances import LinkSwitch, LoadStep, SunStep, UnitSwitch
 from gridkeel_hil.scenarios.loading import build_scenario
 from gridkeel_service.bench.runner import run_scenario
 from gridkeel_service.replay import replay

@@ -9,7 +9,7 @@ from gridkeel import Dispatcher, GridkeelError, SiteError
 from gridkeel.margins.contingency import Event
 from gridkeel.network.topology import Outage
 from gridkeel.opf.overrides import Override
-from gridkeel_hil.meters import Conditions
+from gridkeel_hil.plant.metering import Conditions
 from gridkeel_service.desk import RefusedError
 from gridkeel_service.whatif import Studies, WhatIf
 from tests.running import on_bench

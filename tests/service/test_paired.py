@@ -19,10 +19,10 @@ from benchmarks.paired.shrinking import shrunk
 from benchmarks.paired.sites import draw_site
 from gridkeel.network.topology import Outage
 from gridkeel.sitefile.loading import build_site
-from gridkeel_hil.meters import Conditions
-from gridkeel_hil.plant import Plant
+from gridkeel_hil.events.in_force import Disturbed
+from gridkeel_hil.plant.dynamic import Plant
+from gridkeel_hil.plant.metering import Conditions
 from gridkeel_hil.scenarios.loading import load_scenario, start_of
-from gridkeel_hil.stress import Stress
 from gridkeel_service.bench.runner import run_scenario
 from tests.sites import example
 
@@ -209,7 +209,7 @@ def test_a_deep_sag_is_not_taken_for_a_runaway(monkeypatch):
         plant = Plant(site, Conditions(0, 0), now=lambda: start_of(site, None))
         plant.command({"genset1.p_set_kw": 26.12, "genset1.q_set_kvar": 35.51, "genset1.v_set_pu": 0.9963})
         for lines, steps in (frozenset(), 300), (frozenset(["tie"]), 30):
-            plant.endure(Stress({"load-b4": 1.34}, Outage(frozenset(["genset2"]), lines)))
+            plant.run_under(Disturbed({"load-b4": 1.34}, Outage(frozenset(["genset2"]), lines)))
             for _ in range(steps):
                 plant.step()
         return plant.tripped

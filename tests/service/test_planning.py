@@ -9,7 +9,7 @@ import psutil
 import pytest
 
 from gridkeel.errors import SiteError
-from gridkeel_hil.wiring import load_wiring
+from gridkeel_drivers.wiring import load_wiring
 from gridkeel_service.api.server import http, listen
 from gridkeel_service.store import StoreError
 from tests.running import on_bench, run, started

@@ -2,8 +2,8 @@
 
 import pytest
 
-from gridkeel_hil.disturbances import LinkSwitch
-from gridkeel_hil.meters import Conditions
+from gridkeel_hil.events.disturbances import LinkSwitch
+from gridkeel_hil.plant.metering import Conditions
 from gridkeel_service.solver import SolverError
 from tests.running import on_bench
 from tests.service.proxy import through_proxy

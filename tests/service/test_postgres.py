@@ -18,8 +18,8 @@ from alembic.migration import MigrationContext
 from typer.testing import CliRunner
 
 from gridkeel.errors import GridkeelError
-from gridkeel_hil.targets import Targets
-from gridkeel_hil.wiring import load_wiring
+from gridkeel_drivers.wiring import load_wiring
+from gridkeel_hil.events.targets import Targets
 from gridkeel_service import leadership, store
 from gridkeel_service.cli import app
 from gridkeel_service.records import Dispatch

@@ -16,13 +16,13 @@ from asyncua import Server, ua
 from pymodbus.client import ModbusTcpClient
 
 from gridkeel.errors import GridkeelError
-from gridkeel_hil.disturbances import from_json
-from gridkeel_hil.rigs.fitness import objections
-from gridkeel_hil.rigs.loading import load_rig
-from gridkeel_hil.rigs.server import EventServer, rig_file_for
-from gridkeel_hil.rigs.switchboard import Switchboard
+from gridkeel_drivers.wiring import load_wiring
+from gridkeel_hil.events.disturbances import from_json
+from gridkeel_hil.external_rig.event_writer import EventWriter
+from gridkeel_hil.external_rig.loading import load_rig
+from gridkeel_hil.external_rig.preflight import objections
+from gridkeel_hil.external_rig.server import EventServer, rig_file_for
 from gridkeel_hil.scenarios.loading import build_scenario
-from gridkeel_hil.wiring import load_wiring
 from gridkeel_service.bench.outside import run_on_rig
 from tests.running import STILL, Bench, run, started
 from tests.sites import example, written
@@ -158,16 +158,16 @@ def test_every_kind_of_event_arrives_as_itself_and_is_undone(tmp_path):
 
     async def main():
         async with still_plant(tmp_path, site) as (bench, rig):
-            arrived, board = [], Switchboard(rig)
+            arrived, writer = [], EventWriter(rig)
             bench.rig.disturb = arrived.append
             fault = event("fault", rig.targets.offered.faults[0])
             sent = [*(done for done, _ in pairs), fault, fault, event("restore")]
-            await board.probe(sent)
+            await writer.probe(sent)
             assert arrived == []
             for each in sent:
-                await board.apply(each)
-            await board.undo()
-            await board.close()
+                await writer.apply(each)
+            await writer.undo()
+            await writer.close()
             assert arrived == [*sent[:-1], *(undone for _, undone in reversed(pairs)), sent[-1]]
 
     asyncio.run(main())
@@ -176,12 +176,12 @@ def test_every_kind_of_event_arrives_as_itself_and_is_undone(tmp_path):
 def test_a_cloud_arrives_through_its_points_and_is_undone(tmp_path):
     async def main():
         async with still_plant(tmp_path, "hybrid-island") as (bench, rig):
-            arrived, board = [], Switchboard(rig)
+            arrived, writer = [], EventWriter(rig)
             bench.rig.disturb = arrived.append
-            await board.probe([cloud := event("sun", "roofs", scale=0.25)])
-            await board.apply(cloud)
-            await board.undo()
-            await board.close()
+            await writer.probe([cloud := event("sun", "roofs", scale=0.25)])
+            await writer.apply(cloud)
+            await writer.undo()
+            await writer.close()
             assert arrived == [cloud, event("sun", "roofs", scale=1)]
 
     asyncio.run(main())
@@ -254,16 +254,16 @@ def test_events_reach_the_nodes_of_a_plain_opcua_server(tmp_path):
             await nodes[-1].set_writable(name != "locked")
         async with server:
             keys = {"protocol": "opcua", "port": server.bserver.port, "namespace": "urn:lab", "timeout_s": 10}
-            board = Switchboard(rig_of(tmp_path, points, **keys))
+            writer = EventWriter(rig_of(tmp_path, points, **keys))
             with pytest.raises(GridkeelError, match="read-only"):
-                await board.probe([event("trip", "dg1")])
-            await board.probe(sent := [event("load", "load3", scale=0.57), event("open", "l23")])
+                await writer.probe([event("trip", "dg1")])
+            await writer.probe(sent := [event("load", "load3", scale=0.57), event("open", "l23")])
             for each in sent:
-                await board.apply(each)
+                await writer.apply(each)
             assert [await node.read_value() for node in nodes] == [57, True, True]
-            await board.undo()
+            await writer.undo()
             assert [await node.read_value() for node in nodes] == [100, False, True]
-            await board.close()
+            await writer.close()
 
     asyncio.run(main())
 
@@ -272,15 +272,15 @@ def test_a_coarse_point_is_refused_and_one_that_cannot_be_undone_is_named(tmp_pa
     async def main():
         async with still_plant(tmp_path) as (_, rig):
             port, half = rig.file.device[0].port, event("load", "load3", scale=0.5)
-            coarse = Switchboard(rig_of(tmp_path, [LOAD | {"address": 2, "type": "uint16"}], port=port))
+            coarse = EventWriter(rig_of(tmp_path, [LOAD | {"address": 2, "type": "uint16"}], port=port))
             with pytest.raises(GridkeelError, match=r"0\.5 would be stored as 0 \(change its type or scale"):
                 await coarse.probe([half])
             await coarse.close()
-            board = Switchboard(rig)
-            await board.probe([half])
-            await board.apply(half)
+            writer = EventWriter(rig)
+            await writer.probe([half])
+            await writer.apply(half)
         with pytest.raises(GridkeelError, match=r'not undone.*point "load load3"'):
-            await board.undo()
+            await writer.undo()
 
     asyncio.run(main())
 

@@ -12,8 +12,8 @@ from collections import defaultdict
 import pytest
 import tomli_w
 
-from gridkeel_hil.clock import Calendar
-from gridkeel_hil.wiring import load_wiring
+from gridkeel_drivers.clock import Calendar
+from gridkeel_drivers.wiring import load_wiring
 from gridkeel_service import whatif
 from gridkeel_service.api import server
 from gridkeel_service.demo import simulated_plant

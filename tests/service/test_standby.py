@@ -16,7 +16,7 @@ from gridkeel_drivers.errors import LinkError
 from gridkeel_drivers.polled.device import LOOPBACK_TOKEN_ENV
 from gridkeel_drivers.polled.messages import Action
 from gridkeel_drivers.signals import owners
-from gridkeel_hil.wiring import load_wiring
+from gridkeel_drivers.wiring import load_wiring
 from gridkeel_service import leadership
 from gridkeel_service.api.server import http, listen
 from gridkeel_service.records import Dispatch

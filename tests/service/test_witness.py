@@ -3,9 +3,9 @@
 import pytest
 
 from benchmarks.witness import Witness
-from gridkeel_hil.plant import Plant
-from gridkeel_hil.stress import Stress
-from gridkeel_hil.wiring import load_wiring
+from gridkeel_drivers.wiring import load_wiring
+from gridkeel_hil.events.in_force import Disturbed
+from gridkeel_hil.plant.dynamic import Plant
 from tests.running import STILL, on_bench
 from tests.sites import changed
 
@@ -59,7 +59,7 @@ def test_the_same_write_is_judged_at_the_true_loads():
     found = []
     for scale in 1, 4:
         plant, witness = witnessed("four-bus")
-        plant.endure(Stress(dict.fromkeys(plant.true_network().loads.names, scale)))
+        plant.run_under(Disturbed(dict.fromkeys(plant.true_network().loads.names, scale)))
         plant.command({"dg1.p_set_kw": plant.settings["dg1.p_set_kw"] + 50})
         found.append(bool(witness.offences))
     assert found == [False, True]

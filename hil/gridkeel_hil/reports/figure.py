@@ -8,8 +8,8 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
+from gridkeel.files.html import ALARM, GREY, INK, Spec, axis, plot, text
 from gridkeel.numerics.arrays import Floats
-from gridkeel_hil.reports.page import ALARM, GREY, INK, Spec, axis, plot, text
 from gridkeel_hil.reports.wording import happening, seconds
 from gridkeel_hil.scenarios.loading import Scenario
 from gridkeel_hil.scenarios.outcome import Run

@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.integrate import cumulative_trapezoid
 
+from gridkeel.files.html import ALARM, GREY, INK, text
 from gridkeel.numerics.arrays import Floats
 from gridkeel_drivers.signals import Role, element_of, quantity_of
 from gridkeel_hil.reports.figure import STRETCHES, Column, Panel, Range, figure, padded
-from gridkeel_hil.reports.page import ALARM, GREY, INK, text
 from gridkeel_hil.reports.wording import seconds, unit_of, window_of
 from gridkeel_hil.scenarios.measures import FINAL_PART
 from gridkeel_hil.scenarios.outcome import Outcome, Run, Verdict

@@ -9,10 +9,10 @@ from datetime import datetime
 from importlib.metadata import version
 
 from gridkeel.errors import GridkeelError
+from gridkeel.files.html import banner, heading, number, page, table, tag, text
 from gridkeel.files.text import read_text
 from gridkeel.files.toml import MAX_BYTES
 from gridkeel_hil.reports import plots
-from gridkeel_hil.reports.page import banner, heading, number, page, table, tag, text
 from gridkeel_hil.reports.wording import demand, happening, seconds, service_failure
 from gridkeel_hil.scenarios.loading import Scenario
 from gridkeel_hil.scenarios.outcome import Outcome, Summary, Verdict

@@ -1,6 +1,6 @@
 """Signals, events and expectations in words."""
 
-from gridkeel_hil.disturbances import Disturbance, LoadStep, Restore, SensorFault, SunStep
+from gridkeel_hil.events.disturbances import Disturbance, LoadStep, Restore, SensorFault, SunStep
 from gridkeel_hil.scenarios.loading import Scenario
 from gridkeel_hil.scenarios.outcome import ServiceFailure
 from gridkeel_hil.scenarios.schema import Expectation

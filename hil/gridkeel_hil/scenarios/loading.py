@@ -19,13 +19,13 @@ from gridkeel.site import Site
 from gridkeel.sitefile.loading import document_of, locate
 from gridkeel.sitefile.problems import explain
 from gridkeel_drivers.signals import owners
-from gridkeel_hil.disturbances import MAX_SCALE, Disturbance, LoadStep, from_json
+from gridkeel_drivers.wiring import Wiring, wiring_of
+from gridkeel_hil.events.disturbances import MAX_SCALE, Disturbance, LoadStep, from_json
+from gridkeel_hil.events.targets import Targets
 from gridkeel_hil.scenarios import paths
 from gridkeel_hil.scenarios.examples import bundled
 from gridkeel_hil.scenarios.schema import FORMAT, ScenarioFile
 from gridkeel_hil.scenarios.trace import DERIVED, matching
-from gridkeel_hil.targets import Targets
-from gridkeel_hil.wiring import Wiring, wiring_of
 
 MAX_VALUES = 30_000_000  # in the traces of one run: 240 MB
 MAX_RANDOM_STEPS = 200_000

@@ -8,8 +8,8 @@ from pydantic import AfterValidator, ConfigDict, Field
 from gridkeel.files.keys import Section, plain_name
 from gridkeel.opf.overrides import Override
 from gridkeel.result import Result
-from gridkeel_hil.disturbances import Disturbance
-from gridkeel_hil.targets import Offered
+from gridkeel_hil.events.disturbances import Disturbance
+from gridkeel_hil.events.targets import Offered
 from gridkeel_service import picture
 from gridkeel_service.api.access import Caller
 from gridkeel_service.api.polling import LARGEST_ID

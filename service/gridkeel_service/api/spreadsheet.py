@@ -5,7 +5,7 @@ from typing import Any
 
 from fastapi.responses import StreamingResponse
 
-from gridkeel_hil.reports.spreadsheet import chunks
+from gridkeel.files.spreadsheet import chunks
 
 CSV: dict[int | str, dict[str, Any]] = {200: {"content": {"text/csv": {}}}}
 

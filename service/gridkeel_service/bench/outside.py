@@ -6,10 +6,10 @@ from time import monotonic
 
 from gridkeel import estimation
 from gridkeel.errors import GridkeelError, SiteError, quoted
-from gridkeel_hil.disturbances import Disturbance, Restore
-from gridkeel_hil.rigs.fitness import objections
-from gridkeel_hil.rigs.loading import OutsideRig
-from gridkeel_hil.rigs.switchboard import Switchboard
+from gridkeel_hil.events.disturbances import Disturbance, Restore
+from gridkeel_hil.external_rig.event_writer import EventWriter
+from gridkeel_hil.external_rig.loading import OutsideRig
+from gridkeel_hil.external_rig.preflight import objections
 from gridkeel_hil.scenarios.loading import Scenario
 from gridkeel_hil.scenarios.outcome import Outcome, Run
 from gridkeel_hil.scenarios.schema import Controller
@@ -25,8 +25,14 @@ ASK_AGAIN_S = 0.1
 class OutsideStand:
     """Devices are read beside the timeline, so that a slow one delays no event: its samples repeat the last instead."""
 
-    def __init__(self, rig: OutsideRig, board: Switchboard, clock: Clock, sample_s: float) -> None:
-        self.wiring, self._path, self._board, self._clock, self._sample_s = rig.wiring, rig.path, board, clock, sample_s
+    def __init__(self, rig: OutsideRig, writer: EventWriter, clock: Clock, sample_s: float) -> None:
+        self.wiring, self._path, self._writer, self._clock, self._sample_s = (
+            rig.wiring,
+            rig.path,
+            writer,
+            clock,
+            sample_s,
+        )
         self._field: Field | None = None
         self._reading: asyncio.Task[None] | None = None
         self._values: Mapping[str, float] = {}
@@ -63,7 +69,7 @@ class OutsideStand:
 
     async def disturb(self, disturbance: Disturbance) -> None:
         try:
-            await self._board.apply(disturbance)
+            await self._writer.apply(disturbance)
         except GridkeelError:
             await self._read()  # a blackout that no sample has shown yet may be why
             raise
@@ -102,10 +108,10 @@ async def run_on_rig(
     """It writes only an opening restore before every check has passed, and undoes its events however it ends."""
     if problems := objections(scenario, controllers, rig):
         raise SiteError(str(rig.path), problems)
-    board, runs, failure = Switchboard(rig), dict[Controller, Run](), ""
+    writer, runs, failure = EventWriter(rig), dict[Controller, Run](), ""
     try:
         between = [Restore()] if len(controllers) > 1 else []
-        await board.probe([*(event.disturbance for event in scenario.timeline), *between])
+        await writer.probe([*(event.disturbance for event in scenario.timeline), *between])
         # Droop is the rig as it stands, which it no longer does once a dispatch has been written.
         for controller in sorted(controllers, key=lambda own: own != "droop"):
             if runs:
@@ -114,10 +120,10 @@ async def run_on_rig(
                     " nothing else: not settings, charges or the rig's clock."
                 )
             if runs or _begins_by_restoring(scenario):
-                await board.apply(Restore())
+                await writer.apply(Restore())
                 await asyncio.sleep(rig.file.settle_s)
             clock = Clock(scenario.start, lockstep=False)
-            stand = OutsideStand(rig, board, clock, scenario.file.sample_s)
+            stand = OutsideStand(rig, writer, clock, scenario.file.sample_s)
             runs[controller] = await play(scenario, controller, stand, clock, progress)
             if stand.repeated:
                 remark(
@@ -129,11 +135,11 @@ async def run_on_rig(
         raise
     finally:
         try:
-            await board.undo()
+            await writer.undo()
         except GridkeelError as error:  # it must not hide why the run ended
             raise GridkeelError(f"{failure}{error}") from error
         finally:
-            await board.close()
+            await writer.close()
     if "constrained" in runs:
         remark("The events are undone. The last settings stay on the devices, until a watchdog falls back.")
     return judged(scenario, runs, "real time on a rig")

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from time import perf_counter
 
 from gridkeel.errors import GridkeelError
-from gridkeel_hil.meters import Conditions
+from gridkeel_hil.plant.metering import Conditions
 from gridkeel_hil.scenarios.loading import Scenario
 from gridkeel_hil.scenarios.outcome import Outcome, Run
 from gridkeel_hil.scenarios.schema import Controller

@@ -15,11 +15,11 @@ from gridkeel import estimation
 from gridkeel.network.model import Network
 from gridkeel_drivers.polled.device import LOOPBACK_TOKEN_ENV
 from gridkeel_drivers.signals import owners
-from gridkeel_hil.day import network_at
+from gridkeel_drivers.wiring import Wiring
+from gridkeel_hil.plant.profiles import network_at
 from gridkeel_hil.scenarios.outcome import CycleNote, Trip
 from gridkeel_hil.scenarios.schema import Controller
 from gridkeel_hil.scenarios.trace import DERIVED, Recorder
-from gridkeel_hil.wiring import Wiring
 from gridkeel_service.api.server import http, listen
 from gridkeel_service.bench.failures import Failures
 from gridkeel_service.bench.stand import SOON_S, Clock, Stand

@@ -8,13 +8,13 @@ from typing import Protocol
 
 from gridkeel.errors import GridkeelError
 from gridkeel_drivers.polled.device import PolledDevice
-from gridkeel_hil.boxes import POLL_S
-from gridkeel_hil.disturbances import Disturbance
-from gridkeel_hil.factory import plant_for
-from gridkeel_hil.meters import Conditions
-from gridkeel_hil.plant import STEP_S, Plant
-from gridkeel_hil.rig import Rig
-from gridkeel_hil.wiring import Wiring
+from gridkeel_drivers.wiring import Wiring
+from gridkeel_hil.events.disturbances import Disturbance
+from gridkeel_hil.plant.dynamic import STEP_S, Plant
+from gridkeel_hil.plant.factory import plant_for
+from gridkeel_hil.plant.metering import Conditions
+from gridkeel_hil.realtime import Rig
+from gridkeel_hil.servers.polled.boxes import POLL_S
 from gridkeel_service.field import Field
 
 SOON_S = 1e-9

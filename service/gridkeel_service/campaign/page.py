@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from html import escape
 
-from gridkeel_hil.reports import page
+from gridkeel.files import html
 from gridkeel_service.campaign.maps import Cell, Map
 from gridkeel_service.campaign.parameters import described, shown
 from gridkeel_service.campaign.records import STATES, State
@@ -14,13 +14,13 @@ _MARKS: dict[State, str] = {"holds": "", "expected": "~", "fails": "&times;", "u
 _STYLE = f"""
 .map {{ margin: .4em 0 }} .map th, .map td {{ border: 0; padding: 0 .3em; text-align: center; font-size: 12px }}
 .map td {{ padding: 0; border: 2px solid white }} .map th[scope=row] {{ text-align: right }}
-.map th.axis {{ font-size: 14px; color: {page.INK}; padding: .3em }}
+.map th.axis {{ font-size: 14px; color: {html.INK}; padding: .3em }}
 .cell {{ display: block; min-width: 44px; line-height: 28px; height: 28px; text-decoration: none; font-size: 14px }}
-a.cell:hover, a.cell:focus {{ outline: 2px solid {page.INK} }}
+a.cell:hover, a.cell:focus {{ outline: 2px solid {html.INK} }}
 .key {{ display: flex; flex-wrap: wrap; gap: .3em 2em }} .key > span {{ display: flex; align-items: center; gap: .5em }}
 .key .cell {{ min-width: 28px; text-align: center }}
 .holds {{ background: #c9dbe6 }} .expected {{ background: #b9a6d3 }} .fails {{ background: #f0bd63 }}
-.unstable {{ background: {page.ALARM}; color: white }} .error {{ background: {page.INK}; color: white }}
+.unstable {{ background: {html.ALARM}; color: white }} .error {{ background: {html.INK}; color: white }}
 """
 
 
@@ -38,14 +38,14 @@ def _map(summary: CampaignSummary, own: Map) -> Iterator[str]:
     note = "Point at a cell to see its run."
     note += " A cell shows the worst of its runs." if any(cell.runs > 1 for cell in cells) else ""
     note += " A label gives where its range begins." if own.x.binned or (own.y and own.y.binned) else ""
-    yield page.heading(f"Where the site is stable, under {own.controller}", note)
+    yield html.heading(f"Where the site is stable, under {own.controller}", note)
     yield '<div class="wide"><table class="map">'
     if own.y:
-        yield f'<tr><th class="axis">{page.text(own.y.parameter)}</th></tr>'
+        yield f'<tr><th class="axis">{html.text(own.y.parameter)}</th></tr>'
     for tick, row in reversed(list(zip(own.y.ticks if own.y else [""], own.cells, strict=True))):
-        yield f'<tr><th scope="row">{page.text(tick)}</th>{"".join(_cell(summary, cell) for cell in row)}</tr>'
-    yield f"<tr><th></th>{''.join(page.tag('th', tick) for tick in own.x.ticks)}</tr>"
-    yield f'<tr><th></th><th class="axis" colspan="{len(own.x.ticks)}">{page.text(own.x.parameter)}</th></tr>'
+        yield f'<tr><th scope="row">{html.text(tick)}</th>{"".join(_cell(summary, cell) for cell in row)}</tr>'
+    yield f"<tr><th></th>{''.join(html.tag('th', tick) for tick in own.x.ticks)}</tr>"
+    yield f'<tr><th></th><th class="axis" colspan="{len(own.x.ticks)}">{html.text(own.x.parameter)}</th></tr>'
     yield '</table></div><p class="key">'
     for state, (_, meaning) in STATES.items():
         if any(cell.state == state for cell in cells):
@@ -54,25 +54,25 @@ def _map(summary: CampaignSummary, own: Map) -> Iterator[str]:
 
 
 def _parts(summary: CampaignSummary) -> Iterator[str]:
-    yield page.banner("Passed." if summary.passed else "Failed.", f"{summary.headline}.", not summary.passed)
+    yield html.banner("Passed." if summary.passed else "Failed.", f"{summary.headline}.", not summary.passed)
     for own in summary.maps:
         yield from _map(summary, own)
     if tallies := summary.expectations:
-        yield page.heading("Expectations", "Each with the run that missed it by most, or came nearest to missing it.")
+        yield html.heading("Expectations", "Each with the run that missed it by most, or came nearest to missing it.")
         rows = ([own.name, own.controller, str(own.failed), str(own.worst_run), own.worst] for own in tallies)
         headings = ["Expectation", "Controller", "Runs that fail", "Worst run", "Found there"]
-        yield page.table("expectations", headings, rows, [k for k, own in enumerate(tallies) if own.failed])
+        yield html.table("expectations", headings, rows, [k for k, own in enumerate(tallies) if own.failed])
     for key, title, listed in (
         ("worst", "Worst cases", [summary.runs[run - 1] for run in summary.worst]),
         ("errors", "First errors", [row for row in summary.runs if row.error][:WORST_SHOWN]),
     ):
         if listed:
-            yield page.heading(title)
+            yield html.heading(title)
             rows = ([str(row.run), *map(shown, row.parameters.values()), row.finding] for row in listed)
-            yield page.table(key, ["Run", *listed[0].parameters, "Found"], rows)
-    yield page.heading("To run one again", "In this page's folder. summary.csv and summary.json have every run.")
-    yield page.tag("pre", f"gridkeel bench {summary.runs[next(iter(summary.worst), 1) - 1].file}")
+            yield html.table(key, ["Run", *listed[0].parameters, "Found"], rows)
+    yield html.heading("To run one again", "In this page's folder. summary.csv and summary.json have every run.")
+    yield html.tag("pre", f"gridkeel bench {summary.runs[next(iter(summary.worst), 1) - 1].file}")
 
 
 def summary_page(summary: CampaignSummary) -> str:
-    return page.page(f"Campaign: {summary.scenario}", _parts(summary), _STYLE, plots=False)
+    return html.page(f"Campaign: {summary.scenario}", _parts(summary), _STYLE, plots=False)

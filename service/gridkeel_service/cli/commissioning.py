@@ -14,7 +14,7 @@ from gridkeel_service.cli.options import HttpPort, Json, PlantPort, SiteName
 if TYPE_CHECKING:
     from gridkeel.site import Site
     from gridkeel_drivers.link import Inspection
-    from gridkeel_hil.wiring import Wiring
+    from gridkeel_drivers.wiring import Wiring
 
 BOXES_REPORT_WITHIN_S = 2.0
 EVENT_PORT = 5025  # the first after those of the default map
@@ -47,7 +47,7 @@ def _loaded(name: str, live: bool) -> tuple["Site", "Wiring | None"]:
     """A site that lists no devices is valid even if it cannot be run, as a bare network file cannot."""
     from gridkeel.sitefile.loading import build_site, document_of, locate
     from gridkeel_drivers.devices import default_devices
-    from gridkeel_hil.wiring import Wiring, elements_of, runnable, wiring_of
+    from gridkeel_drivers.wiring import Wiring, elements_of, runnable, wiring_of
 
     document = document_of(path := locate(name))
     if document.get("device"):
@@ -158,10 +158,10 @@ def export(
 
     Not tried on vendor hardware.
     """
-    from gridkeel_hil.wiring import load_wiring
+    from gridkeel_drivers.wiring import load_wiring
 
     if form == "rig":
-        from gridkeel_hil.rigs.server import rig_file_for
+        from gridkeel_hil.external_rig.server import rig_file_for
 
         if device:
             raise GridkeelError("a rig file covers the whole site: leave out --device")

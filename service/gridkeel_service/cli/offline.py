@@ -64,7 +64,7 @@ def solve(
 ) -> None:
     """One verified dispatch. Exits 0 if one is accepted, 1 if none is, 2 on bad input."""
     from gridkeel.dispatcher import Dispatcher
-    from gridkeel_hil.wiring import load_checked
+    from gridkeel_drivers.wiring import load_checked
     from gridkeel_service.cli.tables import print_result
 
     loaded = load_checked(site)
@@ -88,7 +88,7 @@ def solve(
 def powerflow(site: SiteName, load_scale: LoadScale = 1.0, as_json: Json = False) -> None:
     """The network as it stands, under the site file's own setpoints. Exits 1 if it has no steady state."""
     from gridkeel.dispatcher import power_flow
-    from gridkeel_hil.wiring import load_checked
+    from gridkeel_drivers.wiring import load_checked
     from gridkeel_service.cli.tables import print_power_flow
 
     loaded = load_checked(site)

@@ -19,14 +19,14 @@ from gridkeel.errors import GridkeelError
 from gridkeel.estimation import cost_per_h, frequency_hz
 from gridkeel.numerics.arrays import Floats
 from gridkeel.site import Site
-from gridkeel_hil.batteries import Batteries
-from gridkeel_hil.day import network_at
-from gridkeel_hil.disturbances import from_json
-from gridkeel_hil.factory import AnyPlant
-from gridkeel_hil.feeder import Feeder
-from gridkeel_hil.plant import Plant
-from gridkeel_hil.rig import Rig
-from gridkeel_hil.wiring import Wiring
+from gridkeel_drivers.wiring import Wiring
+from gridkeel_hil.events.disturbances import from_json
+from gridkeel_hil.plant.batteries import Batteries
+from gridkeel_hil.plant.dynamic import Plant
+from gridkeel_hil.plant.factory import AnyPlant
+from gridkeel_hil.plant.profiles import network_at
+from gridkeel_hil.plant.voltvar import Feeder
+from gridkeel_hil.realtime import Rig
 from gridkeel_service.cli.lines import say, simulator
 from gridkeel_service.processes import cancel_on_signal, exit_with_parent
 
@@ -176,7 +176,7 @@ async def run_plant(
         commentary = _Commentary(rig, plant, site, remark, parent.tell if parent else remark)
         where = "".join(f" {host}:{port}" for port in ports)
         if event_port is not None:
-            from gridkeel_hil.rigs.server import EventServer
+            from gridkeel_hil.external_rig.server import EventServer
 
             events = EventServer(wiring, rig, commentary)
             stack.callback(events.stop)

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import typer
 
+from gridkeel_hil.external_rig.loading import load_rig
 from gridkeel_hil.reports import folder
-from gridkeel_hil.rigs.loading import load_rig
 from gridkeel_hil.scenarios.loading import Scenario
 from gridkeel_hil.scenarios.outcome import Outcome
 from gridkeel_hil.scenarios.schema import Controller

@@ -11,7 +11,7 @@ from gridkeel_service.cli.options import Host, HttpPort, Json, Period, PlantPort
 
 if TYPE_CHECKING:
     from gridkeel.site import Site
-    from gridkeel_hil.clock import Calendar
+    from gridkeel_drivers.clock import Calendar
 
 
 FEEDER_DEMO_SPEED, FEEDER_DEMO_START = 300.0, "04:30"
@@ -19,7 +19,7 @@ FEEDER_DEMO_SPEED, FEEDER_DEMO_START = 300.0, "04:30"
 
 def _calendar(site: "Site", start: datetime | None, speed: float, epoch: float) -> "Calendar":
     """Only curves or a schedule give a time of day. A start with no date is on the forecast's first day, or today."""
-    from gridkeel_hil.clock import Calendar
+    from gridkeel_drivers.clock import Calendar
 
     if site.timed is None:
         return Calendar()
@@ -43,7 +43,7 @@ def demo(
     """A simulated plant and the service together, on loopback. It never reaches a site's real devices."""
     import asyncio
 
-    from gridkeel_hil.wiring import load_wiring
+    from gridkeel_drivers.wiring import load_wiring
     from gridkeel_service.cli.sessions import Options, run_demo
 
     wiring = load_wiring(site)
@@ -71,7 +71,7 @@ def serve(
     """The service alone: it reads the site's devices and writes verified settings to them."""
     import asyncio
 
-    from gridkeel_hil.wiring import load_wiring
+    from gridkeel_drivers.wiring import load_wiring
     from gridkeel_service.api.server import Tls
     from gridkeel_service.cli.sessions import Options, run_service
 
@@ -118,11 +118,11 @@ def plant(
     """The simulated plant alone, serving the site's devices."""
     import asyncio
 
-    from gridkeel_hil.factory import plant_for
-    from gridkeel_hil.meters import Conditions
-    from gridkeel_hil.plant import Plant
-    from gridkeel_hil.rig import Rig
-    from gridkeel_hil.wiring import load_wiring
+    from gridkeel_drivers.wiring import load_wiring
+    from gridkeel_hil.plant.dynamic import Plant
+    from gridkeel_hil.plant.factory import plant_for
+    from gridkeel_hil.plant.metering import Conditions
+    from gridkeel_hil.realtime import Rig
     from gridkeel_service.cli.plant_session import run_plant
 
     wiring = load_wiring(site)

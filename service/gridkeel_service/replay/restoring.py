@@ -14,7 +14,7 @@ from gridkeel_drivers.errors import DriverError
 from gridkeel_drivers.fleet import Fleet, Reading, Snapshot
 from gridkeel_drivers.rounding import Rounding
 from gridkeel_drivers.signals import STATES, element_of, is_setting, quantity_of
-from gridkeel_hil.wiring import elements_of
+from gridkeel_drivers.wiring import elements_of
 from gridkeel_service.field import Storage, View, good_values
 from gridkeel_service.ledger import Belief
 from gridkeel_service.replay.archive import Stored, StoredSite

@@ -12,10 +12,10 @@ from gridkeel.errors import GridkeelError, quoted
 from gridkeel.sitefile.problems import explain
 from gridkeel_drivers.devices import default_devices
 from gridkeel_drivers.opcua.device import OpcUaDevice
-from gridkeel_hil.meters import Conditions
+from gridkeel_drivers.wiring import Wiring, load_wiring
+from gridkeel_hil.plant.metering import Conditions
 from gridkeel_hil.scenarios.loading import start_of
 from gridkeel_hil.scenarios.schema import FORMAT, Controller, ScenarioFile
-from gridkeel_hil.wiring import Wiring, load_wiring
 from gridkeel_service.bench.session import Settings, session
 from gridkeel_service.bench.stand import Clock, SimulatedStand
 from gridkeel_service.testing.backstage import Backstage

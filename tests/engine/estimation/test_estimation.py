@@ -6,8 +6,8 @@ from gridkeel.estimation import estimate, outage_of
 from gridkeel.opf.proposer import Proposer
 from gridkeel.powerflow.newton import settle
 from gridkeel.powerflow.setpoints import from_settings
-from gridkeel_hil.meters import Conditions
-from gridkeel_hil.plant import Plant
+from gridkeel_hil.plant.dynamic import Plant
+from gridkeel_hil.plant.metering import Conditions
 from tests.sites import example, random_site, site_of, sunny_works
 
 FOUR_BUS = site_of(example("four-bus"))

@@ -12,8 +12,8 @@ from gridkeel.gate.write_order import lapsing_together
 from gridkeel.network.topology import Outage, islands
 from gridkeel.opf.proposer import Proposer
 from gridkeel.powerflow.setpoints import FALLBACK_OF, signals
-from gridkeel_hil.meters import Conditions
-from gridkeel_hil.plant import Plant
+from gridkeel_hil.plant.dynamic import Plant
+from gridkeel_hil.plant.metering import Conditions
 from tests.sites import changed, example, site_of, two_islands
 
 UNITS = ("dg1", "dg2", "dg3", "dg4")

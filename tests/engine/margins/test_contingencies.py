@@ -9,8 +9,8 @@ from gridkeel.network.topology import Outage, islands
 from gridkeel.opf.proposer import Proposer
 from gridkeel.powerflow.newton import settle
 from gridkeel.powerflow.setpoints import from_settings, standing
-from gridkeel_hil.meters import Conditions
-from gridkeel_hil.plant import Plant
+from gridkeel_hil.plant.dynamic import Plant
+from gridkeel_hil.plant.metering import Conditions
 from tests.sites import changed, example, random_site, site_of
 
 

@@ -13,9 +13,9 @@ from gridkeel.network.topology import Outage
 from gridkeel.opf.proposer import Proposer
 from gridkeel.powerflow.newton import settle
 from gridkeel.powerflow.setpoints import from_settings, standing
-from gridkeel_hil.meters import Conditions
-from gridkeel_hil.plant import Plant
-from gridkeel_hil.stress import Stress
+from gridkeel_hil.events.in_force import Disturbed
+from gridkeel_hil.plant.dynamic import Plant
+from gridkeel_hil.plant.metering import Conditions
 from tests.sites import case, example, random_site, site_of
 
 
@@ -33,7 +33,7 @@ def after_losing(site, settings, unit):
     plant.command(settings)
     for step in range(500):
         if step == 300:
-            plant.endure(Stress(outage=Outage(frozenset([unit]))))
+            plant.run_under(Disturbed(outage=Outage(frozenset([unit]))))
         plant.step()
         sample = plant.simulation.sample
         highest = np.maximum(highest, (step > 303) * np.abs(sample.unit_power) / sample.vm[nodes] / ratings)

@@ -17,7 +17,7 @@ from gridkeel.powerflow.operating_point import OperatingPoint
 from gridkeel.powerflow.setpoints import holding, to_settings
 from gridkeel.transient import lyapunov_sdp as design
 from gridkeel.transient.swing import Swing
-from gridkeel_hil.plant import STEP_S, Plant
+from gridkeel_hil.plant.dynamic import STEP_S, Plant
 from tests.running import STILL, run
 from tests.sites import changed, example, site_of, unchecked
 

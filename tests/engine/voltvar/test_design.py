@@ -11,8 +11,8 @@ from gridkeel.voltvar.flow import flow
 from gridkeel.voltvar.nlp import Nlp, _Search
 from gridkeel.voltvar.problem import paper_slopes, pose
 from gridkeel.voltvar.window import window
-from gridkeel_hil.feeder import Feeder
-from gridkeel_hil.meters import Conditions
+from gridkeel_hil.plant.metering import Conditions
+from gridkeel_hil.plant.voltvar import Feeder
 from tests.sites import changed, example, site_of
 
 

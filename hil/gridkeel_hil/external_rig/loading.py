@@ -1,0 +1,128 @@
+"""From a rig file to the devices that a scenario is to use, and the point for each of its events."""
+
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from pydantic import ValidationError
+
+from gridkeel import examples
+from gridkeel.errors import GridkeelError, SiteError, quoted
+from gridkeel.files.toml import read_document
+from gridkeel.sitefile.problems import explain
+from gridkeel_drivers.devices import check_devices
+from gridkeel_drivers.modbus.pointmap import ModbusDevice
+from gridkeel_drivers.opcua.device import OpcUaDevice, identifier_of
+from gridkeel_drivers.outlets import Outlet
+from gridkeel_drivers.signals import owners
+from gridkeel_drivers.trespass import trespasses
+from gridkeel_drivers.wiring import Wiring, load_wiring
+from gridkeel_hil.events.disturbances import Disturbance
+from gridkeel_hil.events.targets import Targets
+from gridkeel_hil.external_rig.points import Kind, levels_of, reach_of
+from gridkeel_hil.external_rig.schema import EventDevice, EventPoint, RigFile
+
+_TO_START = "`gridkeel export SITE rig` writes one to start from"
+
+
+@dataclass(frozen=True, eq=False)
+class Mapped:
+    point: EventPoint
+    outlet: Outlet
+    reach: frozenset[str]  # the plant's names for what it acts on
+
+    def value(self, level: float) -> float:
+        return (self.point.on if level else self.point.off) if self.point.two_valued else level
+
+    @property
+    def where(self) -> str:
+        return f"device {quoted(self.outlet.server.name)}: point {quoted(self.outlet.label)}"
+
+
+@dataclass(frozen=True, eq=False)
+class OutsideRig:
+    path: Path
+    file: RigFile
+    wiring: Wiring  # the scenario's site, with the rig's devices
+    targets: Targets
+    points: dict[Kind, list[Mapped]]  # the widest first
+
+    def writes(self, disturbance: Disturbance) -> list[tuple[Mapped, float]]:
+        """The points and their levels, in order. Raises `GridkeelError` unless they do all of it and no more."""
+        names, found = self.targets.check(disturbance), list[tuple[Mapped, float]]()
+        for kind, level in levels_of(disturbance):
+            left, before = set(names), len(found)
+            for mapped in self.points.get(kind, ()):
+                if mapped.reach <= left:
+                    found.append((mapped, level))
+                    left -= mapped.reach
+            if left or len(found) == before:
+                shown = ", ".join(quoted(name) for name in names if name in left)
+                raise GridkeelError(f'no point has event = "{kind}"{shown and f" for {shown}"}')
+        return found
+
+
+def load_rig(path: Path, wiring: Wiring) -> OutsideRig:
+    """For a scenario on `wiring`. It opens no connection. Raises `SiteError` with every problem found."""
+    document = read_document(path, _TO_START)
+    if "grid" in document or "duration_s" in document:
+        raise SiteError(str(path), [f"this is not a rig file: {_TO_START}"])
+    try:
+        file = RigFile.model_validate(document)
+    except ValidationError as error:
+        raise SiteError(str(path), explain(error, RigFile, document)) from None
+    wiring, problems = _rewired(path, file, wiring), list[str]()
+    targets, known = Targets(wiring), owners(wiring.elements)
+    found = [mapped for device in file.device for mapped in _mapped(device, path.parent, targets, problems)]
+    for mapped in found:
+        if trespass := next(trespasses(mapped.outlet, wiring.devices, known), None):
+            problems.append(f"{mapped.where}: {trespass}, and only the gate may change settings (use another point)")
+    if problems := [*problems, *_repeats(found)]:
+        raise SiteError(str(path), problems)
+    points: dict[Kind, list[Mapped]] = {}
+    for mapped in sorted(found, key=lambda own: -len(own.reach)):
+        points.setdefault(mapped.point.event, []).append(mapped)
+    return OutsideRig(path, file, wiring, targets, points)
+
+
+def _rewired(path: Path, file: RigFile, wiring: Wiring) -> Wiring:
+    if file.site:
+        beside = path.parent / file.site
+        bundled = file.site in examples.bundled() and not os.path.isfile(beside)  # noqa: PTH113 - as in `locate`
+        wiring = replace(wiring, devices=load_wiring(file.site if bundled else beside).devices)
+        if problems := check_devices(wiring.devices, wiring.elements):
+            raise SiteError(f"{path}: site {quoted(file.site)} does not fit the scenario's", problems)
+    return wiring.on_loopback(file.plant_port) if file.plant_port else wiring
+
+
+def _mapped(device: EventDevice, folder: Path, targets: Targets, problems: list[str]) -> Iterator[Mapped]:
+    place, keys = f"device {quoted(device.name)}", device.model_dump(exclude_unset=True) | {"points": ()}
+    kind = OpcUaDevice if device.protocol == "opcua" else ModbusDevice
+    try:
+        server = kind.model_validate(keys, context={"folder": folder})
+    except ValidationError as error:
+        problems += [f"{place}: {problem}" for problem in explain(error, kind, keys)]
+        return
+    for point in device.points:
+        label = " ".join(filter(None, [point.event, point.name]))
+        outlet = Outlet(label, server, point.address or 0, point.type, point.node or "", point.scale)
+        try:
+            yield Mapped(point, outlet, frozenset(reach_of(point.event, point.name, targets)))
+        except GridkeelError as error:
+            problems.append(f"{place}: point {quoted(label)}: {str(error).partition(': ')[2]}")
+
+
+def _repeats(found: list[Mapped]) -> Iterator[str]:
+    taken: dict[object, Mapped] = {}
+    for mapped in found:
+        outlet, server = mapped.outlet, mapped.outlet.server
+        places: list[object] = [outlet.label]
+        if isinstance(server, OpcUaDevice):
+            places.append((server.url, server.namespace, identifier_of(outlet.node)))
+        else:
+            places += [(server.endpoint, address) for address in outlet.span.addresses]
+        if other := next((taken[place] for place in places if place in taken), None):
+            same = "is mapped twice" if other.outlet.label == outlet.label else f"overlaps {quoted(other.outlet.label)}"
+            yield f"{mapped.where}: it {same} (give each event one point of its own)"
+        taken |= dict.fromkeys(places, mapped)

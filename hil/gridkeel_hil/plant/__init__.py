@@ -1,0 +1,1 @@
+"""The physics of the simulated plants, with their meters, controllers and protection."""

@@ -1,0 +1,140 @@
+"""The plant behind its protocol servers, paced by the clock."""
+
+import asyncio
+from collections.abc import Callable, Iterable, Mapping
+from time import monotonic
+from typing import Any, Protocol
+
+from gridkeel.errors import GridkeelError, ModelError
+from gridkeel_drivers.errors import DriverError
+from gridkeel_drivers.signals import element_of, owners
+from gridkeel_drivers.wiring import Wiring
+from gridkeel_hil.events.disturbances import Disturbance, FaultStrike, LinkSwitch, Restore, SensorFault
+from gridkeel_hil.events.in_force import Disturbed
+from gridkeel_hil.events.targets import Targets, faults_of
+from gridkeel_hil.plant.dynamic import STEP_S, Plant
+from gridkeel_hil.plant.sensor_faults import Sensors
+from gridkeel_hil.servers.protocols import PlantSide, servers_for
+
+MOST_BEHIND_S = 0.25  # a machine that cannot keep up runs slow, and does not rush afterwards
+
+
+class Simulated(Protocol):
+    """What the rig asks of a plant."""
+
+    tripped: str | None  # the reason, once it has blacked out
+
+    def command(self, settings: Mapping[str, float]) -> None:
+        """Put settings in force."""
+
+    def hear(self, units: Iterable[str]) -> None:
+        """Restart these units' watchdogs."""
+
+    def run_under(self, disturbed: Disturbed) -> None:
+        """Carry on under `disturbed`, in place of the one before."""
+
+    def restore(self) -> None:
+        """Carry on undisturbed."""
+
+    def restart(self) -> None:
+        """Begin again after a blackout, undisturbed and with the settings that it boots with."""
+
+    def step(self) -> None:
+        """Move on in time, without keeping the servers waiting."""
+
+    def readings(self) -> dict[str, float]:
+        """What the devices show: measurements with noise, and the settings in force."""
+
+
+class Rig:
+    """With `wait`, the plant stays at its first steady state until settings arrive or its physics is disturbed, and
+    does so again after a blackout. `where` goes to `PlantSide`."""
+
+    def __init__(self, wiring: Wiring, plant: Simulated, wait: bool = False, **where: Any) -> None:
+        self.plant, self.waiting, known = plant, wait, owners(wiring.elements)
+        self._units = {device.name: set(map(element_of, device.setting_signals(known))) for device in wiring.devices}
+        self._waits, self._targets, self._faults = wait, Targets(wiring), faults_of(wiring.site)
+        self._disturbed, self._sensors = Disturbed(), Sensors()
+        self._cut: set[str] = set()
+        side = PlantSide(self._on_settings, self._on_heartbeat, cut=self._cut, **where)
+        self.servers = servers_for(wiring.devices, wiring.elements, side)
+
+    async def start(self) -> list[int]:
+        """Listen, and return the ports."""
+        self.publish(self.plant.readings())
+        try:
+            return [port for server in self.servers for port in await server.start()]
+        except (OSError, ValueError, DriverError) as error:
+            await self.stop()
+            raise GridkeelError(getattr(error, "strerror", None) or str(error)) from error
+
+    def publish(self, values: Mapping[str, float]) -> None:
+        shown = self._sensors.shown(values)
+        for server in self.servers:
+            server.publish(shown)
+
+    def disturb(self, disturbance: Disturbance) -> None:
+        """Apply it now, or raise GridkeelError and change nothing. Call it after `start`, on the loop's thread."""
+        names = self._targets.check(disturbance)
+        try:
+            self._apply(disturbance, names)
+        except ModelError as error:  # half switched, the simulation cannot go on
+            self.plant.tripped = str(error)
+        self.publish(self.plant.readings())
+
+    def _apply(self, disturbance: Disturbance, names: list[str]) -> None:
+        if isinstance(disturbance, Restore):
+            self._restore()
+        elif isinstance(disturbance, SensorFault):
+            self._sensors.suffer(disturbance, names)
+        elif isinstance(disturbance, LinkSwitch):
+            (self._cut.update if disturbance.kind == "cut" else self._cut.difference_update)(names)
+        elif self.plant.tripped:
+            raise GridkeelError(
+                f"{disturbance.kind}: the plant is blacked out ({self.plant.tripped}): restore it first"
+            )
+        elif isinstance(disturbance, FaultStrike):
+            assert isinstance(self.plant, Plant)  # no other offers faults
+            self.waiting = False
+            self.plant.strike(self._faults[disturbance.name])
+        else:
+            self.waiting, self._disturbed = False, self._disturbed.after(disturbance, names)
+            self.plant.run_under(self._disturbed)
+
+    def _restore(self) -> None:
+        if self.plant.tripped:
+            self.plant.restart()
+            self.waiting = self._waits
+        else:
+            self.plant.restore()
+        self._disturbed = Disturbed()
+        self._sensors.heal()
+        self._cut.clear()
+
+    async def stop(self) -> None:
+        for server in self.servers:
+            await server.stop()
+
+    async def run(self, speed: float, on_step: Callable[[], None] = lambda: None) -> None:
+        """Run until cancelled, `speed` times as fast as real time. Zero means as fast as the machine can."""
+        due = monotonic()
+        try:
+            while True:
+                idle = self.waiting or self.plant.tripped
+                if not idle:
+                    self.plant.step()
+                self.publish(self.plant.readings())
+                on_step()
+                due = max(due + (STEP_S if idle else speed and STEP_S / speed), monotonic() - MOST_BEHIND_S)
+                await asyncio.sleep(max(0.0, due - monotonic()))
+        finally:
+            await self.stop()
+
+    def _on_settings(self, settings: dict[str, float]) -> None:
+        self.plant.command(settings)
+        for server in self.servers:  # in lockstep nothing else would show them before the write is confirmed
+            server.publish(settings)
+        self.waiting = False
+
+    def _on_heartbeat(self, device: str) -> None:
+        self.plant.hear(self._units[device])

@@ -1,0 +1,1 @@
+"""The simulated plant's side of each protocol."""

@@ -1,0 +1,1 @@
+"""Point maps served over Modbus TCP and RTU."""

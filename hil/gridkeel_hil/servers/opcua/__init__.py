@@ -1,0 +1,1 @@
+"""Node maps served over OPC UA."""

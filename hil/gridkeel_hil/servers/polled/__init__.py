@@ -1,0 +1,1 @@
+"""Simulated controller boxes, which poll the service."""

@@ -1,0 +1,1 @@
+"""Units and meters served as SunSpec devices."""
