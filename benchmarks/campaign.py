@@ -16,7 +16,7 @@ from pathlib import Path
 from benchmarks.report import heading, table
 from gridkeel.dynamics.linear import linearise
 from gridkeel.powerflow.newton import settle
-from gridkeel.powerflow.setpoints import standing
+from gridkeel.powerflow.setpoints import default_setpoints
 from gridkeel_hil.scenarios.loading import load_scenario
 
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
@@ -67,7 +67,7 @@ def slowest_decay(scenario: Path) -> float:
     site, scales = loaded.wiring.site, {own["name"]: own["scale"] for own in loaded.file.event}
     loads = site.network.loads
     network = replace(site.network, loads=replace(loads, s=loads.s * [scales.get(name, 1) for name in loads.names]))
-    return float(-linearise(settle(network, standing(site.network)), site.detail).rightmost(1).values[0].real)
+    return float(-linearise(settle(network, default_setpoints(site.network)), site.detail).rightmost(1).values[0].real)
 
 
 def main() -> None:

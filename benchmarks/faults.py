@@ -14,7 +14,7 @@ from gridkeel.margins.transient import transient_in
 from gridkeel.opf.method import Aim
 from gridkeel.opf.nlp.method import Nlp
 from gridkeel.powerflow.newton import settle
-from gridkeel.powerflow.setpoints import standing
+from gridkeel.powerflow.setpoints import default_setpoints
 from gridkeel.sitefile.loading import build_site
 from gridkeel.transient import lyapunov_sdp as design
 from gridkeel.transient.swing import Swing
@@ -45,7 +45,9 @@ def dispatches():
         yield row(name, result.cost_per_h, result.checks[1], result.seconds)
     site = three_machine()
     margin, swing = transient_in(site.margins), Swing(Nlp().propose(site.network, Aim.closest(site.network, ())))
-    margin.shelf.add(design.solve(swing, design.right_angles(swing, 0.001), [swing.cleared(margin.faults[0])], False))
+    margin.certificates.add(
+        design.solve(swing, design.right_angles(swing, 0.001), [swing.cleared(margin.faults[0])], False)
+    )
     for facets in ("hull", "exact", "inner"):
         started = perf_counter()
         point = Nlp().propose(site.network, Aim.closest(site.network, (replace(margin, facets=facets),)))
@@ -82,11 +84,11 @@ def clearing_times():
             CASES / "site.toml", {"format": 1, "name": "n", "grid": grid, "generator": generators, "fault": faults}
         )
         point, margin, started = (
-            settle(site.network, standing(site.network)),
+            settle(site.network, default_setpoints(site.network)),
             transient_in(site.margins),
             perf_counter(),
         )
-        margin.shelf.add(design.design(Swing(point), margin.faults, 0.02))
+        margin.certificates.add(design.design(Swing(point), margin.faults, 0.02))
         seconds, check = perf_counter() - started, margin.assess(point)
         yield name, check.faults[0].certificate, *row(name, 0, check, seconds)[2:]
 

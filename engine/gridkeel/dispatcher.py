@@ -18,7 +18,7 @@ from gridkeel.opf.proposer import Progress, Proposer, check_choice, silent
 from gridkeel.opf.relaxations import Kind
 from gridkeel.powerflow.newton import settle
 from gridkeel.powerflow.results import flow_fields
-from gridkeel.powerflow.setpoints import standing, to_settings
+from gridkeel.powerflow.setpoints import default_setpoints, to_settings
 from gridkeel.result import PowerFlow, Result
 from gridkeel.scheduling.lookahead import Lookahead
 from gridkeel.site import Site
@@ -42,7 +42,7 @@ def _scaled(site: Site, load_scale: float) -> Network:
 def power_flow(site: Site, *, load_scale: float = 1.0) -> PowerFlow:
     """The network as it stands, under the site file's own setpoints. Raises `GridkeelError` if it has no solution."""
     network = _scaled(site, load_scale)
-    setpoints = standing(network)
+    setpoints = default_setpoints(network)
     with one_blas_thread():
         if schedule := site.schedule:
             start = first_start(schedule.rules, schedule.forecast)

@@ -8,7 +8,7 @@ from typing import Any
 
 from gridkeel.dynamics import Detail
 from gridkeel.forecast.outlook import Schedule
-from gridkeel.gate.emergency_limits import Leeway
+from gridkeel.gate.emergency_limits import EmergencyLimits
 from gridkeel.margins import Margin
 from gridkeel.margins.contingency import Event
 from gridkeel.margins.reserve import Reserve
@@ -51,5 +51,5 @@ class Site:
         return self.timed.rules.zone if self.timed else None
 
     @property
-    def leeway(self) -> Leeway:
-        return Leeway(self.writes.voltage_leeway_pu, self.writes.power_leeway)
+    def emergency(self) -> EmergencyLimits:
+        return EmergencyLimits(self.writes.voltage_leeway_pu, self.writes.power_leeway)

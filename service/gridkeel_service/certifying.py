@@ -40,7 +40,7 @@ class Certifier:
                 network = await self.waiting.get()
                 try:
                     await self.solver.ready()
-                    self.margin.shelf.put(await self.solver.solve(network))
+                    self.margin.certificates.put(await self.solver.solve(network))
                 except SolverError as error:
                     logger.error("the search for a Lyapunov function failed: %s", error)
                 self._busy.remove(topology := sources(network).topology)

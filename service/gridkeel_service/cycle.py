@@ -8,7 +8,7 @@ from datetime import datetime
 from typing import Any
 
 from gridkeel.errors import GridkeelError
-from gridkeel.gate.transition import Move
+from gridkeel.gate.transition import Transition
 from gridkeel.opf.overrides import Override
 from gridkeel.powerflow.results import unit_settings
 from gridkeel.result import Result, Setpoint
@@ -43,7 +43,9 @@ class Cycle:
         evidence = Evidence(self.controls.mode, self.controls.in_force, approval)
         decision = await self._decision(evidence)
         move = (
-            decision if isinstance(decision, Move) and _permitted(decision, evidence) else await self._renewal(evidence)
+            decision
+            if isinstance(decision, Transition) and _permitted(decision, evidence)
+            else await self._renewal(evidence)
         )
         alarms = await self._alarms(evidence)
         # Once a write has begun, even a shutdown waits for it to be confirmed and recorded.
@@ -58,8 +60,8 @@ class Cycle:
         """What a cycle would decide for this unit's island under these overrides. Nothing is written or recorded."""
         evidence = Evidence("observe", overrides, rehearsal=True)
         decision = await self._decision(evidence)
-        if not (isinstance(decision, Move) and evidence.view and evidence.situation):
-            return decision.result if isinstance(decision, Move) else decision
+        if not (isinstance(decision, Transition) and evidence.view and evidence.situation):
+            return decision.result if isinstance(decision, Transition) else decision
         if unit in evidence.view.belief.pinned:
             return Result(status="failed", reason=f"{unit} is out of reach, so nothing can be set on it.")
         if any((alarm.kind, alarm.subject) == ("override", unit) for alarm in evidence.situation.alarms):
@@ -72,7 +74,7 @@ class Cycle:
             status="failed", reason=f"{unit} is not being dispatched: {some(evidence.situation.held) or 'it is out'}."
         )
 
-    async def _decision(self, evidence: Evidence) -> Move | Result:
+    async def _decision(self, evidence: Evidence) -> Transition | Result:
         try:
             await self.decider.ready()
             with evidence.timing("read"):
@@ -87,7 +89,7 @@ class Cycle:
             logger.exception("the cycle failed")
             return Result(status="failed", reason=f"Nothing written: {INTERNAL_ERROR} ({error!r}).")
 
-    async def _renewal(self, evidence: Evidence) -> Move | None:
+    async def _renewal(self, evidence: Evidence) -> Transition | None:
         """In advise and hold the settings stay until someone decides otherwise, for as long as the plant bears them."""
         view, situation = evidence.view, evidence.situation
         if evidence.mode not in ("advise", "hold") or not (view and situation and situation.networks):
@@ -112,7 +114,7 @@ class Cycle:
             found = [Alarm(kind="cycle", subject="alarms", message=message)]
         return [*(evidence.situation.alarms if evidence.situation else ()), *found]
 
-    def _described(self, decision: Move | Result, evidence: Evidence, alarms: list[Alarm]) -> Dispatch:
+    def _described(self, decision: Transition | Result, evidence: Evidence, alarms: list[Alarm]) -> Dispatch:
         situation, approval = evidence.situation, evidence.approval
         fields: dict[str, Any] = {"method": "nlp", "time": self.now(), "alarms": alarms}
         fields |= {"mode": evidence.mode, "overridden": list(evidence.overrides)}
@@ -135,10 +137,10 @@ class Cycle:
         return Dispatch(**{**dict(far or decision.result), **fields})
 
     async def _act(
-        self, decision: Move | Result, move: Move | None, evidence: Evidence, alarms: list[Alarm]
+        self, decision: Transition | Result, move: Transition | None, evidence: Evidence, alarms: list[Alarm]
     ) -> Dispatch:
         """The record goes in before the write, so that a crash cannot leave a setting that has none."""
-        steps, advice = move.steps if move else (), isinstance(decision, Move) and decision is not move
+        steps, advice = move.steps if move else (), isinstance(decision, Transition) and decision is not move
         intent = {"write": "unconfirmed" if steps else "none", "steps": len(steps), "writing": bool(steps)}
         dispatch = _timed(self._described(decision, evidence, alarms), evidence, **intent)
         dispatch = dispatch.model_copy(update={"approvable": advice and evidence.mode == "advise"})
@@ -167,7 +169,7 @@ class Cycle:
             return dispatch.model_copy(update={"alarms": [_store_alarm(str(error)), *dispatch.alarms]})
         return dispatch
 
-    async def _write(self, move: Move, view: View, evidence: Evidence, alarms: list[Alarm]) -> dict[str, object]:
+    async def _write(self, move: Transition, view: View, evidence: Evidence, alarms: list[Alarm]) -> dict[str, object]:
         if self.controls.mode != evidence.mode:
             return {"write": "none", "reason": f"Nothing written: the mode has changed to {self.controls.mode}."}
         if (age_s := self.field.age_s(view)) > self.oldest_s:
@@ -193,7 +195,7 @@ def _store_alarm(why: str) -> Alarm:
     return Alarm(kind="store", subject="history", message=why)
 
 
-def _permitted(move: Move, evidence: Evidence) -> bool:
+def _permitted(move: Transition, evidence: Evidence) -> bool:
     """A move with no steps changes nothing, so it needs nobody's approval."""
     return evidence.mode == "automatic" or (evidence.mode == "advise" and bool(evidence.approval or not move.steps))
 

@@ -12,7 +12,7 @@ from apscheduler.triggers.combining import OrTrigger
 from apscheduler.triggers.cron import CronTrigger
 
 from gridkeel.errors import GridkeelError
-from gridkeel.gate.transition import Move
+from gridkeel.gate.transition import Transition
 from gridkeel.gate.verify import Verified
 from gridkeel.network.model import Control, Network
 from gridkeel.network.topology import Outage, islands
@@ -102,7 +102,7 @@ class Designer:
     async def ready(self) -> None:
         await self.solver.ready()
 
-    async def decide(self, view: View, evidence: Evidence) -> Move | Result:
+    async def decide(self, view: View, evidence: Evidence) -> Transition | Result:
         view, situation, network, now = self._look(view, evidence)
         self._requested |= await asyncio.to_thread(self.forecasts.refresh)
         if (design := self._design) is None or self._is_due(design, network, view, now):
@@ -114,7 +114,7 @@ class Designer:
         evidence.proposal = design.verdict.settings
         return await self._move(network, design.verdict, view, now, evidence)
 
-    async def confirm(self, view: View, evidence: Evidence, proposal: Settings) -> Move | Result:
+    async def confirm(self, view: View, evidence: Evidence, proposal: Settings) -> Transition | Result:
         view, _, network, now = self._look(view, evidence)
         problem = self._problem(network, view, now, self._next_due(now).astimezone(UTC) + self._overlap, evidence)
         with evidence.timing("verify design"):
@@ -145,9 +145,9 @@ class Designer:
 
     async def _move(
         self, network: Network, verdict: Verified, view: View, now: datetime, evidence: Evidence
-    ) -> Move | Result:
+    ) -> Transition | Result:
         case = window(network, self._study, forecast := self.forecasts.current, now, 1).cases[0]
-        arguments = (view.holdings, self._site.leeway, self._site.writes.waves)
+        arguments = (view.holdings, self._site.emergency, self._site.writes.waves)
         with evidence.timing("verify"):
             move = await asyncio.to_thread(moves.plan, network, verdict, case, *arguments)
         if isinstance(move, Result):

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 from gridkeel.errors import GridkeelError
 from gridkeel.gate.nearest import Verdict, verify_nearest
-from gridkeel.gate.transition import Move, Rules, Target, plan, stay
+from gridkeel.gate.transition import Target, Transition, WriteRules, plan, stay
 from gridkeel.gate.verify import Rejected, verify
 from gridkeel.margins import Margin
 from gridkeel.margins.reserve import Reserve
@@ -30,7 +30,7 @@ Limits = list[tuple[Margin, ...]]
 
 
 class Dispatching:
-    def __init__(self, site: Site, rules: Rules, planning: Planning | None, certifier: Certifier | None) -> None:
+    def __init__(self, site: Site, rules: WriteRules, planning: Planning | None, certifier: Certifier | None) -> None:
         self._site, self._rules, self.planning, self.certifier = site, rules, planning, certifier
         self.solver: Solver[Proposals] = Solver(Solving(site), site.service.solve_deadline_s)
         self._estimating, self._verifying, self._staying = Computation(), Computation(), Computation()
@@ -39,10 +39,12 @@ class Dispatching:
     async def ready(self) -> None:
         await self.solver.ready()
 
-    async def decide(self, view: View, evidence: Evidence) -> Move | Result:
+    async def decide(self, view: View, evidence: Evidence) -> Transition | Result:
         situation, limits = await self._estimate(view, evidence)
         with evidence.timing("solve"):
-            candidates = [self.certifier.margin.shelf.of(n) for n in situation.networks] if self.certifier else []
+            candidates = (
+                [self.certifier.margin.certificates.of(n) for n in situation.networks] if self.certifier else []
+            )
             for worked, own in zip(evidence.islands, candidates, strict=False):
                 worked.solver_functions = own
             room, nearest = evidence.mode == "advise", not evidence.rehearsal
@@ -51,7 +53,9 @@ class Dispatching:
         evidence.proposal = dict(zip(map(_name, situation.networks), proposals, strict=True))
         return await self._gate(view, evidence, situation, proposals)
 
-    async def confirm(self, view: View, evidence: Evidence, proposal: Mapping[str, Proposal | Result]) -> Move | Result:
+    async def confirm(
+        self, view: View, evidence: Evidence, proposal: Mapping[str, Proposal | Result]
+    ) -> Transition | Result:
         situation, _ = await self._estimate(view, evidence)
         gone = Result(status="rejected", reason="The islands have changed since that advice.")
         proposals = [proposal.get(_name(island), gone) for island in situation.networks]
@@ -64,19 +68,19 @@ class Dispatching:
             margins, reserve = self._site.margins, self._site.reserve
             return await self._verifying(lambda: reviewed(situation.networks, margins, view.belief.present, reserve))
 
-    async def stay(self, view: View, situation: Situation) -> Move | str:
+    async def stay(self, view: View, situation: Situation) -> Transition | str:
         return await self._staying(lambda: self._stay(view, situation))
 
-    def _stay(self, view: View, situation: Situation) -> Move | str:
+    def _stay(self, view: View, situation: Situation) -> Transition | str:
         """An override that has not reached its unit is no reason to let every unit fall back."""
         borne = wanted = stay(situation.networks, view.holdings, self._rules, situation.limits)
         unmet = wanted if isinstance(wanted, str) else next((reason for _, reason in wanted.refused), None)
         if unmet and not all(map(operator.is_, situation.networks, situation.without_overrides)):
             borne = stay(situation.without_overrides, view.holdings, self._rules, situation.limits)
-            if isinstance(borne, Move) and (isinstance(wanted, str) or len(borne.refused) < len(wanted.refused)):
+            if isinstance(borne, Transition) and (isinstance(wanted, str) or len(borne.refused) < len(wanted.refused)):
                 message = f"the settings in force do not meet an override, until a dispatch is applied: {unmet}"
                 situation.alarm("settings", "overrides", message)
-        for island, reason in borne.refused if isinstance(borne, Move) else ():
+        for island, reason in borne.refused if isinstance(borne, Transition) else ():
             message = f"the settings in force are no longer renewed, so units will revert to their fallback: {reason}"
             situation.alarm("settings", _name(island), situation.about(island, message))
         return borne
@@ -102,19 +106,25 @@ class Dispatching:
     def _note_functions(self, situation: Situation, evidence: Evidence) -> None:
         if self.certifier:
             for worked, island in zip(evidence.islands, situation.networks, strict=True):
-                worked.gate_functions = self.certifier.margin.shelf.of(island)
+                worked.gate_functions = self.certifier.margin.certificates.of(island)
 
-    async def _gate(self, view: View, evidence: Evidence, situation: Situation, proposals: Proposals) -> Move | Result:
+    async def _gate(
+        self, view: View, evidence: Evidence, situation: Situation, proposals: Proposals
+    ) -> Transition | Result:
         self._note_functions(situation, evidence)
         with evidence.timing("verify"):
             decision = await self._verifying(lambda: self._verify(view, evidence, situation, proposals))
         if why := [own.explanation for own in proposals if isinstance(own, Proposal) and own.explanation]:
             evidence.explanation = joined(why)
         if self.certifier:
-            _keep_certified(self.certifier, situation, decision.result if isinstance(decision, Move) else decision)
+            _keep_certified(
+                self.certifier, situation, decision.result if isinstance(decision, Transition) else decision
+            )
         return decision
 
-    def _verify(self, view: View, evidence: Evidence, situation: Situation, proposals: Proposals) -> Move | Result:
+    def _verify(
+        self, view: View, evidence: Evidence, situation: Situation, proposals: Proposals
+    ) -> Transition | Result:
         """An island that has no verified dispatch is left as it is, and does not hold up the others."""
         targets: list[tuple[Network, Target]] = []
         margins: list[list[Margin]] = []
@@ -139,7 +149,7 @@ class Dispatching:
             return refusals[0]
         evidence.target = merged([verdict.result for _, verdict in targets])
         move = plan(targets, view.holdings, self._rules, margins)
-        if isinstance(move, Move):
+        if isinstance(move, Transition):
             situation.held += [situation.about(*refusal) for refusal in move.refused]
             for island, own in zip(situation.networks, evidence.islands, strict=True) if move.part < 1 else ():
                 own.ramp_part = move.parts.get(_name(island))
@@ -192,6 +202,6 @@ def _keep_certified(certifier: Certifier, situation: Situation, result: Result) 
     wanting = bool(situation.held) or any(check.spare is None or check.spare < BINDING for check in checks)
     for island in situation.networks:
         searching = certifier.margin.wants_candidates(island, wanting) and certifier.offer(island)
-        if searching and certifier.margin.certified and not certifier.margin.shelf.of(island):
+        if searching and certifier.margin.certified and not certifier.margin.certificates.of(island):
             message = situation.about(island, "a Lyapunov function for this topology is being searched for")
             situation.alarm("certificate", island.nodes.names[0], message)

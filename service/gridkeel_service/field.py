@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from time import perf_counter
 from typing import Literal
 
-from gridkeel.gate.transition import Holdings, Move, require_margins
-from gridkeel.powerflow.setpoints import Settings, standing, to_settings
+from gridkeel.gate.transition import DeviceState, Transition, require_margins
+from gridkeel.powerflow.setpoints import Settings, default_setpoints, to_settings
 from gridkeel.site import Site
 from gridkeel_drivers.errors import EncodingError, LinkError
 from gridkeel_drivers.fleet import Fleet, Snapshot
@@ -53,8 +53,8 @@ class View:
     at: float = 0.0  # when the read began, on the monotonic clock
 
     @property
-    def holdings(self) -> Holdings:
-        return Holdings(self.belief.present, self.belief.writable, self.belief.alternatives, self.storage.as_stored)
+    def holdings(self) -> DeviceState:
+        return DeviceState(self.belief.present, self.belief.writable, self.belief.alternatives, self.storage.as_stored)
 
 
 @dataclass
@@ -102,7 +102,9 @@ class Field:
         """Go on with the same devices under another version of the site."""
         network, self._margins = site.network, site.margins
         wired, self._ledger.patience_s = {name for own in self._fleet.settings.values() for name in own}, validity_s
-        self._unwired = {k: value for k, value in to_settings(network, standing(network)).items() if k not in wired}
+        self._unwired = {
+            k: value for k, value in to_settings(network, default_setpoints(network)).items() if k not in wired
+        }
 
     async def start(self) -> None:
         await self._fleet.start()
@@ -139,12 +141,12 @@ class Field:
         if self._writing and (age_s := self.age_s(self._writing[0])) > self._writing[1]:
             raise LinkError(f"its readings had become {age_s:.0f} s old")
 
-    async def apply(self, move: Move, view: View, oldest_s: float = math.inf) -> Applied:
+    async def apply(self, move: Transition, view: View, oldest_s: float = math.inf) -> Applied:
         """Take the steps in order, then send the heartbeats.
 
         It stops at a step that is not confirmed, once `view` is `oldest_s` old, or if a breaker or unit has switched.
         """
-        if type(move) is not Move:
+        if type(move) is not Transition:
             raise TypeError(f"only the gate's Move can be written, not a {type(move).__name__}")
         require_margins(self._margins, move.margins)
         self._writing = view, oldest_s
@@ -153,7 +155,7 @@ class Field:
         finally:
             self._writing = None
 
-    async def _take_steps(self, move: Move, view: View) -> Applied:
+    async def _take_steps(self, move: Transition, view: View) -> Applied:
         outcome = Applied()
         held = {name: value for name, value in view.belief.present.items() if name not in view.readings.presumed}
         for step in move.steps:

@@ -86,7 +86,7 @@ class Solving:
         def solve(problem: Problem) -> list[Proposal | Result]:
             if transient := transient_in(site.margins):
                 for candidates in problem.candidates:
-                    transient.shelf.put(candidates)
+                    transient.certificates.put(candidates)
             each = zip_longest(problem.islands, problem.limits, problem.stretches)
             return [propose(island, problem, limits or (), stretches) for island, limits, stretches in each]
 
@@ -112,7 +112,7 @@ class Certifying:
             proposer, transient = Proposer(site), transient_in(site.margins)
             if not isinstance(proposer.decide(network), Result):
                 proposer.certify(network)  # a dispatch that passes may still be dearer than it need be
-            return transient.shelf.of(network) if transient else ()
+            return transient.certificates.of(network) if transient else ()
 
         return search
 

@@ -12,7 +12,7 @@ from gridkeel.powerflow.equations import entering
 from gridkeel.powerflow.newton import settle
 from gridkeel.powerflow.operating_point import OperatingPoint
 from gridkeel.powerflow.results import unit_settings
-from gridkeel.powerflow.setpoints import P, Q, from_settings, standing
+from gridkeel.powerflow.setpoints import P, Q, default_setpoints, from_settings
 from gridkeel.result import CurveSet, Droop, Record, Setpoint
 from gridkeel.site import Site
 from gridkeel.voltvar import curves
@@ -184,7 +184,7 @@ def flow(site: Site, evidence: Evidence, time: datetime) -> Flow | None:
 def _as_measured(site: Site, values: dict[str, float], time: datetime) -> OperatingPoint:
     """A site with curves has no estimate. Its forecast stands in for unmetered loads, scaled to fit the voltages."""
     assert site.study
-    network, setpoints = site.network, standing(site.network)
+    network, setpoints = site.network, default_setpoints(site.network)
     case = window(network, site.study, site.study.forecast, time, 1).cases[0]
     setpoints[P, network.units_with(Control.CURVES)] = case.available
 

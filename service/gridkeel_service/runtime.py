@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 from gridkeel.errors import SiteError
-from gridkeel.gate.transition import Rules
+from gridkeel.gate.transition import WriteRules
 from gridkeel.margins.transient import transient_in, untimed
 from gridkeel.site import Site
 from gridkeel_drivers.clock import TellsTime
@@ -30,17 +30,17 @@ from gridkeel_service.store import Store
 from gridkeel_service.whatif import Studies
 
 
-def write_rules(site: Site, period_s: float) -> Rules:
+def write_rules(site: Site, period_s: float) -> WriteRules:
     writes = site.writes
     validity_s = validity_of(site, period_s)
     if 0 < validity_s < 2 * period_s:
         raise SiteError(str(site.path), [f"writes.validity_s must be 0, or at least twice the period, {period_s:g} s"])
     deadband, ramp = writes.deadband.by_quantity() if writes.deadband else {}, writes.ramp_per_s.by_quantity(period_s)
     # A site with dynamics always has a margin, unless the test bench has taken it away.
-    return Rules(
+    return WriteRules(
         untimed(site.margins),
         site.detail if site.margins else None,
-        site.leeway,
+        site.emergency,
         validity_s,
         writes.waves,
         deadband,

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from gridkeel.errors import EstimationError, GridkeelError, quoted
 from gridkeel.estimation import estimate, outage_of
-from gridkeel.gate.emergency_limits import pinning
+from gridkeel.gate.emergency_limits import with_unreachable
 from gridkeel.margins import Margin
 from gridkeel.network.model import Control, Market, Network
 from gridkeel.network.topology import Outage, islands
@@ -107,4 +107,4 @@ def _estimated(
     found = estimate(island, view.readings.values, belief.present, site.estimation, available)
     for signal, reason in found.ignored.items():
         situation.alarm("reading", signal, f"{signal} {reason}")
-    return [pinning(found.network, frozenset(commanded & belief.pinned), site.leeway)]
+    return [with_unreachable(found.network, frozenset(commanded & belief.pinned), site.emergency)]

@@ -8,7 +8,7 @@ from datetime import datetime
 from time import perf_counter, thread_time
 from typing import Any, Literal, Protocol, TypeVar
 
-from gridkeel.gate.transition import Move
+from gridkeel.gate.transition import Transition
 from gridkeel.margins import Margin
 from gridkeel.margins.transient import Stretches
 from gridkeel.numerics.arrays import Floats
@@ -89,16 +89,16 @@ class Decider(Protocol):
     async def ready(self) -> None:
         """Wait for the solver, before the plant is read."""
 
-    async def decide(self, view: View, evidence: Evidence) -> Move | Result:
+    async def decide(self, view: View, evidence: Evidence) -> Transition | Result:
         """Estimate, solve and verify. Raises `GridkeelError` if it gets to no result."""
 
-    async def confirm(self, view: View, evidence: Evidence, proposal: Any) -> Move | Result:
+    async def confirm(self, view: View, evidence: Evidence, proposal: Any) -> Transition | Result:
         """The same, with an earlier cycle's proposal in place of the solver's."""
 
     async def review(self, view: View, evidence: Evidence) -> Result:
         """What the gate makes of the settings in force."""
 
-    async def stay(self, view: View, situation: Situation) -> Move | str | None:
+    async def stay(self, view: View, situation: Situation) -> Transition | str | None:
         """A move that only renews the watchdogs, or the reason against it. None if there are no watchdogs."""
 
 

@@ -28,15 +28,17 @@ def weakest(bases: Iterable[Basis | None]) -> Basis | None:
 
 
 @dataclass(frozen=True)
-class Leeway:
+class EmergencyLimits:
     voltage: float  # per unit, beyond each bus's limits
     power: float  # as a part of each unit's and line's rating; the frequency band doubles
 
 
-def _stretched(unit: Unit, leeway: Leeway) -> Unit:
-    more = leeway.power * unit.rating if np.isfinite(unit.rating) else 0.0
+def _widened(unit: Unit, emergency: EmergencyLimits) -> Unit:
+    more = emergency.power * unit.rating if np.isfinite(unit.rating) else 0.0
     if unit.control is Control.STIFF:
-        more = leeway.power * max((abs(x) for x in (unit.p_min, unit.p_max, unit.s_max) if np.isfinite(x)), default=1.0)
+        more = emergency.power * max(
+            (abs(x) for x in (unit.p_min, unit.p_max, unit.s_max) if np.isfinite(x)), default=1.0
+        )
     return replace(
         unit,
         p_min=unit.p_min - more,
@@ -47,33 +49,35 @@ def _stretched(unit: Unit, leeway: Leeway) -> Unit:
     )
 
 
-def _stretched_phases(phases: Phases, more: float) -> Phases:
+def _widened_phases(phases: Phases, more: float) -> Phases:
     elements = tuple(replace(element, i_max=element.i_max * more) for element in phases.elements)
     return replace(phases, elements=elements, unbalance_max=2 * phases.unbalance_max)
 
 
 @per_structure
-def _short_time(network: Network, leeway: Leeway) -> Network:
-    nodes, lines, more = network.nodes, network.branches, 1 + leeway.power
+def _with_emergency_limits(network: Network, emergency: EmergencyLimits) -> Network:
+    nodes, lines, more = network.nodes, network.branches, 1 + emergency.power
     return replace(
         network,
         frequency_tolerance=2 * network.frequency_tolerance,
-        nodes=replace(nodes, v_min=nodes.v_min - leeway.voltage, v_max=nodes.v_max + leeway.voltage),
-        phases=network.phases and _stretched_phases(network.phases, more),
+        nodes=replace(nodes, v_min=nodes.v_min - emergency.voltage, v_max=nodes.v_max + emergency.voltage),
+        phases=network.phases and _widened_phases(network.phases, more),
         branches=replace(lines, s_max=lines.s_max * more, i_max=lines.i_max * more),
-        # As pinned, so that whatever gains a unit holds now are judged by their effect alone.
-        units=tuple(unit if unit.pinned else replace(_stretched(unit, leeway), pinned=True) for unit in network.units),
+        # As unreachable, so that whatever gains a unit holds now are judged by their effect alone.
+        units=tuple(
+            unit if unit.unreachable else replace(_widened(unit, emergency), unreachable=True) for unit in network.units
+        ),
     )
 
 
-def short_time(network: Network, leeway: Leeway) -> Network:
-    return _short_time(network, leeway).under(network)
+def with_emergency_limits(network: Network, emergency: EmergencyLimits) -> Network:
+    return _with_emergency_limits(network, emergency).under(network)
 
 
 @per_structure
-def _pinning(network: Network, names: frozenset[str], leeway: Leeway) -> Network:
+def _with_unreachable(network: Network, names: frozenset[str], emergency: EmergencyLimits) -> Network:
     units = (
-        replace(_stretched(unit, leeway), pinned=True, rated=unit, m_range=None, n_range=None)
+        replace(_widened(unit, emergency), unreachable=True, rated=unit, m_range=None, n_range=None)
         if unit.name in names
         else unit
         for unit in network.units
@@ -81,50 +85,54 @@ def _pinning(network: Network, names: frozenset[str], leeway: Leeway) -> Network
     return replace(network, units=tuple(units))
 
 
-def pinning(network: Network, names: frozenset[str], leeway: Leeway) -> Network:
+def with_unreachable(network: Network, names: frozenset[str], emergency: EmergencyLimits) -> Network:
     """The network with these units out of our reach. Nothing can trim their output, so they get emergency limits."""
-    return _pinning(network, names, leeway).under(network) if names else network
+    return _with_unreachable(network, names, emergency).under(network) if names else network
 
 
 @dataclass(frozen=True)
-class Standing:
-    """How a state does against the emergency limits: `spare` is negative outside them, and lower the worse it is."""
+class LimitMargin:
+    """How a state does against the emergency limits: `margin` is negative outside them, and lower the worse it is."""
 
-    spare: float
+    margin: float
     reason: str | None = None
-    cases: tuple["Standing", ...] = ()  # if it is the worst of several: the likeliest, then what may come of it
+    cases: tuple["LimitMargin", ...] = ()  # if it is the worst of several: the likeliest, then what may come of it
 
     @property
-    def alone(self) -> "Standing":
+    def alone(self) -> "LimitMargin":
         return self.cases[0] if self.cases else self
 
     @property
     def stable(self) -> bool:
-        return self.alone.spare > UNSTABLE
+        return self.alone.margin > UNSTABLE
 
-    def worse_than(self, other: "Standing") -> bool:
+    def worse_than(self, other: "LimitMargin") -> bool:
         """Outside the limits, and further than the other, as it is or by more than noise in what may come of it."""
         later = zip(self.cases[1:], other.cases[1:] or [other] * len(self.cases), strict=False)
-        drifts = (own.spare < (others.spare - NOISE if others.spare < 0 else 0) for own, others in later)
-        return self.alone.spare < min(other.alone.spare, 0) or any(drifts)
+        drifts = (own.margin < (others.margin - NOISE if others.margin < 0 else 0) for own, others in later)
+        return self.alone.margin < min(other.alone.margin, 0) or any(drifts)
 
 
-def worst_of(cases: Sequence[Standing]) -> Standing:
-    return replace(min(cases, key=lambda standing: standing.spare), cases=tuple(cases))
+def worst_of(cases: Sequence[LimitMargin]) -> LimitMargin:
+    return replace(min(cases, key=lambda case: case.margin), cases=tuple(cases))
 
 
-def standing_of(network: Network, settings: Settings, leeway: Leeway, detail: Detail | None) -> Standing:
+def limit_margin(
+    network: Network, settings: Settings, emergency: EmergencyLimits, detail: Detail | None
+) -> LimitMargin:
     """The state must have an equilibrium inside the emergency limits, and be stable there."""
-    network = short_time(network, leeway)
+    network = with_emergency_limits(network, emergency)
     try:
         point = settle(network, from_settings(network, settings))
         dynamic = any(unit.dynamics for unit in network.units)
         decay = -float(np.linalg.eigvals(linearise(point, detail).matrix).real.max()) if detail and dynamic else np.inf
     except (NoEquilibriumError, ModelError):
-        return Standing(-np.inf, "there would be no steady state")
+        return LimitMargin(-np.inf, "there would be no steady state")
     if decay <= 0:
-        return Standing(UNSTABLE + decay, f"a mode would grow at {-decay:.3g}/s")
+        return LimitMargin(UNSTABLE + decay, f"a mode would grow at {-decay:.3g}/s")
     table = limits(network)
     values = table.values(point)
     room = float(table.room(values).min(initial=np.inf)) + TOLERANCE
-    return Standing(min(room, decay), None if room >= 0 else f"{table.violations(values)[0].describe()}, with leeway")
+    return LimitMargin(
+        min(room, decay), None if room >= 0 else f"{table.violations(values)[0].describe()}, with leeway"
+    )

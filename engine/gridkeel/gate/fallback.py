@@ -10,7 +10,7 @@ import numpy as np
 from gridkeel.errors import NoEquilibriumError
 from gridkeel.gate.emergency_limits import Basis
 from gridkeel.gate.verify import Verified, verify
-from gridkeel.gate.write_order import Switching, pushing_alike
+from gridkeel.gate.write_order import WriteOrder, pushing_alike
 from gridkeel.margins import Margin
 from gridkeel.margins.charge import overruns
 from gridkeel.margins.reserve import ALIKE, Reserve
@@ -22,9 +22,9 @@ from gridkeel.powerflow.operating_point import OperatingPoint
 from gridkeel.powerflow.setpoints import (
     Settings,
     between,
+    default_setpoints,
     from_settings,
     quantity_of,
-    standing,
     to_settings,
     told_signals,
 )
@@ -40,7 +40,7 @@ class Fallbacks:
     network: Network
     margins: Sequence[Margin]
     reserve: Reserve | None
-    switching: Switching
+    switching: WriteOrder
     stored: Callable[[Settings], Settings]  # the settings that the watchdogs revert, as their registers hold them
     end: Settings
 
@@ -62,7 +62,7 @@ class Fallbacks:
             if passes and self._safe_in_part(reverted):
                 return reverted, "limits"
         for reverted in tried:
-            if self.switching.judge(reverted).spare >= 0 and self._safe_in_part(reverted):
+            if self.switching.judge(reverted).margin >= 0 and self._safe_in_part(reverted):
                 return reverted, "emergency-limits"
         if self._rests(self._settled(self.end)):
             return self.end, basis
@@ -71,11 +71,11 @@ class Fallbacks:
             own for own in tried if all(self.switching.judge(state).stable for state in (own, *self._in_part(own)))
         ]
         return (
-            (max(stable, key=lambda own: self.switching.judge(own).spare), "resting") if stable else (self.end, basis)
+            (max(stable, key=lambda own: self.switching.judge(own).margin), "resting") if stable else (self.end, basis)
         )
 
     def _candidates(self, held: Settings | None, goal: Settings) -> Iterator[Settings]:
-        own = to_settings(self.network, standing(self.network))
+        own = to_settings(self.network, default_setpoints(self.network))
         yield from filter(None, (held, own))
         # Where the voltages cannot go all the way back, active power can still be shared as on droop alone.
         active = {name: value for name, value in own.items() if quantity_of(name) == "p_set_kw"}
@@ -88,8 +88,8 @@ class Fallbacks:
     def _with_batteries_idle(self, settings: Settings) -> Settings:
         """On an island, the other grid-forming units share what the batteries gave."""
         network, stored = self.network, {name for battery in self.network.batteries for name in battery.units}
-        idle = {f"{unit.name}.p_set_kw": 0.0 for unit in network.units if unit.name in stored and not unit.pinned}
-        others = (u for u in network.units if u.control is Control.FORMING and not (u.name in stored or u.pinned))
+        idle = {f"{unit.name}.p_set_kw": 0.0 for unit in network.units if unit.name in stored and not unit.unreachable}
+        others = (u for u in network.units if u.control is Control.FORMING and not (u.name in stored or u.unreachable))
         shares = {f"{unit.name}.p_set_kw": frequency_response(unit, unit.m) for unit in others if network.islanded}
         each = sum(settings[name] for name in idle) / (sum(shares.values()) or np.inf)
         return {**settings, **idle, **{name: settings[name] + share * each for name, share in shares.items()}}
@@ -116,7 +116,7 @@ class Fallbacks:
     def _battery_loads(self, point: OperatingPoint) -> Floats:
         """Of those in reach, as parts of their ratings."""
         units, groups = self.network.units, map(self.network.units_of, self.network.batteries)
-        free = (own for own in groups if not any(units[k].pinned for k in own))
+        free = (own for own in groups if not any(units[k].unreachable for k in own))
         return np.array([abs(point.s.real[own].sum()) / sum(units[k].rating for k in own) for own in free])
 
     @cached_property

@@ -137,7 +137,11 @@ def verify_nearest(
 def _overcurrents(point: OperatingPoint) -> Iterator[Check]:
     """A rating in kW or kVA must not be met by letting the voltage collapse."""
     for unit, s in zip(point.network.units, point.s, strict=True):
-        if unit.dynamics and not unit.pinned and (current := abs(s) / point.vm[unit.node] / unit.rating) > MOST_CURRENT:
+        if (
+            unit.dynamics
+            and not unit.unreachable
+            and (current := abs(s) / point.vm[unit.node] / unit.rating) > MOST_CURRENT
+        ):
             reason = f"{unit.name} would carry {current:.0%} of its rated current"
             yield Check(name="apparent-power", passed=False, element=unit.name, reason=reason)
 
@@ -153,7 +157,7 @@ def _others_exhausted(point: OperatingPoint, charge: Charge) -> bool:
     for k, unit in enumerate(network.units):
         if unit.control is Control.STIFF:
             return False
-        if not unit.pinned and unit.told[0] is None:
+        if not unit.unreachable and unit.told[0] is None:
             circle = np.sqrt(max(unit.s_max**2 - point.s[k].imag ** 2, 0))
             ends = max(min(unit.p_min, 0), -circle), min(unit.p_max, network.available[k], circle)
             size = unit.rating if np.isfinite(unit.rating) else 1.0

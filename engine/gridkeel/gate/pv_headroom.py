@@ -23,7 +23,7 @@ class Headroom:
         ratings = {
             name: unit.p_max * self._network.base_kva
             for unit in self._network.units
-            if (name := f"{unit.name}.p_set_kw") in self._available and not unit.pinned and unit.told[0] is None
+            if (name := f"{unit.name}.p_set_kw") in self._available and not unit.unreachable and unit.told[0] is None
             if self._takes_all(name, settings) and (not ramp_kw or self._takes_all(name, self._present))
         }
         for part in PARTS if ratings else ():

@@ -12,13 +12,22 @@ from typing import Any, final
 
 from gridkeel.dynamics import Detail
 from gridkeel.errors import GridkeelError, NoEquilibriumError
-from gridkeel.gate.emergency_limits import NOISE, Basis, Leeway, Standing, short_time, standing_of, weakest, worst_of
+from gridkeel.gate.emergency_limits import (
+    NOISE,
+    Basis,
+    EmergencyLimits,
+    LimitMargin,
+    limit_margin,
+    weakest,
+    with_emergency_limits,
+    worst_of,
+)
 from gridkeel.gate.fallback import Fallbacks
 from gridkeel.gate.nearest import Nearest, essential, verify_nearest
 from gridkeel.gate.pv_headroom import Headroom
 from gridkeel.gate.ramps import Stop, stops
 from gridkeel.gate.verify import SEAL, Rejected, Sealed, Verified, lacking, verify
-from gridkeel.gate.write_order import Switching, Wave, lapsing_together
+from gridkeel.gate.write_order import WriteGroup, WriteOrder, lapsing_together
 from gridkeel.margins import Margin
 from gridkeel.margins.charge import DRIFT, overruns
 from gridkeel.margins.reserve import Reserve
@@ -41,16 +50,16 @@ STEP_COUNTS = (1, 2, 4, 8)
 UNCHECKED_WAY = "Every order of switching passes through a state worse than the present one, so the best was taken."
 Target = Verified | Nearest
 EachIsland = Sequence[Sequence[Margin]]
-Path = list[tuple[Settings, list[Wave]]]
+Path = list[tuple[Settings, list[WriteGroup]]]
 
 
 @dataclass(frozen=True)
-class Rules:
+class WriteRules:
     """`deadband` and `ramp` are by quantity, as "p_set_kw"; a ramp is the most that one cycle may change."""
 
     margins: tuple[Margin, ...]
     detail: Detail | None  # None for the test bench's plain OPF, which is there to show an instability
-    leeway: Leeway
+    emergency: EmergencyLimits
     validity_s: float
     waves: int
     deadband: Mapping[str, float] = field(default_factory=dict)
@@ -60,7 +69,7 @@ class Rules:
 
 
 @dataclass(frozen=True)
-class Holdings:
+class DeviceState:
     """What the devices hold."""
 
     present: Settings
@@ -72,11 +81,11 @@ class Holdings:
 @dataclass(frozen=True)
 class Step:
     settings: Settings  # all of those of the devices in `waves`
-    waves: tuple[Wave, ...]
+    waves: tuple[WriteGroup, ...]
 
 
 @final
-class Move(Sealed):
+class Transition(Sealed):
     """Steps that the gate has checked, and the devices whose settings it has verified anew as they are."""
 
     __slots__ = (
@@ -105,11 +114,11 @@ class Move(Sealed):
         return min(self.parts.values(), default=1.0)
 
 
-def sealed_move(seal: object, result: Result, margins: Sequence[Margin], **fields: Any) -> Move:
+def sealed_transition(seal: object, result: Result, margins: Sequence[Margin], **fields: Any) -> Transition:
     """By default it changes and renews nothing."""
     nothing: dict[str, Any] = {"steps": (), "renewed": (), "parts": {}, "fallback": MappingProxyType({}), "refused": ()}
     fields = nothing | {"ramp_basis": None, "fallback_basis": None} | fields
-    return Move(seal, result=result, margins=tuple(margins), **fields)
+    return Transition(seal, result=result, margins=tuple(margins), **fields)
 
 
 def require_margins(required: Sequence[Margin], passed: Sequence[Margin]) -> None:
@@ -118,13 +127,16 @@ def require_margins(required: Sequence[Margin], passed: Sequence[Margin]) -> Non
 
 
 def plan(
-    targets: Sequence[tuple[Network, Target]], holdings: Holdings, rules: Rules, margins: EachIsland | None = None
-) -> Move | Result:
+    targets: Sequence[tuple[Network, Target]],
+    holdings: DeviceState,
+    rules: WriteRules,
+    margins: EachIsland | None = None,
+) -> Transition | Result:
     """`targets` are the islands with their verified dispatches. A result says why there is no safe way to any of them.
 
     `margins` are those of this cycle: the rules' own with their floors set, and then any more.
     """
-    moves, refusals = list[Move](), list[tuple[Network, Result]]()
+    moves, refusals = list[Transition](), list[tuple[Network, Result]]()
     for (network, target), asked in zip(targets, margins or [rules.margins] * len(targets), strict=True):
         if not (type(target) is Verified or (type(target) is Nearest and rules.nearest)):
             raise TypeError("a move starts from the gate's Verified")
@@ -139,7 +151,7 @@ def plan(
         return refusals[0][1]
     steps = tuple(step for move in moves for step in move.steps)
     switched = {device for step in steps for wave in step.waves for device in wave}
-    return sealed_move(
+    return sealed_transition(
         SEAL,
         merged([move.result for move in moves]),
         rules.margins,
@@ -153,7 +165,9 @@ def plan(
     )
 
 
-def stay(networks: Sequence[Network], holdings: Holdings, rules: Rules, limits: EachIsland = ()) -> Move | str:
+def stay(
+    networks: Sequence[Network], holdings: DeviceState, rules: WriteRules, limits: EachIsland = ()
+) -> Transition | str:
     """Leave the settings as they are and renew their watchdogs, on each island that can bear them.
 
     If none can, why not. `limits` has each island's limits of charge.
@@ -169,22 +183,25 @@ def stay(networks: Sequence[Network], holdings: Holdings, rules: Rules, limits: 
     if len(refused) == len(networks):
         return refused[0][1]
     devices = tuple(device for device, own in holdings.devices.items() if renewed.intersection(own))
-    return sealed_move(SEAL, Result(status="accepted"), rules.margins, renewed=devices, refused=tuple(refused))
+    return sealed_transition(SEAL, Result(status="accepted"), rules.margins, renewed=devices, refused=tuple(refused))
 
 
 def on_ramp(
-    network: Network, target: Result, end: Settings, holdings: Holdings, rules: Rules
+    network: Network, target: Result, end: Settings, holdings: DeviceState, rules: WriteRules
 ) -> tuple[Result, Basis | None]:
     """The verdict on a state that a ramp limit stops at, on the emergency limits, and the basis on which it may stand.
 
     `target` is the verdict on where the ramp leads. There is no basis for a state that is rejected.
     """
     stable = [SmallSignal(0.0, rules.detail)] if rules.detail and any(unit.dynamics for unit in network.units) else []
-    verdict, judge = verify(short_time(network, rules.leeway), stable, end), _Judge(network, holdings, rules)
+    verdict, judge = (
+        verify(with_emergency_limits(network, rules.emergency), stable, end),
+        _Judge(network, holdings, rules),
+    )
     if (found := judge(end)).worse_than(judge(holdings.present)) or not found.stable:
         return no_way(verdict.result, f"on the ramp, {found.reason}"), None
     if isinstance(verdict, Verified) and target.nearest is None:
-        return verdict.result, "emergency-limits" if found.spare >= 0 else "no-worse"
+        return verdict.result, "emergency-limits" if found.margin >= 0 else "no-worse"
     outside = f"On the ramp, which is no worse than the present state, {found.reason}." if found.reason else None
     fields = {key: value for key, value in verdict.result if key not in ("status", "reason", "nearest")}
     reason = " ".join(filter(None, (target.reason, outside)))
@@ -198,10 +215,10 @@ def no_way(target: Result, reason: str) -> Result:
     return target.model_copy(update=changes)
 
 
-def _basis(goal: Target, there: Standing, now: Standing) -> Basis:
+def _basis(goal: Target, there: LimitMargin, now: LimitMargin) -> Basis:
     if isinstance(goal, Verified):
         return "limits"
-    return "emergency-limits" if there.spare >= 0 else "nearest" if there.worse_than(now) else "no-worse"
+    return "emergency-limits" if there.margin >= 0 else "nearest" if there.worse_than(now) else "no-worse"
 
 
 def _overrun(network: Network, margins: Sequence[Margin], settings: Settings, drift: float = DRIFT) -> str | None:
@@ -216,22 +233,24 @@ def _overrun(network: Network, margins: Sequence[Margin], settings: Settings, dr
 class _Judge:
     """An island's standing under some settings, whatever its devices out of reach hold or come to hold."""
 
-    def __init__(self, network: Network, holdings: Holdings, rules: Rules) -> None:
+    def __init__(self, network: Network, holdings: DeviceState, rules: WriteRules) -> None:
         self._network, self._rules, self._names = network, rules, signals(network)
         own = ({name: value for name, value in other.items() if name in self._names} for other in holdings.alternatives)
         self._others = [{}, *lapsing_together(holdings.present, list(filter(None, own)))]
-        self._judged: dict[tuple[float, ...], Standing] = {}
+        self._judged: dict[tuple[float, ...], LimitMargin] = {}
 
-    def __call__(self, settings: Settings) -> Standing:
+    def __call__(self, settings: Settings) -> LimitMargin:
         if (key := tuple(settings[name] for name in self._names)) not in self._judged:
             states, rules = ({**settings, **other} for other in self._others), self._rules
-            self._judged[key] = worst_of([standing_of(self._network, s, rules.leeway, rules.detail) for s in states])
+            self._judged[key] = worst_of(
+                [limit_margin(self._network, s, rules.emergency, rules.detail) for s in states]
+            )
         return self._judged[key]
 
 
 class _Planner:
     def __init__(
-        self, network: Network, target: Target, holdings: Holdings, rules: Rules, margins: Sequence[Margin]
+        self, network: Network, target: Target, holdings: DeviceState, rules: WriteRules, margins: Sequence[Margin]
     ) -> None:
         self._network, self._target = network, target
         self._holdings, self._rules, self._margins = holdings, rules, margins
@@ -240,9 +259,9 @@ class _Planner:
         ours = {device: [s for s in own if s in self._present] for device, own in holdings.devices.items()}
         self._devices = {device: own for device, own in ours.items() if own}
         self._judge = _Judge(network, holdings, rules)
-        self._switching = Switching(self._devices, rules.waves, self._judge, self._present)
+        self._switching = WriteOrder(self._devices, rules.waves, self._judge, self._present)
 
-    def plan(self) -> Move | Result:
+    def plan(self) -> Transition | Result:
         if isinstance(goal := self._goal(), Result):
             return goal
         now, there = self._judge(self._present).alone, self._standing(goal).alone
@@ -255,7 +274,7 @@ class _Planner:
                 return no_way(goal.result, result.checks[-1].reason or "")
         warnings = self._target.result.warnings
         if isinstance(path := self._path(end), str):
-            if min(now.spare, there.spare) >= 0:
+            if min(now.margin, there.margin) >= 0:
                 return no_way(goal.result, f"there is no safe way there: on the way, {path}")
             # Outside the emergency limits, staying is worse than any way to a verified dispatch.
             end, part, result, ramp_basis = goal.settings, 1.0, goal.result, None
@@ -263,7 +282,7 @@ class _Planner:
         fallback, fallback_basis = self._fallback(end, goal.settings, ramp_basis or _basis(goal, there, now))
         steps = self._steps(path, fallback)
         written = {device for step in steps for wave in step.waves for device in wave}
-        return sealed_move(
+        return sealed_transition(
             SEAL,
             result.model_copy(update={"warnings": warnings}),
             self._rules.margins,
@@ -285,13 +304,13 @@ class _Planner:
         obeyed = all(goal.settings[name] == self._present[name] for name in told_signals(self._network))
         if obeyed and (present := self._verified(self._present)):
             return present  # the nearest dispatch spreads what is exceeded, and here that would do harm
-        if there.alone.spare >= now.alone.spare - NOISE or _overrun(self._network, self._margins, self._present, 0.0):
+        if there.alone.margin >= now.alone.margin - NOISE or _overrun(self._network, self._margins, self._present, 0.0):
             return goal
         return no_way(goal.result, f"the nearest dispatch is worse than the present state: {there.reason}")
 
-    def _standing(self, goal: Target) -> Standing:
+    def _standing(self, goal: Target) -> LimitMargin:
         certain = isinstance(goal, Verified) and not self._holdings.alternatives
-        return Standing(0.0) if certain else self._judge(goal.settings)
+        return LimitMargin(0.0) if certain else self._judge(goal.settings)
 
     def _stored(self, settings: Settings) -> dict[str, float]:
         return dict(self._holdings.as_stored(settings))
@@ -306,7 +325,7 @@ class _Planner:
         rules, clouded = self._rules, bool(self._network.weather.available)
         keeping = clouded and (rules.reserve is None or rules.reserve.bears_full_sun(target.point))
         for raised in self._headroom.raised(target.settings, rules.ramp.get("p_set_kw"), keeping):
-            sunny = standing_of(self._network.in_weather(Weather()), raised, rules.leeway, rules.detail)
+            sunny = limit_margin(self._network.in_weather(Weather()), raised, rules.emergency, rules.detail)
             if not sunny.worse_than(self._judge(target.settings).alone) and (verdict := self._verified(raised)):
                 return verdict
         return target
@@ -334,7 +353,7 @@ class _Planner:
         for stop in stops(start, end, self._rules.ramp, self._stored):
             stop = stop._replace(settings={**stop.settings, **headroom.alone(goal.settings)})
             if (found := self._judge(stop.settings)).worse_than(now):
-                if now.spare >= 0 and not stop.gains_ahead:
+                if now.margin >= 0 and not stop.gains_ahead:
                     return stop  # for the gate to refuse: a plant that is safe has no need of haste
             elif found.stable and (
                 not _overrun(network, self._margins, stop.settings) or overruns(self._margins, goal.point)
@@ -353,7 +372,7 @@ class _Planner:
                 if obstacle:
                     break
                 path.append((new, order))
-            if not obstacle or self._judge(self._present).alone.spare < 0:
+            if not obstacle or self._judge(self._present).alone.margin < 0:
                 break
         return obstacle or path
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from itertools import pairwise, product
 from math import prod
 
-from gridkeel.gate.emergency_limits import Standing
+from gridkeel.gate.emergency_limits import LimitMargin
 from gridkeel.powerflow.setpoints import Settings
 
-Wave = tuple[str, ...]  # devices that switch together
+WriteGroup = tuple[str, ...]  # devices that switch together
 MOST_COMBINATIONS = 16
 
 
@@ -38,36 +38,36 @@ def lapsing_together(present: Settings, alternatives: Sequence[Settings]) -> lis
 
 
 @dataclass(frozen=True)
-class Switching:
+class WriteOrder:
     devices: Mapping[str, Sequence[str]]  # with their signals, in the preferred order
     most_waves: int
-    judge: Callable[[Settings], Standing]
+    judge: Callable[[Settings], LimitMargin]
     present: Settings
 
-    def changing(self, old: Settings, new: Settings) -> list[Wave]:
+    def changing(self, old: Settings, new: Settings) -> list[WriteGroup]:
         devices = [device for device, signals in self.devices.items() if any(old[s] != new[s] for s in signals)]
         count = min(len(devices), self.most_waves)
         edges = [len(devices) * k // count for k in range(count + 1)] if count else []
         return [tuple(devices[first:last]) for first, last in pairwise(edges)]
 
-    def switched(self, state: Settings, wave: Wave, new: Settings) -> dict[str, float]:
+    def switched(self, state: Settings, wave: WriteGroup, new: Settings) -> dict[str, float]:
         return {**state, **{name: new[name] for device in wave for name in self.devices[device]}}
 
-    def best_order(self, old: Settings, new: Settings) -> list[Wave]:
+    def best_order(self, old: Settings, new: Settings) -> list[WriteGroup]:
         """Each time, the wave that leaves the most to spare."""
         order, waiting, state = [], self.changing(old, new), old
         while waiting:
-            spares = [self.judge(self.switched(state, wave, new)).spare for wave in waiting]
-            order.append(waiting.pop(spares.index(max(spares))))
+            margins = [self.judge(self.switched(state, wave, new)).margin for wave in waiting]
+            order.append(waiting.pop(margins.index(max(margins))))
             state = self.switched(state, order[-1], new)
         return order
 
     def objection(self, state: Settings) -> str | None:
         """A plant that is outside the emergency limits may pass through any state that is no worse."""
         found = self.judge(state)
-        return found.reason if found.spare < 0 and found.worse_than(self.judge(self.present)) else None
+        return found.reason if found.margin < 0 and found.worse_than(self.judge(self.present)) else None
 
-    def obstacle(self, old: Settings, new: Settings, order: Sequence[Wave]) -> str | None:
+    def obstacle(self, old: Settings, new: Settings, order: Sequence[WriteGroup]) -> str | None:
         state = old
         for wave in order:
             if reason := self.objection(state := self.switched(state, wave, new)):

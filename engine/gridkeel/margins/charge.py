@@ -31,7 +31,7 @@ class Charge:
     def _bounds(self, network: Network, battery: Battery, charge: float | None) -> tuple[float, float]:
         """What a unit out of our reach gives is nobody's choice, so it is allowed for."""
         units = [network.units[k] for k in network.units_of(battery)]
-        beyond_reach = sum(unit.rating for unit in units if unit.pinned)
+        beyond_reach = sum(unit.rating for unit in units if unit.unreachable)
         if charge is None:
             return -beyond_reach, beyond_reach
         left, per_hour = battery.after(charge, 0, self.hours), battery.capacity / self.hours

@@ -16,7 +16,7 @@ from gridkeel.network.model import Control, Network, per_structure
 from gridkeel.numerics.arrays import Bools, Complexes, Floats, Ints
 from gridkeel.powerflow.newton import settle
 from gridkeel.powerflow.operating_point import Cuts, OperatingPoint, layout
-from gridkeel.powerflow.setpoints import as_available, standing
+from gridkeel.powerflow.setpoints import as_available, default_setpoints
 from gridkeel.result import Check
 
 SPARE = 0.15  # of a level: what lies between the emergency limits and a likely trip, less an allowance for the model
@@ -45,7 +45,7 @@ class _Losses:
 class Reserve:
     """As a margin of the gate, all of the reserve must be held."""
 
-    leeway: float  # the part of its rating by which a unit may be overloaded
+    overload: float  # the part of its rating by which a unit may be overloaded
     frequency_tolerance: float
     load_step: float  # a part of the whole load, up or down
     fixed_pv: tuple[tuple[str, float], ...]  # among the loads, each with its rated power
@@ -104,7 +104,7 @@ class Reserve:
         """The part that is not spare: to ride through each loss that the site file's own setpoints ride through."""
         attainable = self.attainable(network)
         try:
-            point = settle(network, as_available(network, standing(network)))
+            point = settle(network, as_available(network, default_setpoints(network)))
         except NoEquilibriumError:
             return replace(self, floors=())
         losses = attainable._losses(network)
@@ -140,7 +140,7 @@ class Reserve:
         given, full = -loads.s[sunny].sum(), network.weather.daylight * sum(rated.get(n, 0.0) for n in loads.names)
         if following or sunny.any():
             found["the PV falling to nothing"] = following, given
-        free = (k for k in following if self.unattended or network.units[k].pinned)
+        free = (k for k in following if self.unattended or network.units[k].unreachable)
         clouded = sum(max((network.units[k].rated or network.units[k]).p_max - network.available[k], 0) for k in free)
         if (returning := max(full - given.real, 0) + clouded) > 0:
             found[PV_RETURNS] = [], -returning
@@ -149,7 +149,7 @@ class Reserve:
         return found
 
     def _bounds(self, network: Network) -> "list[_Bound]":
-        return _limits(network, self.leeway, self.frequency_tolerance)
+        return _limits(network, self.overload, self.frequency_tolerance)
 
     def _rows(self, point: OperatingPoint, losses: _Losses, x: Floats) -> Floats:
         current, p, vm, w = after(point.network, losses, x)
@@ -180,14 +180,14 @@ class _Bound:
 
 
 @per_structure
-def _limits(network: Network, leeway: float, band: float) -> list[_Bound]:
+def _limits(network: Network, overload: float, band: float) -> list[_Bound]:
     units, kva, hz = (
         [network.units[k] for k in network.units_with(Control.FORMING)],
         network.base_kva,
         network.frequency_hz,
     )
     units = [replace(own := unit.rated or unit, s_max=min(own.s_max, UNLIMITED)) for unit in units]
-    sized = [(unit, (1 + leeway) * unit.rating, leeway * unit.rating) for unit in units]
+    sized = [(unit, (1 + overload) * unit.rating, overload * unit.rating) for unit in units]
     return [
         *(_Bound(u.name, most, most, "%", 100 / u.rating) for u, most, _ in sized),
         *(_Bound(u.name, min(u.p_max, u.rating) + more, most, "kW", kva) for u, most, more in sized),

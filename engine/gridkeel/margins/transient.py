@@ -37,7 +37,7 @@ ASSUMPTIONS = (
 Stretches = tuple[tuple[str, float], ...]  # faults by name, each with the factor on its clearing time
 
 
-class Shelf:
+class CertificateCache:
     """Candidates by topology. Anyone may add one, since each is checked afresh wherever it is used."""
 
     def __init__(self) -> None:
@@ -68,7 +68,7 @@ class Transient:
     timed: bool = True  # whether to search for the critical clearing times, which takes ten simulations for each
     # The optimiser sees the classical model alone. For each fault that failed in simulation, it plans for a longer one.
     stretches: Stretches = ()
-    shelf: Shelf = field(default_factory=Shelf, compare=False)
+    certificates: CertificateCache = field(default_factory=CertificateCache, compare=False)
 
     def striking(self, network: Network) -> list[Fault]:
         return [fault for fault in self.faults if fault.strikes(network)]
@@ -78,7 +78,7 @@ class Transient:
         own = sources(network)
         if not (self.striking(network) and len(own.first)) or (not self.certified and len(own.units) > QUICK_SOURCES):
             return False
-        return not self.shelf.of(network) or (self.certified and wanting)
+        return not self.certificates.of(network) or (self.certified and wanting)
 
     def planned(self, network: Network) -> list[Fault]:
         longer = dict(self.stretches)
@@ -141,7 +141,7 @@ class Transient:
 
     def readings(self, swing: Swing) -> list[Reading]:
         """Of the candidates whose inequalities hold."""
-        return [reading for own in self.shelf.of(swing.network) if (reading := Reading(swing, own)).sound]
+        return [reading for own in self.certificates.of(swing.network) if (reading := Reading(swing, own)).sound]
 
 
 def transient_in(margins: Iterable[Margin]) -> Transient | None:
@@ -184,7 +184,7 @@ class _Judge:
         self._margin, self._trial = margin, Trial(point, margin.horizon_s, margin.current_max)
         self._network = point.network
         self._alone = not len(sources(point.network).first)  # one source has nothing to fall out of step with
-        self._swing = Swing(point) if margin.shelf.of(point.network) and not self._alone else None
+        self._swing = Swing(point) if margin.certificates.of(point.network) and not self._alone else None
         self._readings = margin.readings(self._swing) if self._swing else []
 
     def of(self, fault: Fault) -> FaultResult:

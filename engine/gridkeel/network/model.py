@@ -160,8 +160,8 @@ class Unit:
     dynamics: FormingDynamics | FollowingDynamics | Machine | None = None
     response_s: tuple[float, float] = (0.0, 0.0)  # of volt-var and volt-watt, to 90% of a step
     update_s: float = 0.0  # between the samples of its voltage
-    pinned: bool = False  # out of our reach: it keeps whatever settings it has
-    rated: "Unit | None" = None  # as it was before it was pinned, and its limits widened for that
+    unreachable: bool = False  # it keeps whatever settings it has
+    rated: "Unit | None" = None  # as it was before it became unreachable, and its limits widened for that
     told: tuple[float | None, float | None, float | None] = (None, None, None)  # p, q and v, as an operator has set
     solar: bool = False  # `p_max` is what the sun gave at one moment
     origin: tuple[str, str] | None = None  # its bus in a MATPOWER case, and which of that bus's generators it is

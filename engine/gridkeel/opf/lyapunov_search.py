@@ -1,4 +1,4 @@
-"""Filling a transient margin's shelf: Lyapunov functions and dispatches, each improved in turn for the other."""
+"""The search for a transient margin's certificates: Lyapunov functions and dispatches, improved in turn."""
 
 from dataclasses import replace
 
@@ -49,7 +49,7 @@ def _add(point: OperatingPoint, margin: Transient, faults: list[Fault], play: fl
     except ModelError:
         return False
     if candidate:
-        margin.shelf.add(candidate)
+        margin.certificates.add(candidate)
     return candidate is not None
 
 

@@ -26,7 +26,7 @@ class Tier:
     margins: tuple[Constraint, ...] = ()
     name: str = ""  # of its margins, for an explanation
     limits: Bools = field(default_factory=lambda: np.zeros((2, 0), dtype=bool))  # the lower ones, and the upper
-    leeway: float = 0.0  # the limits count as this much wider, in per unit
+    widening: float = 0.0  # the limits count as this much wider, in per unit
     whole: bool = False  # it counts only if all of it can be kept
     restraint: float = 0.05  # the weight of voltage and frequency beside it, which are not given up for a trifle
     moves_frequency: bool = False  # whether an island may leave its nominal frequency for their sake
@@ -39,7 +39,7 @@ class Aim:
     margins: tuple[Margin, ...]
     limit_backoff: Floats
     margin_backoff: float = MARGIN_BACKOFF
-    held: Setpoints | None = None  # what the pinned units hold
+    held: Setpoints | None = None  # what the unreachable units hold
     tiers: tuple[Tier, ...] = ()  # what is kept as far as it can be, the firmest first
     lowered: tuple[Constraint, ...] = ()  # the tiers' margins, at the levels that can be kept
     allowance: Floats | None = None  # by which each lower limit and each upper one has given way, in per unit

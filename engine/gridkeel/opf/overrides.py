@@ -116,7 +116,7 @@ def _idle(override: Override) -> Override:
 
 def overridden(network: Network, overrides: Mapping[str, Override]) -> Network:
     """A unit that is out of reach keeps what it holds, whatever an operator wants."""
-    own = tuple((u.name, overrides[u.name]) for u in network.units if u.name in overrides and not u.pinned)
+    own = tuple((u.name, overrides[u.name]) for u in network.units if u.name in overrides and not u.unreachable)
     if not own:
         return network
     changed = _overridden(network, own).under(network)

@@ -69,9 +69,9 @@ def beyond_limits(site: Site, network: Network, margins: Sequence[Margin]) -> tu
     charges = tuple(margin for margin in margins if isinstance(margin, Charge))
     spare = tuple(m for m in margins if not isinstance(m, Charge | Reserve) and essential([m]) != (m,))
     return (
-        Tier(limits=at_sources, leeway=site.leeway.voltage, moves_frequency=True),
+        Tier(limits=at_sources, widening=site.emergency.voltage, moves_frequency=True),
         Tier(charges, restraint=0.3, moves_frequency=True),
-        Tier(limits=voltages, leeway=site.leeway.voltage, moves_frequency=True),
+        Tier(limits=voltages, widening=site.emergency.voltage, moves_frequency=True),
         *(replace(tier, moves_frequency=True) for tier in reserves[:1]),
         Tier(limits=may.minimum_load, whole=True),
         *_out_of_reach(network),

@@ -21,7 +21,7 @@ from gridkeel.powerflow.equations import steady
 from gridkeel.powerflow.limits import limits
 from gridkeel.powerflow.newton import flat_start
 from gridkeel.powerflow.operating_point import OperatingPoint, layout, load_parameters
-from gridkeel.powerflow.setpoints import Setpoints, standing
+from gridkeel.powerflow.setpoints import Setpoints, default_setpoints
 
 # Gains cost nothing in steady state. This is small enough that they move before the cost does (by about one part in
 # ten million on four-bus-steep), and large enough that the solver can tell a needless move from a needed one.
@@ -68,20 +68,22 @@ class Opf:
         ]
         self._epigraphs = len(epigraphs)
         # A unit's two control laws each set an expression equal to a mix of its setpoints.
-        self._pinned = [k for k, unit in enumerate(network.units) if unit.pinned]
+        self._unreachable = [k for k, unit in enumerate(network.units) if unit.unreachable]
         power, voltage, n = equations.terminal_power, ca.sqrt(equations.terminal_voltage.abs2()), equations.x[at.n]
-        seconds = (self._second_law(k, power.re[k], power.im[k], voltage[k], n[k]) for k in self._pinned)
+        seconds = (self._second_law(k, power.re[k], power.im[k], voltage[k], n[k]) for k in self._unreachable)
         firsts = [self._first_law(k, power.re[k]) for k in range(len(network.units))]
         self._told_p = {k: unit.told[0] for k, unit in enumerate(network.units) if unit.told[0] is not None}
         told = [law for k in range(len(network.units)) for law in self._told(k, power[k], voltage[k], n[k])]
-        self.pins = stack([*(firsts[k] for k in self._pinned), *seconds, *(firsts[k] for k in self._told_p), *told])
+        self.pins = stack(
+            [*(firsts[k] for k in self._unreachable), *seconds, *(firsts[k] for k in self._told_p), *told]
+        )
         self.rows = stack([pick(table.expression * column(self.row_weight), self.derived), *epigraphs, self.pins])
 
         self.fixed_values = np.full(self.variables.numel(), np.nan)
         self.scale = np.ones(self.variables.numel())
         self.scale[self.limited] = table.size[self.direct]
         self._fix_what_is_not_decided()
-        self.nominal = self.lift(OperatingPoint(network, flat_start(network, standing(network))), 1.0)
+        self.nominal = self.lift(OperatingPoint(network, flat_start(network, default_setpoints(network))), 1.0)
         self.gains = np.array([k for k in range(at.m.start, at.n.stop) if np.isnan(self.fixed_values[k])], dtype=int)
         moves = (pick(self.variables, self.gains) - column(self.nominal[self.gains])) / column(self.scale[self.gains])
         quadratic, linear = (column([getattr(cost, key) for cost in costs]) for key in ("quadratic", "linear"))
@@ -137,7 +139,7 @@ class Opf:
         available: Floats | None = None,
         w: float = 1.0,
     ) -> Bounds:
-        """`held` has the settings of the pinned units, which are free without it."""
+        """`held` has the settings of the unreachable units, which are free without it."""
         (lower, upper), at = self.limit_bounds(backoff, allowance), layout(self._network)
         low, high = np.full(len(self.scale), -np.inf), np.full(len(self.scale), np.inf)
         low[self.limited], high[self.limited] = lower[self.direct], upper[self.direct]
@@ -148,16 +150,16 @@ class Opf:
         low[fixed] = high[fixed] = self.fixed_values[fixed]
         low[at.w] = high[at.w] = w
         zeros, pins = np.zeros(self._epigraphs), np.full((2, self.pins.numel()), [[-np.inf], [np.inf]])
-        laws = 2 * len(self._pinned)
+        laws = 2 * len(self._unreachable)
         pins[:, laws:] = 0
         pins[:, laws : laws + len(self._told_p)] = [min(p, available[k]) for k, p in self._told_p.items()]
-        if held is not None and self._pinned:
-            p, q, v, m, n = held[:, self._pinned]
+        if held is not None and self._unreachable:
+            p, q, v, m, n = held[:, self._unreachable]
             pins[:, :laws] = np.append(
-                p, [float(self._second_law(*own)) for own in zip(self._pinned, p, q, v, n, strict=True)]
+                p, [float(self._second_law(*own)) for own in zip(self._unreachable, p, q, v, n, strict=True)]
             )
             for bound in (low, high):
-                bound[at.m][self._pinned], bound[at.n][self._pinned] = m, n
+                bound[at.m][self._unreachable], bound[at.n][self._unreachable] = m, n
         row_lower = np.concatenate([lower[self.derived], zeros, pins[0]])
         return Bounds(low, high, row_lower, np.concatenate([upper[self.derived], zeros + np.inf, pins[1]]))
 

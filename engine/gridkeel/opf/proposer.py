@@ -22,7 +22,7 @@ from gridkeel.opf.priorities import beyond_limits, within_limits
 from gridkeel.opf.relaxations import Kind
 from gridkeel.powerflow.limits import TOLERANCE, limits
 from gridkeel.powerflow.operating_point import OperatingPoint
-from gridkeel.powerflow.setpoints import Settings, as_told, from_settings, holding, standing, to_settings
+from gridkeel.powerflow.setpoints import Settings, as_told, default_setpoints, from_settings, holding, to_settings
 from gridkeel.result import Check, Explanation, RelaxationErrors, Result
 from gridkeel.site import Site
 
@@ -187,11 +187,11 @@ class Proposer:
         self._turn_to(network)
         own = len(self._asked)
         self._margins, self._aim.margins = (*self._margins[:own], *extra), (*self._aim.margins[:own], *extra)
-        if any(unit.pinned for unit in network.units):
-            self._aim.held = from_settings(network, as_stored(to_settings(network, standing(network))))
+        if any(unit.unreachable for unit in network.units):
+            self._aim.held = from_settings(network, as_stored(to_settings(network, default_setpoints(network))))
 
     def decide(self, network: Network, as_stored: AsStored = dict, extra: Sequence[Margin] = ()) -> Verified | Result:
-        """For a pinned unit, `as_stored` must give the settings that it holds, whatever it is told.
+        """For an unreachable unit, `as_stored` must give the settings that it holds, whatever it is told.
 
         `extra` are margins for this dispatch alone.
         """

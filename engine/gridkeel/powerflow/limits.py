@@ -58,7 +58,7 @@ def _unit_rows(network: Network) -> Iterator[Row]:
 def _gain_rows(network: Network) -> Iterator[Row]:
     at, scale = layout(network), engineering_scale(network)
     for k in network.units_with(Control.FORMING):
-        if (unit := network.units[k]).pinned:
+        if (unit := network.units[k]).unreachable:
             continue
         for key, label, gain, allowed, row, start in (
             ("hz_per_kw", "Hz/kW", unit.m, unit.m_range, M, at.m.start),

@@ -49,7 +49,7 @@ def signals(network: Network) -> dict[str, tuple[int, int]]:
     }
 
 
-def standing(network: Network) -> Setpoints:
+def default_setpoints(network: Network) -> Setpoints:
     """The setpoints and gains that the site file gives."""
     return np.array([(unit.p_set, unit.q_set, unit.v_set, unit.m, unit.n) for unit in network.units]).T
 
@@ -86,7 +86,7 @@ def to_settings(network: Network, setpoints: Setpoints) -> dict[str, float]:
 
 def from_settings(network: Network, settings: Settings) -> Setpoints:
     """As the units act on them. Settings that are left out keep the site file's values."""
-    setpoints, scale = standing(network), engineering_scale(network)
+    setpoints, scale = default_setpoints(network), engineering_scale(network)
     for name, place in signals(network).items():
         if name in settings:
             setpoints[place] = settings[name] / scale[place]

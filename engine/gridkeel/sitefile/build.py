@@ -14,7 +14,7 @@ from gridkeel.errors import NoEquilibriumError, quoted
 from gridkeel.network import model as net
 from gridkeel.powerflow.droop import frequency_response
 from gridkeel.powerflow.newton import settle
-from gridkeel.powerflow.setpoints import standing
+from gridkeel.powerflow.setpoints import default_setpoints
 from gridkeel.schema import site as schema
 from gridkeel.schema import voltvar as voltvar_schema
 from gridkeel.sitefile import units
@@ -225,7 +225,7 @@ class Builder:
 def _as_solved(network: net.Network) -> tuple[net.Unit, ...]:
     """Its units, each set to its output in the network's own power flow, if that has a solution."""
     try:
-        point = settle(network, standing(network)) if network.references else None
+        point = settle(network, default_setpoints(network)) if network.references else None
     except NoEquilibriumError:
         point = None
     if point is None:

@@ -14,7 +14,7 @@ from gridkeel.powerflow.equations import steady
 from gridkeel.powerflow.limits import limits
 from gridkeel.powerflow.newton import converged, equilibrium_equations, flat_start, newton
 from gridkeel.powerflow.operating_point import OperatingPoint, layout, load_parameters
-from gridkeel.powerflow.setpoints import P, Q, standing
+from gridkeel.powerflow.setpoints import P, Q, default_setpoints
 from gridkeel.voltvar import curves as shapes
 from gridkeel.voltvar.curves import Curves
 from gridkeel.voltvar.window import Case
@@ -61,7 +61,7 @@ class Flow:
 
         symbols, residual = equilibrium_equations(network)
         self._told = [row * len(network.units) + k for row in (P, Q) for k in self.units]
-        setpoints = ca.SX(column(standing(network).ravel()))
+        setpoints = ca.SX(column(default_setpoints(network).ravel()))
         setpoints[self._told] = ca.substitute(wanted, free_vm, vm[self.nodes])
         self._residual = ca.substitute(residual, symbols, setpoints)
         self._inputs = [self._x, equations.loads, ca.vec(self._curves), available, smoothing]
@@ -86,9 +86,9 @@ class Flow:
             x, residual = newton(lambda x: self._newton(x, *given, np.array([rounding])), x, slice(self._solved))
             return x, converged(network, residual)
 
-        x, found = solved(flat_start(network, standing(network)) if start is None else start, smoothing)
+        x, found = solved(flat_start(network, default_setpoints(network)) if start is None else start, smoothing)
         if not found:  # Newton can cycle at the corners of steep curves
-            x, found = solved(solved(flat_start(network, standing(network)), SMOOTH_START)[0], smoothing)
+            x, found = solved(solved(flat_start(network, default_setpoints(network)), SMOOTH_START)[0], smoothing)
         if not (found and x[layout(network).vm].min() > 0):
             raise NoEquilibriumError("the power flow finds no steady state")
         return OperatingPoint(network, x)
@@ -99,7 +99,7 @@ class Flow:
         return values, dense(slopes)
 
     def response(self, point: OperatingPoint) -> Response:
-        given = point.x, load_parameters(point.network), standing(point.network).ravel()
+        given = point.x, load_parameters(point.network), default_setpoints(point.network).ravel()
         losses, by_state, by_output, rows, heating = self._open_loop(*given)
         state = -factor(by_state)(dense(by_output))
         heat = heating @ state

@@ -5,10 +5,10 @@ from types import MappingProxyType
 import numpy as np
 
 from gridkeel.errors import NoEquilibriumError
-from gridkeel.gate.emergency_limits import Leeway, Standing, short_time
-from gridkeel.gate.transition import Holdings, Move, Step, no_way, sealed_move
+from gridkeel.gate.emergency_limits import EmergencyLimits, LimitMargin, with_emergency_limits
+from gridkeel.gate.transition import DeviceState, Step, Transition, no_way, sealed_transition
 from gridkeel.gate.verify import SEAL, Verified
-from gridkeel.gate.write_order import Switching
+from gridkeel.gate.write_order import WriteOrder
 from gridkeel.network.model import Network
 from gridkeel.powerflow.limits import limits
 from gridkeel.powerflow.setpoints import Settings
@@ -19,25 +19,25 @@ from gridkeel.voltvar.window import Case
 
 
 def plan(
-    network: Network, target: Verified, now: Case, holdings: Holdings, leeway: Leeway, waves: int
-) -> Move | Result:
+    network: Network, target: Verified, now: Case, holdings: DeviceState, emergency: EmergencyLimits, waves: int
+) -> Transition | Result:
     """The states on the way are judged at the loads and sun of `now`, on the emergency limits."""
     if type(target) is not Verified:
         raise TypeError("a move starts from the gate's Verified")
-    new, lenient = target.settings, limits(short_time(network, leeway))
+    new, lenient = target.settings, limits(with_emergency_limits(network, emergency))
     present = {name: holdings.present[name] for name in new}
     feeder = np.array([row.check in ("voltage", "line-flow") for row in lenient.rows])
 
-    def judge(settings: Settings) -> Standing:
+    def judge(settings: Settings) -> LimitMargin:
         try:
             values = lenient.values(flow(network).settle(network, now, from_settings(network, settings)))
         except NoEquilibriumError:
-            return Standing(-np.inf, "there would be no steady state")
+            return LimitMargin(-np.inf, "there would be no steady state")
         if broken := lenient.violations(values):
-            return Standing(float(lenient.room(values).min()), f"{broken[0].describe()}, with leeway")
-        return Standing(max(0.0, float(lenient.room(values)[feeder].min(initial=np.inf))))
+            return LimitMargin(float(lenient.room(values).min()), f"{broken[0].describe()}, with leeway")
+        return LimitMargin(max(0.0, float(lenient.room(values)[feeder].min(initial=np.inf))))
 
-    switching, steps = Switching(holdings.devices, waves, judge, present), []
+    switching, steps = WriteOrder(holdings.devices, waves, judge, present), []
     # Always the best order, not just a safe one: curves on the voltage limit should stay under it throughout.
     if order := switching.best_order(present, new):
         # Over SunSpec a unit adopts its volt-var curve before its volt-watt curve.
@@ -45,8 +45,8 @@ def plan(
         state: Settings = present
         for wave in order:
             for reached in (switching.switched(state, wave, half), state := switching.switched(state, wave, new)):
-                if (reason := switching.objection(reached)) and judge(present).spare >= 0:
+                if (reason := switching.objection(reached)) and judge(present).margin >= 0:
                     return no_way(target.result, f"there is no safe way there: on the way, {reason}")
         settings = {name: new[name] for wave in order for device in wave for name in holdings.devices[device]}
         steps.append(Step(MappingProxyType(settings), tuple(order)))
-    return sealed_move(SEAL, target.result, target.margins, steps=tuple(steps))
+    return sealed_transition(SEAL, target.result, target.margins, steps=tuple(steps))

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping
 
 from gridkeel.network.model import Network
-from gridkeel.powerflow.setpoints import from_settings, standing, to_settings
+from gridkeel.powerflow.setpoints import default_setpoints, from_settings, to_settings
 from gridkeel_drivers.signals import FALLBACK_OF, element_of, quantity_of
 
 
@@ -13,7 +13,7 @@ class Controllers:
     def __init__(self, network: Network, clock: Callable[[], float]) -> None:
         self._network, self._clock = network, clock
         self._heard: dict[str, float] = {}
-        self.setpoints = standing(network)
+        self.setpoints = default_setpoints(network)
         self._at_boot = to_settings(network, self.setpoints)
         for signal, value in list(self._at_boot.items()):
             if fallback := FALLBACK_OF.get(quantity_of(signal)):

@@ -14,7 +14,7 @@ from gridkeel.errors import NoEquilibriumError
 from gridkeel.network.model import Network
 from gridkeel.powerflow.equations import load_powers
 from gridkeel.powerflow.newton import settle
-from gridkeel.powerflow.setpoints import P, Q, standing
+from gridkeel.powerflow.setpoints import P, Q, default_setpoints
 from gridkeel.voltvar import curves as shapes
 from gridkeel.voltvar.flow import flow
 from gridkeel.voltvar.window import Case, Study, case_at, levels
@@ -91,7 +91,10 @@ class Feeder:
         s = self.point.s[self._flow.units]
         output = np.append(s.real, s.imag)
         output += self._part * (self._flow.wanted(self.point.vm, self._curves, available)[0] - output)
-        setpoints, (p, q) = self._disturbed.delivered(self._network, standing(self._network)), output.reshape(2, -1)
+        setpoints, (p, q) = (
+            self._disturbed.delivered(self._network, default_setpoints(self._network)),
+            output.reshape(2, -1),
+        )
         setpoints[P, self._flow.units], setpoints[Q, self._flow.units] = np.minimum(p, available), q
         setpoints[[P, Q]] *= self._running
         loads = self._load_factors * (before.loads + part * (ahead.loads - before.loads))

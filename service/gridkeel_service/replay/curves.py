@@ -118,7 +118,7 @@ class Curves(Redoing):
         again = verdict.result
         if isinstance(verdict, Verified) and (moment := self.stored.inputs.moment):
             case = _window(network, problem.study, moment).cases[0]
-            move = moves.plan(network, verdict, case, self.view.holdings, self.site.leeway, self.site.writes.waves)
+            move = moves.plan(network, verdict, case, self.view.holdings, self.site.emergency, self.site.writes.waves)
             again = move if isinstance(move, Result) else again
         self.report.gate.compare_results(self.stored.dispatch, again, network.base_kva)
 

@@ -10,7 +10,7 @@ from gridkeel.gate.emergency_limits import weakest
 from gridkeel.gate.transition import on_ramp, plan
 from gridkeel.gate.verify import Rejected, verify
 from gridkeel.margins import Margin
-from gridkeel.margins.transient import Shelf, Transient, transient_in, untimed
+from gridkeel.margins.transient import CertificateCache, Transient, transient_in, untimed
 from gridkeel.network.model import Market, Network
 from gridkeel.opf.plan_step import dearest, following
 from gridkeel.powerflow.results import merged
@@ -132,7 +132,7 @@ class Setpoints(Redoing):
         margins, unknown, notes = self.site.margins, set[str](), []
         if transient := transient_in(margins):
             for island in islands:
-                transient.shelf.put(_candidates(island.network, self._functions(island)))
+                transient.certificates.put(_candidates(island.network, self._functions(island)))
             if transient.certified and any(self._functions(island) is None for island in islands):
                 margins = tuple(replace(m, certified=False) if isinstance(m, Transient) else m for m in margins)
                 unknown.add("transient")
@@ -232,7 +232,9 @@ class Setpoints(Redoing):
         room = self.stored.dispatch.mode == "advise"
         problem = Problem(networks, self.view.storage.nearest, limits, candidates, room, stretches)
         # With a shelf of its own, as in the solver's process.
-        fresh = tuple(replace(m, shelf=Shelf()) if isinstance(m, Transient) else m for m in self.site.margins)
+        fresh = tuple(
+            replace(m, certificates=CertificateCache()) if isinstance(m, Transient) else m for m in self.site.margins
+        )
         answers = cast("Proposals", Solving(replace(self.site, margins=fresh)).start()(problem))
         for island, answer in zip(islands, answers, strict=True):
             kept, where, network = island.kept, island.where, island.network

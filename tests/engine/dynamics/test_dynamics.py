@@ -10,7 +10,7 @@ from gridkeel.dynamics.simulation import Simulation
 from gridkeel.powerflow.equations import steady
 from gridkeel.powerflow.newton import settle
 from gridkeel.powerflow.operating_point import OperatingPoint, load_parameters
-from gridkeel.powerflow.setpoints import P, standing
+from gridkeel.powerflow.setpoints import P, default_setpoints
 from tests.sites import example, on_model, random_site, site_of
 
 DETAILS = ("reduced", "network", "full")
@@ -19,7 +19,7 @@ every_case = pytest.mark.parametrize(("seed", "detail"), [(seed, DETAILS[seed % 
 
 def at_rest(document):
     network = site_of(document).network
-    return settle(network, standing(network))
+    return settle(network, default_setpoints(network))
 
 
 def vector_field(point, detail):
@@ -72,7 +72,7 @@ def test_eigenvalue_sensitivities_match_finite_differences(seed, detail):
 @every_case
 def test_the_simulation_settles_where_the_power_flow_says(seed, detail):
     point = at_rest(random_site(seed, detail))
-    network, setpoints = point.network, standing(point.network)
+    network, setpoints = point.network, default_setpoints(point.network)
     simulation = Simulation(network, setpoints, detail)
     simulation.setpoints[P] += 0.02
     simulation.load_level[:] = 1.1

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 
 import gridkeel
-from gridkeel.gate.emergency_limits import pinning
+from gridkeel.gate.emergency_limits import with_unreachable
 from gridkeel.gate.nearest import Nearest, verify_nearest
 from gridkeel.gate.verify import Rejected, Verified
 from gridkeel.opf.plan_step import following as under_plan
 from gridkeel.opf.plan_step import resting
 from gridkeel.opf.proposer import Proposer
-from gridkeel.powerflow.setpoints import standing, to_settings
+from gridkeel.powerflow.setpoints import default_setpoints, to_settings
 from tests.sites import case, changed, example, following, random_site, site_of, sunny_works, unchecked
 
 
@@ -94,7 +94,7 @@ def test_a_genset_goes_under_its_minimum_load_to_spare_a_full_battery():
 
 def test_the_gate_lets_a_battery_pass_its_limit_only_when_no_other_unit_can_help():
     site, network, limits = under_charge(case("min-island"), 0.1)
-    drains = to_settings(network, standing(network)) | {"diesel.p_set_kw": 180, "bess.p_set_kw": 40}
+    drains = to_settings(network, default_setpoints(network)) | {"diesel.p_set_kw": 180, "bess.p_set_kw": 40}
     refusal = verify_nearest(network, (*site.margins, *limits), drains)
     assert (type(refusal), "under soc_min_pct" in refusal.result.reason) == (Rejected, True)
     site, network, limits = under_charge(case("min-island"), 0.1, 1.9)
@@ -108,7 +108,10 @@ def test_the_gate_lets_a_battery_pass_its_limit_only_when_no_other_unit_can_help
 def test_the_frequency_moves_to_load_a_genset_that_is_out_of_reach():
     """At nominal frequency the genset gives 220 kW, and the empty battery would have to give the rest."""
     site, network, limits = under_charge(case("min-island"), 0.1, 1.3)
-    network, held = pinning(network, frozenset(["diesel"]), site.leeway), to_settings(network, standing(network))
+    network, held = (
+        with_unreachable(network, frozenset(["diesel"]), site.emergency),
+        to_settings(network, default_setpoints(network)),
+    )
     held = {name: value for name, value in held.items() if name.startswith("diesel")}
     result = Proposer(site).nearest(network, lambda settings: {**settings, **held}, limits).result
     assert (result.units["bess"].p_kw < 0.5, 49.7 < result.frequency_hz < 49.8) == (True, True)

@@ -5,8 +5,8 @@ import pytest
 
 import gridkeel
 from gridkeel.errors import GridkeelError
-from gridkeel.gate.emergency_limits import pinning, standing_of
-from gridkeel.gate.transition import Holdings, Move, Rules, on_ramp, plan, stay
+from gridkeel.gate.emergency_limits import limit_margin, with_unreachable
+from gridkeel.gate.transition import DeviceState, Transition, WriteRules, on_ramp, plan, stay
 from gridkeel.gate.verify import Verified, verify
 from gridkeel.gate.write_order import lapsing_together
 from gridkeel.network.topology import Outage, islands
@@ -26,11 +26,11 @@ class Case:
         self.site = site = site_of(changed(name, grid={"frequency_tolerance_hz": band_hz}))
         self.present = Plant(site, Conditions()).settings
         self.target = verify(site.network, site.margins, Proposer(site).propose(site.network))
-        self.rules = replace(Rules(site.margins, site.detail, site.leeway, 10, 8), **rules)
+        self.rules = replace(WriteRules(site.margins, site.detail, site.emergency, 10, 8), **rules)
 
     def holdings(self, alternatives=()):
         devices = {unit: [signal for signal in self.present if signal.startswith(unit)] for unit in UNITS}
-        return Holdings(self.present, devices, alternatives, self.as_stored)
+        return DeviceState(self.present, devices, alternatives, self.as_stored)
 
     def plan(self, alternatives=()):
         return plan([(self.site.network, self.target)], self.holdings(alternatives), self.rules)
@@ -43,7 +43,7 @@ class Case:
                 yield self.judge(self.present)
 
     def judge(self, settings):
-        return standing_of(self.site.network, settings, self.rules.leeway, self.site.detail).spare
+        return limit_margin(self.site.network, settings, self.rules.emergency, self.site.detail).margin
 
     def arrived(self):
         return self.present.items() >= self.target.settings.items()
@@ -125,13 +125,13 @@ def test_the_fallback_passes_the_gate_and_so_does_each_unit_reverting_alone(name
 def test_what_a_unit_out_of_reach_might_hold_is_checked_too():
     case = Case()
     assert "out of reach" in case.plan([{"dg2.p_set_kw": -130}]).reason
-    assert isinstance(case.plan([{"dg2.p_set_kw": 15}]), Move)
+    assert isinstance(case.plan([{"dg2.p_set_kw": 15}]), Transition)
 
 
 @pytest.mark.parametrize("seed", range(6))
 def test_the_others_are_dispatched_around_a_pinned_unit(seed):
     site, random = gridkeel.load_site(("four-bus", "four-bus-steep")[seed % 2]), np.random.default_rng(seed)
-    network, unit = pinning(site.network, frozenset([UNITS[seed % 4]]), site.leeway), UNITS[seed % 4]
+    network, unit = with_unreachable(site.network, frozenset([UNITS[seed % 4]]), site.emergency), UNITS[seed % 4]
     proposer = Proposer(site)
     for _ in range(3):  # the same compiled model and warm start, with other held settings each time
         held = {
@@ -149,7 +149,7 @@ def test_the_others_are_dispatched_around_a_pinned_unit(seed):
 def test_a_move_cannot_be_forged():
     case = Case()
     with pytest.raises(TypeError):
-        Move(object())
+        Transition(object())
     case.target = case.target.result
     with pytest.raises(TypeError):
         case.plan()
@@ -207,7 +207,7 @@ def test_settings_that_skipped_one_of_the_sites_margins_are_refused():
 def test_units_out_of_reach_are_checked_lapsing_together():
     case = Case()
     lapses = [{"dg2.p_set_kw": 80}, {"dg4.p_set_kw": 90}]
-    assert all(isinstance(case.plan([lapse]), Move) for lapse in lapses)
+    assert all(isinstance(case.plan([lapse]), Transition) for lapse in lapses)
     assert "out of reach" in case.plan(lapses).reason
 
 

@@ -8,7 +8,7 @@ from gridkeel.margins.contingency import Contingencies
 from gridkeel.network.topology import Outage, islands
 from gridkeel.opf.proposer import Proposer
 from gridkeel.powerflow.newton import settle
-from gridkeel.powerflow.setpoints import from_settings, standing
+from gridkeel.powerflow.setpoints import default_setpoints, from_settings
 from gridkeel_hil.plant.dynamic import Plant
 from gridkeel_hil.plant.metering import Conditions
 from tests.sites import changed, example, random_site, site_of
@@ -77,7 +77,7 @@ def test_the_plant_ends_where_the_gate_says(event):
 @pytest.mark.parametrize("seed", range(6))
 def test_a_switch_that_changes_nothing_leaves_a_transient_as_it_was(seed):
     site = site_of(random_site(seed, ("reduced", "network", "full")[seed % 3]))
-    plain, switched = (Simulation(site.network, standing(site.network), site.detail) for _ in range(2))
+    plain, switched = (Simulation(site.network, default_setpoints(site.network), site.detail) for _ in range(2))
     for simulation in (plain, switched):
         simulation.setpoints[0, 0] += 0.2
         simulation.step(0.03)
@@ -141,7 +141,7 @@ def test_the_cuts_are_the_derivatives_of_what_the_gate_checks(seed):
         random_site(seed, ("reduced", "network", "full")[seed % 3]) | {"contingencies": {"all_single_outages": True}}
     )
     network, every = site.network, site.margins[-1]
-    setpoints = standing(network)
+    setpoints = default_setpoints(network)
     direction = np.random.default_rng(seed).standard_normal(setpoints.shape) * [[1], [1], [0.1], [0.01], [0.01]]
     direction[:, [unit.dynamics is None for unit in network.units]] = 0
     here, ahead, behind = (settle(network, setpoints + length * direction) for length in (0, 1e-6, -1e-6))

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 import gridkeel
-from gridkeel.gate.emergency_limits import pinning
+from gridkeel.gate.emergency_limits import with_unreachable
 from gridkeel.gate.verify import verify
 from gridkeel.margins.reserve import after
 from gridkeel.network.topology import Outage
 from gridkeel.opf.proposer import Proposer
 from gridkeel.powerflow.newton import settle
-from gridkeel.powerflow.setpoints import from_settings, standing
+from gridkeel.powerflow.setpoints import default_setpoints, from_settings
 from gridkeel_hil.events.in_force import Disturbed
 from gridkeel_hil.plant.dynamic import Plant
 from gridkeel_hil.plant.metering import Conditions
@@ -80,7 +80,7 @@ def test_a_reserve_that_cannot_be_held_is_kept_as_far_as_possible_with_a_warning
     site = site_of(evening_village(2))
     network = site.network.with_loads(site.network.loads.s * 1.2)
     kept, plain = (Proposer(own).decide(network) for own in (site, site_of(evening_village(1))))
-    on_droop = site.reserve.assess(settle(network, standing(network))).spare
+    on_droop = site.reserve.assess(settle(network, default_setpoints(network))).spare
     assert site.reserve.assess(plain.point).spare < on_droop <= site.reserve.assess(kept.point).spare < 0
     (warning,) = gridkeel.Dispatcher(site).solve(load_scale=1.2).warnings
     assert warning.startswith("The reserve is not held: after the loss of g1")
@@ -150,6 +150,6 @@ def test_a_genset_is_not_left_to_take_the_grids_reactive_power_in_one_step():
 
 def test_a_unit_out_of_reach_has_no_more_rating_for_the_reserve():
     site = site_of(evening_village(2))
-    networks = site.network, pinning(site.network, frozenset(["bess"]), site.leeway)
-    within, beyond = (site.reserve.assess(settle(own, standing(own))).cases for own in networks)
+    networks = site.network, with_unreachable(site.network, frozenset(["bess"]), site.emergency)
+    within, beyond = (site.reserve.assess(settle(own, default_setpoints(own))).cases for own in networks)
     assert [own.spare for own in beyond] == pytest.approx([own.spare for own in within])

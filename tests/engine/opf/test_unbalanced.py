@@ -6,7 +6,7 @@ import pytest
 from gridkeel import Dispatcher
 from gridkeel.estimation import estimate
 from gridkeel.powerflow.newton import settle
-from gridkeel.powerflow.setpoints import standing, to_settings
+from gridkeel.powerflow.setpoints import default_setpoints, to_settings
 from tests.sites import example, site_of, small_feeder
 
 
@@ -68,15 +68,15 @@ def test_estimation_finds_each_phases_load():
     site = site_of(small_feeder())
     network, kva = site.network, site.network.base_kva
     true = network.with_loads(network.loads.s * np.random.default_rng(1).uniform(0.6, 1.1, len(network.loads.names)))
-    point = settle(true, standing(true))
+    point = settle(true, default_setpoints(true))
     readings = {}
     for unit, s in zip(network.units, point.s, strict=True):
         own = {"p_kw": kva * s.real, "q_kvar": kva * s.imag, "v_pu": point.vm[unit.node]}
         readings |= {f"{unit.name}.{quantity}": value for quantity, value in own.items()}
-    found = estimate(network, readings, to_settings(network, standing(network)), site.estimation).network
-    grid, rated = network.references, settle(network, standing(network))
+    found = estimate(network, readings, to_settings(network, default_setpoints(network)), site.estimation).network
+    grid, rated = network.references, settle(network, default_setpoints(network))
     assert np.abs(rated.s[grid] - point.s[grid]).min() > 0.02
-    assert settle(found, standing(found)).s[grid] == pytest.approx(point.s[grid], abs=0.005)
+    assert settle(found, default_setpoints(found)).s[grid] == pytest.approx(point.s[grid], abs=0.005)
 
 
 def test_curves_hold_the_voltage_on_every_phase():

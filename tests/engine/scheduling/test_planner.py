@@ -10,7 +10,7 @@ from gridkeel.errors import GridkeelError
 from gridkeel.gate.verify import Rejected, Verified, verify
 from gridkeel.margins.charge import Charge
 from gridkeel.powerflow.newton import settle
-from gridkeel.powerflow.setpoints import from_settings, standing, to_settings
+from gridkeel.powerflow.setpoints import default_setpoints, from_settings, to_settings
 from gridkeel.scheduling.energy import INSET
 from tests.sites import example, following, site_of, small_feeder, stored_site, written
 
@@ -142,7 +142,7 @@ def test_three_phases_share_one_charge_under_a_voltage_stability_margin():
 )
 def test_the_gate_keeps_a_battery_inside_its_charge(charge, p_kw, reason):
     network = site_of(stored_site(PRICES)).network
-    settings = {**to_settings(network, standing(network)), "bat.p_set_kw": p_kw}
+    settings = {**to_settings(network, default_setpoints(network)), "bat.p_set_kw": p_kw}
     verdict = verify(network, [Charge((charge,), 0.25)], settings)
     assert isinstance(verdict, Rejected if reason else Verified)
     assert (reason or "") in (verdict.result.reason or "")
@@ -162,7 +162,7 @@ def test_a_price_holds_until_the_next_one():
 def test_fixed_pv_has_the_modes_of_the_same_inverter_under_dispatch():
     def modes(document, changes):
         network = site_of(document).network
-        setpoints = from_settings(network, {**to_settings(network, standing(network)), **changes})
+        setpoints = from_settings(network, {**to_settings(network, default_setpoints(network)), **changes})
         return np.sort_complex(np.linalg.eigvals(linearise(settle(network, setpoints), "full").matrix).round(6))
 
     fixed, dispatched = example("four-bus"), example("four-bus")

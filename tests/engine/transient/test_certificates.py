@@ -10,7 +10,7 @@ from gridkeel.margins.transient import transient_in
 from gridkeel.powerflow.equations import steady
 from gridkeel.powerflow.newton import settle
 from gridkeel.powerflow.operating_point import load_parameters
-from gridkeel.powerflow.setpoints import standing
+from gridkeel.powerflow.setpoints import default_setpoints
 from gridkeel.sitefile.loading import build_site
 from gridkeel.transient.certificate import Reading
 from gridkeel.transient.lyapunov_sdp import design
@@ -95,10 +95,10 @@ def follower(point):
 @pytest.mark.parametrize("seed", range(6))
 def test_no_certified_state_diverges(seed, lossy):
     site, random = random_grid(seed, lossy), np.random.default_rng(seed)
-    point, margin = settle(site.network, standing(site.network)), transient_in(site.margins)
+    point, margin = settle(site.network, default_setpoints(site.network)), transient_in(site.margins)
     swing, follow = Swing(point), follower(point)
     assert (np.abs(swing.strengths.reshape(2, -1)[1]).max() > 0.01) == lossy
-    margin.shelf.add(candidate := design(swing, margin.faults, 0.02))
+    margin.certificates.add(candidate := design(swing, margin.faults, 0.02))
     reading = Reading(swing, candidate)
     level, count = reading.levels().min(), swing.sources.moving
     assert (reading.sound, reading.terms.sector_slack().min() > 0) == (True, True)
@@ -132,8 +132,8 @@ def test_clearing_times_on_the_nine_bus_system(shared, damping, simulated, certi
         "fault": [{"name": "bolted", "bus": "8", "clearing_s": 0.15}],
     }
     site = build_site(shared / "sites" / "site.toml", document)
-    point, margin = settle(site.network, standing(site.network)), transient_in(site.margins)
-    margin.shelf.add(design(Swing(point), margin.faults, 0.02))
+    point, margin = settle(site.network, default_setpoints(site.network)), transient_in(site.margins)
+    margin.certificates.add(design(Swing(point), margin.faults, 0.02))
     (fault,) = margin.assess(point).faults
     assert fault.simulated_clearing_s == pytest.approx(simulated, abs=0.006)
     assert certified <= fault.certified_clearing_s < fault.simulated_clearing_s

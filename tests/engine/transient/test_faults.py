@@ -8,7 +8,7 @@ import pytest
 
 from gridkeel import Dispatcher, SiteError
 from gridkeel.gate.verify import Verified, verify
-from gridkeel.margins.transient import Shelf, transient_in, untimed
+from gridkeel.margins.transient import CertificateCache, transient_in, untimed
 from gridkeel.network.topology import Outage, islands
 from gridkeel.opf.method import Aim
 from gridkeel.opf.nlp.method import Nlp
@@ -95,7 +95,7 @@ def test_the_papers_quadratic_function_with_its_three_kinds_of_facet():
     site = site_of(example("three-machine"))
     margin, swing = transient_in(site.margins), Swing(cheapest(site))
     found = design.solve(swing, design.right_angles(swing, 0.001), [swing.cleared(margin.faults[0])], energy=False)
-    margin.shelf.add(found)
+    margin.certificates.add(found)
     points = {facets: cheapest(site, replace(margin, facets=facets)) for facets in ("hull", "exact", "inner")}
     costs = [point.cost_per_h for point in points.values()]
     assert found.kind == "lure"
@@ -107,12 +107,14 @@ def test_the_papers_quadratic_function_with_its_three_kinds_of_facet():
 def test_the_gate_believes_no_candidate(three):
     site, verdict = three
     margin = transient_in(site.margins)
-    good = margin.shelf.of(site.network)
+    good = margin.certificates.of(site.network)
 
     def passes(forge):
-        shelf = Shelf()
-        shelf.put(map(forge, good))
-        return isinstance(verify(site.network, [replace(margin, shelf=shelf)], verdict.settings), Verified)
+        certificates = CertificateCache()
+        certificates.put(map(forge, good))
+        return isinstance(
+            verify(site.network, [replace(margin, certificates=certificates)], verdict.settings), Verified
+        )
 
     assert passes(copy.deepcopy)
     assert not passes(lambda c: replace(c, p=np.eye(len(c.p)) * 1e-3))

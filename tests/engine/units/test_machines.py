@@ -12,7 +12,7 @@ from gridkeel.dynamics.linear import linearise
 from gridkeel.dynamics.simulation import Simulation
 from gridkeel.network.topology import Outage
 from gridkeel.powerflow.newton import settle
-from gridkeel.powerflow.setpoints import P, V, from_settings, standing
+from gridkeel.powerflow.setpoints import P, V, default_setpoints, from_settings
 from tests.engine.dynamics.test_dynamics import at_rest, vector_field
 from tests.machine_sites import nine_bus, sauer_and_pai, thirty_nine_bus
 from tests.sites import changed, example, following, site_of
@@ -186,7 +186,7 @@ def test_regulator_and_valve_stop_at_their_limits_in_simulation():
     document["connection"] = [{"name": "grid", "bus": "town", "import_per_kwh": 0.1}]
     document["machine"][0]["exciter"]["vr_max_pu"] = 3.0
     network = site_of(document).network
-    simulation = Simulation(network, standing(network), "reduced")
+    simulation = Simulation(network, default_setpoints(network), "reduced")
     simulation.setpoints[[P, V], 0] += 9, 0.5
     sample = simulation.step(20)
     s, v = sample.unit_power[0] * network.base_kva / 500, sample.vm[0]

@@ -8,7 +8,7 @@ from scipy.optimize import linear_sum_assignment
 
 from gridkeel.dynamics.linear import linearise
 from gridkeel.powerflow.newton import settle
-from gridkeel.powerflow.setpoints import standing
+from gridkeel.powerflow.setpoints import default_setpoints
 from tests.machine_sites import CASES, nine_bus, sauer_and_pai
 from tests.sites import site_of
 
@@ -45,7 +45,7 @@ def andes_modes(tmp_path_factory):
 
 def modes_of(document):
     network = site_of(document).network
-    point = settle(network, standing(network))
+    point = settle(network, default_setpoints(network))
     return np.linalg.eigvals(linearise(point, "reduced").matrix)
 
 
@@ -70,7 +70,7 @@ def genrou(bus, td1, tq1, inertia, damping, xd, xq, xd1, xq1):
 def test_sauer_and_pais_system(shared, tmp_path, andes_modes):
     book, document = sauer_and_pai(shared)["parameters"], nine_bus(shared)
     network = site_of(document).network
-    point, records = settle(network, standing(network)), []
+    point, records = settle(network, default_setpoints(network)), []
     for k in range(3):
         own = {name: values[k] for name, values in book.items()}
         records.append(genrou(k + 1, *(own[name] for name in ("Td", "Tq", "H", "D", "xd", "xq", "xd1", "xq1"))))

@@ -8,7 +8,7 @@ from gridkeel.dynamics.simulation import Simulation
 from gridkeel.margins.damping import Damping
 from gridkeel.powerflow.newton import settle
 from gridkeel.powerflow.operating_point import OperatingPoint
-from gridkeel.powerflow.setpoints import P, Q, V, holding, standing
+from gridkeel.powerflow.setpoints import P, Q, V, default_setpoints, holding
 from tests.engine.dynamics.test_dynamics import DETAILS, assert_equilibrium_and_derivative, at_rest
 from tests.sites import random_site, site_of
 
@@ -80,7 +80,7 @@ def test_the_setpoints_that_hold_a_point_give_it_back_and_act_like_the_original(
     network, held = point.network, holding(point)
     assert settle(network, held).x == pytest.approx(point.x, abs=1e-8)
     loaded = network.with_loads(1.2 * network.loads.s)
-    assert settle(loaded, held).x == pytest.approx(settle(loaded, standing(network)).x, abs=1e-8)
+    assert settle(loaded, held).x == pytest.approx(settle(loaded, default_setpoints(network)).x, abs=1e-8)
 
 
 @every_case
@@ -112,7 +112,7 @@ def test_the_simulation_settles_where_the_power_flow_says(seed, detail):
     for load in document["load"]:
         load["q_kvar"] = abs(load["q_kvar"])
     network = site_of(document).network
-    simulation = Simulation(network, standing(network), detail)
+    simulation = Simulation(network, default_setpoints(network), detail)
     machines = [k for k, unit in enumerate(network.units) if unit.machine]
     for row, change in (P, 0.02), (Q, 0.01), (V, 0.005):
         simulation.setpoints[row, machines] += change

@@ -22,7 +22,7 @@ from gridkeel.opf.problem import cost_scale, opf, parameters
 from gridkeel.powerflow.limits import limits
 from gridkeel.powerflow.newton import settle
 from gridkeel.powerflow.operating_point import Cuts, OperatingPoint, layout
-from gridkeel.powerflow.setpoints import as_available, standing
+from gridkeel.powerflow.setpoints import as_available, default_setpoints
 
 # A miss is on the scale of cuts, where one is gross. A miss s costs s + CONVEXITY s²/2, which spreads it.
 CONVEXITY = 5.0
@@ -88,11 +88,11 @@ class _Passes:
         self._gross[[row.check == "frequency" for row in table.rows]] = GROSS_FREQUENCY
         self._won: list[tuple[int, Floats]] = []  # the tiers that have had their pass, with each group's level
 
-    def _limit_rows(self, at: Iterate, sides: Bools, leeway: float = 0.0) -> tuple[Floats, Floats]:
+    def _limit_rows(self, at: Iterate, sides: Bools, widening: float = 0.0) -> tuple[Floats, Floats]:
         if not sides.any():
             return np.zeros(0), np.zeros((0, len(at.gradient)))
         cuts, rows = self._table.sides(at.point, sides), np.nonzero(sides)[1]
-        room = cuts.values + leeway - (self._aim.limit_backoff * self._table.size)[rows]
+        room = cuts.values + widening - (self._aim.limit_backoff * self._table.size)[rows]
         return room / self._gross[rows], cuts.gradients @ at.tangent[: len(at.point.x)] / self._gross[rows, None]
 
     def _blocks(self, at: Iterate, number: int) -> list[tuple[Floats, Floats]]:
@@ -103,7 +103,7 @@ class _Passes:
 
     def _tier(self, at: Iterate, number: int) -> list[tuple[Floats, Floats]]:
         tier = self._aim.tiers[number - 1]
-        values, gradients = self._limit_rows(at, tier.limits, tier.leeway)
+        values, gradients = self._limit_rows(at, tier.limits, tier.widening)
         return [*zip(values[:, None], gradients[:, None], strict=True), *self._blocks(at, number)]
 
     def _firm(self, at: Iterate) -> _Rows:
@@ -163,7 +163,7 @@ class _Passes:
         for number, won in self._won:  # what was met stays so, though a later pass may have ended a hair outside it
             tier, met = aim.tiers[number - 1], iter((won == 0).tolist())
             for side in zip(*np.nonzero(tier.limits), strict=True):
-                allowance[side] *= not next(met) or tier.leeway > 0
+                allowance[side] *= not next(met) or tier.widening > 0
             for k, margin in enumerate(tier.margins, start=self._firsts[number]):
                 least = np.array([cuts.values.min() for owner, cuts in at.whole_cuts if owner == k])
                 levels = (0.0 if next(met) else level for level in _levels(least - aim.margin_backoff).tolist())
@@ -209,7 +209,7 @@ def _starts(network: Network, aim: Aim, last: OperatingPoint | None) -> Iterator
     if last:
         yield replace(last, network=network)
     with suppress(NoEquilibriumError):
-        yield settle(network, as_available(network, standing(network)))
+        yield settle(network, as_available(network, default_setpoints(network)))
     given = parameters(network, cost_scale(network))
     if (nearest := ipopt.least_violation(network, given, aim.limit_backoff, aim.bounds(network))).solved:
         yield opf(network).point(network, nearest.variables)

@@ -26,7 +26,7 @@ from gridkeel.opf.relaxations.unbalanced.search import FeederSearch
 from gridkeel.powerflow.limits import TOLERANCE, limits
 from gridkeel.powerflow.newton import flat_start, settle
 from gridkeel.powerflow.operating_point import Cuts, OperatingPoint
-from gridkeel.powerflow.setpoints import holding, standing
+from gridkeel.powerflow.setpoints import default_setpoints, holding
 from gridkeel.result import RelaxationErrors, Result
 
 MAX_NODES = 120
@@ -98,7 +98,7 @@ class _Search:
 
     def _close_gap(self, rounds: Rounds) -> Centre | Result | None:
         """A true power flow within the limits. None if the relaxation shows that there is no such thing."""
-        point = OperatingPoint(self._network, flat_start(self._network, standing(self._network)))
+        point = OperatingPoint(self._network, flat_start(self._network, default_setpoints(self._network)))
         closed = 0  # rounds that reached a power flow where the margins cannot be computed
         while self._weight <= MOST_WEIGHT and closed < IDLE_ROUNDS:
             answer, centre = self._round(rounds, Centre(point))

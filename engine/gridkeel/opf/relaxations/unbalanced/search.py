@@ -30,7 +30,7 @@ from gridkeel.opf.relaxations.unbalanced.voltage_stability import Rotated
 from gridkeel.powerflow.limits import TOLERANCE, limits
 from gridkeel.powerflow.newton import flat_start, settle
 from gridkeel.powerflow.operating_point import OperatingPoint, layout
-from gridkeel.powerflow.setpoints import holding, standing
+from gridkeel.powerflow.setpoints import default_setpoints, holding
 from gridkeel.result import Result
 
 RANK_ONE = 1e-5
@@ -64,7 +64,7 @@ class FeederSearch:
         self._flow, self._count = BranchFlow(tree), 0
         self._floor = max((m.floor * m.base_kva / network.base_kva for m in self._margins), default=0.0)
         self._jacobian = self._flow.jacobian(jacobian(network).nodes) if self._floor else None
-        self._centre = OperatingPoint(network, flat_start(network, standing(network)))
+        self._centre = OperatingPoint(network, flat_start(network, default_setpoints(network)))
         self._backoff = aim.limit_backoff + INSIDE
         self.rank_ratio: float | None = None
 
