@@ -187,5 +187,5 @@ def test_too_dense_a_mesh_is_refused():
 
 def test_the_package_itself_does_not_load_cvxpy():
     subprocess.run(
-        [sys.executable, "-c", "import sys, gridkeel.relaxations; sys.exit('cvxpy' in sys.modules)"], check=True
+        [sys.executable, "-c", "import sys, gridkeel.opf.relaxations; sys.exit('cvxpy' in sys.modules)"], check=True
     )
