@@ -26,10 +26,10 @@ from gridkeel_drivers.polled.messages import Order, Report
 from gridkeel_drivers.polled.rest import token_of
 from gridkeel_drivers.signals import Element, Role, owners
 from gridkeel_drivers.wiring import load_wiring
-from gridkeel_service import processes
 from gridkeel_service.api.boxes import box_routes
 from gridkeel_service.api.server import listen, serving
 from gridkeel_service.service import assembled
+from gridkeel_service.system import processes
 
 BOXES, POLL_S, CYCLES, PERIOD_S = 200, 0.1, 40, 0.2
 ELEMENTS = [Element(f"dg{k}", Role.FORMING, 400) for k in range(BOXES)]

@@ -33,7 +33,7 @@ def run_demo(site: str) -> tuple[list[dict[str, Any]], float, float]:
             first_write_s = perf_counter() - started
             next(event for event in events if event.get("id") == CYCLES + WARM_UP)
             service = psutil.Process(demo.pid)
-            workers = [child for child in service.children() if "gridkeel_service.worker" in child.cmdline()]
+            workers = [child for child in service.children() if "gridkeel_service.workers.process" in child.cmdline()]
             megabytes = sum(process.memory_info().rss for process in (service, *workers)) / 1e6
             url = f"{api['url']}/api/v1/dispatches?limit={CYCLES}&before={CYCLES + WARM_UP + 1}"
             history = httpx.get(url, headers={"Authorization": f"Bearer {api['token']}"}, trust_env=False).json()

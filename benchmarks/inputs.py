@@ -25,8 +25,8 @@ from gridkeel_drivers.modbus.pointmap import ModbusDevice
 from gridkeel_drivers.wiring import load_wiring
 from gridkeel_hil.external_rig.loading import load_rig
 from gridkeel_hil.scenarios.loading import load_scenario
-from gridkeel_service.campaign.output import scenario_text
-from gridkeel_service.campaign.plan import planned
+from gridkeel_service.bench.campaign.output import scenario_text
+from gridkeel_service.bench.campaign.plan import planned
 
 OVERSIZE = 100 * 2**20
 SCENARIO = {"format": 1, "name": "long", "site": "four-bus", "duration_s": 100}

@@ -25,9 +25,9 @@ from gridkeel_drivers.wiring import load_wiring
 from gridkeel_hil.plant.dynamic import Plant
 from gridkeel_hil.plant.metering import Conditions
 from gridkeel_hil.realtime import Rig
-from gridkeel_service.processes import in_background
 from gridkeel_service.replay import replay
 from gridkeel_service.store import Store, file_name
+from gridkeel_service.system.processes import in_background
 
 PERIOD_S, VALIDITY_S, PATIENCE_S = 0.2, 30, 120
 RAMP_PER_S = {"p_kw": 1.0, "q_kvar": 1.0, "v_pu": 0.005}

@@ -29,7 +29,7 @@ from gridkeel_hil.plant.dynamic import Plant
 from gridkeel_hil.plant.metering import Conditions
 from gridkeel_hil.realtime import Rig
 from gridkeel_service.api.server import http, listen
-from gridkeel_service.bench.stand import Clock
+from gridkeel_service.bench.target import Clock
 from gridkeel_service.service import assembled
 
 ROUND = 1000  # cycles, after which the faults and commands repeat

@@ -25,9 +25,9 @@ from gridkeel_hil.events.disturbances import from_json
 from gridkeel_hil.events.targets import Targets
 from gridkeel_hil.external_rig.loading import load_rig
 from gridkeel_hil.scenarios.loading import build_scenario
-from gridkeel_service.campaign.output import scenario_text
-from gridkeel_service.campaign.parameters import Campaign
-from gridkeel_service.whatif import WhatIf
+from gridkeel_service.bench.campaign.output import scenario_text
+from gridkeel_service.bench.campaign.parameters import Campaign
+from gridkeel_service.control_room.what_if import WhatIf
 from tests.sites import example, site_of
 
 SCENARIO = """

@@ -11,8 +11,8 @@ from gridkeel.numerics.threads import one_blas_thread
 from gridkeel_hil.plant.metering import Conditions
 from gridkeel_hil.scenarios.loading import Scenario, load_scenario
 from gridkeel_service.bench.session import Settings, session
-from gridkeel_service.bench.stand import SOON_S, Clock, SimulatedStand
-from gridkeel_service.solver import Solver, SolverError
+from gridkeel_service.bench.target import SOON_S, Clock, SimulatedStand
+from gridkeel_service.workers.solver import Solver, SolverError
 
 
 def _piped(message):

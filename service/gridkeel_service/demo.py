@@ -13,8 +13,8 @@ from gridkeel_drivers.clock import Calendar
 from gridkeel_drivers.wiring import Wiring
 from gridkeel_hil.events.disturbances import Disturbance
 from gridkeel_hil.events.targets import Offered, Targets
-from gridkeel_service import processes
 from gridkeel_service.cli.lines import say
+from gridkeel_service.system import processes
 
 ANSWER_S = 30.0  # switching builds a new model, which takes a while on a large site
 MOST_UNANSWERED = 64

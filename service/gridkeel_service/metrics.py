@@ -6,11 +6,11 @@ from typing import get_args
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector, generate_latest
 
-from gridkeel_service.alarms import AlarmLog
-from gridkeel_service.control import ControlLoop
-from gridkeel_service.controls import Controls
+from gridkeel_service.alarms.log import AlarmLog
+from gridkeel_service.control_room.mode_and_overrides import Controls
+from gridkeel_service.cycle.stages import Mode
+from gridkeel_service.loop import ControlLoop
 from gridkeel_service.records import Dispatch, Measurements
-from gridkeel_service.stages import Mode
 
 BUCKETS_S = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
 

@@ -10,9 +10,9 @@ from gridkeel.network.model import Network
 from gridkeel.result import CurveSet, Droop, Record, Result, Setpoint
 from gridkeel_drivers.fleet import Quality, Snapshot
 from gridkeel_drivers.signals import is_setting
-from gridkeel_service.field import Write, good_values
-from gridkeel_service.situation import Alarm
-from gridkeel_service.stages import Mode
+from gridkeel_service.cycle.estimate import Alarm
+from gridkeel_service.cycle.stages import Mode
+from gridkeel_service.scada.device_io import Write, good_values
 
 HELD = "Held "  # in the reason of a cycle that acted, before the islands that it left as they were
 

@@ -12,22 +12,22 @@ from gridkeel.margins.transient import transient_in, untimed
 from gridkeel.site import Site
 from gridkeel_drivers.clock import TellsTime
 from gridkeel_drivers.wiring import Wiring
-from gridkeel_service.bounding import Bounder
-from gridkeel_service.certifying import Certifier
-from gridkeel_service.controls import Controls
-from gridkeel_service.cycle import Cycle
-from gridkeel_service.deadlines import SHORTEST_VALIDITY_S, deadlines_of, validity_of
-from gridkeel_service.designing import Designer
-from gridkeel_service.dispatching import Dispatching
-from gridkeel_service.field import Field
-from gridkeel_service.forecasts import Forecasts
-from gridkeel_service.leadership import Leadership
-from gridkeel_service.planning import Planning
-from gridkeel_service.plant_alarms import PlantAlarms
-from gridkeel_service.processes import in_background
-from gridkeel_service.recovery import Recovery
+from gridkeel_service.alarms.plant import PlantAlarms
+from gridkeel_service.control_room.mode_and_overrides import Controls
+from gridkeel_service.control_room.what_if import Studies
+from gridkeel_service.cycle.deadlines import SHORTEST_VALIDITY_S, deadlines_of, validity_of
+from gridkeel_service.cycle.run import Cycle
+from gridkeel_service.cycle.setpoints import Dispatching
+from gridkeel_service.cycle.voltvar import Designer
+from gridkeel_service.redundancy.election import Leadership
+from gridkeel_service.scada.device_io import Field
+from gridkeel_service.scada.write_log import Recovery
 from gridkeel_service.store import Store
-from gridkeel_service.whatif import Studies
+from gridkeel_service.store.forecasts import Forecasts
+from gridkeel_service.system.processes import in_background
+from gridkeel_service.workers.battery_schedule import Planning
+from gridkeel_service.workers.lower_bound import Bounder
+from gridkeel_service.workers.lyapunov import Certifier
 
 
 def write_rules(site: Site, period_s: float) -> WriteRules:

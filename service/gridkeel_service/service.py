@@ -10,18 +10,18 @@ from pathlib import Path
 
 from gridkeel_drivers.clock import TellsTime
 from gridkeel_drivers.wiring import Wiring
-from gridkeel_service.alarms import AlarmLog
-from gridkeel_service.control import ControlLoop
-from gridkeel_service.controls import Controls
-from gridkeel_service.desk import Desk
-from gridkeel_service.leadership import Leadership, leadership
+from gridkeel_service.alarms.log import AlarmLog
+from gridkeel_service.control_room.mode_and_overrides import Controls
+from gridkeel_service.cycle.stages import Mode
+from gridkeel_service.loop import ControlLoop
 from gridkeel_service.metrics import Metrics
-from gridkeel_service.processes import in_background
+from gridkeel_service.operator_commands import Desk
+from gridkeel_service.redundancy.election import Leadership, leadership
 from gridkeel_service.runtime import Runtime, Surroundings
-from gridkeel_service.stages import Mode
-from gridkeel_service.steady_time import SteadyCalendar
 from gridkeel_service.store import Location, Store, StoreError
 from gridkeel_service.store.tokens import SERVICE
+from gridkeel_service.system.clock import SteadyCalendar
+from gridkeel_service.system.processes import in_background
 
 PRUNE_S = 60.0
 logger = logging.getLogger(__name__)

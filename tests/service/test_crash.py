@@ -10,7 +10,7 @@ import pytest
 
 from benchmarks.kills import SECTIONS, Aim, Range, judge
 from benchmarks.soak import two_inverters
-from gridkeel_service.supervision import reassure
+from gridkeel_service.system.systemd import reassure
 from tests.running import run, started
 
 unix = pytest.mark.skipif(sys.platform == "win32", reason="systemd's socket is a Unix one")

@@ -10,18 +10,18 @@ from gridkeel.opf.overrides import Override
 from gridkeel.result import Result
 from gridkeel_hil.events.disturbances import Disturbance
 from gridkeel_hil.events.targets import Offered
-from gridkeel_service import picture
 from gridkeel_service.api.access import Caller
 from gridkeel_service.api.polling import LARGEST_ID
 from gridkeel_service.api.problems import codes
-from gridkeel_service.controls import OverrideInForce
+from gridkeel_service.control_room import single_line
+from gridkeel_service.control_room.mode_and_overrides import OverrideInForce
+from gridkeel_service.control_room.what_if import WhatIf
+from gridkeel_service.cycle.stages import Mode
+from gridkeel_service.cycle.voltvar import Designer
 from gridkeel_service.demo import DemoPlant
-from gridkeel_service.designing import Designer
 from gridkeel_service.records import Dispatch
 from gridkeel_service.service import Service
-from gridkeel_service.stages import Mode
 from gridkeel_service.store.journal import LoggedAlarm
-from gridkeel_service.whatif import WhatIf
 
 LONGEST_OVERRIDE_S = 30 * 86_400
 Reason = Annotated[str, Field(min_length=1, max_length=500), AfterValidator(plain_name)]
@@ -79,10 +79,10 @@ def command_routes(service: Service) -> APIRouter:
         return await desk.acknowledge(id, who.name)
 
     @router.post("/site/reload")
-    async def reload(who: Caller) -> picture.SiteInfo:
+    async def reload(who: Caller) -> single_line.SiteInfo:
         """Read the site file again. If it cannot be used, the answer lists why, and the old one goes on."""
         await desk.audited(who.name, "reload", "", desk.reload(who.name))
-        return picture.site_info(service.runtime)
+        return single_line.site_info(service.runtime)
 
     return router
 

@@ -9,9 +9,9 @@ from starlette.requests import ClientDisconnect
 from gridkeel.forecast.sheet import MAX_BYTES
 from gridkeel_service.api.access import Caller
 from gridkeel_service.api.problems import codes
-from gridkeel_service.designing import Designer
-from gridkeel_service.planning import PlanInForce
+from gridkeel_service.cycle.voltvar import Designer
 from gridkeel_service.service import Service
+from gridkeel_service.workers.battery_schedule import PlanInForce
 
 _CSV = {"requestBody": {"required": True, "content": {"text/csv": {"schema": {"type": "string"}}}}}
 

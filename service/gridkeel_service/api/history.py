@@ -14,10 +14,10 @@ from gridkeel_service.api.commands import Id
 from gridkeel_service.api.polling import LARGEST_ID, MAX_PAGE, Before, Limit
 from gridkeel_service.api.problems import codes
 from gridkeel_service.api.spreadsheet import CSV, spreadsheet
-from gridkeel_service.desk import NotFoundError
-from gridkeel_service.field import Write
+from gridkeel_service.cycle.stages import Mode
+from gridkeel_service.operator_commands import NotFoundError
+from gridkeel_service.scada.device_io import Write
 from gridkeel_service.service import Service
-from gridkeel_service.stages import Mode
 from gridkeel_service.store.inputs import Inputs
 from gridkeel_service.store.journal import AuditEntry, LoggedAlarm
 

@@ -11,14 +11,14 @@ from fastapi.responses import StreamingResponse
 from pydantic import Field
 
 from gridkeel.result import Record
-from gridkeel_service import picture
 from gridkeel_service.api.access import Access, Caller
-from gridkeel_service.controls import OverrideInForce
+from gridkeel_service.control_room import single_line
+from gridkeel_service.control_room.mode_and_overrides import OverrideInForce
+from gridkeel_service.cycle.stages import Evidence, Mode
 from gridkeel_service.demo import DemoPlant
-from gridkeel_service.field import good_values
 from gridkeel_service.records import Dispatch, Measurements
+from gridkeel_service.scada.device_io import good_values
 from gridkeel_service.service import Service
-from gridkeel_service.stages import Evidence, Mode
 from gridkeel_service.store.journal import LoggedAlarm
 from gridkeel_service.store.tokens import Identity
 
@@ -40,8 +40,8 @@ class State(Beat):
     latest: Dispatch | None
     applied_id: int | None = Field(description="The latest dispatch that was applied.")
     measurements: Measurements | None
-    commanded: dict[str, picture.Commanded]
-    flow: picture.Flow | None
+    commanded: dict[str, single_line.Commanded]
+    flow: single_line.Flow | None
     overrides: list[OverrideInForce]
     alarms: list[LoggedAlarm] = Field(description="The open ones.")
     demo: bool
@@ -55,7 +55,7 @@ class Live:
         self._service, self._demo, self._building = service, demo, asyncio.Lock()
         self._changed, self._open, self.streams = asyncio.Event(), True, 0
         self._text: tuple[asyncio.Event, float, str] | None = None
-        self._flow: tuple[Evidence | None, picture.Flow | None] = None, None
+        self._flow: tuple[Evidence | None, single_line.Flow | None] = None, None
         for listeners in service.loop.watchers, service.controls.listeners, service.alarms.listeners:
             listeners.append(self._change)
 
@@ -79,7 +79,7 @@ class Live:
         runtime, evidence, latest, measurements = loop.runtime, loop.evidence, loop.latest, loop.measurements
         if evidence is not self._flow[0]:
             found = (
-                await asyncio.to_thread(picture.flow, runtime.site, evidence, latest.time)
+                await asyncio.to_thread(single_line.flow, runtime.site, evidence, latest.time)
                 if evidence and latest
                 else None
             )
@@ -100,7 +100,7 @@ class Live:
             latest=latest,
             applied_id=max((dispatch.id for dispatch, _ in loop.applied.values()), default=None),
             measurements=measurements,
-            commanded=picture.commanded(runtime.site, held),
+            commanded=single_line.commanded(runtime.site, held),
             flow=self._flow[1],
             overrides=list(controls.overrides.values()),
             alarms=list(self._service.alarms.open.values()),
@@ -138,9 +138,9 @@ def live_routes(service: Service, live: Live, access: Access) -> APIRouter:
         return who
 
     @router.get("/site")
-    async def site() -> picture.SiteInfo:
+    async def site() -> single_line.SiteInfo:
         """The buses, lines, units and loads."""
-        return picture.site_info(service.runtime)
+        return single_line.site_info(service.runtime)
 
     @router.get("/state", response_model=State)
     async def state() -> Response:

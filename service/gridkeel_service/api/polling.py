@@ -14,10 +14,10 @@ from gridkeel.network.model import Control
 from gridkeel_drivers.fleet import Quality
 from gridkeel_service.api.access import Caller
 from gridkeel_service.api.problems import codes
-from gridkeel_service.control import ControlLoop
+from gridkeel_service.cycle.estimate import Alarm
+from gridkeel_service.loop import ControlLoop
 from gridkeel_service.records import Dispatch, Measurements, UnitSetpoint, unit_setpoint
 from gridkeel_service.service import Service
-from gridkeel_service.situation import Alarm
 
 LONGEST_POLL_S = 60
 MAX_PAGE = 200

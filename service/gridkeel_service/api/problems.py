@@ -9,10 +9,10 @@ from pydantic import BaseModel, Field
 
 from gridkeel.errors import MAX_PROBLEMS_SHOWN, GridkeelError, SiteError
 from gridkeel.result import Result
-from gridkeel_service.desk import NotFoundError, RefusedError
-from gridkeel_service.solver import SolverError
+from gridkeel_service.control_room.what_if import BusyError
+from gridkeel_service.operator_commands import NotFoundError, RefusedError
 from gridkeel_service.store import StoreError
-from gridkeel_service.whatif import BusyError
+from gridkeel_service.workers.solver import SolverError
 
 _STATUS = {StoreError: 503, SolverError: 503, BusyError: 429, NotFoundError: 404}
 

@@ -12,7 +12,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from gridkeel.forecast.sheet import MAX_BYTES
 from gridkeel_service.api.guard import MAX_BODY_BYTES, OWN_LIMITS
 from gridkeel_service.api.problems import answer
-from gridkeel_service.leadership import Leadership
+from gridkeel_service.redundancy.election import Leadership
 
 if TYPE_CHECKING:
     import httpx

@@ -21,8 +21,8 @@ from gridkeel_service.api.access import Access
 from gridkeel_service.api.live import Live
 from gridkeel_service.api.relay import Relay
 from gridkeel_service.demo import DemoPlant
-from gridkeel_service.processes import in_background
 from gridkeel_service.service import Service
+from gridkeel_service.system.processes import in_background
 
 MAX_HEAD_BYTES = 64 * 1024
 

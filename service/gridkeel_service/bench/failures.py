@@ -7,10 +7,10 @@ from functools import partial
 from gridkeel.result import Result
 from gridkeel_hil.scenarios.outcome import ServiceFailure
 from gridkeel_hil.scenarios.schema import Controller
-from gridkeel_service.control import ControlLoop
-from gridkeel_service.cycle import INTERNAL_ERROR
+from gridkeel_service.cycle.run import INTERNAL_ERROR
+from gridkeel_service.loop import ControlLoop
 from gridkeel_service.records import Dispatch
-from gridkeel_service.solver import SolverError
+from gridkeel_service.workers.solver import SolverError
 
 NOTHING_TO_PLAN = "no part of the site is live"
 logger = logging.getLogger(__name__)

@@ -10,7 +10,7 @@ from gridkeel_hil.scenarios.outcome import Outcome, Run
 from gridkeel_hil.scenarios.schema import Controller
 from gridkeel_hil.scenarios.verdicts import judged
 from gridkeel_service.bench.session import Settings, session
-from gridkeel_service.bench.stand import Clock, SimulatedStand, Stand
+from gridkeel_service.bench.target import Clock, SimulatedStand, Stand
 
 PROGRESS_STEPS = 200
 Progress = Callable[[Controller, float], None]  # how far its run has got, in seconds

@@ -22,11 +22,11 @@ from gridkeel_hil.scenarios.schema import Controller
 from gridkeel_hil.scenarios.trace import DERIVED, Recorder
 from gridkeel_service.api.server import http, listen
 from gridkeel_service.bench.failures import Failures
-from gridkeel_service.bench.stand import SOON_S, Clock, Stand
-from gridkeel_service.processes import in_background
+from gridkeel_service.bench.target import SOON_S, Clock, Stand
+from gridkeel_service.cycle.stages import Mode
 from gridkeel_service.records import Dispatch
 from gridkeel_service.service import Service, assembled
-from gridkeel_service.stages import Mode
+from gridkeel_service.system.processes import in_background
 
 LOCKSTEP_DEADLINE_S = 600.0  # the plant waits, so a slow machine must not change the outcome
 PRICES_S = 60.0  # they are looked up this often

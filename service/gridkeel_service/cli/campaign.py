@@ -15,11 +15,11 @@ from gridkeel_service.cli.offline import print_json
 from gridkeel_service.cli.options import Json
 
 if TYPE_CHECKING:
-    from gridkeel_service.campaign.folder import Folder
-    from gridkeel_service.campaign.maps import Map
-    from gridkeel_service.campaign.plan import Plan
-    from gridkeel_service.campaign.records import RunRecord
-    from gridkeel_service.campaign.summary import CampaignSummary
+    from gridkeel_service.bench.campaign.folder import Folder
+    from gridkeel_service.bench.campaign.maps import Map
+    from gridkeel_service.bench.campaign.plan import Plan
+    from gridkeel_service.bench.campaign.records import RunRecord
+    from gridkeel_service.bench.campaign.summary import CampaignSummary
 
 MAX_WORKERS = 256
 MOST_BY_DEFAULT = 8  # a container may show cores for which it has no memory
@@ -27,7 +27,7 @@ INTERRUPTED = 130
 
 
 def _print_map(own: "Map") -> None:
-    from gridkeel_service.campaign.records import STATES
+    from gridkeel_service.bench.campaign.records import STATES
 
     ticks = own.y.ticks if own.y else [""]
     width = max(map(len, ticks))
@@ -40,8 +40,8 @@ def _print_map(own: "Map") -> None:
 
 
 def _print_summary(summary: "CampaignSummary", out: Path) -> None:
-    from gridkeel_service.campaign.parameters import shown
-    from gridkeel_service.campaign.summary import WORST_SHOWN
+    from gridkeel_service.bench.campaign.parameters import shown
+    from gridkeel_service.bench.campaign.summary import WORST_SHOWN
     from gridkeel_service.cli.tables import print_table
 
     print(f"{summary.scenario}: {summary.headline}")
@@ -61,8 +61,8 @@ def _print_summary(summary: "CampaignSummary", out: Path) -> None:
 
 async def _run(plan: "Plan", folder: "Folder", runs: list[int], workers: int | None, scheduler: str | None) -> bool:
     """False if it was interrupted."""
-    from gridkeel_service.campaign.running import run_locally, run_on_dask
-    from gridkeel_service.processes import cancel_on_signal
+    from gridkeel_service.bench.campaign.running import run_locally, run_on_dask
+    from gridkeel_service.system.processes import cancel_on_signal
 
     done = len(plan.points) - len(runs)
     with cancel_on_signal(), progress_bars(len(plan.points)) as progress:
@@ -98,10 +98,10 @@ def campaign(
     import asyncio
 
     from gridkeel_hil.scenarios.loading import load_scenario
-    from gridkeel_service.campaign.folder import opened
-    from gridkeel_service.campaign.output import write_output
-    from gridkeel_service.campaign.plan import planned
-    from gridkeel_service.campaign.summary import summarised
+    from gridkeel_service.bench.campaign.folder import opened
+    from gridkeel_service.bench.campaign.output import write_output
+    from gridkeel_service.bench.campaign.plan import planned
+    from gridkeel_service.bench.campaign.summary import summarised
 
     if workers and scheduler is not None:
         raise GridkeelError("--workers is for local processes, and a cluster has its own: give it or --scheduler")

@@ -71,7 +71,7 @@ def check(
 
     from gridkeel_drivers.signals import owners
     from gridkeel_service.cli.tables import figure, print_table
-    from gridkeel_service.deadlines import deadlines_of
+    from gridkeel_service.cycle.deadlines import deadlines_of
 
     try:
         loaded, wiring = _loaded(site, live)

@@ -74,7 +74,7 @@ def solve(
     progress = partial(print, file=sys.stderr, flush=True)
     result = Dispatcher(loaded, method=method, bound=bound, progress=progress).solve(load_scale=load_scale)
     if report:
-        from gridkeel_service.design_report import render
+        from gridkeel_service.voltvar_report import render
 
         # A report replaces an earlier one, and nothing else.
         write_new(report, render(loaded, result).encode(), "wb" if report.suffix.lower() in (".html", ".htm") else "xb")

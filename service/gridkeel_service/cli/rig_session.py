@@ -12,9 +12,9 @@ from gridkeel_hil.reports import folder
 from gridkeel_hil.scenarios.loading import Scenario
 from gridkeel_hil.scenarios.outcome import Outcome
 from gridkeel_hil.scenarios.schema import Controller
-from gridkeel_service.bench.outside import run_on_rig
+from gridkeel_service.bench.external_rig import run_on_rig
 from gridkeel_service.bench.runner import Progress
-from gridkeel_service.processes import cancel_on_signal
+from gridkeel_service.system.processes import cancel_on_signal
 
 INTERRUPTED = 130  # as a shell reports Ctrl-C
 

@@ -16,18 +16,18 @@ from gridkeel.site import Site
 from gridkeel_drivers.clock import Calendar
 from gridkeel_drivers.polled.device import LOOPBACK_TOKEN_ENV
 from gridkeel_drivers.wiring import Wiring
-from gridkeel_service import processes
 from gridkeel_service.api.server import Tls, http, listen, operator_token
 from gridkeel_service.cli.lines import log_as_json, say, simulator
 from gridkeel_service.cli.tables import number
+from gridkeel_service.cycle.stages import Mode
 from gridkeel_service.demo import DemoPlant, simulated_plant
-from gridkeel_service.field import some
 from gridkeel_service.records import HELD, Dispatch, Measurements
+from gridkeel_service.scada.device_io import some
 from gridkeel_service.service import assembled
-from gridkeel_service.stages import Mode
 from gridkeel_service.store import Location, data_dir, file_name, location_of
 from gridkeel_service.store.journal import AuditEntry
-from gridkeel_service.supervision import reassure
+from gridkeel_service.system import processes
+from gridkeel_service.system.systemd import reassure
 
 WITHOUT_WRITES = {
     "observe": "Nothing is written: change the mode in the console, or start with --mode.",

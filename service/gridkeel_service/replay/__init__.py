@@ -9,9 +9,9 @@ from gridkeel.errors import GridkeelError
 from gridkeel_drivers.errors import DriverError
 from gridkeel_service.replay.archive import Archive, Stored, StoredSite
 from gridkeel_service.replay.comparison import Replay
-from gridkeel_service.replay.curves import Curves
-from gridkeel_service.replay.restoring import rounding_of, site_of, view_of
+from gridkeel_service.replay.inputs import rounding_of, site_of, view_of
 from gridkeel_service.replay.setpoints import Setpoints
+from gridkeel_service.replay.voltvar import Curves
 from gridkeel_service.store import Location
 from gridkeel_service.store.history import digest_of
 

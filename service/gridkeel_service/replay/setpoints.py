@@ -18,17 +18,17 @@ from gridkeel.powerflow.setpoints import Settings, signals
 from gridkeel.result import Result
 from gridkeel.transient.certificate import Candidate, Region
 from gridkeel.transient.swing import sources
-from gridkeel_service.dispatching import Limits, Proposals, at_floor, gated, put_under, reviewed
-from gridkeel_service.field import some
-from gridkeel_service.jobs import Problem, Solving
-from gridkeel_service.planning import charge_of
+from gridkeel_service.cycle.estimate import Situation, assess
+from gridkeel_service.cycle.setpoints import Limits, Proposals, at_floor, gated, put_under, reviewed
 from gridkeel_service.replay.archive import Stored
+from gridkeel_service.replay.base import NO_SETTINGS, NOT_KEPT, Redoing
 from gridkeel_service.replay.comparison import SOLVED
-from gridkeel_service.replay.redoing import NO_SETTINGS, NOT_KEPT, Redoing
-from gridkeel_service.replay.restoring import view_of
+from gridkeel_service.replay.inputs import view_of
 from gridkeel_service.runtime import write_rules
-from gridkeel_service.situation import Situation, assess
+from gridkeel_service.scada.device_io import some
 from gridkeel_service.store.inputs import StoredFunction, StoredIsland, loads_of
+from gridkeel_service.workers.battery_schedule import charge_of
+from gridkeel_service.workers.jobs import Problem, Solving
 
 LEAST_COST = 0.1  # of the load at the dearest price: the scale of a cost that happens to be near zero
 _SIGNALS = {"p_kw": "p_set_kw", "q_kvar": "q_set_kvar", "v_pu": "v_set_pu"}

@@ -16,8 +16,8 @@ from gridkeel.result import Status
 from gridkeel.transient.certificate import Candidate
 from gridkeel_drivers.fleet import Quality
 from gridkeel_drivers.signals import element_of
-from gridkeel_service.field import View
-from gridkeel_service.stages import Evidence, Levels, Worked
+from gridkeel_service.cycle.stages import Evidence, Levels, Worked
+from gridkeel_service.scada.device_io import View
 
 MOST_NUMBERS = 600  # in an island's Lyapunov functions, which are left out if they have more
 Factors = float | list[float]  # one number if all are the same

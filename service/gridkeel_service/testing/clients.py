@@ -13,7 +13,7 @@ from gridkeel_hil.events.disturbances import from_json
 from gridkeel_hil.scenarios.loading import MAX_VALUES
 from gridkeel_hil.scenarios.trace import Trace
 from gridkeel_service.records import Dispatch
-from gridkeel_service.testing.backstage import Backstage
+from gridkeel_service.testing.loop_thread import Backstage
 
 
 @dataclass(frozen=True)

@@ -17,9 +17,9 @@ from gridkeel_hil.plant.metering import Conditions
 from gridkeel_hil.scenarios.loading import start_of
 from gridkeel_hil.scenarios.schema import FORMAT, Controller, ScenarioFile
 from gridkeel_service.bench.session import Settings, session
-from gridkeel_service.bench.stand import Clock, SimulatedStand
-from gridkeel_service.testing.backstage import Backstage
+from gridkeel_service.bench.target import Clock, SimulatedStand
 from gridkeel_service.testing.clients import Bench, Plant
+from gridkeel_service.testing.loop_thread import Backstage
 
 
 class Lab:

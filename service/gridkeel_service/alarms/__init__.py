@@ -1,0 +1,1 @@
+"""What raises an alarm, and the log that keeps alarms until they are acknowledged."""

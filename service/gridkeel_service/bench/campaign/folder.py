@@ -1,0 +1,94 @@
+"""A campaign's folder: who it belongs to, who is using it, and the runs that are done."""
+
+import json
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from importlib.metadata import version
+from pathlib import Path
+from typing import IO
+
+from pydantic import ValidationError
+
+from gridkeel.errors import GridkeelError
+from gridkeel_service.bench.campaign.plan import Plan
+from gridkeel_service.bench.campaign.records import RunRecord
+
+FORMAT = 1
+OWNER, LOCK, JOURNAL, PARTIAL = "campaign.json", "campaign.lock", "runs.jsonl", "campaign.partial"
+
+
+class Folder:
+    def __init__(self, path: Path, journal: IO[bytes], runs: int) -> None:
+        self.path, self._journal = path, journal
+        self.records: dict[int, RunRecord] = {}
+        journal.seek(0)
+        whole = 0
+        for line in journal:
+            if line.endswith(b"\n"):
+                whole += len(line)
+                with suppress(ValidationError):  # that run is done again
+                    if 1 <= (record := RunRecord.model_validate_json(line)).run <= runs:
+                        self.records[record.run] = record
+        journal.truncate(whole)  # or the next record would be joined to a torn one
+
+    def add(self, record: RunRecord) -> None:
+        self._journal.write(record.model_dump_json().encode() + b"\n")
+        self._journal.flush()
+        self.records[record.run] = record
+
+
+def write_whole(path: Path, text: str) -> None:
+    partial = path.with_name(PARTIAL)
+    with partial.open("wb") as file:
+        file.write(text.encode())
+        file.flush()
+        os.fsync(file.fileno())
+    partial.replace(path)
+
+
+def _hold(lock: IO[bytes], path: Path) -> None:
+    """The system drops it when its holder dies, however that dies."""
+    try:
+        if sys.platform == "win32":
+            import msvcrt
+
+            msvcrt.locking(lock.fileno(), msvcrt.LK_NBLCK, 1)
+        else:
+            import fcntl
+
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except (BlockingIOError, PermissionError):
+        raise GridkeelError(f"{path}: a campaign is running in it: wait for that, or choose another --out") from None
+
+
+def _claim(path: Path, plan: Plan) -> None:
+    ours = {"format": FORMAT, "gridkeel": version("gridkeel"), "fingerprint": plan.fingerprint}
+    if not (path / OWNER).exists():
+        write_whole(path / OWNER, json.dumps(ours))
+    with suppress(ValueError):
+        if json.loads((path / OWNER).read_bytes()) == ours:
+            return
+    raise GridkeelError(
+        f"{path}: it holds another campaign, or this one from before a change to the scenario, its files or gridkeel: "
+        "choose another --out, or delete the folder"
+    )
+
+
+@contextmanager
+def opened(path: Path, plan: Plan) -> Iterator[Folder]:
+    try:
+        if path.exists() and not path.is_dir():
+            raise GridkeelError(f"{path}: this is a file: give --out a folder")
+        path.mkdir(parents=True, exist_ok=True)
+        names = {own.name for own in path.iterdir() if not own.name.startswith(".")}
+        if OWNER not in names and names - {LOCK, PARTIAL}:
+            raise GridkeelError(f"{path}: it has other files in it: give --out a new or empty folder")
+        with (path / LOCK).open("ab") as lock:
+            _hold(lock, path)
+            _claim(path, plan)
+            with (path / JOURNAL).open("a+b") as journal:
+                yield Folder(path, journal, len(plan.points))
+    except OSError as error:
+        raise GridkeelError(f"{error.filename or path}: cannot be written: {error.strerror}") from None

@@ -1,0 +1,57 @@
+"""The processes that do the runs, here or on a Dask worker. A hung run can be ended only by ending its process."""
+
+import tempfile
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
+from pathlib import Path
+
+from gridkeel_service.bench.campaign.inputs import Inputs
+from gridkeel_service.bench.campaign.judging import Judging, Request
+from gridkeel_service.bench.campaign.records import RunRecord
+from gridkeel_service.workers.solver import Solver, SolverError
+
+ATTEMPTS = 3
+
+
+class Pool:
+    """It has as many processes as it has been given runs at once."""
+
+    def __init__(self, job: Judging, timeout_s: float, closing: AsyncExitStack) -> None:
+        self._job, self._timeout_s, self._closing = job, timeout_s, closing
+        self._idle: list[Solver[RunRecord]] = []
+
+    async def run(self, request: Request) -> RunRecord:
+        if self._idle:
+            process = self._idle.pop()
+        else:
+            process = Solver(self._job, self._timeout_s)
+            self._closing.push_async_callback(process.close)
+        try:
+            return await self._attempts(process, request)
+        finally:
+            self._idle.append(process)
+
+    async def _attempts(self, process: Solver[RunRecord], request: Request) -> RunRecord:
+        """An error may be the machine's and not the run's, such as a port that another run took. Twice, it is not."""
+        record, erred = RunRecord(run=request[0], error=f"its process died each of {ATTEMPTS} times"), False
+        for _ in range(ATTEMPTS):
+            try:
+                await process.ready()
+                record = await process.solve(request)
+            except SolverError as error:
+                if isinstance(error.__cause__, TimeoutError):
+                    return RunRecord(run=request[0], error=f"it did not end within timeout_s, {self._timeout_s:g}")
+                continue
+            if erred or not record.error:
+                break
+            erred = True
+        return record
+
+
+@asynccontextmanager
+async def pool(inputs: Inputs, timeout_s: float) -> AsyncIterator[Pool]:
+    """It works from a copy of the files, so that editing them does not change a campaign that is under way."""
+    with tempfile.TemporaryDirectory(prefix="gridkeel-campaign-", ignore_cleanup_errors=True) as scratch:
+        job = Judging(inputs.unpack(Path(scratch, "inputs")), Path(scratch))
+        async with AsyncExitStack() as closing:
+            yield Pool(job, timeout_s, closing)

@@ -1,0 +1,145 @@
+"""Running a scenario on a rig outside, in real time, through its mapped points alone."""
+
+import asyncio
+from collections.abc import Callable, Mapping, Sequence
+from time import monotonic
+
+from gridkeel import estimation
+from gridkeel.errors import GridkeelError, SiteError, quoted
+from gridkeel_hil.events.disturbances import Disturbance, Restore
+from gridkeel_hil.external_rig.event_writer import EventWriter
+from gridkeel_hil.external_rig.loading import OutsideRig
+from gridkeel_hil.external_rig.preflight import objections
+from gridkeel_hil.scenarios.loading import Scenario
+from gridkeel_hil.scenarios.outcome import Outcome, Run
+from gridkeel_hil.scenarios.schema import Controller
+from gridkeel_hil.scenarios.verdicts import judged
+from gridkeel_service.bench.runner import Progress, play
+from gridkeel_service.bench.target import Clock
+from gridkeel_service.scada.device_io import Field, good_values
+
+FIRST_ANSWER_S = 3.0  # a session has to be opened, and a box reports when it pleases
+ASK_AGAIN_S = 0.1
+
+
+class OutsideStand:
+    """Devices are read beside the timeline, so that a slow one delays no event: its samples repeat the last instead."""
+
+    def __init__(self, rig: OutsideRig, writer: EventWriter, clock: Clock, sample_s: float) -> None:
+        self.wiring, self._path, self._writer, self._clock, self._sample_s = (
+            rig.wiring,
+            rig.path,
+            writer,
+            clock,
+            sample_s,
+        )
+        self._field: Field | None = None
+        self._reading: asyncio.Task[None] | None = None
+        self._values: Mapping[str, float] = {}
+        self._time_s = self._read_s = 0.0
+        self._fresh = True
+        self.samples = self.repeated = 0
+        self.longest_gap_s = 0.0
+
+    @property
+    def tripped(self) -> str | None:
+        return "no unit is running" if estimation.frequency_hz(self._values) == 0 else None
+
+    async def start(self, service_url: str) -> None:
+        """It is running already."""
+
+    async def meet(self, field: Field) -> None:
+        self._field, deadline = field, monotonic() + FIRST_ANSWER_S
+        while (snapshot := await field.peek()).faults and monotonic() < deadline:  # noqa: ASYNC110
+            await asyncio.sleep(ASK_AGAIN_S)
+        if faults := snapshot.faults:
+            raise SiteError(
+                str(self._path), [f"the site's device {quoted(name)}: {why}" for name, why in faults.items()]
+            )
+        self._values = good_values(snapshot)
+        if self.tripped:
+            way_out = 'start the rig, or begin the scenario with the event { at_s = 0, kind = "restore" }'
+            raise SiteError(str(self._path), [f"no unit is running: {way_out}"])
+
+    async def advance(self, seconds: float) -> None:
+        self._time_s += seconds
+
+    async def show(self) -> None:
+        """Its devices always show the present."""
+
+    async def disturb(self, disturbance: Disturbance) -> None:
+        try:
+            await self._writer.apply(disturbance)
+        except GridkeelError:
+            await self._read()  # a blackout that no sample has shown yet may be why
+            raise
+
+    async def sample(self, field: Field | None) -> Mapping[str, float]:
+        if self._reading is None or self._reading.done():
+            self._reading = asyncio.create_task(self._read())
+        # A reading that comes later than this is nearer to the next sample.
+        if (left_s := self._time_s + self._sample_s / 2 - self._clock()) > 0:
+            await asyncio.wait([self._reading], timeout=left_s)
+        self.samples, self.repeated, self._fresh = self.samples + 1, self.repeated + (not self._fresh), False
+        self.longest_gap_s = max(self.longest_gap_s, self._time_s - self._read_s)
+        return self._values
+
+    async def _read(self) -> None:
+        assert self._field
+        self._values = good_values(await self._field.peek())
+        self._fresh, self._read_s = True, self._clock()
+
+    async def stop(self) -> None:
+        if self._reading:
+            await self._reading
+
+
+def _begins_by_restoring(scenario: Scenario) -> bool:
+    return any(event.at_s == 0 and isinstance(event.disturbance, Restore) for event in scenario.timeline)
+
+
+async def run_on_rig(
+    scenario: Scenario,
+    controllers: Sequence[Controller],
+    rig: OutsideRig,
+    progress: Progress = lambda controller, time_s: None,
+    remark: Callable[[str], None] = lambda text: None,
+) -> Outcome:
+    """It writes only an opening restore before every check has passed, and undoes its events however it ends."""
+    if problems := objections(scenario, controllers, rig):
+        raise SiteError(str(rig.path), problems)
+    writer, runs, failure = EventWriter(rig), dict[Controller, Run](), ""
+    try:
+        between = [Restore()] if len(controllers) > 1 else []
+        await writer.probe([*(event.disturbance for event in scenario.timeline), *between])
+        # Droop is the rig as it stands, which it no longer does once a dispatch has been written.
+        for controller in sorted(controllers, key=lambda own: own != "droop"):
+            if runs:
+                remark(
+                    f"Before {controller}, the events are undone and the rig is told to restore. gridkeel resets"
+                    " nothing else: not settings, charges or the rig's clock."
+                )
+            if runs or _begins_by_restoring(scenario):
+                await writer.apply(Restore())
+                await asyncio.sleep(rig.file.settle_s)
+            clock = Clock(scenario.start, lockstep=False)
+            stand = OutsideStand(rig, writer, clock, scenario.file.sample_s)
+            runs[controller] = await play(scenario, controller, stand, clock, progress)
+            if stand.repeated:
+                remark(
+                    f"Under {controller}, {stand.repeated} of {stand.samples} samples repeat the one before, for up to"
+                    f" {stand.longest_gap_s:.3f} s: the devices were not read in time, so faster changes do not show."
+                )
+    except GridkeelError as error:
+        failure = f"{error}\n"
+        raise
+    finally:
+        try:
+            await writer.undo()
+        except GridkeelError as error:  # it must not hide why the run ended
+            raise GridkeelError(f"{failure}{error}") from error
+        finally:
+            await writer.close()
+    if "constrained" in runs:
+        remark("The events are undone. The last settings stay on the devices, until a watchdog falls back.")
+    return judged(scenario, runs, "real time on a rig")

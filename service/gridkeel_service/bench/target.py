@@ -1,0 +1,132 @@
+"""What a session runs against: the simulated plant, or a rig outside."""
+
+import asyncio
+from collections.abc import Mapping
+from datetime import UTC, datetime
+from time import monotonic
+from typing import Protocol
+
+from gridkeel.errors import GridkeelError
+from gridkeel_drivers.polled.device import PolledDevice
+from gridkeel_drivers.wiring import Wiring
+from gridkeel_hil.events.disturbances import Disturbance
+from gridkeel_hil.plant.dynamic import STEP_S, Plant
+from gridkeel_hil.plant.factory import plant_for
+from gridkeel_hil.plant.metering import Conditions
+from gridkeel_hil.realtime import Rig
+from gridkeel_hil.servers.polled.boxes import POLL_S
+from gridkeel_service.scada.device_io import Field
+
+SOON_S = 1e-9
+BREATH_S = 0.01  # the longest that the plant may keep the servers waiting
+
+
+class Clock:
+    """A run's time, as a monotonic clock and as a calendar. In lockstep it moves only when it is set."""
+
+    speed = 1.0
+
+    def __init__(self, start: datetime, lockstep: bool) -> None:
+        self._start, self.lockstep, self._at_s = start.timestamp(), lockstep, 0.0
+        self._began: float | None = None
+
+    def __call__(self) -> float:
+        return self._at_s if self._began is None else monotonic() - self._began
+
+    def now(self) -> datetime:
+        return datetime.fromtimestamp(self._start + self(), UTC)
+
+    async def reach(self, time_s: float) -> None:
+        """Real time starts with the first call, so that starting the service does not count."""
+        if self.lockstep:
+            self._at_s = time_s
+            return
+        self._began = self._began or monotonic()
+        await asyncio.sleep(time_s - self())
+
+
+class Stand(Protocol):
+    wiring: Wiring  # as the service is to reach it
+
+    @property
+    def tripped(self) -> str | None:
+        """Why it is blacked out, if it is known to be."""
+
+    async def start(self, service_url: str) -> None: ...
+
+    async def meet(self, field: Field) -> None:
+        """The service is up, and has not yet run a cycle. Raises `GridkeelError` if the run must not start."""
+
+    async def advance(self, seconds: float) -> None:
+        """The clock has moved on by this much."""
+
+    async def show(self) -> None:
+        """Make sure that the devices show the present, before a cycle reads them."""
+
+    async def disturb(self, disturbance: Disturbance) -> None:
+        """Raises `GridkeelError`."""
+
+    async def sample(self, field: Field | None) -> Mapping[str, float]:
+        """The signals for the trace."""
+
+    async def stop(self) -> None: ...
+
+
+class SimulatedStand:
+    """The plant in this process, behind real sockets on loopback. Its trace is the truth, without the meters' noise."""
+
+    def __init__(self, wiring: Wiring, conditions: Conditions, clock: Clock) -> None:
+        self.wiring, self._clock, self._breathed = wiring.on_loopback(0), clock, monotonic()
+        self.plant = plant_for(wiring.site, conditions, clock.now, clock)
+        self._boxes = any(isinstance(device, PolledDevice) for device in wiring.devices)
+        self._rig: Rig | None = None
+
+    @property
+    def tripped(self) -> str | None:
+        return self.plant.tripped
+
+    async def start(self, service_url: str) -> None:
+        self._rig = Rig(self.wiring, self.plant, service_url=service_url)
+        await self._rig.start()
+
+    async def meet(self, field: Field) -> None:
+        """Its devices answer as soon as they are served."""
+
+    async def advance(self, seconds: float) -> None:
+        plant = self.plant
+        if isinstance(plant, Plant):
+            count = max(1, -int(-(seconds - SOON_S) // STEP_S))
+            for _ in range(count):
+                plant.step(round(seconds / count, 9))
+                await self._breathe()
+        else:  # it follows the calendar, some way at a time
+            reached = None
+            while reached != plant.time and not plant.tripped and (self._clock.lockstep or reached is None):
+                reached = plant.time
+                plant.step()
+                await self._breathe()
+        if self._rig and not self._clock.lockstep:
+            self._rig.publish(plant.readings())
+
+    async def _breathe(self) -> None:
+        if monotonic() - self._breathed > BREATH_S:
+            await asyncio.sleep(0)
+            self._breathed = monotonic()
+
+    async def show(self) -> None:
+        if self._rig and self._clock.lockstep:
+            self._rig.publish(self.plant.readings())
+            if self._boxes:  # they report in real time, when they please
+                await asyncio.sleep(3 * POLL_S)
+
+    async def disturb(self, disturbance: Disturbance) -> None:
+        if self._rig is None:
+            raise GridkeelError("the plant has not been started")
+        self._rig.disturb(disturbance)
+
+    async def sample(self, field: Field | None) -> Mapping[str, float]:
+        return self.plant.truth() | self.plant.settings
+
+    async def stop(self) -> None:
+        if self._rig:
+            await self._rig.stop()

@@ -1,0 +1,111 @@
+"""What operators have set: the mode and the overrides. Each change is in the audit trail before it takes effect."""
+
+import asyncio
+import base64
+from collections.abc import Callable, Mapping
+from datetime import UTC, datetime, timedelta
+from typing import Any
+
+from gridkeel.errors import GridkeelError
+from gridkeel.network.model import Network
+from gridkeel.opf.overrides import Override, check_override
+from gridkeel.result import Record
+from gridkeel_service.cycle.stages import Mode
+from gridkeel_service.store.journal import FORECAST, AuditEntry, Journal
+from gridkeel_service.store.tokens import SERVICE
+
+
+class OverrideInForce(Record):
+    unit: str
+    override: Override
+    author: str
+    reason: str
+    since: datetime
+    expires: datetime
+
+
+class Controls:
+    """An override runs out on the monotonic clock, so a step of the wall clock counts only across a restart."""
+
+    def __init__(self, journal: Journal, monotonic: Callable[[], float]) -> None:
+        self._journal, self._now, self._turn = journal, monotonic, asyncio.Lock()
+        self.listeners: list[Callable[[AuditEntry], None]] = []
+        self.mode: Mode = "advise"
+        self.overrides: dict[str, OverrideInForce] = {}
+        self._ends: dict[str, float] = {}
+        self.adopt(journal.controls())
+
+    def adopt(self, stored: Mapping[str, Any]) -> None:
+        """What an earlier run, or the other instance, has set."""
+        found = {own["unit"]: OverrideInForce.model_validate(own) for own in stored.get("overrides", ())}
+        self._ends = {
+            u: self._ends[u] if self.overrides.get(u) == own else self._end_of(own) for u, own in found.items()
+        }
+        self.mode, self.overrides = stored.get("mode", "advise"), found
+
+    async def read_again(self) -> None:
+        async with self._turn:
+            self.adopt(await asyncio.to_thread(self._journal.controls))
+
+    @property
+    def in_force(self) -> dict[str, Override]:
+        return {unit: own.override for unit, own in self.overrides.items()}
+
+    async def note(self, actor: str, action: str, subject: str = "", refused: bool = False, **detail: Any) -> None:
+        await self._record(AuditEntry(actor=actor, action=action, subject=subject, refused=refused, detail=detail))
+
+    async def share_forecast(self, actor: str, data: bytes, date_order: str | None) -> None:
+        kept = {FORECAST: {"data": base64.b64encode(data).decode(), "date_order": date_order}}
+        await self._record(AuditEntry(actor=actor, action="forecast", detail={"bytes": len(data)}), kept)
+
+    async def set_mode(self, mode: Mode, actor: str, reason: str | None = None) -> None:
+        async with self._turn:
+            entry = AuditEntry(actor=actor, action="mode", subject=mode, detail={"was": self.mode, "reason": reason})
+            entry = await asyncio.to_thread(self._journal.record, entry, {"mode": mode})
+            self.mode = mode
+            self._announce(entry)
+
+    async def put(self, unit: str, override: Override, actor: str, reason: str, seconds: float) -> OverrideInForce:
+        now = datetime.now(UTC)
+        times: dict[str, Any] = {"since": now, "expires": now + timedelta(seconds=seconds)}
+        own = OverrideInForce(unit=unit, override=override, author=actor, reason=reason, **times)
+        detail = own.model_dump(mode="json", include={"override", "reason", "expires"}, exclude_defaults=True)
+        await self._change(unit, own, AuditEntry(actor=actor, action="override", subject=unit, detail=detail))
+        return own
+
+    async def remove(self, unit: str, actor: str, reason: str | None = None) -> None:
+        entry = AuditEntry(actor=actor, action="override-end", subject=unit, detail={"reason": reason})
+        await self._change(unit, None, entry)
+
+    async def expire(self) -> None:
+        for unit in [unit for unit, end in self._ends.items() if end <= self._now()]:
+            await self.remove(unit, SERVICE, "it has expired")
+
+    async def drop_unfit(self, network: Network) -> None:
+        """The overrides that the site file, as it is now, has no place for."""
+        for unit, override in self.in_force.items():
+            try:
+                check_override(network, unit, override)
+            except GridkeelError as error:
+                await self.remove(unit, SERVICE, f"the site file has changed: {error}")
+
+    def _end_of(self, own: OverrideInForce) -> float:
+        return self._now() + (own.expires - max(datetime.now(UTC), own.since)).total_seconds()
+
+    async def _change(self, unit: str, own: OverrideInForce | None, entry: AuditEntry) -> None:
+        async with self._turn:
+            overrides = {name: other for name, other in self.overrides.items() if name != unit}
+            overrides |= {unit: own} if own else {}
+            stored = [other.model_dump(mode="json") for other in overrides.values()]
+            entry = await asyncio.to_thread(self._journal.record, entry, {"overrides": stored})
+            self.overrides = overrides
+            self._ends.pop(unit, None)
+            self._ends |= {unit: self._end_of(own)} if own else {}
+            self._announce(entry)
+
+    async def _record(self, entry: AuditEntry, changes: Mapping[str, object] | None = None) -> None:
+        self._announce(await asyncio.to_thread(self._journal.record, entry, changes))
+
+    def _announce(self, entry: AuditEntry) -> None:
+        for listen in self.listeners:
+            listen(entry)

@@ -1,0 +1,1 @@
+"""The control cycle. Start with `run`, which shows its stages in order."""

@@ -1,0 +1,174 @@
+"""The control loop, on the monotonic clock, and the latest of what it has seen and done."""
+
+import asyncio
+import logging
+from collections.abc import Callable, Collection
+from contextlib import suppress
+from time import monotonic
+
+from gridkeel.errors import GridkeelError
+from gridkeel_drivers.errors import DriverError
+from gridkeel_drivers.fleet import Snapshot
+from gridkeel_service.alarms.log import AlarmLog
+from gridkeel_service.cycle.run import unrecorded
+from gridkeel_service.cycle.stages import Approval, Evidence
+from gridkeel_service.records import Dispatch, Measurements, measurements
+from gridkeel_service.redundancy.failover import Role
+from gridkeel_service.redundancy.standby import FOLLOW_S, News
+from gridkeel_service.runtime import Runtime, Surroundings
+from gridkeel_service.store import StoreError
+from gridkeel_service.system.clock import SteadyCalendar
+from gridkeel_service.workers.solver import START_DEADLINE_S
+
+ADVICE_S = 600.0  # for how long a dispatch can be approved
+ADVICE_KEPT = 600
+Observer = Callable[[Dispatch, Measurements | None], None]
+logger = logging.getLogger(__name__)
+
+
+class ControlLoop:
+    """Whoever holds `turn` has the plant to themselves."""
+
+    def __init__(self, runtime: Runtime, around: Surroundings, alarms: AlarmLog) -> None:
+        self.runtime, self._around, self._alarms, self.turn = runtime, around, alarms, asyncio.Lock()
+        self._controls, self.role = around.controls, Role(around, alarms)
+        self.observers: list[Observer] = []
+        self.watchers: list[Callable[[], None]] = []  # told of what a standby learns
+        self.latest: Dispatch | None = None
+        self.evidence: Evidence | None = None  # of the latest cycle that read the plant
+        self.snapshot: Snapshot | None = None
+        self.applied: dict[str, tuple[Dispatch, float]] = {}  # by unit, with when it was last renewed
+        self.measurements: Measurements | None = None
+        self.advice: dict[int, tuple[float, Evidence]] = {}  # by dispatch, with when it was given
+        self._ramping: Approval | None = None
+        self._cycled = asyncio.Event()
+        self._finished_at = self._stepped_at = monotonic()
+
+    @property
+    def term(self) -> int | None:
+        """None on standby."""
+        return self.role.term
+
+    async def begin(self) -> None:
+        """Raises `DriverError` if it leads and cannot open its links."""
+        await self.runtime.connect(None)
+        try:
+            await self.role.take(self.runtime)
+        except BaseException:
+            await self.runtime.field.close()
+            raise
+
+    async def run(self) -> None:
+        """Cycle until cancelled. A cycle that overruns delays the next; missed ones are not made up."""
+        due, warned = monotonic(), None
+        while True:
+            if (warning := self.runtime.deadlines.warning) and warning != warned:  # a reload may bring another
+                logger.warning("%s", warned := warning)
+            await self.step()
+            due = max(due + (FOLLOW_S if self.term is None else self.runtime.period_s), monotonic())
+            await asyncio.sleep(min(due - monotonic(), FOLLOW_S))
+            while monotonic() < due and not self.role.outdated:  # noqa: ASYNC110 - a lease runs out unannounced
+                await asyncio.sleep(min(due - monotonic(), FOLLOW_S))
+            due = min(due, monotonic())
+
+    async def step(self) -> Dispatch:
+        async with self.turn:
+            return await self.cycle()
+
+    async def cycle(self, approval: Approval | None = None) -> Dispatch:
+        """The caller must hold `turn`."""
+        try:
+            if self.role.outdated:
+                self.evidence = None
+                self.withdraw_advice()
+                await self.role.take(self.runtime)
+            if self.term is None:
+                return self._show(await self.role.follow(self.runtime))
+        except (GridkeelError, DriverError) as error:
+            self.latest = unrecorded(str(error), self._around.calendar.now(), self._controls.mode)
+            await self._alarms.observe(self.latest, save=False)
+            self._announce()
+            return self.latest
+        finally:
+            self._stepped_at = monotonic()
+        with suppress(StoreError):  # the cycle will fail on the same, and say so
+            await self._controls.expire()
+        approval = approval or self._ramping
+        dispatch, evidence = await self.runtime.cycle.run(approval)
+        self._ramping = approval if dispatch.applied and dispatch.ramp_part < 1 else None
+        if isinstance(calendar := self._around.calendar, SteadyCalendar) and (more := list(calendar.alarms())):
+            dispatch = dispatch.model_copy(update={"alarms": [*dispatch.alarms, *more]})
+        self._remember(dispatch, evidence)
+        await self._alarms.observe(dispatch)
+        self._announce()
+        for observe in self.observers:
+            observe(dispatch, self.measurements if evidence.view else None)
+        return dispatch
+
+    def _show(self, news: News) -> Dispatch:
+        for dispatch, began in news.cycles:
+            self.latest, self._finished_at = dispatch, began + dispatch.seconds
+            self._keep_applied(dispatch, began, dispatch.units or self.applied)
+        if news.snapshot:
+            self.snapshot, self.measurements = news.snapshot, measurements(self.runtime.site.network, news.snapshot)
+        if news.changed:
+            self._announce()
+        waiting = Dispatch(status="failed", reason="This instance is on standby.", time=self._around.calendar.now())
+        return self.latest or waiting
+
+    def _announce(self) -> None:
+        self._cycled.set()
+        self._cycled = asyncio.Event()
+        for watch in self.watchers:
+            watch()
+
+    def _keep_applied(self, dispatch: Dispatch, began: float, renewed: Collection[str]) -> None:
+        if dispatch.applied:
+            self.applied |= dict.fromkeys(dispatch.units, (dispatch, began))
+        elif dispatch.renewed:
+            self.applied |= {name: (own, began) for name, (own, _) in self.applied.items() if name in renewed}
+
+    def _remember(self, dispatch: Dispatch, evidence: Evidence) -> None:
+        network, situation, now = self.runtime.site.network, evidence.situation, monotonic()
+        self.latest, self._finished_at, began = dispatch, now, now - dispatch.seconds
+        if evidence.view:
+            priced = network.in_market(situation.market) if situation and situation.market else network
+            self.measurements, self.evidence = measurements(priced, evidence.view.snapshot), evidence
+            self.snapshot = evidence.view.snapshot
+        parts = situation.networks if situation else []
+        self._keep_applied(dispatch, began, {unit.name for part in parts for unit in part.units})
+        self.advice = dict([pair for pair in self.advice.items() if now - pair[1][0] < ADVICE_S][-ADVICE_KEPT:])
+        if dispatch.approvable:
+            self.advice[dispatch.id] = now, Evidence(evidence.mode, evidence.overrides, proposal=evidence.proposal)
+        if self.runtime.bounder and situation and len(situation.networks) == 1 and dispatch.status == "accepted":
+            self.runtime.bounder.offer(dispatch, situation.networks[0], self._amended)
+
+    def withdraw_advice(self) -> None:
+        """What it was given under has changed."""
+        self.advice, self._ramping = {}, None
+
+    async def next_cycle(self) -> bool:
+        """Wait for a cycle to end. False if there will be none."""
+        await self._cycled.wait()
+        return not self._cycled.is_set()
+
+    def stop(self) -> None:
+        self._cycled.set()
+
+    def _amended(self, dispatch: Dispatch) -> None:
+        if self.latest and self.latest.id == dispatch.id:
+            self.latest = dispatch
+
+    @property
+    def age_s(self) -> float:
+        """Since the latest cycle ended."""
+        return monotonic() - self._finished_at
+
+    @property
+    def stalled(self) -> bool:
+        """True if no cycle has ended for longer than the slowest one could take."""
+        deadline_s = self.runtime.site.service.solve_deadline_s
+        return (
+            monotonic() - max(self._finished_at, self._stepped_at)
+            > self.runtime.period_s + 2 * deadline_s + 2 * START_DEADLINE_S
+        )

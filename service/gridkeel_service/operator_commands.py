@@ -1,0 +1,172 @@
+"""The operator's commands. None of them writes to a device: they change what the cycle does, or run one."""
+
+import asyncio
+from collections.abc import Awaitable
+from contextlib import suppress
+from typing import TypeVar
+
+from gridkeel.errors import GridkeelError, SiteError, quoted
+from gridkeel.opf.overrides import Override, check_override
+from gridkeel.result import Result
+from gridkeel_drivers.errors import DriverError
+from gridkeel_drivers.wiring import Wiring, load_wiring
+from gridkeel_service.alarms.log import AlarmLog
+from gridkeel_service.control_room.mode_and_overrides import OverrideInForce
+from gridkeel_service.cycle.stages import Approval, Mode
+from gridkeel_service.loop import ADVICE_S, ControlLoop
+from gridkeel_service.records import Dispatch
+from gridkeel_service.runtime import Runtime, Surroundings
+from gridkeel_service.store import StoreError
+from gridkeel_service.store.forecasts import Forecasts
+from gridkeel_service.store.journal import LoggedAlarm
+from gridkeel_service.store.tokens import SERVICE
+
+T = TypeVar("T")
+
+
+class RefusedError(GridkeelError):
+    """The command makes sense, and cannot be carried out now. `result` has the checks, if it got as far as those."""
+
+    def __init__(self, reason: str, result: Result | None = None) -> None:
+        super().__init__(reason)
+        self.result = result
+
+
+class NotFoundError(GridkeelError):
+    """It names something that is not there."""
+
+
+class Desk:
+    def __init__(self, loop: ControlLoop, alarms: AlarmLog, around: Surroundings) -> None:
+        self._loop, self._alarms, self._around, self._controls = loop, alarms, around, around.controls
+        self._reloading, self._uploading = asyncio.Lock(), asyncio.Lock()
+
+    async def audited(self, actor: str, action: str, subject: str, command: Awaitable[T], **asked: object) -> T:
+        """Carry out a command. It makes its own entry if it succeeds, and gets one here if it does not."""
+        try:
+            return await command
+        except StoreError:
+            raise
+        except GridkeelError as error:
+            await self._controls.note(actor, action, subject, True, **asked, why=str(error)[:2000])
+            raise
+
+    async def set_mode(self, mode: Mode, actor: str, reason: str | None) -> None:
+        """It does not wait for its turn, so that it stops a cycle that has yet to write."""
+        await self._controls.set_mode(mode, actor, reason)
+        self._loop.withdraw_advice()
+
+    async def dispatch_now(self, actor: str) -> Dispatch:
+        await self._controls.note(actor, "dispatch")
+        return await self._loop.step()
+
+    async def approve(self, number: int, actor: str) -> Dispatch:
+        async with self._loop.turn:
+            self._must_lead()
+            if self._controls.mode != "advise":
+                raise RefusedError(f"the mode is {self._controls.mode}, and only in advise is there advice to approve")
+            _, given = self._loop.advice.pop(number, (0.0, None))
+            if given is None or given.overrides != self._controls.in_force:
+                why = f"it was no advice, is over {ADVICE_S / 60:g} minutes old, or the controls have changed since"
+                raise RefusedError(f"dispatch {number} cannot be approved ({why}): approve the latest")
+            await self._controls.note(actor, "approve", str(number))
+            dispatch = await self._loop.cycle(Approval(number, actor, given.proposal))
+            if not dispatch.applied:
+                raise RefusedError(dispatch.reason or dispatch.status, dispatch)
+            return dispatch
+
+    async def override(self, unit: str, override: Override, actor: str, reason: str, seconds: float) -> OverrideInForce:
+        """It is tried on fresh measurements first, together with the other overrides."""
+        async with self._loop.turn:
+            self._must_lead()
+            check_override(self._loop.runtime.site.network, unit, override)
+            trial = await self._loop.runtime.cycle.rehearse(self._controls.in_force | {unit: override}, unit)
+            if trial.status != "accepted":
+                raise RefusedError(trial.reason or trial.status, trial)
+            in_force = await self._controls.put(unit, override, actor, reason, seconds)
+            self._loop.withdraw_advice()
+            await self._loop.cycle()
+            return in_force
+
+    async def end_override(self, unit: str, actor: str) -> None:
+        async with self._loop.turn:
+            self._must_lead()
+            if unit not in self._controls.overrides:
+                raise NotFoundError(f"{quoted(unit)} has no override")
+            await self._controls.remove(unit, actor)
+            self._loop.withdraw_advice()
+
+    async def acknowledge(self, number: int, actor: str) -> LoggedAlarm:
+        if (alarm := self._alarms.find(number)) is None:
+            raise NotFoundError(f"there is no open alarm {number}")
+        if not alarm.acknowledged:
+            await self._controls.note(actor, "acknowledge", str(number), message=alarm.message)
+        return await self._alarms.acknowledge(alarm, actor)
+
+    async def upload(self, forecasts: Forecasts, data: bytes, date_order: str | None, actor: str) -> None:
+        async with self._uploading:
+            put_in_force = await asyncio.to_thread(forecasts.stage, data, date_order)
+            if self._around.store.lease:
+                await self._controls.share_forecast(actor, data, date_order)
+            else:
+                await self._controls.note(actor, "forecast", bytes=len(data))
+            await asyncio.to_thread(put_in_force)
+
+    async def drop_unfit_overrides(self) -> None:
+        if self._loop.term is not None:
+            await self._controls.drop_unfit(self._loop.runtime.site.network)
+
+    async def follow_reloads(self) -> None:
+        """A standby reads its site file again when the leader's differs, so as to take over with the same."""
+        tried = None
+        while await self._loop.next_cycle():
+            runtime, wanted = self._loop.runtime, self._loop.role.leaders_site
+            if self._loop.term is None and wanted not in (None, runtime.digest):
+                with suppress(GridkeelError, OSError):
+                    # Its own copy of the file may be changed only later.
+                    if (attempt := (wanted, (await asyncio.to_thread(runtime.site.path.stat)).st_mtime_ns)) != tried:
+                        tried = attempt
+                        await self.audited(SERVICE, "reload", "", self.reload(SERVICE))
+
+    def _must_lead(self) -> None:
+        """The lease may have run out while a command waited for its turn."""
+        if not self._around.leadership.leads:
+            raise StoreError("this instance no longer leads: try again in a few seconds")
+
+    async def reload(self, actor: str) -> None:
+        """The old site goes on cycling until the new one's solver is ready, and for good if anything fails."""
+        async with self._reloading:
+            old = self._loop.runtime
+            new = Runtime(await asyncio.to_thread(_read_again, old.wiring), self._around)
+            try:
+                await new.start()
+                await new.decider.ready()
+                async with self._loop.turn:
+                    await self._controls.note(actor, "reload", new.digest, was=old.digest)
+                    await _hand_over(old, new, self._loop.term)
+                    self._loop.runtime, self._loop.evidence = new, None
+                    self._loop.withdraw_advice()
+                    await self.drop_unfit_overrides()
+            finally:
+                await (old if self._loop.runtime is new else new).close()
+        await self._loop.step()
+
+
+def _read_again(running: Wiring) -> Wiring:
+    wiring = load_wiring(running.site.path)
+    if wiring.site.name != running.site.name:
+        reason = f"name: it names the history, so it must stay {quoted(running.site.name)}: restart to change it"
+        raise SiteError(str(running.site.path), [reason])
+    return wiring.on_loopback(running.first_port) if running.first_port else wiring
+
+
+async def _hand_over(old: Runtime, new: Runtime, term: int | None) -> None:
+    if (old.wiring.devices, old.wiring.elements) == (new.wiring.devices, new.wiring.elements):
+        await new.connect(term, old.field)
+        return
+    await old.field.close()  # the new one may listen on the same ports
+    try:
+        await new.connect(term)
+    except DriverError as error:
+        await old.connect(term)
+        raise SiteError(str(new.site.path), [str(error)]) from error

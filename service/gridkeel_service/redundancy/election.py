@@ -1,0 +1,152 @@
+"""Which instance may write. On SQLite it is the one that holds the lock file; on PostgreSQL, the lease.
+
+The leader stops writing VALID_S after it began its last renewal. A standby takes over only when it has seen no
+renewal for TAKEOVER_S. Each measures on its own monotonic clock, so the two never overlap.
+"""
+
+import asyncio
+import math
+import time
+from collections.abc import AsyncIterator, Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import asynccontextmanager, suppress
+
+import filelock
+
+from gridkeel.errors import GridkeelError
+from gridkeel_drivers.errors import LinkError
+from gridkeel_service.store import Store, StoreError
+from gridkeel_service.store.lease import Lease, Seen
+from gridkeel_service.system.processes import in_background
+
+RENEW_S, VALID_S, TAKEOVER_S = 0.4, 3.0, 5.0
+
+
+def _now() -> float:
+    """Linux's ordinary monotonic clock stands still while the machine is suspended."""
+    return time.clock_gettime(clock) if (clock := getattr(time, "CLOCK_BOOTTIME", None)) else time.monotonic()
+
+
+class Leadership:
+    """As it is for a service that is alone."""
+
+    def __init__(self, address: str = "") -> None:
+        self.address = address
+        self.acting: int | None = None  # the term for which it has taken up the controls and opened its links
+        self.leader: str | None = None  # another instance's address, while that one leads
+        self.problem: str | None = None  # why nobody is known to lead
+        self.has_met_leader = False  # the address in the lease may be a dead one's, so this is once it has been renewed
+        self.fit: Callable[[], bool] = lambda: True  # a leader that is not gives way
+
+    @property
+    def term(self) -> int | None:
+        """While this instance may write."""
+        return 0
+
+    @property
+    def leads(self) -> bool:
+        """It has both the right and the state that commands need."""
+        return self.acting is not None and self.acting == self.term
+
+    async def give_way(self) -> None:
+        """Let another lead, if there is one."""
+
+    @property
+    def lapsed(self) -> bool:
+        """Its term has run out, and nobody else is known to have taken over."""
+        return False
+
+    def permit(self, term: int | None) -> Callable[[], None]:
+        """What the links call just before each write leaves, and which raises once that term is over."""
+
+        def check() -> None:
+            if term is None or self.term != term:
+                raise LinkError("this instance no longer leads")
+
+        return check
+
+
+class _Elected(Leadership):
+    def __init__(self, lease: Lease, address: str) -> None:
+        super().__init__(address)
+        self._lease, self._shy_until = lease, -math.inf
+        self._valid: tuple[int | None, float] = None, -math.inf  # the term, and until when
+        self._seen: tuple[Seen | None, float] = None, 0.0  # and since when
+        self._thread = ThreadPoolExecutor(1)  # of its own, so that no query or stage can make it wait
+
+    @property
+    def term(self) -> int | None:
+        term, until = self._valid
+        return term if _now() < until else None
+
+    @property
+    def lapsed(self) -> bool:
+        return self._lease.term is not None and self.term is None
+
+    async def run(self) -> None:
+        while True:
+            await asyncio.sleep(RENEW_S)
+            if self.fit():  # asked on the event loop, so that a hung one loses the lease too
+                await self.take_part()
+
+    async def take_part(self) -> None:
+        try:
+            await asyncio.get_running_loop().run_in_executor(self._thread, self._round)
+            self.problem = None
+        except StoreError as error:
+            # The leader may have been shut out too, and gets its full time to come back.
+            self.problem, self._seen = str(error), (None, 0.0)
+
+    async def give_way(self) -> None:
+        """The standby then need not wait."""
+        self._valid, self._shy_until = (None, -math.inf), _now() + TAKEOVER_S
+        with suppress(StoreError, TimeoutError):
+            await asyncio.wait_for(asyncio.get_running_loop().run_in_executor(self._thread, self._release), VALID_S)
+
+    async def resign(self) -> None:
+        await self.give_way()
+        self._thread.shutdown(wait=False)
+
+    def _release(self) -> None:
+        self._valid = None, -math.inf  # a renewal may have been under way
+        self._lease.release()
+
+    def _round(self) -> None:
+        began = _now()
+        if self._lease.term is None or not self._lease.renew():
+            self._valid, seen = (None, -math.inf), self._lease.read()
+            if seen != self._seen[0]:
+                self.has_met_leader |= self._seen[0] is not None and seen.address not in (None, self.address)
+                self._seen = seen, _now()
+            self.leader = seen.address if seen.address != self.address else None
+            if seen.address is not None and began - self._seen[1] < TAKEOVER_S:
+                return
+            if began < self._shy_until or not self._lease.take(seen, self.address):
+                return
+        self._valid, self.leader = (self._lease.term, began + VALID_S), None
+
+
+@asynccontextmanager
+async def leadership(store: Store, address: str) -> AsyncIterator[Leadership]:
+    """`address` is where the other instance reaches this one's API."""
+    if store.lease is None:
+        lock = filelock.FileLock(store.path.with_suffix(".lock"), timeout=1, thread_local=False)
+        try:
+            await asyncio.to_thread(lock.acquire)
+        except filelock.Timeout:
+            way_out = "stop it, or give both a PostgreSQL URL to run them as leader and standby"
+            raise GridkeelError(f"another service is running on {store.path}: {way_out}") from None
+        except OSError as error:
+            raise StoreError(f"cannot lock {lock.lock_file}: {error.strerror}") from error
+        try:
+            yield Leadership()
+        finally:
+            lock.release()
+        return
+    elected = _Elected(store.lease, address)
+    try:
+        await elected.take_part()
+        async with in_background(elected.run()):
+            yield elected
+    finally:
+        await elected.resign()

@@ -1,0 +1,108 @@
+"""Leading or standing by, and what an instance must do to go from one to the other."""
+
+import asyncio
+import base64
+import logging
+from contextlib import suppress
+
+from gridkeel.errors import GridkeelError
+from gridkeel_drivers.errors import DriverError
+from gridkeel_service.alarms.log import AlarmLog
+from gridkeel_service.cycle.stages import Mode
+from gridkeel_service.redundancy.standby import Follower, News
+from gridkeel_service.runtime import Runtime, Surroundings
+from gridkeel_service.store import StoreError
+from gridkeel_service.store.tokens import SERVICE
+
+logger = logging.getLogger(__name__)
+
+
+class Role:
+    """Its caller must have the plant to itself."""
+
+    def __init__(self, around: Surroundings, alarms: AlarmLog) -> None:
+        self._store, self._controls, self._leadership = around.store, around.controls, around.leadership
+        self._alarms, self._follower = alarms, Follower(around.store)
+        self._led: int | None = None  # its term, until it has followed another
+        self._unable: str | None = None  # why it gave way
+        self._asked: Mode | None = None  # on its command line, and not yet set
+        self.leaders_site: str | None = None
+
+    @property
+    def term(self) -> int | None:
+        """The one that its links are open for. None on standby."""
+        return self._leadership.acting
+
+    @property
+    def outdated(self) -> bool:
+        return self.term != self._leadership.term
+
+    async def start_in(self, mode: Mode | None) -> None:
+        """At once if it leads. Otherwise before its first cycle, unless it finds another instance leading."""
+        self._asked = mode
+        if self.term is not None:
+            await self._set_asked_mode()
+
+    def _leave_mode_to_a_live_leader(self) -> None:
+        if self._asked and self._leadership.has_met_leader:
+            logger.warning(
+                "--mode %s is not used: another instance leads, so set the mode through the API", self._asked
+            )
+            self._asked = None
+
+    async def _set_asked_mode(self) -> None:
+        self._leave_mode_to_a_live_leader()
+        if self._asked and self._asked != self._controls.mode:
+            await self._controls.set_mode(self._asked, SERVICE, "as it was started")
+        self._asked = None
+
+    async def take(self, runtime: Runtime) -> None:
+        """With new links, since another may have written to the devices. If it raises, it is on standby."""
+        self._leadership.acting, self._follower = None, Follower(self._store)
+        await runtime.field.close()
+        await runtime.connect(None)
+        if (term := self._leadership.term) is None:
+            return
+        if self._store.lease:
+            await asyncio.to_thread(self._store.lease.wait_for_writers)
+            await self._carry_over(runtime, term)
+            await self._set_asked_mode()
+        try:
+            await runtime.connect(term)
+            if self._store.lease and term != self._led:
+                await self._controls.note(SERVICE, "lead", runtime.digest, term=term, address=self._leadership.address)
+        except DriverError as error:
+            self._unable = f"this instance cannot lead: {error}"
+            await self._leadership.give_way()
+            raise
+        except StoreError:
+            await runtime.field.close()
+            raise
+        self._leadership.acting, self._led, self._unable, self.leaders_site = term, term, None, None
+
+    async def follow(self, runtime: Runtime) -> News:
+        """Take up what the leader has stored. Raises if it is clear that this instance cannot know."""
+        self._leave_mode_to_a_live_leader()
+        if self._leadership.problem or self._leadership.lapsed:
+            raise StoreError(self._leadership.problem or "the lease could not be renewed in time")
+        if self._unable and self._leadership.leader is None:
+            raise GridkeelError(self._unable)
+        await runtime.decider.ready()
+        news = await asyncio.to_thread(self._follower.news)
+        self._controls.adopt(news.controls)
+        self._alarms.adopt(*news.alarms)
+        self.leaders_site, self._led = news.site or self.leaders_site, None
+        return news
+
+    async def _carry_over(self, runtime: Runtime, term: int) -> None:
+        journal = self._store.journal
+        await self._controls.read_again()  # in the same term too: a command that seemed to fail may have gone in
+        await self._controls.drop_unfit(runtime.site.network)
+        if term == self._led:
+            return  # its own alarms are the newer
+        self._alarms.adopt(*await asyncio.to_thread(journal.alarm_state))
+        if (timed := runtime.timed) and (upload := await asyncio.to_thread(journal.forecast)):
+            with suppress(GridkeelError):  # the forecast's own alarms will show it
+                data = base64.b64decode(upload["data"])
+                put_in_force = await asyncio.to_thread(timed.forecasts.stage, data, upload["date_order"])
+                await asyncio.to_thread(put_in_force)

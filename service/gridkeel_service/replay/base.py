@@ -1,0 +1,84 @@
+"""What the replays of setpoints and of curves have in common."""
+
+from dataclasses import dataclass
+
+from gridkeel.powerflow.setpoints import Settings
+from gridkeel.result import Result
+from gridkeel.site import Site
+from gridkeel_service.cycle.estimate import Situation
+from gridkeel_service.replay.archive import Archive, Stored
+from gridkeel_service.replay.comparison import Replay
+from gridkeel_service.scada.device_io import View
+
+NOT_KEPT = "The first release did not keep"
+NO_SETTINGS = "The cycle had no settings to verify."
+
+
+@dataclass
+class Redoing:
+    archive: Archive
+    site: Site
+    stored: Stored
+    view: View
+    report: Replay
+
+    @property
+    def early(self) -> bool:
+        """Whether it is a record of the first release."""
+        return self.stored.inputs.belief is None
+
+    @property
+    def written(self) -> dict[str, float]:
+        return {name: value for step in self.stored.inputs.steps for name, value in step.settings.items()}
+
+    @property
+    def no_way(self) -> bool:
+        """Whether the gate passed the settings, and refused the way to them."""
+        return any(check.name == "transition" for check in self.stored.dispatch.checks)
+
+    def compare_outage(self, situation: Situation) -> None:
+        was, now = self.stored.inputs.outage, situation.outage
+        names = (", ".join([*sorted(own.units), *sorted(own.lines)]) or "nothing" for own in (was, now))
+        self.report.estimate.compare("out", next(names), next(names))
+
+    def stop(self, reason: str) -> None:
+        """The estimate left nothing to dispatch, so the cycle must have failed."""
+        self.report.estimate.compare("verdict", self.stored.dispatch.status, "failed")
+        self.report.estimate.show("reason", self.stored.dispatch.reason, f"Nothing written: {reason}.")
+        self.report.gate.note = self.report.solve.note = "The estimate leaves nothing to dispatch."
+
+    def compare_write(self, shown: Settings) -> None:
+        """What went to the devices must be what the gate verified."""
+        dispatch, written = self.stored.dispatch, self.written
+        if written or dispatch.applied:
+            allowed = "infeasible" if dispatch.nearest or dispatch.ramp_basis == "no-worse" else "accepted"
+            self.report.gate.compare("verdict of what was written", dispatch.status, allowed, quiet=True)
+            left = self.view.belief.present | written
+            for name, value in shown.items():
+                self.report.gate.compare(f"{name} as written", left.get(name), value, quiet=True)
+
+    def advice(self) -> Stored | None:
+        """The cycle whose settings this one approved."""
+        number = self.stored.dispatch.approves or 0
+        found = self.archive.cycle(number)
+        how = f"`gridkeel replay {number}` solves that" if found else "it is no longer in the history"
+        self.report.solve.note = f"Nothing was solved: the settings are the advice of cycle {number}, and {how}."
+        return found
+
+    def compare_advice(self, approved: Settings, advised: Settings) -> None:
+        """A unit that has gone out of reach since keeps what it holds."""
+        for name in approved:
+            if name in advised and name not in self.view.storage.fixed:
+                self.report.solve.compare(name, approved[name], advised[name])
+
+    def compare_outcome(self, where: str, status: str | None, again: Result | None) -> None:
+        """`again` is the solver's refusal, if it refuses. One from cold may give another reason."""
+        stage, now = self.report.solve, again.status if again else "accepted"
+        if status is None:
+            stage.note = "The cycle got no answer from its solver, so this one is only shown."
+            stage.show(f"{where}outcome", None, now)
+        else:
+            was, found = ("a dispatch" if own == "accepted" else "none" for own in (status, now))
+            stage.compare(f"{where}outcome", was, found)
+        if again:
+            stage.show(f"{where}reason", self.stored.dispatch.reason, again.reason)

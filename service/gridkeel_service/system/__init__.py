@@ -1,0 +1,1 @@
+"""The operating system: child processes, threads, the clock and systemd."""
