@@ -77,7 +77,7 @@ def usage():
 
 async def meddle(number, service, rig, api):
     """A link drops, an override comes and expires, and people look on. The solver dies once."""
-    turn, device = number % ROUND, next(iter(service.runtime.field.settings))
+    turn, device = number % ROUND, next(iter(service.runtime.devices.settings))
     if turn in (100, 115):
         rig.disturb(LinkSwitch(kind="cut" if turn == 100 else "mend", name=device))
     if turn == 200:
@@ -86,7 +86,7 @@ async def meddle(number, service, rig, api):
         for alarm in list(service.alarms.open.values()):
             (await api.post(f"/api/v1/alarm-log/{alarm.id}/acknowledgement")).raise_for_status()
     if number == 20:  # no later, since a new worker would hide what the old one had leaked
-        psutil.Process(service.runtime.decider.solver.pid).kill()
+        psutil.Process(service.runtime.problem.solver.pid).kill()
     if turn % 50 == 25 and (await api.get(ROUTES[number // 50 % len(ROUTES)])).status_code == 500:
         raise RuntimeError(f"the API failed in cycle {number}")
 

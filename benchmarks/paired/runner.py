@@ -11,7 +11,7 @@ from gridkeel.numerics.threads import one_blas_thread
 from gridkeel_hil.plant.metering import Conditions
 from gridkeel_hil.scenarios.loading import Scenario, load_scenario
 from gridkeel_service.bench.session import Settings, session
-from gridkeel_service.bench.target import SOON_S, Clock, SimulatedStand
+from gridkeel_service.bench.target import SOON_S, Clock, SimulatedTarget
 from gridkeel_service.workers.solver import Solver, SolverError
 
 
@@ -46,18 +46,18 @@ def _solvers_in_this_process():
 
 async def _play(scenario: Scenario, controller: str | None) -> Tally:
     file, clock, events = scenario.file, Clock(scenario.start, lockstep=True), list(scenario.timeline)
-    stand = SimulatedStand(scenario.wiring, Conditions(file.noise, 0.0, file.seed), clock)
-    judge, count = Judge(scenario.wiring.site, stand.plant), round(file.duration_s / file.sample_s)
-    async with session(stand, clock, Settings(controller, file.sample_s, file.period_s, count + 2)) as running:
+    target = SimulatedTarget(scenario.wiring, Conditions(file.noise, 0.0, file.seed), clock)
+    judge, count = Judge(scenario.wiring.site, target.plant), round(file.duration_s / file.sample_s)
+    async with session(target, clock, Settings(controller, file.sample_s, file.period_s, count + 2)) as running:
         for number in range(1, count + 1):
             time_s = number * file.sample_s
             while events and events[0].at_s < time_s - SOON_S:
                 judge.note((event := events.pop(0)).disturbance)
-                if not stand.tripped:
+                if not target.tripped:
                     await running.run_until(event.at_s)
-                if not stand.tripped:
-                    await stand.disturb(event.disturbance)
-            if not stand.tripped:
+                if not target.tripped:
+                    await target.disturb(event.disturbance)
+            if not target.tripped:
                 await running.run_until(time_s)
             judge.watch(time_s)
     return judge.tally

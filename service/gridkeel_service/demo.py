@@ -8,13 +8,18 @@ from contextlib import asynccontextmanager, suppress
 from datetime import datetime
 from typing import Any
 
+from fastapi import APIRouter
+
 from gridkeel.errors import GridkeelError
 from gridkeel_drivers.clock import Calendar
 from gridkeel_drivers.wiring import Wiring
 from gridkeel_hil.events.disturbances import Disturbance
 from gridkeel_hil.events.targets import Offered, Targets
-from gridkeel_service.cli.lines import say
+from gridkeel_service.api.access import Caller
+from gridkeel_service.api.problems import codes
+from gridkeel_service.service import Service
 from gridkeel_service.system import processes
+from gridkeel_service.system.commentary import say
 
 ANSWER_S = 30.0  # switching builds a new model, which takes a while on a large site
 MOST_UNANSWERED = 64
@@ -46,6 +51,23 @@ class DemoPlant:
             raise GridkeelError(f"the simulated plant gave no answer in {ANSWER_S:g} s, and may yet obey") from None
         if refusal:
             raise GridkeelError(refusal)
+
+    def routes(self, service: Service) -> APIRouter:
+        """The routes by which an operator disturbs it."""
+        router = APIRouter(prefix="/api/v1/demo", tags=["demo"], responses=codes(400, 413))
+
+        @router.get("/disturbances")
+        async def offered() -> Offered:
+            """What the simulated plant has that can be disturbed."""
+            return self.offered
+
+        @router.post("/disturbances", status_code=204)
+        async def disturb(disturbance: Disturbance, who: Caller) -> None:
+            await self.disturb(disturbance)
+            detail = disturbance.model_dump(exclude={"kind"})
+            await service.controls.note(who.name, "disturb", disturbance.kind, **detail)
+
+        return router
 
     async def _follow(self, events: AsyncIterator[dict[str, Any]], as_json: bool) -> None:
         """Pass on trips, and each hour what a feeder itself has seen, which is more than its inverters' meters do."""

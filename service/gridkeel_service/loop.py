@@ -2,20 +2,22 @@
 
 import asyncio
 import logging
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from time import monotonic
+from typing import NamedTuple
 
 from gridkeel.errors import GridkeelError
+from gridkeel.opf.overrides import Override
 from gridkeel_drivers.errors import DriverError
 from gridkeel_drivers.fleet import Snapshot
 from gridkeel_service.alarms.log import AlarmLog
-from gridkeel_service.cycle.run import unrecorded
-from gridkeel_service.cycle.stages import Approval, Evidence
+from gridkeel_service.cycle.record import unrecorded
+from gridkeel_service.cycle.stages import Approval, CycleContext, StageResults
 from gridkeel_service.records import Dispatch, Measurements, measurements
 from gridkeel_service.redundancy.failover import Role
-from gridkeel_service.redundancy.standby import FOLLOW_S, News
-from gridkeel_service.runtime import Runtime, Surroundings
+from gridkeel_service.redundancy.standby import FOLLOW_S, LeaderState
+from gridkeel_service.runtime import Runtime, SharedParts
 from gridkeel_service.store import StoreError
 from gridkeel_service.system.clock import SteadyCalendar
 from gridkeel_service.workers.solver import START_DEADLINE_S
@@ -26,20 +28,28 @@ Observer = Callable[[Dispatch, Measurements | None], None]
 logger = logging.getLogger(__name__)
 
 
+class Advice(NamedTuple):
+    """What an operator can approve."""
+
+    given_at: float  # on the monotonic clock
+    overrides: Mapping[str, Override]
+    proposal: object
+
+
 class ControlLoop:
     """Whoever holds `turn` has the plant to themselves."""
 
-    def __init__(self, runtime: Runtime, around: Surroundings, alarms: AlarmLog) -> None:
-        self.runtime, self._around, self._alarms, self.turn = runtime, around, alarms, asyncio.Lock()
-        self._controls, self.role = around.controls, Role(around, alarms)
+    def __init__(self, runtime: Runtime, shared: SharedParts, alarms: AlarmLog, role: Role) -> None:
+        self.runtime, self._shared, self._alarms, self.turn = runtime, shared, alarms, asyncio.Lock()
+        self._controls, self.role = shared.controls, role
         self.observers: list[Observer] = []
         self.watchers: list[Callable[[], None]] = []  # told of what a standby learns
         self.latest: Dispatch | None = None
-        self.evidence: Evidence | None = None  # of the latest cycle that read the plant
+        self.results: StageResults | None = None  # of the latest cycle that read the plant
         self.snapshot: Snapshot | None = None
         self.applied: dict[str, tuple[Dispatch, float]] = {}  # by unit, with when it was last renewed
         self.measurements: Measurements | None = None
-        self.advice: dict[int, tuple[float, Evidence]] = {}  # by dispatch, with when it was given
+        self.advice: dict[int, Advice] = {}  # by dispatch
         self._ramping: Approval | None = None
         self._cycled = asyncio.Event()
         self._finished_at = self._stepped_at = monotonic()
@@ -55,7 +65,7 @@ class ControlLoop:
         try:
             await self.role.take(self.runtime)
         except BaseException:
-            await self.runtime.field.close()
+            await self.runtime.devices.close()
             raise
 
     async def run(self) -> None:
@@ -79,13 +89,13 @@ class ControlLoop:
         """The caller must hold `turn`."""
         try:
             if self.role.outdated:
-                self.evidence = None
+                self.results = None
                 self.withdraw_advice()
                 await self.role.take(self.runtime)
             if self.term is None:
                 return self._show(await self.role.follow(self.runtime))
         except (GridkeelError, DriverError) as error:
-            self.latest = unrecorded(str(error), self._around.calendar.now(), self._controls.mode)
+            self.latest = unrecorded(str(error), self._shared.calendar.now(), self._controls.mode)
             await self._alarms.observe(self.latest, save=False)
             self._announce()
             return self.latest
@@ -94,18 +104,19 @@ class ControlLoop:
         with suppress(StoreError):  # the cycle will fail on the same, and say so
             await self._controls.expire()
         approval = approval or self._ramping
-        dispatch, evidence = await self.runtime.cycle.run(approval)
+        context = CycleContext(self._controls.mode, self._controls.in_force, approval)
+        dispatch, results = await self.runtime.cycle.run(context)
         self._ramping = approval if dispatch.applied and dispatch.ramp_part < 1 else None
-        if isinstance(calendar := self._around.calendar, SteadyCalendar) and (more := list(calendar.alarms())):
+        if isinstance(calendar := self._shared.calendar, SteadyCalendar) and (more := list(calendar.alarms())):
             dispatch = dispatch.model_copy(update={"alarms": [*dispatch.alarms, *more]})
-        self._remember(dispatch, evidence)
+        self._remember(dispatch, results)
         await self._alarms.observe(dispatch)
         self._announce()
         for observe in self.observers:
-            observe(dispatch, self.measurements if evidence.view else None)
+            observe(dispatch, self.measurements if results.scan else None)
         return dispatch
 
-    def _show(self, news: News) -> Dispatch:
+    def _show(self, news: LeaderState) -> Dispatch:
         for dispatch, began in news.cycles:
             self.latest, self._finished_at = dispatch, began + dispatch.seconds
             self._keep_applied(dispatch, began, dispatch.units or self.applied)
@@ -113,7 +124,7 @@ class ControlLoop:
             self.snapshot, self.measurements = news.snapshot, measurements(self.runtime.site.network, news.snapshot)
         if news.changed:
             self._announce()
-        waiting = Dispatch(status="failed", reason="This instance is on standby.", time=self._around.calendar.now())
+        waiting = Dispatch(status="failed", reason="This instance is on standby.", time=self._shared.calendar.now())
         return self.latest or waiting
 
     def _announce(self) -> None:
@@ -128,20 +139,20 @@ class ControlLoop:
         elif dispatch.renewed:
             self.applied |= {name: (own, began) for name, (own, _) in self.applied.items() if name in renewed}
 
-    def _remember(self, dispatch: Dispatch, evidence: Evidence) -> None:
-        network, situation, now = self.runtime.site.network, evidence.situation, monotonic()
+    def _remember(self, dispatch: Dispatch, results: StageResults) -> None:
+        network, estimate, now = self.runtime.site.network, results.estimate, monotonic()
         self.latest, self._finished_at, began = dispatch, now, now - dispatch.seconds
-        if evidence.view:
-            priced = network.in_market(situation.market) if situation and situation.market else network
-            self.measurements, self.evidence = measurements(priced, evidence.view.snapshot), evidence
-            self.snapshot = evidence.view.snapshot
-        parts = situation.networks if situation else []
+        if results.scan:
+            priced = network.in_market(estimate.market) if estimate and estimate.market else network
+            self.results, self.snapshot = results, results.scan.snapshot
+            self.measurements = measurements(priced, self.snapshot)
+        parts = estimate.networks if estimate else []
         self._keep_applied(dispatch, began, {unit.name for part in parts for unit in part.units})
-        self.advice = dict([pair for pair in self.advice.items() if now - pair[1][0] < ADVICE_S][-ADVICE_KEPT:])
+        self.advice = dict([pair for pair in self.advice.items() if now - pair[1].given_at < ADVICE_S][-ADVICE_KEPT:])
         if dispatch.approvable:
-            self.advice[dispatch.id] = now, Evidence(evidence.mode, evidence.overrides, proposal=evidence.proposal)
-        if self.runtime.bounder and situation and len(situation.networks) == 1 and dispatch.status == "accepted":
-            self.runtime.bounder.offer(dispatch, situation.networks[0], self._amended)
+            self.advice[dispatch.id] = Advice(now, results.context.overrides, results.decision.advice)
+        if self.runtime.bounder and len(parts) == 1 and dispatch.status == "accepted":
+            self.runtime.bounder.offer(dispatch, parts[0], self._amended)
 
     def withdraw_advice(self) -> None:
         """What it was given under has changed."""

@@ -8,9 +8,8 @@ from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Proc
 
 from gridkeel_service.alarms.log import AlarmLog
 from gridkeel_service.control_room.mode_and_overrides import Controls
-from gridkeel_service.cycle.stages import Mode
 from gridkeel_service.loop import ControlLoop
-from gridkeel_service.records import Dispatch, Measurements
+from gridkeel_service.records import Dispatch, Measurements, Mode
 
 BUCKETS_S = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
 
@@ -40,7 +39,7 @@ class Metrics:
             (
                 "solver_replacements",
                 "Solver processes that hung or died.",
-                lambda: loop.runtime.decider.solver.replacements,
+                lambda: loop.runtime.problem.solver.replacements,
             ),
             ("cycle_age_seconds", "Since the latest cycle ended.", lambda: loop.age_s),
             ("leading", "1 on the instance that may write.", lambda: loop.term is not None),

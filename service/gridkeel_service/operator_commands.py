@@ -12,10 +12,10 @@ from gridkeel_drivers.errors import DriverError
 from gridkeel_drivers.wiring import Wiring, load_wiring
 from gridkeel_service.alarms.log import AlarmLog
 from gridkeel_service.control_room.mode_and_overrides import OverrideInForce
-from gridkeel_service.cycle.stages import Approval, Mode
+from gridkeel_service.cycle.stages import Approval
 from gridkeel_service.loop import ADVICE_S, ControlLoop
-from gridkeel_service.records import Dispatch
-from gridkeel_service.runtime import Runtime, Surroundings
+from gridkeel_service.records import Dispatch, Mode
+from gridkeel_service.runtime import Runtime, SharedParts
 from gridkeel_service.store import StoreError
 from gridkeel_service.store.forecasts import Forecasts
 from gridkeel_service.store.journal import LoggedAlarm
@@ -36,9 +36,9 @@ class NotFoundError(GridkeelError):
     """It names something that is not there."""
 
 
-class Desk:
-    def __init__(self, loop: ControlLoop, alarms: AlarmLog, around: Surroundings) -> None:
-        self._loop, self._alarms, self._around, self._controls = loop, alarms, around, around.controls
+class OperatorCommands:
+    def __init__(self, loop: ControlLoop, alarms: AlarmLog, shared: SharedParts) -> None:
+        self._loop, self._alarms, self._shared, self._controls = loop, alarms, shared, shared.controls
         self._reloading, self._uploading = asyncio.Lock(), asyncio.Lock()
 
     async def audited(self, actor: str, action: str, subject: str, command: Awaitable[T], **asked: object) -> T:
@@ -65,7 +65,7 @@ class Desk:
             self._must_lead()
             if self._controls.mode != "advise":
                 raise RefusedError(f"the mode is {self._controls.mode}, and only in advise is there advice to approve")
-            _, given = self._loop.advice.pop(number, (0.0, None))
+            given = self._loop.advice.pop(number, None)
             if given is None or given.overrides != self._controls.in_force:
                 why = f"it was no advice, is over {ADVICE_S / 60:g} minutes old, or the controls have changed since"
                 raise RefusedError(f"dispatch {number} cannot be approved ({why}): approve the latest")
@@ -80,7 +80,7 @@ class Desk:
         async with self._loop.turn:
             self._must_lead()
             check_override(self._loop.runtime.site.network, unit, override)
-            trial = await self._loop.runtime.cycle.rehearse(self._controls.in_force | {unit: override}, unit)
+            trial = await self._loop.runtime.cycle.try_overrides(self._controls.in_force | {unit: override}, unit)
             if trial.status != "accepted":
                 raise RefusedError(trial.reason or trial.status, trial)
             in_force = await self._controls.put(unit, override, actor, reason, seconds)
@@ -106,7 +106,7 @@ class Desk:
     async def upload(self, forecasts: Forecasts, data: bytes, date_order: str | None, actor: str) -> None:
         async with self._uploading:
             put_in_force = await asyncio.to_thread(forecasts.stage, data, date_order)
-            if self._around.store.lease:
+            if self._shared.store.lease:
                 await self._controls.share_forecast(actor, data, date_order)
             else:
                 await self._controls.note(actor, "forecast", bytes=len(data))
@@ -130,21 +130,21 @@ class Desk:
 
     def _must_lead(self) -> None:
         """The lease may have run out while a command waited for its turn."""
-        if not self._around.leadership.leads:
+        if not self._loop.role.leads:
             raise StoreError("this instance no longer leads: try again in a few seconds")
 
     async def reload(self, actor: str) -> None:
         """The old site goes on cycling until the new one's solver is ready, and for good if anything fails."""
         async with self._reloading:
             old = self._loop.runtime
-            new = Runtime(await asyncio.to_thread(_read_again, old.wiring), self._around)
+            new = Runtime(await asyncio.to_thread(_read_again, old.wiring), self._shared)
             try:
                 await new.start()
-                await new.decider.ready()
+                await new.problem.ready()
                 async with self._loop.turn:
                     await self._controls.note(actor, "reload", new.digest, was=old.digest)
                     await _hand_over(old, new, self._loop.term)
-                    self._loop.runtime, self._loop.evidence = new, None
+                    self._loop.runtime, self._loop.results = new, None
                     self._loop.withdraw_advice()
                     await self.drop_unfit_overrides()
             finally:
@@ -162,9 +162,9 @@ def _read_again(running: Wiring) -> Wiring:
 
 async def _hand_over(old: Runtime, new: Runtime, term: int | None) -> None:
     if (old.wiring.devices, old.wiring.elements) == (new.wiring.devices, new.wiring.elements):
-        await new.connect(term, old.field)
+        await new.connect(term, old.devices)
         return
-    await old.field.close()  # the new one may listen on the same ports
+    await old.devices.close()  # the new one may listen on the same ports
     try:
         await new.connect(term)
     except DriverError as error:

@@ -1,6 +1,8 @@
 """What the service knows and shows: measurements, and one record for each cycle."""
 
+from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
+from typing import Literal
 
 from pydantic import Field
 
@@ -10,11 +12,25 @@ from gridkeel.network.model import Network
 from gridkeel.result import CurveSet, Droop, Record, Result, Setpoint
 from gridkeel_drivers.fleet import Quality, Snapshot
 from gridkeel_drivers.signals import is_setting
-from gridkeel_service.cycle.estimate import Alarm
-from gridkeel_service.cycle.stages import Mode
-from gridkeel_service.scada.device_io import Write, good_values
 
 HELD = "Held "  # in the reason of a cycle that acted, before the islands that it left as they were
+NAMED = 2
+# observe: nothing is sent. advise: a dispatch is written once it is approved. hold: the settings stay as they are.
+Mode = Literal["observe", "advise", "automatic", "hold"]
+# none: nothing took effect on any device. unconfirmed: some or all of it may have. confirmed: all read back as sent.
+Write = Literal["none", "unconfirmed", "confirmed"]
+
+
+class Alarm(Record):
+    """Something that is wrong now.
+
+    `kind` is device, reading, unit, model, forecast, plan, certificate, settings, store, clock, write, watchdog,
+    blackout, limit or override.
+    """
+
+    kind: str
+    subject: str
+    message: str
 
 
 class Dispatch(Result):
@@ -117,3 +133,18 @@ def measurements(network: Network, snapshot: Snapshot) -> Measurements:
         batteries={b.name: metered[b.name].soc_pct for b in network.batteries if b.name in metered},
         faults=dict(snapshot.faults),
     )
+
+
+def good_values(snapshot: Snapshot) -> dict[str, float]:
+    """The readings of good quality, by signal, in the unit that each signal names."""
+    return {signal: reading.value for signal, reading in snapshot.readings.items() if reading.value is not None}
+
+
+def summarise(problems: Sequence[str]) -> str:
+    """The first few problems, and how many more there are, as one clause."""
+    return "; ".join(problems[:NAMED]) + (f"; and {len(problems) - NAMED} more" if len(problems) > NAMED else "")
+
+
+def device_faults(faults: Mapping[str, str]) -> str:
+    """A summary of these reasons, which are by device name."""
+    return summarise([f'device "{name}": {reason}' for name, reason in faults.items()])

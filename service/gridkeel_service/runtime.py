@@ -3,8 +3,7 @@
 import asyncio
 from collections.abc import Callable
 from contextlib import AsyncExitStack
-from dataclasses import dataclass, field, replace
-from functools import partial
+from dataclasses import dataclass, replace
 
 from gridkeel.errors import SiteError
 from gridkeel.gate.transition import WriteRules
@@ -16,12 +15,12 @@ from gridkeel_service.alarms.plant import PlantAlarms
 from gridkeel_service.control_room.mode_and_overrides import Controls
 from gridkeel_service.control_room.what_if import Studies
 from gridkeel_service.cycle.deadlines import SHORTEST_VALIDITY_S, deadlines_of, validity_of
+from gridkeel_service.cycle.record import Recorder
 from gridkeel_service.cycle.run import Cycle
-from gridkeel_service.cycle.setpoints import Dispatching
-from gridkeel_service.cycle.voltvar import Designer
-from gridkeel_service.redundancy.election import Leadership
-from gridkeel_service.scada.device_io import Field
-from gridkeel_service.scada.write_log import Recovery
+from gridkeel_service.cycle.setpoints import SetpointDispatch
+from gridkeel_service.cycle.voltvar import VoltVarDesign
+from gridkeel_service.scada.device_io import DeviceIO
+from gridkeel_service.scada.write_log import WriteLog
 from gridkeel_service.store import Store
 from gridkeel_service.store.forecasts import Forecasts
 from gridkeel_service.system.processes import in_background
@@ -51,78 +50,81 @@ def write_rules(site: Site, period_s: float) -> WriteRules:
 
 
 @dataclass(frozen=True)
-class Surroundings:
+class SharedParts:
     """What outlives a reload."""
 
     store: Store
     controls: Controls
-    leadership: Leadership
+    permit: Callable[[int | None], Callable[[], None]]  # for a term, the check that this instance may still write
     calendar: TellsTime
     monotonic: Callable[[], float]
     period_s: float | None  # if the command line gave one
-    plant_alarms: PlantAlarms = field(default_factory=PlantAlarms)
+    plant_alarms: PlantAlarms
 
 
 class Runtime:
     """`start` it, then `connect` it to the devices, and `close` it whatever came of those."""
 
     cycle: Cycle
-    field: Field
+    devices: DeviceIO
 
-    def __init__(self, wiring: Wiring, around: Surroundings) -> None:
-        site, calendar, path = wiring.site, around.calendar, around.store.path
-        self.wiring, self.site, self._around, self._stack = wiring, site, around, AsyncExitStack()
-        self.period_s = around.period_s or site.service.period_s
+    def __init__(self, wiring: Wiring, shared: SharedParts) -> None:
+        site, calendar, path = wiring.site, shared.calendar, shared.store.path
+        self.wiring, self.site, self._shared, self._stack = wiring, site, shared, AsyncExitStack()
+        self.period_s = shared.period_s or site.service.period_s
         self._rules = rules = write_rules(site, self.period_s)
         self.deadlines, self.digest = deadlines_of(site, self.period_s), ""
         self.planning: Planning | None = None
         if site.schedule:
             hold_s = max(rules.validity_s, SHORTEST_VALIDITY_S, 2 * self.period_s * calendar.speed)
             self.planning = Planning(
-                site, site.schedule, Forecasts(site, site.schedule, path), calendar.now, hold_s, around.monotonic
+                site, site.schedule, Forecasts(site, site.schedule, path), calendar.now, hold_s, shared.monotonic
             )
-        self.certifier = Certifier(site, margin, around.monotonic) if (margin := transient_in(site.margins)) else None
+        self.certifier = Certifier(site, margin, shared.monotonic) if (margin := transient_in(site.margins)) else None
         in_time = replace(site, service=site.service.model_copy(update={"solve_deadline_s": self.deadlines.solve_s}))
-        self.decider: Dispatching | Designer = Dispatching(in_time, rules, self.planning, self.certifier)
-        self.decider.solver.retry_deadline_s = site.service.solve_deadline_s
+        self.problem: SetpointDispatch | VoltVarDesign = SetpointDispatch(in_time, rules, self.planning, self.certifier)
+        self.problem.solver.retry_deadline_s = site.service.solve_deadline_s
         if site.study:
-            self.decider = Designer(site, site.study, Forecasts(site, site.study, path), calendar.now, calendar.speed)
+            self.problem = VoltVarDesign(
+                site, site.study, Forecasts(site, site.study, path), calendar.now, calendar.speed
+            )
         self.bounder: Bounder | None = None
         if site.service.bound != "none" and not (site.timed or site.network.phases):
-            self.bounder = Bounder(site.service.bound, around.store.history)
+            self.bounder = Bounder(site.service.bound, shared.store.history)
         self.studies = Studies(site)
 
     @property
-    def timed(self) -> Designer | Planning | None:
+    def timed(self) -> VoltVarDesign | Planning | None:
         """Whichever works from a forecast."""
-        return self.decider if isinstance(self.decider, Designer) else self.planning
+        return self.problem if isinstance(self.problem, VoltVarDesign) else self.planning
 
     async def start(self) -> None:
-        self.digest = await asyncio.to_thread(self._around.store.history.register, self.site)
-        for part in filter(None, (self.planning, self.decider.solver, self.studies)):
+        self.digest = await asyncio.to_thread(self._shared.store.history.register, self.site)
+        for part in filter(None, (self.planning, self.problem.solver, self.studies)):
             self._stack.push_async_callback(part.close)
         for worker in self.certifier, self.bounder:
             if worker:
                 await self._stack.enter_async_context(in_background(worker.run()))
 
-    async def connect(self, term: int | None, field: Field | None = None) -> None:
-        """Open links that can write during this term, or take over `field`, with what it knows of the devices.
+    async def connect(self, term: int | None, devices: DeviceIO | None = None) -> None:
+        """Open links that can write during this term, or take over `devices`, with what is known of them.
 
-        With no term they are made and never opened.
+        With no term the links are made and never opened.
         """
-        around, patience_s = self._around, self._rules.validity_s or 5 * self.period_s
-        self.field = field or Field(self.wiring, patience_s, around.monotonic, around.leadership.permit(term))
-        self.field.adopt(self.site, patience_s)
-        alarms = partial(around.plant_alarms.find, self.site, self.field, around.monotonic)
-        parts = self.field, self.decider, around.controls, self.digest, Recovery(around.store.history)
-        self.cycle = Cycle(*parts, self._rules.validity_s, self.deadlines.readings_s, around.calendar.now, alarms)
-        if field is None and term is not None:
+        shared, rules, await_s = self._shared, self._rules, self._rules.validity_s or 5 * self.period_s
+        self.devices = devices or DeviceIO(self.wiring, await_s, shared.monotonic, shared.permit(term))
+        self.devices.adopt(self.site, await_s)
+        log = WriteLog(shared.store.history)
+        recorder = Recorder(log, self.digest, self.devices.settings, rules, shared.calendar.now)
+        parts = self.site, self.devices, self.problem, rules, recorder, shared.plant_alarms
+        self.cycle = Cycle(*parts, lambda: shared.controls.mode, self.deadlines.readings_s)
+        if devices is None and term is not None:
             try:
-                await self.field.start()
+                await self.devices.start()
             except BaseException:
-                await self.field.close()
+                await self.devices.close()
                 raise
 
     async def close(self) -> None:
-        """Not the field, which may have been taken over."""
+        """End its workers. The devices stay open, since they may have been taken over."""
         await self._stack.aclose()

@@ -11,13 +11,15 @@ from pathlib import Path
 from gridkeel_drivers.clock import TellsTime
 from gridkeel_drivers.wiring import Wiring
 from gridkeel_service.alarms.log import AlarmLog
+from gridkeel_service.alarms.plant import PlantAlarms
 from gridkeel_service.control_room.mode_and_overrides import Controls
-from gridkeel_service.cycle.stages import Mode
 from gridkeel_service.loop import ControlLoop
 from gridkeel_service.metrics import Metrics
-from gridkeel_service.operator_commands import Desk
+from gridkeel_service.operator_commands import OperatorCommands
+from gridkeel_service.records import Mode
 from gridkeel_service.redundancy.election import Leadership, leadership
-from gridkeel_service.runtime import Runtime, Surroundings
+from gridkeel_service.redundancy.failover import Role
+from gridkeel_service.runtime import Runtime, SharedParts
 from gridkeel_service.store import Location, Store, StoreError
 from gridkeel_service.store.tokens import SERVICE
 from gridkeel_service.system.clock import SteadyCalendar
@@ -30,7 +32,7 @@ logger = logging.getLogger(__name__)
 @dataclass(frozen=True)
 class Service:
     loop: ControlLoop
-    desk: Desk
+    commands: OperatorCommands
     controls: Controls
     alarms: AlarmLog
     store: Store
@@ -61,21 +63,22 @@ async def assembled(
         stack.callback(store.close)
         leading = await stack.enter_async_context(leadership(store, address))
         controls, alarms = Controls(store.journal, monotonic), AlarmLog(store.journal)
-        around = Surroundings(store, controls, leading, calendar or SteadyCalendar(), monotonic, period_s)
-        loop = ControlLoop(Runtime(wiring, around), around, alarms)
+        calendar, plant_alarms = calendar or SteadyCalendar(), PlantAlarms(monotonic)
+        shared = SharedParts(store, controls, leading.permit, calendar, monotonic, period_s, plant_alarms)
+        loop = ControlLoop(Runtime(wiring, shared), shared, alarms, Role(store, controls, leading, alarms))
         leading.fit = lambda: not loop.stalled
         stack.push_async_callback(lambda: loop.runtime.close())
         await loop.runtime.start()
         await loop.begin()
-        stack.push_async_callback(lambda: loop.runtime.field.close())
-        desk, metrics = Desk(loop, alarms, around), Metrics(loop, controls, alarms)
-        service = Service(loop, desk, controls, alarms, store, metrics, leading)
+        stack.push_async_callback(lambda: loop.runtime.devices.close())
+        commands, metrics = OperatorCommands(loop, alarms, shared), Metrics(loop, controls, alarms)
+        service = Service(loop, commands, controls, alarms, store, metrics, leading)
         await controls.note(SERVICE, "start", loop.runtime.digest, mode=mode or controls.mode)
         await loop.role.start_in(mode)
-        await desk.drop_unfit_overrides()
+        await commands.drop_unfit_overrides()
         if store.lease:
-            await stack.enter_async_context(in_background(desk.follow_reloads()))
-        await stack.enter_async_context(in_background(_prune(service, around.calendar)))
+            await stack.enter_async_context(in_background(commands.follow_reloads()))
+        await stack.enter_async_context(in_background(_prune(service, shared.calendar)))
         yield service
 
 

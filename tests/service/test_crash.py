@@ -10,7 +10,7 @@ import pytest
 
 from benchmarks.kills import SECTIONS, Aim, Range, judge
 from benchmarks.soak import two_inverters
-from gridkeel_service.system.systemd import reassure
+from gridkeel_service.system.systemd import notify_watchdog
 from tests.running import run, started
 
 unix = pytest.mark.skipif(sys.platform == "win32", reason="systemd's socket is a Unix one")
@@ -68,7 +68,7 @@ def test_the_watchdog_is_fed_only_while_healthy(systemd, monkeypatch, abstract):
         monkeypatch.setenv("NOTIFY_SOCKET", "@" * abstract + systemd.getsockname())
         monkeypatch.setenv("WATCHDOG_USEC", "1000")
         with pytest.raises(IndexError):  # the answers have run out
-            asyncio.run(reassure([False, True, False, False, True].pop))
+            asyncio.run(notify_watchdog([False, True, False, False, True].pop))
         (own := nameless if abstract else systemd).setblocking(False)
         assert [own.recv(99) for _ in range(3)] == [b"READY=1", b"WATCHDOG=1", b"WATCHDOG=1"]
         with pytest.raises(BlockingIOError):

@@ -29,7 +29,7 @@ from gridkeel.powerflow.setpoints import (
     told_signals,
 )
 
-TOWARDS_STANDING = (0.5, 0.25)
+TOWARDS_DEFAULTS = (0.5, 0.25)
 RESTING = 0.05  # of a battery's rating
 
 
@@ -40,19 +40,19 @@ class Fallbacks:
     network: Network
     margins: Sequence[Margin]
     reserve: Reserve | None
-    switching: WriteOrder
+    order: WriteOrder
     stored: Callable[[Settings], Settings]  # the settings that the watchdogs revert, as their registers hold them
     end: Settings
 
-    def chosen(self, held: Settings | None, goal: Settings, basis: Basis) -> tuple[Settings, Basis]:
-        """The island's settings with all units reverted. `held` is the fallback in force, and `basis` that of `end`.
+    def chosen(self, in_force: Settings | None, goal: Settings, basis: Basis) -> tuple[Settings, Basis]:
+        """The island's settings with all units reverted. `in_force` is the present fallback, `basis` that of `end`.
 
         A fallback that passes the gate in full is preferred to one that is only inside the emergency limits.
         """
         stored = {f"{name}.p_set_kw" for battery in self.network.batteries for name in battery.units}
         # What an operator has set stays, but for a battery's power, which cannot last.
         told, tried = {name: goal[name] for name in told_signals(self.network) if name not in stored}, []
-        for candidate in self._candidates(held, goal):
+        for candidate in self._candidates(in_force, goal):
             reverted = {**self.end, **self.stored({**candidate, **told})}
             if reverted in tried or not self._lasts(reverted):
                 continue
@@ -62,27 +62,23 @@ class Fallbacks:
             if passes and self._safe_in_part(reverted):
                 return reverted, "limits"
         for reverted in tried:
-            if self.switching.judge(reverted).margin >= 0 and self._safe_in_part(reverted):
+            if self.order.judge(reverted).margin >= 0 and self._safe_in_part(reverted):
                 return reverted, "emergency-limits"
         if self._rests(self._settled(self.end)):
             return self.end, basis
         # No limit is worth running a battery into its protection while nobody is watching.
-        stable = [
-            own for own in tried if all(self.switching.judge(state).stable for state in (own, *self._in_part(own)))
-        ]
-        return (
-            (max(stable, key=lambda own: self.switching.judge(own).margin), "resting") if stable else (self.end, basis)
-        )
+        stable = [own for own in tried if all(self.order.judge(state).stable for state in (own, *self._in_part(own)))]
+        return (max(stable, key=lambda own: self.order.judge(own).margin), "resting") if stable else (self.end, basis)
 
-    def _candidates(self, held: Settings | None, goal: Settings) -> Iterator[Settings]:
+    def _candidates(self, in_force: Settings | None, goal: Settings) -> Iterator[Settings]:
         own = to_settings(self.network, default_setpoints(self.network))
-        yield from filter(None, (held, own))
+        yield from filter(None, (in_force, own))
         # Where the voltages cannot go all the way back, active power can still be shared as on droop alone.
         active = {name: value for name, value in own.items() if quantity_of(name) == "p_set_kw"}
-        yield from ({**between(self.end, own, part), **active} for part in TOWARDS_STANDING)
+        yield from ({**between(self.end, own, part), **active} for part in TOWARDS_DEFAULTS)
         if self.network.batteries:
             yield self._with_batteries_idle(goal)
-        yield from (between(self.end, own, part) for part in TOWARDS_STANDING)
+        yield from (between(self.end, own, part) for part in TOWARDS_DEFAULTS)
         yield from (goal, self.end)
 
     def _with_batteries_idle(self, settings: Settings) -> Settings:
@@ -128,12 +124,12 @@ class Fallbacks:
         return replace(self.reserve, unattended=True).on_droop_alone(self.network) if self.reserve else None
 
     def _safe_in_part(self, reverted: Settings) -> bool:
-        judge = self.switching.judge
+        judge = self.order.judge
         return not any(judge(state).worse_than(judge(self.end)) for state in self._in_part(reverted))
 
     def _in_part(self, reverted: Settings) -> list[Settings]:
-        """The states with any one wave reverted, and with all those whose reverting pushes the same way."""
-        switching, end = self.switching, self.end
-        changes = [{name: reverted[name] for name in own} for own in switching.devices.values()]
-        singles = [switching.switched(end, wave, reverted) for wave in switching.changing(end, reverted)]
+        """The states with any one group reverted, and with all those whose reverting pushes the same way."""
+        order, end = self.order, self.end
+        changes = [{name: reverted[name] for name in own} for own in order.devices.values()]
+        singles = [order.switched(end, group, reverted) for group in order.changing(end, reverted)]
         return [*singles, *({**end, **together} for together in pushing_alike(end, changes))]

@@ -1,67 +1,33 @@
-"""The second half of the gate: from verified settings to a safe way of putting them in force.
+"""A transition: the actions, in their order, that put verified settings in force. Only the gate can make one."""
 
-Devices do not switch at the same instant, and a write can stop half-way. So every state on the way, with some devices
-on old settings and some on new, must be one that the plant can stay in for a while. Each island is judged alone.
-"""
-
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from itertools import pairwise
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from types import MappingProxyType
 from typing import Any, final
 
 from gridkeel.dynamics import Detail
-from gridkeel.errors import GridkeelError, NoEquilibriumError
-from gridkeel.gate.emergency_limits import (
-    NOISE,
-    Basis,
-    EmergencyLimits,
-    LimitMargin,
-    limit_margin,
-    weakest,
-    with_emergency_limits,
-    worst_of,
-)
-from gridkeel.gate.fallback import Fallbacks
-from gridkeel.gate.nearest import Nearest, essential, verify_nearest
-from gridkeel.gate.pv_headroom import Headroom
-from gridkeel.gate.ramps import Stop, stops
-from gridkeel.gate.verify import SEAL, Rejected, Sealed, Verified, lacking, verify
-from gridkeel.gate.write_order import WriteGroup, WriteOrder, lapsing_together
+from gridkeel.errors import GridkeelError
+from gridkeel.gate.emergency_limits import Basis, EmergencyLimits
+from gridkeel.gate.verify import Refusal, Sealed, lacking
+from gridkeel.gate.write_order import WriteGroup
 from gridkeel.margins import Margin
-from gridkeel.margins.charge import DRIFT, overruns
 from gridkeel.margins.reserve import Reserve
-from gridkeel.margins.small_signal import SmallSignal
-from gridkeel.network.model import Network, Weather
-from gridkeel.powerflow.newton import settle
-from gridkeel.powerflow.results import merged
-from gridkeel.powerflow.setpoints import (
-    FALLBACK_OF,
-    Settings,
-    between,
-    from_settings,
-    quantity_of,
-    signals,
-    told_signals,
-)
+from gridkeel.powerflow.setpoints import Settings
 from gridkeel.result import Check, Result
-
-STEP_COUNTS = (1, 2, 4, 8)
-UNCHECKED_WAY = "Every order of switching passes through a state worse than the present one, so the best was taken."
-Target = Verified | Nearest
-EachIsland = Sequence[Sequence[Margin]]
-Path = list[tuple[Settings, list[WriteGroup]]]
 
 
 @dataclass(frozen=True)
 class WriteRules:
-    """`deadband` and `ramp` are by quantity, as "p_set_kw"; a ramp is the most that one cycle may change."""
+    """What a site asks of a transition.
+
+    `deadband` and `ramp` are by quantity, as "p_set_kw", in its unit. A ramp is the most that one cycle may change.
+    """
 
     margins: tuple[Margin, ...]
     detail: Detail | None  # None for the test bench's plain OPF, which is there to show an instability
     emergency: EmergencyLimits
     validity_s: float
-    waves: int
+    most_groups: int
     deadband: Mapping[str, float] = field(default_factory=dict)
     ramp: Mapping[str, float] = field(default_factory=dict)
     reserve: Reserve | None = None
@@ -69,352 +35,79 @@ class WriteRules:
 
 
 @dataclass(frozen=True)
-class DeviceState:
-    """What the devices hold."""
+class WriteSettings:
+    """Write these groups of devices, one after another. It is confirmed when each reads back its settings."""
 
-    present: Settings
-    devices: Mapping[str, Sequence[str]]  # those that can be written, with their signals, in the preferred order
-    alternatives: Sequence[Settings]  # what each device out of reach may hold instead, now or once its watchdog lapses
-    as_stored: Callable[[Settings], Settings]
+    settings: Settings  # all of those of the devices in `groups`
+    groups: tuple[WriteGroup, ...]
 
 
 @dataclass(frozen=True)
-class Step:
-    settings: Settings  # all of those of the devices in `waves`
-    waves: tuple[WriteGroup, ...]
+class RenewWatchdogs:
+    """Send these devices a heartbeat. It is confirmed when each acknowledges it."""
+
+    devices: tuple[str, ...]
+
+
+# One action must be confirmed before the next begins. A discrete command, such as start or open, is one more kind.
+Action = WriteSettings | RenewWatchdogs
 
 
 @final
 class Transition(Sealed):
-    """Steps that the gate has checked, and the devices whose settings it has verified anew as they are."""
+    """Actions that the gate has checked, with every state that the plant is in between them."""
 
-    __slots__ = (
-        "fallback",
-        "fallback_basis",
-        "margins",
-        "parts",
-        "ramp_basis",
-        "refused",
-        "renewed",
-        "result",
-        "steps",
-    )
-    steps: tuple[Step, ...]
-    renewed: tuple[str, ...]
-    result: Result  # of where the last step ends
+    __slots__ = ("actions", "fallback", "fallback_basis", "margins", "parts", "ramp_basis", "refused", "result")
+    actions: tuple[Action, ...]
+    result: Result  # of where the last action ends
     margins: tuple[Margin, ...]  # that each island's dispatch was verified against
     parts: Mapping[str, float]  # of the way to its dispatch, by each island's first bus: a ramp limit can hold it back
     ramp_basis: Basis | None
     fallback: Settings
     fallback_basis: Basis | None
-    refused: tuple[tuple[Network, str], ...]  # the islands that are left out, and why
+    refused: tuple[Refusal, ...]  # for each island that is left out
 
     @property
     def part(self) -> float:
+        """Of the way to the dispatch, from 0 to 1, on the island that a ramp limit holds back most."""
         return min(self.parts.values(), default=1.0)
 
+    @property
+    def steps(self) -> tuple[WriteSettings, ...]:
+        """The actions that change settings."""
+        return tuple(action for action in self.actions if isinstance(action, WriteSettings))
 
-def sealed_transition(seal: object, result: Result, margins: Sequence[Margin], **fields: Any) -> Transition:
-    """By default it changes and renews nothing."""
-    nothing: dict[str, Any] = {"steps": (), "renewed": (), "parts": {}, "fallback": MappingProxyType({}), "refused": ()}
-    fields = nothing | {"ramp_basis": None, "fallback_basis": None} | fields
-    return Transition(seal, result=result, margins=tuple(margins), **fields)
+    @property
+    def renewed(self) -> tuple[str, ...]:
+        """The devices whose settings the gate has verified anew as they are."""
+        return tuple(name for own in self.actions if isinstance(own, RenewWatchdogs) for name in own.devices)
+
+
+def sealed_transition(
+    seal: object,
+    result: Result,
+    margins: Sequence[Margin],
+    steps: Sequence[WriteSettings] = (),
+    renewed: Sequence[str] = (),
+    **fields: Any,
+) -> Transition:
+    """A transition that takes the `steps`, and then renews the watchdogs of those `renewed` that no step writes."""
+    written = {device for step in steps for group in step.groups for device in group}
+    others = tuple(dict.fromkeys(device for device in renewed if device not in written))
+    actions = (*steps, *([RenewWatchdogs(others)] if others else []))
+    defaults: dict[str, Any] = {"parts": {}, "fallback": MappingProxyType({}), "refused": ()}
+    fields = defaults | {"ramp_basis": None, "fallback_basis": None} | fields
+    return Transition(seal, actions=actions, result=result, margins=tuple(margins), **fields)
 
 
 def require_margins(required: Sequence[Margin], passed: Sequence[Margin]) -> None:
+    """Raise `GridkeelError` unless each required margin is among those that some settings have passed."""
     if missing := lacking(required, passed):
         raise GridkeelError(f"the settings were not verified against the site's {type(missing[0]).__name__} margin")
 
 
-def plan(
-    targets: Sequence[tuple[Network, Target]],
-    holdings: DeviceState,
-    rules: WriteRules,
-    margins: EachIsland | None = None,
-) -> Transition | Result:
-    """`targets` are the islands with their verified dispatches. A result says why there is no safe way to any of them.
-
-    `margins` are those of this cycle: the rules' own with their floors set, and then any more.
-    """
-    moves, refusals = list[Transition](), list[tuple[Network, Result]]()
-    for (network, target), asked in zip(targets, margins or [rules.margins] * len(targets), strict=True):
-        if not (type(target) is Verified or (type(target) is Nearest and rules.nearest)):
-            raise TypeError("a move starts from the gate's Verified")
-        require_margins(rules.margins if type(target) is Verified else essential(rules.margins), target.margins)
-        if isinstance(move := _Planner(network, target, holdings, rules, asked).plan(), Result):
-            refusals.append((network, move))
-            continue
-        moves.append(move)
-        written = {name: value for step in move.steps for name, value in step.settings.items()}
-        holdings = replace(holdings, present={**holdings.present, **written})  # a device may serve several islands
-    if not moves:
-        return refusals[0][1]
-    steps = tuple(step for move in moves for step in move.steps)
-    switched = {device for step in steps for wave in step.waves for device in wave}
-    return sealed_transition(
-        SEAL,
-        merged([move.result for move in moves]),
-        rules.margins,
-        steps=steps,
-        renewed=tuple(dict.fromkeys(device for move in moves for device in move.renewed if device not in switched)),
-        parts={name: part for move in moves for name, part in move.parts.items()},
-        ramp_basis=weakest(move.ramp_basis for move in moves),
-        fallback=MappingProxyType({name: value for move in moves for name, value in move.fallback.items()}),
-        fallback_basis=weakest(move.fallback_basis for move in moves),
-        refused=tuple((network, result.reason or "") for network, result in refusals),
-    )
-
-
-def stay(
-    networks: Sequence[Network], holdings: DeviceState, rules: WriteRules, limits: EachIsland = ()
-) -> Transition | str:
-    """Leave the settings as they are and renew their watchdogs, on each island that can bear them.
-
-    If none can, why not. `limits` has each island's limits of charge.
-    """
-    refused, renewed = list[tuple[Network, str]](), set[str]()
-    for network, own in zip(networks, limits or [()] * len(networks), strict=True):
-        if reason := _Judge(network, holdings, rules)(holdings.present).reason or _overrun(
-            network, own, holdings.present
-        ):
-            refused.append((network, reason))
-        else:
-            renewed |= signals(network).keys()
-    if len(refused) == len(networks):
-        return refused[0][1]
-    devices = tuple(device for device, own in holdings.devices.items() if renewed.intersection(own))
-    return sealed_transition(SEAL, Result(status="accepted"), rules.margins, renewed=devices, refused=tuple(refused))
-
-
-def on_ramp(
-    network: Network, target: Result, end: Settings, holdings: DeviceState, rules: WriteRules
-) -> tuple[Result, Basis | None]:
-    """The verdict on a state that a ramp limit stops at, on the emergency limits, and the basis on which it may stand.
-
-    `target` is the verdict on where the ramp leads. There is no basis for a state that is rejected.
-    """
-    stable = [SmallSignal(0.0, rules.detail)] if rules.detail and any(unit.dynamics for unit in network.units) else []
-    verdict, judge = (
-        verify(with_emergency_limits(network, rules.emergency), stable, end),
-        _Judge(network, holdings, rules),
-    )
-    if (found := judge(end)).worse_than(judge(holdings.present)) or not found.stable:
-        return no_way(verdict.result, f"on the ramp, {found.reason}"), None
-    if isinstance(verdict, Verified) and target.nearest is None:
-        return verdict.result, "emergency-limits" if found.margin >= 0 else "no-worse"
-    outside = f"On the ramp, which is no worse than the present state, {found.reason}." if found.reason else None
-    fields = {key: value for key, value in verdict.result if key not in ("status", "reason", "nearest")}
-    reason = " ".join(filter(None, (target.reason, outside)))
-    result = Result(status="infeasible", reason=reason, nearest=target.nearest, **fields)
-    return result, "no-worse" if outside else "emergency-limits"
-
-
-def no_way(target: Result, reason: str) -> Result:
+def refuse_transition(target: Result, reason: str) -> Result:
+    """The result of a verified dispatch, as rejected because there is no safe way to it."""
     checks = [*target.checks, Check(name="transition", passed=False, reason=reason)]
     changes = {"status": "rejected", "reason": f"The gate refused: {reason}.", "checks": checks, "nearest": None}
     return target.model_copy(update=changes)
-
-
-def _basis(goal: Target, there: LimitMargin, now: LimitMargin) -> Basis:
-    if isinstance(goal, Verified):
-        return "limits"
-    return "emergency-limits" if there.margin >= 0 else "nearest" if there.worse_than(now) else "no-worse"
-
-
-def _overrun(network: Network, margins: Sequence[Margin], settings: Settings, drift: float = DRIFT) -> str | None:
-    try:
-        return (
-            overruns(margins, settle(network, from_settings(network, settings)), drift) if network.batteries else None
-        )
-    except NoEquilibriumError as error:
-        return str(error)
-
-
-class _Judge:
-    """An island's standing under some settings, whatever its devices out of reach hold or come to hold."""
-
-    def __init__(self, network: Network, holdings: DeviceState, rules: WriteRules) -> None:
-        self._network, self._rules, self._names = network, rules, signals(network)
-        own = ({name: value for name, value in other.items() if name in self._names} for other in holdings.alternatives)
-        self._others = [{}, *lapsing_together(holdings.present, list(filter(None, own)))]
-        self._judged: dict[tuple[float, ...], LimitMargin] = {}
-
-    def __call__(self, settings: Settings) -> LimitMargin:
-        if (key := tuple(settings[name] for name in self._names)) not in self._judged:
-            states, rules = ({**settings, **other} for other in self._others), self._rules
-            self._judged[key] = worst_of(
-                [limit_margin(self._network, s, rules.emergency, rules.detail) for s in states]
-            )
-        return self._judged[key]
-
-
-class _Planner:
-    def __init__(
-        self, network: Network, target: Target, holdings: DeviceState, rules: WriteRules, margins: Sequence[Margin]
-    ) -> None:
-        self._network, self._target = network, target
-        self._holdings, self._rules, self._margins = holdings, rules, margins
-        self._present = {name: holdings.present[name] for name in target.settings}
-        self._headroom = Headroom(network, self._present, holdings.as_stored)
-        ours = {device: [s for s in own if s in self._present] for device, own in holdings.devices.items()}
-        self._devices = {device: own for device, own in ours.items() if own}
-        self._judge = _Judge(network, holdings, rules)
-        self._switching = WriteOrder(self._devices, rules.waves, self._judge, self._present)
-
-    def plan(self) -> Transition | Result:
-        if isinstance(goal := self._goal(), Result):
-            return goal
-        now, there = self._judge(self._present).alone, self._standing(goal).alone
-        end, part, result, ramp_basis = goal.settings, 1.0, goal.result, None
-        # A goal that is worse than the present is there to spare a battery or a unit's rating, and cannot wait.
-        if not there.worse_than(now) and (stop := self._ramp(goal)):
-            end, part = stop.settings, stop.part
-            result, ramp_basis = on_ramp(self._network, goal.result, end, self._holdings, self._rules)
-            if ramp_basis is None:
-                return no_way(goal.result, result.checks[-1].reason or "")
-        warnings = self._target.result.warnings
-        if isinstance(path := self._path(end), str):
-            if min(now.margin, there.margin) >= 0:
-                return no_way(goal.result, f"there is no safe way there: on the way, {path}")
-            # Outside the emergency limits, staying is worse than any way to a verified dispatch.
-            end, part, result, ramp_basis = goal.settings, 1.0, goal.result, None
-            path, warnings = [(end, self._switching.best_order(self._present, end))], [*warnings, UNCHECKED_WAY]
-        fallback, fallback_basis = self._fallback(end, goal.settings, ramp_basis or _basis(goal, there, now))
-        steps = self._steps(path, fallback)
-        written = {device for step in steps for wave in step.waves for device in wave}
-        return sealed_transition(
-            SEAL,
-            result.model_copy(update={"warnings": warnings}),
-            self._rules.margins,
-            steps=steps,
-            renewed=tuple(device for device in self._devices if device not in written),
-            parts={self._network.nodes.names[0]: part},
-            ramp_basis=ramp_basis,
-            fallback=fallback,
-            fallback_basis=fallback_basis,
-        )
-
-    def _goal(self) -> Target | Result:
-        """The settings to go to, which are the target's but for headroom and deadband, or why not to go."""
-        goal, now = self._past_deadband(self._with_headroom(self._target)), self._judge(self._present)
-        if not (there := self._standing(goal)).worse_than(now):
-            return goal
-        if not there.alone.worse_than(now.alone):
-            return no_way(goal.result, f"if a unit that is out of reach changes its settings, {there.reason}")
-        obeyed = all(goal.settings[name] == self._present[name] for name in told_signals(self._network))
-        if obeyed and (present := self._verified(self._present)):
-            return present  # the nearest dispatch spreads what is exceeded, and here that would do harm
-        if there.alone.margin >= now.alone.margin - NOISE or _overrun(self._network, self._margins, self._present, 0.0):
-            return goal
-        return no_way(goal.result, f"the nearest dispatch is worse than the present state: {there.reason}")
-
-    def _standing(self, goal: Target) -> LimitMargin:
-        certain = isinstance(goal, Verified) and not self._holdings.alternatives
-        return LimitMargin(0.0) if certain else self._judge(goal.settings)
-
-    def _stored(self, settings: Settings) -> dict[str, float]:
-        return dict(self._holdings.as_stored(settings))
-
-    def _verified(self, settings: Settings) -> Target | None:
-        """If the gate passes these as it passed the target."""
-        gate = verify_nearest if isinstance(self._target, Nearest) else verify
-        return None if isinstance(verdict := gate(self._network, self._margins, settings), Rejected) else verdict
-
-    def _with_headroom(self, target: Target) -> Target:
-        """As much as the plant can bear if the sun returns."""
-        rules, clouded = self._rules, bool(self._network.weather.available)
-        keeping = clouded and (rules.reserve is None or rules.reserve.bears_full_sun(target.point))
-        for raised in self._headroom.raised(target.settings, rules.ramp.get("p_set_kw"), keeping):
-            sunny = limit_margin(self._network.in_weather(Weather()), raised, rules.emergency, rules.detail)
-            if not sunny.worse_than(self._judge(target.settings).alone) and (verdict := self._verified(raised)):
-                return verdict
-        return target
-
-    def _past_deadband(self, goal: Target) -> Target:
-        """With the devices that it barely changes left as they are, if the gate passes that too."""
-        wanted, present, band = dict(goal.settings), self._present, self._rules.deadband
-        kept = {
-            name: present[name]
-            for own in (self._devices.values() if band else ())
-            if all(abs(wanted[s] - present[s]) <= band.get(quantity_of(s), 0.01 * abs(present[s])) for s in own)
-            and self._headroom.used_up(wanted).isdisjoint(own)
-            for name in own
-        }
-        return (wanted | kept != wanted and self._verified(wanted | kept)) or goal
-
-    def _ramp(self, goal: Target) -> Stop | None:
-        """Where this cycle ends, if that is short of the goal.
-
-        The ramp limit yields where keeping to it would leave the plant unstable, make one that is outside its
-        emergency limits worse, or take a battery past its limits of charge.
-        """
-        now, headroom, network = self._judge(self._present), self._headroom, self._network
-        start, end = headroom.without(self._present), headroom.without(goal.settings)
-        for stop in stops(start, end, self._rules.ramp, self._stored):
-            stop = stop._replace(settings={**stop.settings, **headroom.alone(goal.settings)})
-            if (found := self._judge(stop.settings)).worse_than(now):
-                if now.margin >= 0 and not stop.gains_ahead:
-                    return stop  # for the gate to refuse: a plant that is safe has no need of haste
-            elif found.stable and (
-                not _overrun(network, self._margins, stop.settings) or overruns(self._margins, goal.point)
-            ):
-                return stop
-        return None
-
-    def _path(self, end: Settings) -> Path | str:
-        """The fewest equal steps whose mixed states all pass, or what stands in the way."""
-        for count in STEP_COUNTS:
-            between_them = [self._stored(between(self._present, end, k / count)) for k in range(1, count)]
-            path: Path = []
-            for old, new in pairwise([self._present, *between_them, end]):
-                if obstacle := self._switching.obstacle(old, new, order := self._switching.changing(old, new)):
-                    obstacle = self._switching.obstacle(old, new, order := self._switching.best_order(old, new))
-                if obstacle:
-                    break
-                path.append((new, order))
-            if not obstacle or self._judge(self._present).alone.margin < 0:
-                break
-        return obstacle or path
-
-    def _watched(self) -> dict[str, str]:
-        """Each setting that a watchdog reverts, with the signal of its fallback."""
-        mapped = {name for device in self._devices for name in self._holdings.devices[device]}
-        pairs = ((name, f"{name.rpartition('.')[0]}.{FALLBACK_OF.get(quantity_of(name))}") for name in self._present)
-        return {name: other for name, other in pairs if other in mapped}
-
-    def _fallback(self, end: Settings, goal: Settings, basis: Basis) -> tuple[Settings, Basis | None]:
-        watched, rules, present = self._watched(), self._rules, self._holdings.present
-        if not (watched and rules.validity_s):
-            return {name: end[name] for name in watched}, None
-
-        def stored(settings: Settings) -> Settings:
-            registers = self._stored({other: settings[name] for name, other in watched.items()})
-            return {name: registers[other] for name, other in watched.items()}
-
-        armed = all(present[f"{name.rpartition('.')[0]}.valid_s"] for name in watched)
-        held = {name: present[other] for name, other in watched.items()} if armed else None
-        # A gain over today's cheapest dispatch says nothing about settings that may have to last.
-        lasting = (*rules.margins, *self._margins[len(rules.margins) :])
-        kept = rules.reserve if rules.reserve and rules.reserve.kept else None
-        choice = Fallbacks(self._network, lasting, kept, self._switching, stored, dict(end))
-        reverted, basis = choice.chosen(held, goal, basis)
-        return {name: reverted[name] for name in watched}, basis
-
-    def _steps(self, path: Path, fallback: Settings) -> tuple[Step, ...]:
-        """Each step with its watchdog settings. Until the last, a unit's fallback is to stay where it is."""
-        watched, devices, held, steps = self._watched(), self._holdings.devices, dict(self._holdings.present), []
-        validity = {f"{name.rpartition('.')[0]}.valid_s": self._rules.validity_s for name in watched}
-        for number, (stop, order) in enumerate(path, start=1):
-            last = number == len(path)
-            reverting = {other: (fallback if last else stop)[name] for name, other in watched.items()}
-            wanted = {**held, **stop, **self._stored(validity | reverting)}
-            moved = {device for wave in order for device in wave}
-            # These change only what their watchdogs hold, so their turn does not matter.
-            quiet = [
-                d for d in self._devices if last and d not in moved and any(wanted[s] != held[s] for s in devices[d])
-            ]
-            if waves := tuple(filter(None, (*order, tuple(quiet)))):
-                settings = {name: wanted[name] for wave in waves for device in wave for name in devices[device]}
-                steps.append(Step(MappingProxyType(settings), waves))
-                held |= settings
-        return tuple(steps)

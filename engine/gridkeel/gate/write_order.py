@@ -40,24 +40,24 @@ def lapsing_together(present: Settings, alternatives: Sequence[Settings]) -> lis
 @dataclass(frozen=True)
 class WriteOrder:
     devices: Mapping[str, Sequence[str]]  # with their signals, in the preferred order
-    most_waves: int
+    most_groups: int
     judge: Callable[[Settings], LimitMargin]
     present: Settings
 
     def changing(self, old: Settings, new: Settings) -> list[WriteGroup]:
         devices = [device for device, signals in self.devices.items() if any(old[s] != new[s] for s in signals)]
-        count = min(len(devices), self.most_waves)
+        count = min(len(devices), self.most_groups)
         edges = [len(devices) * k // count for k in range(count + 1)] if count else []
         return [tuple(devices[first:last]) for first, last in pairwise(edges)]
 
-    def switched(self, state: Settings, wave: WriteGroup, new: Settings) -> dict[str, float]:
-        return {**state, **{name: new[name] for device in wave for name in self.devices[device]}}
+    def switched(self, state: Settings, group: WriteGroup, new: Settings) -> dict[str, float]:
+        return {**state, **{name: new[name] for device in group for name in self.devices[device]}}
 
     def best_order(self, old: Settings, new: Settings) -> list[WriteGroup]:
-        """Each time, the wave that leaves the most to spare."""
+        """Each time, the group that leaves the largest margin."""
         order, waiting, state = [], self.changing(old, new), old
         while waiting:
-            margins = [self.judge(self.switched(state, wave, new)).margin for wave in waiting]
+            margins = [self.judge(self.switched(state, group, new)).margin for group in waiting]
             order.append(waiting.pop(margins.index(max(margins))))
             state = self.switched(state, order[-1], new)
         return order
@@ -69,7 +69,7 @@ class WriteOrder:
 
     def obstacle(self, old: Settings, new: Settings, order: Sequence[WriteGroup]) -> str | None:
         state = old
-        for wave in order:
-            if reason := self.objection(state := self.switched(state, wave, new)):
+        for group in order:
+            if reason := self.objection(state := self.switched(state, group, new)):
                 return reason
         return None

@@ -5,9 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
 
-from gridkeel_service.cycle.estimate import Alarm
-from gridkeel_service.records import HELD, Dispatch
-from gridkeel_service.scada.device_io import some
+from gridkeel_service.records import HELD, Alarm, Dispatch, summarise
 from gridkeel_service.store import StoreError
 from gridkeel_service.store.journal import Journal, LoggedAlarm
 
@@ -21,7 +19,7 @@ def _grouped(found: Sequence[Alarm]) -> Iterator[Alarm]:
     for kind in dict.fromkeys(alarm.kind for alarm in found):
         own = list({alarm.subject: alarm for alarm in found if alarm.kind == kind}.values())
         if len(own) > MOST_OF_A_KIND:
-            yield Alarm(kind=kind, subject="(several)", message=some([alarm.message for alarm in own]))
+            yield Alarm(kind=kind, subject="(several)", message=summarise([alarm.message for alarm in own]))
         else:
             yield from own
 

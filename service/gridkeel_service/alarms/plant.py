@@ -1,15 +1,17 @@
-"""Alarms on the plant itself: blackouts, lapsed watchdogs, unconfirmed writes, and running outside the limits."""
+"""Alarms on the plant itself: blackouts, and running outside the limits."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 
 from gridkeel.estimation import DEAD_PU, outage_of
 from gridkeel.network.model import Network
 from gridkeel.network.topology import islands
 from gridkeel.site import Site
+from gridkeel_service.alarms.devices import settings_alarms
 from gridkeel_service.alarms.excursions import Excursion, bus_voltages, measured, modelled
-from gridkeel_service.cycle.estimate import Alarm
-from gridkeel_service.cycle.stages import Computation, Evidence
-from gridkeel_service.scada.device_io import Applied, Field, device_faults, some
+from gridkeel_service.records import Alarm, summarise
+from gridkeel_service.scada.device_io import DeviceIO
+from gridkeel_service.scada.scan import Scan
+from gridkeel_service.system.threads import Computation
 
 STAYS_OUT = 0.5  # of its tolerance: an excursion that has begun lasts while it is this far out
 
@@ -42,24 +44,27 @@ class _Timers:
 class PlantAlarms:
     """What it remembers goes by name, so it outlives a reload."""
 
-    def __init__(self) -> None:
+    def __init__(self, monotonic: Callable[[], float]) -> None:
+        self._now = monotonic
         self._been_live: set[str] = set()  # buses
         self._measured, self._modelled, self._modelling = _Timers(), _Timers(), Computation()
 
-    async def find(self, site: Site, field: Field, monotonic: Callable[[], float], evidence: Evidence) -> list[Alarm]:
-        """Once in each cycle, before its write. It reads the plant itself if the cycle did not get that far."""
-        view, situation = evidence.view or await field.read(), evidence.situation
-        suspect = {alarm.subject for alarm in situation.alarms if alarm.kind == "reading"} if situation else set()
-        values = {signal: value for signal, value in view.readings.values.items() if signal not in suspect}
-        live = _live_islands(site.network, values)
-        alarms = [*self._blackout(site.network, live), *_of_devices(field, outage_of(site.network, values).units)]
-        now, after_s = monotonic(), site.service.emergency_alarm_s
+    async def find(
+        self, site: Site, devices: DeviceIO, scan: Scan, estimated: Sequence[Network], suspect: Container[str]
+    ) -> list[Alarm]:
+        """The alarms of one cycle, before its write.
+
+        `estimated` are the islands that have an estimate, and `suspect` the signals that it found to be bad.
+        """
+        values = {signal: value for signal, value in scan.readings.values.items() if signal not in suspect}
+        live, after_s = _live_islands(site.network, values), site.service.emergency_alarm_s
         excursions = [own for island in live for own in measured(island, values, site.estimation)]
-        alarms += self._measured.alarms(excursions, now, after_s)
-        if networks := situation.without_overrides if situation else []:  # with no estimate, these timers run on
-            present = view.belief.present
+        alarms = [*self._blackout(site.network, live), *settings_alarms(devices, outage_of(site.network, values))]
+        alarms += self._measured.alarms(excursions, now := self._now(), after_s)
+        if estimated:  # with no estimate, these timers run on
+            present = scan.devices.present
             excursions = await self._modelling(
-                lambda: [own for island in networks for own in modelled(island, present, values, site.estimation)]
+                lambda: [own for island in estimated for own in modelled(island, present, values, site.estimation)]
             )
             alarms += self._modelled.alarms(excursions, now, after_s)
         return alarms
@@ -72,7 +77,9 @@ class PlantAlarms:
         lost, buses = self._been_live - lit, (network.nodes.names[node] for node in network.loads.node)
         if not (dark := {name: bus for name, bus in zip(network.loads.names, buses, strict=True) if bus in lost}):
             return []
-        message = f"part of the site is blacked out: {some([f'{load} on bus {bus}' for load, bus in dark.items()])}"
+        message = (
+            f"part of the site is blacked out: {summarise([f'{load} on bus {bus}' for load, bus in dark.items()])}"
+        )
         return [Alarm(kind="blackout", subject=next(iter(dark.values())), message=message)]
 
 
@@ -80,22 +87,3 @@ def _live_islands(network: Network, values: Mapping[str, float]) -> list[Network
     """Those that have a source, unless every voltage that is measured on them is dead."""
     parts = (island.network for island in islands(network, outage_of(network, values)))
     return [part for part in parts if max(bus_voltages(part, values).values(), default=1.0) >= DEAD_PU]
-
-
-def _of_devices(field: Field, out: frozenset[str]) -> Iterator[Alarm]:
-    for device in field.unconfirmed:
-        message = device_faults({device: "a write was not confirmed, and it has not been read back since"})
-        yield Alarm(kind="write", subject=device, message=message)
-    for unit in sorted(field.lapsed() - out):
-        message = f"the watchdog of {unit} has run out, so it is on its fallback"
-        yield Alarm(kind="watchdog", subject=unit, message=message)
-
-
-def write_alarms(outcome: Applied) -> Iterator[Alarm]:
-    """For a write that fell short."""
-    for what, faults in ("write", outcome.problems), ("heartbeat", outcome.unrenewed):
-        for device, why in faults.items():
-            message = device_faults({device: f"a {what} was not confirmed: {why}"})
-            yield Alarm(kind="write", subject=device, message=message)
-    if outcome.write == "unconfirmed" and not outcome.problems:
-        yield Alarm(kind="write", subject="service", message=f"a write stopped half-way: {some(outcome.changed)}")

@@ -8,21 +8,18 @@ from fastapi_offline import FastAPIOffline
 from gridkeel_service.api import problems
 from gridkeel_service.api.access import Access
 from gridkeel_service.api.boxes import box_routes
-from gridkeel_service.api.commands import command_routes, demo_routes, study_routes
+from gridkeel_service.api.commands import command_routes, study_routes
 from gridkeel_service.api.forecast import plan_routes, upload_routes
 from gridkeel_service.api.guard import Guard
 from gridkeel_service.api.history import history_routes
-from gridkeel_service.api.live import Live, live_routes
+from gridkeel_service.api.live import Demo, Live, live_routes
 from gridkeel_service.api.pages import add_console
 from gridkeel_service.api.polling import health_routes, latest_routes, setpoint_routes
 from gridkeel_service.api.relay import Relay
-from gridkeel_service.demo import DemoPlant
 from gridkeel_service.service import Service
 
 
-def create_app(
-    service: Service, access: Access, live: Live, demo: DemoPlant | None, relay: Relay | None = None
-) -> FastAPI:
+def create_app(service: Service, access: Access, live: Live, demo: Demo | None, relay: Relay | None = None) -> FastAPI:
     app: FastAPI = FastAPIOffline(
         title="gridkeel",
         version=version("gridkeel"),
@@ -37,12 +34,16 @@ def create_app(
     problems.install(app)
     # Routes are tried in order, and these two are the ones that are polled hard.
     app.include_router(setpoint_routes(service.loop), responses=problems.codes(401, 403, 429))
-    app.include_router(box_routes(lambda: service.runtime.field.links))
+    app.include_router(box_routes(lambda: service.runtime.devices.links))
     app.include_router(health_routes(service.loop))
     viewing = [latest_routes(service), live_routes(service, live, access), plan_routes(service)]
     studying = [history_routes(service), study_routes(service)]
-    commanding = [command_routes(service), upload_routes(service), *([demo_routes(service, demo)] if demo else [])]
-    for routers, admit in (viewing, access.viewer), (studying, access.student), (commanding, access.operator):
+    commanding = [command_routes(service), upload_routes(service), *([demo.routes(service)] if demo else [])]
+    for routers, admit in (
+        (viewing, access.viewer),
+        (studying, access.require_study_quota),
+        (commanding, access.operator),
+    ):
         for router in routers:
             app.include_router(router, dependencies=[Depends(admit)], responses=problems.codes(401, 403, 429, 503))
     add_console(app)

@@ -61,7 +61,7 @@ class Access:
         if who.role == "controller":
             raise HTTPException(403, "a controller's token gives only the setpoints of its own units")
 
-    async def student(self, who: "Caller") -> None:
+    async def require_study_quota(self, who: "Caller") -> None:
         """A viewer, on a route that takes some work."""
         await self.viewer(who)
         self._spend(STUDIES, who.name)

@@ -8,18 +8,14 @@ from pydantic import AfterValidator, ConfigDict, Field
 from gridkeel.files.keys import Section, plain_name
 from gridkeel.opf.overrides import Override
 from gridkeel.result import Result
-from gridkeel_hil.events.disturbances import Disturbance
-from gridkeel_hil.events.targets import Offered
 from gridkeel_service.api.access import Caller
 from gridkeel_service.api.polling import LARGEST_ID
 from gridkeel_service.api.problems import codes
 from gridkeel_service.control_room import single_line
 from gridkeel_service.control_room.mode_and_overrides import OverrideInForce
 from gridkeel_service.control_room.what_if import WhatIf
-from gridkeel_service.cycle.stages import Mode
-from gridkeel_service.cycle.voltvar import Designer
-from gridkeel_service.demo import DemoPlant
-from gridkeel_service.records import Dispatch
+from gridkeel_service.cycle.voltvar import VoltVarDesign
+from gridkeel_service.records import Dispatch, Mode
 from gridkeel_service.service import Service
 from gridkeel_service.store.journal import LoggedAlarm
 
@@ -45,44 +41,46 @@ class OverrideRequest(Override):
 
 
 def command_routes(service: Service) -> APIRouter:
-    router, desk = APIRouter(prefix="/api/v1", tags=["commands"], responses=codes(400, 413)), service.desk
+    router, commands = APIRouter(prefix="/api/v1", tags=["commands"], responses=codes(400, 413)), service.commands
 
     @router.put("/mode")
     async def set_mode(change: ModeChange, who: Caller) -> ModeChange:
         """It takes effect at once: a cycle that has not begun to write will not."""
-        await desk.set_mode(change.mode, who.name, change.reason)
+        await commands.set_mode(change.mode, who.name, change.reason)
         return change
 
     @router.post("/dispatches")
     async def dispatch_now(who: Caller) -> Dispatch:
         """Run a cycle now, under the present mode."""
-        return await desk.dispatch_now(who.name)
+        return await commands.dispatch_now(who.name)
 
     @router.post("/dispatches/{id}/approval", responses=codes(409))
     async def approve(id: Id, who: Caller) -> Dispatch:
         """Verify this advice again on fresh measurements, and write it. The answer is the cycle that did so."""
-        return await desk.audited(who.name, "approve", str(id), desk.approve(id, who.name))
+        return await commands.audited(who.name, "approve", str(id), commands.approve(id, who.name))
 
     @router.put("/overrides/{unit:path}", responses=codes(404, 409))
     async def put_override(unit: str, asked: OverrideRequest, who: Caller) -> OverrideInForce:
         """Set or replace a unit's override, if a dispatch around it passes the gate."""
         override = Override(**{key: getattr(asked, key) for key in Override.model_fields})
-        command = desk.override(unit, override, who.name, asked.reason, asked.expires_in_s)
-        return await desk.audited(who.name, "override", unit[:80], command, **asked.model_dump(exclude_defaults=True))
+        command = commands.override(unit, override, who.name, asked.reason, asked.expires_in_s)
+        return await commands.audited(
+            who.name, "override", unit[:80], command, **asked.model_dump(exclude_defaults=True)
+        )
 
     @router.delete("/overrides/{unit:path}", status_code=204, responses=codes(404))
     async def end_override(unit: str, who: Caller) -> None:
-        await desk.end_override(unit, who.name)
+        await commands.end_override(unit, who.name)
 
     @router.post("/alarm-log/{id}/acknowledgement", responses=codes(404))
     async def acknowledge(id: Id, who: Caller) -> LoggedAlarm:
-        return await desk.acknowledge(id, who.name)
+        return await commands.acknowledge(id, who.name)
 
     @router.post("/site/reload")
     async def reload(who: Caller) -> single_line.SiteInfo:
         """Read the site file again. If it cannot be used, the answer lists why, and the old one goes on."""
-        await desk.audited(who.name, "reload", "", desk.reload(who.name))
-        return single_line.site_info(service.runtime)
+        await commands.audited(who.name, "reload", "", commands.reload(who.name))
+        return single_line.site_info(service.runtime.site, service.runtime.digest)
 
     return router
 
@@ -94,23 +92,7 @@ def study_routes(service: Service) -> APIRouter:
     async def what_if(changes: WhatIf) -> Result:
         """The dispatch under other loads, outages or margins. It changes nothing, and no cycle waits for it."""
         runtime = service.runtime
-        window = runtime.decider.window if isinstance(runtime.decider, Designer) else None
-        return await runtime.studies.ask(changes, service.loop.evidence, window)
-
-    return router
-
-
-def demo_routes(service: Service, plant: DemoPlant) -> APIRouter:
-    router = APIRouter(prefix="/api/v1/demo", tags=["demo"], responses=codes(400, 413))
-
-    @router.get("/disturbances")
-    async def offered() -> Offered:
-        """What the simulated plant has that can be disturbed."""
-        return plant.offered
-
-    @router.post("/disturbances", status_code=204)
-    async def disturb(disturbance: Disturbance, who: Caller) -> None:
-        await plant.disturb(disturbance)
-        await service.controls.note(who.name, "disturb", disturbance.kind, **disturbance.model_dump(exclude={"kind"}))
+        window = runtime.problem.window if isinstance(runtime.problem, VoltVarDesign) else None
+        return await runtime.studies.ask(changes, service.loop.results, window)
 
     return router

@@ -9,7 +9,7 @@ from starlette.requests import ClientDisconnect
 from gridkeel.forecast.sheet import MAX_BYTES
 from gridkeel_service.api.access import Caller
 from gridkeel_service.api.problems import codes
-from gridkeel_service.cycle.voltvar import Designer
+from gridkeel_service.cycle.voltvar import VoltVarDesign
 from gridkeel_service.service import Service
 from gridkeel_service.workers.battery_schedule import PlanInForce
 
@@ -41,7 +41,7 @@ def upload_routes(service: Service) -> APIRouter:
     @router.post("/designs", status_code=202)
     async def request_design(who: Caller) -> Queued:
         """Design now, without waiting for the schedule."""
-        if not isinstance(designer := service.runtime.timed, Designer):
+        if not isinstance(designer := service.runtime.timed, VoltVarDesign):
             raise HTTPException(404, "this site has no inverters that follow curves")
         await service.controls.note(who.name, "design")
         designer.request()
@@ -52,9 +52,9 @@ def upload_routes(service: Service) -> APIRouter:
         """Replace the forecast with this CSV. One that cannot be read changes nothing."""
         if (timed := service.runtime.timed) is None:
             raise HTTPException(404, "this site works from no forecast")
-        uploading = service.desk.upload(timed.forecasts, await _csv(request), date_order, who.name)
-        await service.desk.audited(who.name, "forecast", "", uploading)
-        return Queued() if isinstance(timed, Designer) else Queued(detail="the next cycle starts a new plan")
+        uploading = service.commands.upload(timed.forecasts, await _csv(request), date_order, who.name)
+        await service.commands.audited(who.name, "forecast", "", uploading)
+        return Queued() if isinstance(timed, VoltVarDesign) else Queued(detail="the next cycle starts a new plan")
 
     return router
 

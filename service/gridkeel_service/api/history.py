@@ -14,9 +14,8 @@ from gridkeel_service.api.commands import Id
 from gridkeel_service.api.polling import LARGEST_ID, MAX_PAGE, Before, Limit
 from gridkeel_service.api.problems import codes
 from gridkeel_service.api.spreadsheet import CSV, spreadsheet
-from gridkeel_service.cycle.stages import Mode
 from gridkeel_service.operator_commands import NotFoundError
-from gridkeel_service.scada.device_io import Write
+from gridkeel_service.records import Mode, Write
 from gridkeel_service.service import Service
 from gridkeel_service.store.inputs import Inputs
 from gridkeel_service.store.journal import AuditEntry, LoggedAlarm
@@ -111,7 +110,7 @@ def history_routes(service: Service) -> APIRouter:
     @router.get("/history.csv", response_class=Response, responses=CSV)
     def history_csv(signal: Signals = [], since: Since = None, until: Since = None) -> Response:  # noqa: B006
         """Every cycle, oldest first, with these signals or else all that the site has."""
-        ids, signals = history.span(*(bounds := _bounds(since, until))), signal or service.runtime.field.signals
+        ids, signals = history.span(*(bounds := _bounds(since, until))), signal or service.runtime.devices.signals
         rows = (
             [*dict(CycleSummary.model_validate(fields)).values(), *sample.values]
             for fields, sample in history.sampled(ids, *bounds, signals)

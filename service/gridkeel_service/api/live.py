@@ -5,6 +5,7 @@ from collections.abc import AsyncIterator
 from contextlib import suppress
 from datetime import UTC, datetime
 from time import monotonic
+from typing import Protocol
 
 from fastapi import APIRouter, HTTPException, Response
 from fastapi.responses import StreamingResponse
@@ -14,10 +15,8 @@ from gridkeel.result import Record
 from gridkeel_service.api.access import Access, Caller
 from gridkeel_service.control_room import single_line
 from gridkeel_service.control_room.mode_and_overrides import OverrideInForce
-from gridkeel_service.cycle.stages import Evidence, Mode
-from gridkeel_service.demo import DemoPlant
-from gridkeel_service.records import Dispatch, Measurements
-from gridkeel_service.scada.device_io import good_values
+from gridkeel_service.cycle.stages import StageResults
+from gridkeel_service.records import Dispatch, Measurements, Mode, good_values
 from gridkeel_service.service import Service
 from gridkeel_service.store.journal import LoggedAlarm
 from gridkeel_service.store.tokens import Identity
@@ -48,14 +47,23 @@ class State(Beat):
     demo_tripped: str | None = Field(description="Why the demo's plant has blacked out.")
 
 
+class Demo(Protocol):
+    """The simulated plant of `gridkeel demo`, as far as the API knows it."""
+
+    tripped: str | None  # why it has blacked out
+
+    def routes(self, service: Service) -> APIRouter:
+        """Its own routes, for operators."""
+
+
 class Live:
     """One state is built for each change, however many consoles are open, and none if none is."""
 
-    def __init__(self, service: Service, demo: DemoPlant | None) -> None:
+    def __init__(self, service: Service, demo: Demo | None) -> None:
         self._service, self._demo, self._building = service, demo, asyncio.Lock()
         self._changed, self._open, self.streams = asyncio.Event(), True, 0
         self._text: tuple[asyncio.Event, float, str] | None = None
-        self._flow: tuple[Evidence | None, single_line.Flow | None] = None, None
+        self._flow: tuple[StageResults | None, single_line.Flow | None] = None, None
         for listeners in service.loop.watchers, service.controls.listeners, service.alarms.listeners:
             listeners.append(self._change)
 
@@ -76,21 +84,14 @@ class Live:
 
     async def _state(self) -> State:
         loop, controls, demo = self._service.loop, self._service.controls, self._demo
-        runtime, evidence, latest, measurements = loop.runtime, loop.evidence, loop.latest, loop.measurements
-        if evidence is not self._flow[0]:
-            found = (
-                await asyncio.to_thread(single_line.flow, runtime.site, evidence, latest.time)
-                if evidence and latest
-                else None
-            )
-            self._flow = evidence, found
-        held = (
-            evidence.view.belief.present
-            if evidence and evidence.view
-            else good_values(loop.snapshot)
-            if loop.snapshot
-            else {}
-        )
+        runtime, results, latest, measurements = loop.runtime, loop.results, loop.latest, loop.measurements
+        if results is not self._flow[0]:
+            found = None
+            if results and results.estimate and latest:
+                found = await asyncio.to_thread(single_line.flow, runtime.site, results.estimate, latest.time)
+            self._flow = results, found
+        scan = results.scan if results else None
+        present = scan.devices.present if scan else good_values(loop.snapshot) if loop.snapshot else {}
         return State(
             **dict(self._beat()),
             site=runtime.digest,
@@ -100,7 +101,7 @@ class Live:
             latest=latest,
             applied_id=max((dispatch.id for dispatch, _ in loop.applied.values()), default=None),
             measurements=measurements,
-            commanded=single_line.commanded(runtime.site, held),
+            commanded=single_line.commanded(runtime.site, present),
             flow=self._flow[1],
             overrides=list(controls.overrides.values()),
             alarms=list(self._service.alarms.open.values()),
@@ -140,7 +141,7 @@ def live_routes(service: Service, live: Live, access: Access) -> APIRouter:
     @router.get("/site")
     async def site() -> single_line.SiteInfo:
         """The buses, lines, units and loads."""
-        return single_line.site_info(service.runtime)
+        return single_line.site_info(service.runtime.site, service.runtime.digest)
 
     @router.get("/state", response_model=State)
     async def state() -> Response:

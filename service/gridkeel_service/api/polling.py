@@ -14,9 +14,8 @@ from gridkeel.network.model import Control
 from gridkeel_drivers.fleet import Quality
 from gridkeel_service.api.access import Caller
 from gridkeel_service.api.problems import codes
-from gridkeel_service.cycle.estimate import Alarm
 from gridkeel_service.loop import ControlLoop
-from gridkeel_service.records import Dispatch, Measurements, UnitSetpoint, unit_setpoint
+from gridkeel_service.records import Alarm, Dispatch, Measurements, UnitSetpoint, unit_setpoint
 from gridkeel_service.service import Service
 
 LONGEST_POLL_S = 60

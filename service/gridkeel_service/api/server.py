@@ -18,9 +18,8 @@ from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 from gridkeel.errors import GridkeelError
 from gridkeel_service.api import create_app
 from gridkeel_service.api.access import Access
-from gridkeel_service.api.live import Live
+from gridkeel_service.api.live import Demo, Live
 from gridkeel_service.api.relay import Relay
-from gridkeel_service.demo import DemoPlant
 from gridkeel_service.service import Service
 from gridkeel_service.system.processes import in_background
 
@@ -116,7 +115,7 @@ async def serving(app: FastAPI, listener: socket.socket, tls: Tls | None = None)
 
 @asynccontextmanager
 async def http(
-    service: Service, listener: socket.socket, token: str, tls: Tls | None = None, demo: DemoPlant | None = None
+    service: Service, listener: socket.socket, token: str, tls: Tls | None = None, demo: Demo | None = None
 ) -> AsyncIterator[None]:
     access, live = Access(service.store.tokens, token), Live(service, demo)
     relay = Relay(service.leadership, tls.certificate if tls else None)
@@ -129,4 +128,4 @@ async def http(
             live.close()
             async with service.loop.turn:  # a command that is writing finishes first
                 service.loop.stop()
-                await service.runtime.field.close()
+                await service.runtime.devices.close()

@@ -16,13 +16,14 @@ from gridkeel_hil.scenarios.schema import Controller
 from gridkeel_hil.scenarios.verdicts import judged
 from gridkeel_service.bench.runner import Progress, play
 from gridkeel_service.bench.target import Clock
-from gridkeel_service.scada.device_io import Field, good_values
+from gridkeel_service.records import good_values
+from gridkeel_service.scada.device_io import DeviceIO
 
 FIRST_ANSWER_S = 3.0  # a session has to be opened, and a box reports when it pleases
 ASK_AGAIN_S = 0.1
 
 
-class OutsideStand:
+class RigTarget:
     """Devices are read beside the timeline, so that a slow one delays no event: its samples repeat the last instead."""
 
     def __init__(self, rig: OutsideRig, writer: EventWriter, clock: Clock, sample_s: float) -> None:
@@ -33,7 +34,7 @@ class OutsideStand:
             clock,
             sample_s,
         )
-        self._field: Field | None = None
+        self._devices: DeviceIO | None = None
         self._reading: asyncio.Task[None] | None = None
         self._values: Mapping[str, float] = {}
         self._time_s = self._read_s = 0.0
@@ -48,9 +49,9 @@ class OutsideStand:
     async def start(self, service_url: str) -> None:
         """It is running already."""
 
-    async def meet(self, field: Field) -> None:
-        self._field, deadline = field, monotonic() + FIRST_ANSWER_S
-        while (snapshot := await field.peek()).faults and monotonic() < deadline:  # noqa: ASYNC110
+    async def meet(self, devices: DeviceIO) -> None:
+        self._devices, deadline = devices, monotonic() + FIRST_ANSWER_S
+        while (snapshot := await devices.peek()).faults and monotonic() < deadline:  # noqa: ASYNC110
             await asyncio.sleep(ASK_AGAIN_S)
         if faults := snapshot.faults:
             raise SiteError(
@@ -74,7 +75,7 @@ class OutsideStand:
             await self._read()  # a blackout that no sample has shown yet may be why
             raise
 
-    async def sample(self, field: Field | None) -> Mapping[str, float]:
+    async def sample(self, devices: DeviceIO | None) -> Mapping[str, float]:
         if self._reading is None or self._reading.done():
             self._reading = asyncio.create_task(self._read())
         # A reading that comes later than this is nearer to the next sample.
@@ -85,8 +86,8 @@ class OutsideStand:
         return self._values
 
     async def _read(self) -> None:
-        assert self._field
-        self._values = good_values(await self._field.peek())
+        assert self._devices
+        self._values = good_values(await self._devices.peek())
         self._fresh, self._read_s = True, self._clock()
 
     async def stop(self) -> None:
@@ -123,12 +124,13 @@ async def run_on_rig(
                 await writer.apply(Restore())
                 await asyncio.sleep(rig.file.settle_s)
             clock = Clock(scenario.start, lockstep=False)
-            stand = OutsideStand(rig, writer, clock, scenario.file.sample_s)
-            runs[controller] = await play(scenario, controller, stand, clock, progress)
-            if stand.repeated:
+            target = RigTarget(rig, writer, clock, scenario.file.sample_s)
+            runs[controller] = await play(scenario, controller, target, clock, progress)
+            if target.repeated:
                 remark(
-                    f"Under {controller}, {stand.repeated} of {stand.samples} samples repeat the one before, for up to"
-                    f" {stand.longest_gap_s:.3f} s: the devices were not read in time, so faster changes do not show."
+                    f"Under {controller}, {target.repeated} of {target.samples} samples repeat the one before,"
+                    f" for up to {target.longest_gap_s:.3f} s: the devices were not read in time, so faster changes"
+                    " do not show."
                 )
     except GridkeelError as error:
         failure = f"{error}\n"

@@ -7,7 +7,7 @@ from functools import partial
 from gridkeel.result import Result
 from gridkeel_hil.scenarios.outcome import ServiceFailure
 from gridkeel_hil.scenarios.schema import Controller
-from gridkeel_service.cycle.run import INTERNAL_ERROR
+from gridkeel_service.cycle.stages import INTERNAL_ERROR
 from gridkeel_service.loop import ControlLoop
 from gridkeel_service.records import Dispatch
 from gridkeel_service.workers.solver import SolverError
@@ -25,7 +25,7 @@ class Failures:
         self._plan_problems = {NOTHING_TO_PLAN}  # those that are noted already, or are the site's
         runtime = loop.runtime
         loop.observers.append(self._of_cycle)
-        runtime.decider.solver.observers.append(partial(self._of_worker, "no dispatch"))
+        runtime.problem.solver.observers.append(partial(self._of_worker, "no dispatch"))
         if runtime.certifier:
             runtime.certifier.solver.observers.append(partial(self._of_worker, "no Lyapunov function"))
         if runtime.planning:

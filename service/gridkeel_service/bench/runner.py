@@ -10,7 +10,7 @@ from gridkeel_hil.scenarios.outcome import Outcome, Run
 from gridkeel_hil.scenarios.schema import Controller
 from gridkeel_hil.scenarios.verdicts import judged
 from gridkeel_service.bench.session import Settings, session
-from gridkeel_service.bench.target import Clock, SimulatedStand, Stand
+from gridkeel_service.bench.target import BenchTarget, Clock, SimulatedTarget
 
 PROGRESS_STEPS = 200
 Progress = Callable[[Controller, float], None]  # how far its run has got, in seconds
@@ -27,14 +27,19 @@ async def run_scenario(
     runs, file = {}, scenario.file
     for controller in controllers or file.controllers:
         clock = Clock(scenario.start, lockstep)
-        stand = SimulatedStand(scenario.wiring, Conditions(file.noise, 0.0, file.seed), clock)
+        target = SimulatedTarget(scenario.wiring, Conditions(file.noise, 0.0, file.seed), clock)
         # Droop alone needs no service, and starting one is most of the time that a short run takes.
-        runs[controller] = await play(scenario, controller, stand, clock, progress, served=controller != "droop")
+        runs[controller] = await play(scenario, controller, target, clock, progress, served=controller != "droop")
     return judged(scenario, runs, "lockstep" if lockstep else "real time")
 
 
 async def play(
-    scenario: Scenario, controller: Controller, stand: Stand, clock: Clock, progress: Progress, served: bool = True
+    scenario: Scenario,
+    controller: Controller,
+    target: BenchTarget,
+    clock: Clock,
+    progress: Progress,
+    served: bool = True,
 ) -> Run:
     file, started, skipped = scenario.file, perf_counter(), []
     settings = Settings(
@@ -42,7 +47,7 @@ async def play(
     )
     # On samples, so that telling the progress does not change the steps.
     stride = file.sample_s * max(1, round(file.duration_s / file.sample_s / PROGRESS_STEPS))
-    async with session(stand, clock, settings) as running:
+    async with session(target, clock, settings) as running:
 
         async def run_until(time_s: float) -> None:
             while (stop := (round(running.time_s / stride) + 1) * stride) < time_s:
@@ -54,9 +59,9 @@ async def play(
         for event in scenario.timeline:
             await run_until(event.at_s)
             try:
-                await stand.disturb(event.disturbance)
+                await target.disturb(event.disturbance)
             except GridkeelError as error:
-                if not stand.tripped:
+                if not target.tripped:
                     raise GridkeelError(f"{scenario.path}: the event at {event.at_s:g} s failed: {error}") from error
                 skipped.append(f"{event.disturbance.kind} at {event.at_s:g} s")
         await run_until(file.duration_s)

@@ -22,9 +22,8 @@ from gridkeel_hil.scenarios.schema import Controller
 from gridkeel_hil.scenarios.trace import DERIVED, Recorder
 from gridkeel_service.api.server import http, listen
 from gridkeel_service.bench.failures import Failures
-from gridkeel_service.bench.target import SOON_S, Clock, Stand
-from gridkeel_service.cycle.stages import Mode
-from gridkeel_service.records import Dispatch
+from gridkeel_service.bench.target import SOON_S, BenchTarget, Clock
+from gridkeel_service.records import Dispatch, Mode
 from gridkeel_service.service import Service, assembled
 from gridkeel_service.system.processes import in_background
 
@@ -52,11 +51,11 @@ class Session:
     """At any one instant, events come first, then the cycle, and then the sample."""
 
     def __init__(
-        self, stand: Stand, clock: Clock, settings: Settings, service: Service | None, url: str, token: str
+        self, target: BenchTarget, clock: Clock, settings: Settings, service: Service | None, url: str, token: str
     ) -> None:
-        self.stand, self.clock, self.service, self.url, self.token = stand, clock, service, url, token
-        self._sample_s, self._site = settings.sample_s, stand.wiring.site
-        self.recorder = Recorder([*DERIVED, *owners(stand.wiring.elements)], settings.samples)
+        self.target, self.clock, self.service, self.url, self.token = target, clock, service, url, token
+        self._sample_s, self._site = settings.sample_s, target.wiring.site
+        self.recorder = Recorder([*DERIVED, *owners(target.wiring.elements)], settings.samples)
         self.time_s, self._samples, self._cycles = 0.0, 0, 0
         self.cycles: list[CycleNote] = []
         self.trips: list[Trip] = []
@@ -72,7 +71,7 @@ class Session:
             await self.catch_up()
             then = min(time_s, self._samples * self._sample_s, self._next_cycle_s)
             await self.clock.reach(then)
-            await self.stand.advance(then - self.time_s)
+            await self.target.advance(then - self.time_s)
             self.time_s = then
 
     async def catch_up(self) -> None:
@@ -86,7 +85,7 @@ class Session:
     async def cycle(self) -> Dispatch:
         """Plans and certificates are made beside the cycle. In lockstep, time waits for them too."""
         assert self.service
-        await self.stand.show()
+        await self.target.show()
         dispatch, runtime = await self.service.loop.step(), self.service.runtime
         if runtime.planning:
             await runtime.planning.settled()
@@ -113,7 +112,7 @@ class Session:
 
     async def present(self) -> dict[str, float]:
         """The stand's signals, and those of the whole site that follow from them."""
-        values = await self.stand.sample(self.service.runtime.field if self.service else None)
+        values = await self.target.sample(self.service.runtime.devices if self.service else None)
         if self.time_s >= self._priced[0] + PRICES_S:
             self._priced = self.time_s, network_at(self._site, self.clock.now())
         network = self._priced[1]
@@ -125,34 +124,34 @@ class Session:
     def _record(self, values: Mapping[str, float]) -> None:
         at_s = round(self.time_s, 9)
         self.recorder.add(at_s, values)
-        reason = self.stand.tripped or ("no unit is running" if values.get("frequency_hz") == 0 else None)
+        reason = self.target.tripped or ("no unit is running" if values.get("frequency_hz") == 0 else None)
         if reason and not self._dark:
             self.trips.append(Trip(at_s=at_s, reason=reason))
         self._dark = bool(reason)
 
 
 @asynccontextmanager
-async def session(stand: Stand, clock: Clock, settings: Settings) -> AsyncIterator[Session]:
+async def session(target: BenchTarget, clock: Clock, settings: Settings) -> AsyncIterator[Session]:
     """Under `droop` the service only observes. The history is temporary."""
     os.environ.setdefault(LOOPBACK_TOKEN_ENV, secrets.token_urlsafe(32))  # for simulated boxes that poll over REST
     async with AsyncExitStack() as stack:
         listener, token, service = stack.enter_context(listen("127.0.0.1", 0)), secrets.token_urlsafe(24), None
         url = f"http://127.0.0.1:{listener.getsockname()[1]}"
-        stack.push_async_callback(stand.stop)
-        await stand.start(url)
+        stack.push_async_callback(target.stop)
+        await target.start(url)
         if controller := settings.controller:
             database = (
                 Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="gridkeel-bench-"))) / "history.sqlite"
             )
-            wiring = _for_bench(stand.wiring, controller, clock.lockstep)
+            wiring = _for_bench(target.wiring, controller, clock.lockstep)
             mode: Mode = "observe" if controller == "droop" else "automatic"
             service = await stack.enter_async_context(
                 assembled(wiring, database, settings.period_s, clock, clock, mode)
             )
             await stack.enter_async_context(http(service, listener, token))
-            await service.runtime.decider.ready()
-            await stand.meet(service.runtime.field)
-        running = Session(stand, clock, settings, service, url, token)
+            await service.runtime.problem.ready()
+            await target.meet(service.runtime.devices)
+        running = Session(target, clock, settings, service, url, token)
         if running.failures and not clock.lockstep:
             await clock.reach(0)
             await stack.enter_async_context(in_background(running.failures.run_loop()))

@@ -15,7 +15,7 @@ from gridkeel_hil.plant.factory import plant_for
 from gridkeel_hil.plant.metering import Conditions
 from gridkeel_hil.realtime import Rig
 from gridkeel_hil.servers.polled.boxes import POLL_S
-from gridkeel_service.scada.device_io import Field
+from gridkeel_service.scada.device_io import DeviceIO
 
 SOON_S = 1e-9
 BREATH_S = 0.01  # the longest that the plant may keep the servers waiting
@@ -45,7 +45,7 @@ class Clock:
         await asyncio.sleep(time_s - self())
 
 
-class Stand(Protocol):
+class BenchTarget(Protocol):
     wiring: Wiring  # as the service is to reach it
 
     @property
@@ -54,7 +54,7 @@ class Stand(Protocol):
 
     async def start(self, service_url: str) -> None: ...
 
-    async def meet(self, field: Field) -> None:
+    async def meet(self, devices: DeviceIO) -> None:
         """The service is up, and has not yet run a cycle. Raises `GridkeelError` if the run must not start."""
 
     async def advance(self, seconds: float) -> None:
@@ -66,13 +66,13 @@ class Stand(Protocol):
     async def disturb(self, disturbance: Disturbance) -> None:
         """Raises `GridkeelError`."""
 
-    async def sample(self, field: Field | None) -> Mapping[str, float]:
+    async def sample(self, devices: DeviceIO | None) -> Mapping[str, float]:
         """The signals for the trace."""
 
     async def stop(self) -> None: ...
 
 
-class SimulatedStand:
+class SimulatedTarget:
     """The plant in this process, behind real sockets on loopback. Its trace is the truth, without the meters' noise."""
 
     def __init__(self, wiring: Wiring, conditions: Conditions, clock: Clock) -> None:
@@ -89,7 +89,7 @@ class SimulatedStand:
         self._rig = Rig(self.wiring, self.plant, service_url=service_url)
         await self._rig.start()
 
-    async def meet(self, field: Field) -> None:
+    async def meet(self, devices: DeviceIO) -> None:
         """Its devices answer as soon as they are served."""
 
     async def advance(self, seconds: float) -> None:
@@ -124,7 +124,7 @@ class SimulatedStand:
             raise GridkeelError("the plant has not been started")
         self._rig.disturb(disturbance)
 
-    async def sample(self, field: Field | None) -> Mapping[str, float]:
+    async def sample(self, devices: DeviceIO | None) -> Mapping[str, float]:
         return self.plant.truth() | self.plant.settings
 
     async def stop(self) -> None:

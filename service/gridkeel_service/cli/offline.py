@@ -10,7 +10,6 @@ import typer
 
 from gridkeel import examples as bundle
 from gridkeel.errors import GridkeelError, NoEquilibriumError, quoted, suggestion
-from gridkeel_hil.scenarios.examples import bundled as bundled_scenarios
 from gridkeel_service.cli.options import Json, LoadScale, SiteName
 
 if TYPE_CHECKING:
@@ -109,6 +108,8 @@ def examples(
     as_json: Json = False,
 ) -> None:
     """List the bundled sites and scenarios, or copy one out to edit."""
+    from gridkeel_hil.scenarios.examples import bundled as bundled_scenarios
+
     scenarios = bundled_scenarios()
     bundled = bundle.bundled() | scenarios
     if name is None:

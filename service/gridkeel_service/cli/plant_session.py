@@ -27,7 +27,7 @@ from gridkeel_hil.plant.factory import AnyPlant
 from gridkeel_hil.plant.profiles import network_at
 from gridkeel_hil.plant.voltvar import Feeder
 from gridkeel_hil.realtime import Rig
-from gridkeel_service.cli.lines import say, simulator
+from gridkeel_service.system.commentary import say, simulator
 from gridkeel_service.system.processes import cancel_on_signal, exit_with_parent
 
 logger = logging.getLogger(__name__)

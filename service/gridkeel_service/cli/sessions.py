@@ -16,18 +16,16 @@ from gridkeel.site import Site
 from gridkeel_drivers.clock import Calendar
 from gridkeel_drivers.polled.device import LOOPBACK_TOKEN_ENV
 from gridkeel_drivers.wiring import Wiring
+from gridkeel_service.api.live import Demo
 from gridkeel_service.api.server import Tls, http, listen, operator_token
-from gridkeel_service.cli.lines import log_as_json, say, simulator
 from gridkeel_service.cli.tables import number
-from gridkeel_service.cycle.stages import Mode
-from gridkeel_service.demo import DemoPlant, simulated_plant
-from gridkeel_service.records import HELD, Dispatch, Measurements
-from gridkeel_service.scada.device_io import some
+from gridkeel_service.records import HELD, Dispatch, Measurements, Mode, summarise
 from gridkeel_service.service import assembled
 from gridkeel_service.store import Location, data_dir, file_name, location_of
 from gridkeel_service.store.journal import AuditEntry
 from gridkeel_service.system import processes
-from gridkeel_service.system.systemd import reassure
+from gridkeel_service.system.commentary import log_as_json, say, simulator
+from gridkeel_service.system.systemd import notify_watchdog
 
 WITHOUT_WRITES = {
     "observe": "Nothing is written: change the mode in the console, or start with --mode.",
@@ -69,7 +67,7 @@ def _report_cycle(
     reason = None if dispatch.nearest and HELD not in (dispatch.reason or "") else dispatch.reason  # its alarm has it
     text = f"{measured} -> {applied if fine else f'HELD. {dispatch.reason}'}"
     if fine and (notes := [*filter(None, [reason]), *(alarm.message for alarm in dispatch.alarms)]):
-        text += f". ALARM: {some(notes)}"
+        text += f". ALARM: {summarise(notes)}"
     warned = set() if warned is None else warned
     for warning in dispatch.warnings:
         if (beginning := warning.partition(",")[0]) not in warned:
@@ -121,7 +119,7 @@ async def _serve(
     database: Location,
     options: Options,
     calendar: Calendar | None = None,
-    demo: DemoPlant | None = None,
+    demo: Demo | None = None,
 ) -> None:
     (token, made_here), url, as_json = operator_token(), _url(listener, bool(options.tls)), options.as_json
     address = _address(url, database)
@@ -152,7 +150,7 @@ async def _serve(
             service.alarms.listeners.append(lambda alarm: say(True, "", event="alarm", **alarm.model_dump(mode="json")))
         gc.collect()
         gc.freeze()  # or every full collection walks all the libraries, and polls wait for it
-        async with processes.in_background(reassure(lambda: not service.loop.stalled)):
+        async with processes.in_background(notify_watchdog(lambda: not service.loop.stalled)):
             await service.loop.run()
 
 
@@ -162,6 +160,9 @@ async def run_service(wiring: Wiring, host: str, port: int, options: Options) ->
 
 
 async def run_demo(wiring: Wiring, port: int, speed: float, calendar: Calendar, options: Options) -> None:
+    """Simulate the plant and serve it on loopback, until a signal comes."""
+    from gridkeel_service.demo import simulated_plant  # `serve` never loads the simulator
+
     with (
         processes.cancel_on_signal(),
         listen("127.0.0.1", port) as listener,

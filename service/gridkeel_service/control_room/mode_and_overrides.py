@@ -10,7 +10,7 @@ from gridkeel.errors import GridkeelError
 from gridkeel.network.model import Network
 from gridkeel.opf.overrides import Override, check_override
 from gridkeel.result import Record
-from gridkeel_service.cycle.stages import Mode
+from gridkeel_service.records import Mode
 from gridkeel_service.store.journal import FORECAST, AuditEntry, Journal
 from gridkeel_service.store.tokens import SERVICE
 

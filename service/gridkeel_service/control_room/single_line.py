@@ -1,5 +1,6 @@
 """The site and its present state, as a console draws them."""
 
+from collections.abc import Mapping
 from contextlib import suppress
 from datetime import datetime
 
@@ -18,8 +19,7 @@ from gridkeel.site import Site
 from gridkeel.voltvar import curves
 from gridkeel.voltvar.verify import curve_sets
 from gridkeel.voltvar.window import window
-from gridkeel_service.cycle.stages import Evidence
-from gridkeel_service.runtime import Runtime
+from gridkeel_service.cycle.stages import StateEstimate
 
 PROBE = 0.5  # of the loads, to see how the voltages follow them
 FAINT_PU = 1e-3
@@ -114,8 +114,8 @@ def _ends(network: Network) -> dict[str, tuple[int, int]]:
     return {name: ends for name, ends in pairs if bus[ends[0]] != bus[ends[1]]}
 
 
-def site_info(runtime: Runtime) -> SiteInfo:
-    site, network = runtime.site, runtime.site.network
+def site_info(site: Site, digest: str) -> SiteInfo:
+    network = site.network
     nodes, bus, kva = network.nodes, _bus_names(network), network.base_kva
     members: dict[str, list[int]] = {}
     for k, name in enumerate(bus):
@@ -129,7 +129,7 @@ def site_info(runtime: Runtime) -> SiteInfo:
 
     return SiteInfo(
         name=site.name,
-        digest=runtime.digest,
+        digest=digest,
         frequency_hz=network.frequency_hz,
         frequency_tolerance_hz=network.frequency_tolerance * network.frequency_hz,
         timezone=str(site.zone) if site.zone else None,
@@ -154,30 +154,27 @@ def site_info(runtime: Runtime) -> SiteInfo:
     )
 
 
-def commanded(site: Site, present: dict[str, float]) -> dict[str, Commanded]:
+def commanded(site: Site, present: Mapping[str, float]) -> dict[str, Commanded]:
     network = site.network
     if site.study:
         known = {name.rpartition(".")[0] for name in present}
-        held = curves.from_settings(network, curves.to_settings(network, curves.ieee1547(network)) | present)
+        held = curves.from_settings(network, {**curves.to_settings(network, curves.ieee1547(network)), **present})
         return {name: Commanded(curves=own) for name, own in curve_sets(network, held).items() if name in known}
     found = {unit.name: unit_settings(unit.name, present) for unit in network.units}
     return {name: Commanded(**fields) for name, fields in found.items() if fields}
 
 
-def flow(site: Site, evidence: Evidence, time: datetime) -> Flow | None:
-    if not (evidence.view and evidence.situation):
-        return None
-    points = []
+def flow(site: Site, estimate: StateEstimate, time: datetime) -> Flow | None:
+    """The voltages and line flows that a cycle's estimate gives under the settings in force, if it gives any."""
+    points, values = [], estimate.scan.readings.values
     with suppress(NoEquilibriumError):
-        if site.study and not evidence.situation.held:
-            points.append(_as_measured(site, evidence.view.readings.values, time))
-        for part in evidence.situation.networks:
-            points.append(settle(part, from_settings(part, evidence.view.belief.present)))
+        if site.study and not estimate.skipped:
+            points.append(_as_measured(site, values, time))
+        for part in estimate.networks:
+            points.append(settle(part, from_settings(part, estimate.scan.devices.present)))
     volts = {name: v for point in points for name, v in zip(point.network.nodes.names, point.vm.tolist(), strict=True)}
     if site.study and points:
-        volts |= {
-            site.network.nodes.names[k]: v for k, v in _voltages(site.network, evidence.view.readings.values).items()
-        }
+        volts |= {site.network.nodes.names[k]: v for k, v in _voltages(site.network, values).items()}
     return Flow(v_pu=volts, lines={name: own for p in points for name, own in _lines(p).items()}) if points else None
 
 

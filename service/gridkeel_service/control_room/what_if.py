@@ -11,6 +11,7 @@ from pydantic import Field
 
 from gridkeel.errors import GridkeelError, SiteError, quoted, suggestion
 from gridkeel.files.keys import Name, NonNegative, Number, Section
+from gridkeel.gate.verify import Refusal
 from gridkeel.network.model import Market, Network, Weather
 from gridkeel.network.topology import Outage, islands
 from gridkeel.opf.overrides import Override, overridden, safe_without
@@ -21,7 +22,7 @@ from gridkeel.schema.site import MAX_ELEMENTS
 from gridkeel.site import Site
 from gridkeel.sitefile.loading import build_site
 from gridkeel.voltvar.window import Study, Window
-from gridkeel_service.cycle.stages import Evidence
+from gridkeel_service.cycle.stages import StageResults
 from gridkeel_service.workers.solver import Solver
 
 DEADLINE_S = 60.0
@@ -84,10 +85,10 @@ def _check(site: Site, changes: WhatIf) -> None:
 class Studies:
     def __init__(self, site: Site) -> None:
         self._site, self._turn, self._waiting = site, asyncio.Lock(), 0
-        self.solver: Solver[Result | str] = Solver(_Answering(site), DEADLINE_S, background=True)
+        self.solver: Solver[Result | Refusal] = Solver(_Answering(site), DEADLINE_S, background=True)
         self._dismissal: asyncio.Task[None] | None = None
 
-    async def ask(self, changes: WhatIf, evidence: Evidence | None, window: Window | None = None) -> Result:
+    async def ask(self, changes: WhatIf, results: StageResults | None, window: Window | None = None) -> Result:
         """Raises `GridkeelError` if the question makes no sense, and `BusyError` or `SolverError` if it must wait."""
         _check(self._site, changes)
         if self._waiting >= MOST_WAITING:
@@ -97,12 +98,12 @@ class Studies:
             async with self._turn:
                 await self._stay()
                 await self.solver.ready()
-                answer = await self.solver.solve(replace(_question(changes, evidence), window=window))
+                answer = await self.solver.solve(replace(_question(changes, results), window=window))
                 self._dismissal = asyncio.create_task(self._dismiss())
         finally:
             self._waiting -= 1
-        if isinstance(answer, str):
-            raise GridkeelError(answer)
+        if isinstance(answer, Refusal):
+            raise GridkeelError(answer.reason)
         return answer
 
     async def close(self) -> None:
@@ -119,15 +120,15 @@ class Studies:
         await self.solver.close()
 
 
-def _question(changes: WhatIf, evidence: Evidence | None) -> _Question:
-    if not (evidence and (situation := evidence.situation)):
+def _question(changes: WhatIf, results: StageResults | None) -> _Question:
+    if not (results and (estimate := results.estimate)):
         return _Question(changes, {}, Outage(), {}, {}, None, Weather())
-    parts = situation.networks
+    parts = estimate.networks
     loads = {name: s for part in parts for name, s in zip(part.loads.names, part.loads.s.tolist(), strict=True)}
     markets = {_batteries(part): part.market for part in parts if part.market}
     daylight = max((part.weather.daylight for part in parts), default=1.0)
     weather = Weather(tuple(own for part in parts for own in part.weather.available), daylight)
-    return _Question(changes, loads, situation.outage, evidence.overrides, markets, situation.market, weather)
+    return _Question(changes, loads, estimate.outage, results.context.overrides, markets, estimate.market, weather)
 
 
 def _batteries(network: Network) -> tuple[str, ...]:
@@ -139,11 +140,11 @@ class _Answering:
     site: Site
 
     def start(self) -> Callable[[_Question], object]:
-        def answer(question: _Question) -> Result | str:
+        def answer(question: _Question) -> Result | Refusal:
             try:
                 started, result = perf_counter(), self._solve(question)
             except GridkeelError as error:
-                return str(error)
+                return Refusal(str(error))
             return result.model_copy(update={"method": "nlp", "seconds": perf_counter() - started})
 
         return answer

@@ -1,110 +1,89 @@
-"""The estimate stage: from a view of the plant to the islands that can be dispatched, and why the others cannot."""
+"""The estimate stage: from a scan to the islands that can be dispatched, and why the others cannot."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import replace
 
-from gridkeel.errors import EstimationError, GridkeelError, quoted
-from gridkeel.estimation import estimate, outage_of
+from gridkeel.errors import EstimationError, GridkeelError
+from gridkeel.estimation import Estimate, estimate, outage_of
 from gridkeel.gate.emergency_limits import with_unreachable
-from gridkeel.margins import Margin
-from gridkeel.network.model import Control, Market, Network
-from gridkeel.network.topology import Outage, islands
-from gridkeel.result import Record
+from gridkeel.gate.verify import Refusal
+from gridkeel.network.model import Control, Network
+from gridkeel.network.topology import islands
+from gridkeel.opf.overrides import Override, beyond_charge, overridden, safe_without
 from gridkeel.site import Site
-from gridkeel.voltvar.curves import curve_units
-from gridkeel_service.scada.device_io import View, device_faults, some
+from gridkeel_service.alarms.devices import reading_alarms, scan_alarms
+from gridkeel_service.cycle.stages import StateEstimate
+from gridkeel_service.records import Alarm, device_faults, summarise
+from gridkeel_service.scada.scan import Scan
+from gridkeel_service.workers.jobs import Island
 
 
-class Alarm(Record):
-    """Something that is wrong now.
-
-    `kind` is device, reading, unit, model, forecast, plan, certificate, settings, store, clock, write, watchdog,
-    blackout, limit or override.
-    """
-
-    kind: str
-    subject: str
-    message: str
-
-
-@dataclass
-class Situation:
-    outage: Outage
-    networks: list[Network] = field(default_factory=list)
-    without_overrides: list[Network] = field(default_factory=list)
-    limits: list[tuple[Margin, ...]] = field(default_factory=list)  # the margins that the plan adds to each island
-    held: list[str] = field(default_factory=list)  # the reason for each island that cannot be dispatched
-    alarms: list[Alarm] = field(default_factory=list)
-    split: bool = False
-    market: Market | None = None  # the forecast's prices now
-
-    def about(self, island: Network, reason: str) -> str:
-        clause = reason[0].lower() + reason[1:] if reason.startswith(("No ", "The ")) else reason
-        return f"on the island of bus {quoted(island.nodes.names[0])}, {clause}" if self.split else reason
-
-    def alarm(self, kind: str, subject: str, message: str) -> None:
-        self.alarms.append(Alarm(kind=kind, subject=subject, message=message))
-
-
-def observed(site: Site, view: View) -> Situation:
+def observe(site: Site, scan: Scan) -> StateEstimate:
     """What shows without a model: the outage, the alarms, and any reason to wait."""
-    situation = Situation(outage_of(site.network, view.readings.values))
-    for device, reason in view.snapshot.faults.items():
-        situation.alarm("device", device, device_faults({device: reason}))
-    for signal, reason in view.readings.ignored.items():
-        situation.alarm("reading", signal, f"{signal} {reason}")
-    for name in sorted(
-        situation.outage.units - {unit.name for unit in curve_units(site.network)}
-    ):  # those stop at night
-        situation.alarm("unit", name, f"{name} is out")
-    if wait := _reason_to_wait(view):
-        situation.held.append(wait)
-    return situation
+    outage, wait = outage_of(site.network, scan.readings.values), _reason_to_wait(scan)
+    return StateEstimate(
+        scan, outage, tuple(scan_alarms(site.network, scan, outage)), (wait.reason,) if wait else (), wait
+    )
 
 
-def assess(site: Site, view: View, available: Mapping[str, float]) -> Situation:
-    """`available` is the power that earlier cycles found some units to have, in per unit."""
-    if (situation := observed(site, view)).held:
-        return situation
-    parts = [island.network for island in islands(site.network, situation.outage)]
-    situation.split = len(parts) > 1
-    for island in parts:
+def estimate_islands(site: Site, scan: Scan, available: Mapping[str, float]) -> StateEstimate:
+    """Each island with its loads estimated. `available` is what earlier cycles found some units to have, per unit."""
+    state = replace(observe(site, scan), available=available)
+    if state.refusal:
+        return state
+    parts = [island.network for island in islands(site.network, state.outage)]
+    state, found, skipped, alarms = replace(state, split=len(parts) > 1), [], [], list(state.alarms)
+    for part in parts:
+        if not (commanded := {unit.name for unit in part.units if unit.control is not Control.STIFF}):
+            continue
         try:
-            situation.networks += _estimated(site, island, view, available, situation)
+            own = _estimated(site, part, commanded, scan, available)
         except GridkeelError as error:
-            situation.held.append(situation.about(island, str(error)))
+            skipped.append(state.about(part, str(error)))
             if isinstance(error, EstimationError):
-                situation.alarm("model", island.nodes.names[0], situation.held[-1])
-    if not (situation.networks or situation.held):
-        situation.held.append("no unit that takes setpoints is running")
-    return situation
+                alarms.append(Alarm(kind="model", subject=part.nodes.names[0], message=skipped[-1]))
+        else:
+            alarms += reading_alarms(own.ignored)
+            found.append(Island(with_unreachable(own.network, scan.devices.unreachable & commanded, site.emergency)))
+    if not (found or skipped):
+        skipped.append("no unit that takes setpoints is running")
+    refusal = None if found else Refusal(summarise(skipped))
+    return replace(state, alarms=tuple(alarms), skipped=tuple(skipped), refusal=refusal, islands=tuple(found))
 
 
-def _reason_to_wait(view: View) -> str | None:
-    faults = view.snapshot.faults
-    if awaited := view.belief.awaited:
+def apply_overrides(site: Site, state: StateEstimate, overrides: Mapping[str, Override]) -> StateEstimate:
+    """The islands under the operators' overrides, each with the margins that those add."""
+    alarms = list(state.alarms)
+    for island in state.islands:
+        idle = beyond_charge(island.network, overrides, island.charge_limits)
+        overrides = {**overrides, **idle}
+        for name in idle:
+            message = f"{name} is kept idle, as its override would pass its limits of charge"
+            alarms.append(Alarm(kind="override", subject=name, message=message))
+
+    def under_overrides(island: Island) -> Island:
+        network = overridden(island.network, overrides)
+        added = tuple(safe_without(network, overrides, site.margins))
+        return replace(island, network=network, without_overrides=island.network, override_margins=added)
+
+    return replace(state, islands=tuple(map(under_overrides, state.islands)), alarms=tuple(alarms))
+
+
+def _reason_to_wait(scan: Scan) -> Refusal | None:
+    faults = scan.snapshot.faults
+    if awaited := scan.devices.awaited:
         unread = device_faults({device: faults.get(device, "no answer") for device in awaited})
-        return f"the outcome of a write is unknown until it is read back ({unread})"
+        return Refusal(f"the outcome of a write is unknown until it is read back ({unread})")
     # A reading that has just gone bad may be the first sign of more. If it stays so, the estimate does without it.
-    if invalid := view.readings.newly_invalid:
-        return device_faults(faults) or some([f"{signal} is not a number" for signal in invalid])
+    if invalid := scan.readings.newly_invalid:
+        return Refusal(device_faults(faults) or summarise([f"{signal} is not a number" for signal in invalid]))
     return None
 
 
-def _estimated(
-    site: Site, island: Network, view: View, available: Mapping[str, float], situation: Situation
-) -> list[Network]:
-    """The island as it is now, or nothing if it has no unit to dispatch."""
-    belief, commanded = view.belief, {unit.name for unit in island.units if unit.control is not Control.STIFF}
-    if not commanded:
-        return []
-    if commanded <= belief.pinned | belief.never_read:
-        raise GridkeelError(device_faults(view.snapshot.faults) or "no unit can be read")
-    if unknown := sorted(commanded & belief.never_read):
-        raise GridkeelError(
-            f"the settings of {unknown[0]} have never been read ({device_faults(view.snapshot.faults)})"
-        )
-    found = estimate(island, view.readings.values, belief.present, site.estimation, available)
-    for signal, reason in found.ignored.items():
-        situation.alarm("reading", signal, f"{signal} {reason}")
-    return [with_unreachable(found.network, frozenset(commanded & belief.pinned), site.emergency)]
+def _estimated(site: Site, island: Network, units: set[str], scan: Scan, available: Mapping[str, float]) -> Estimate:
+    devices, faults = scan.devices, device_faults(scan.snapshot.faults)
+    if units <= devices.unreachable | devices.never_read:
+        raise GridkeelError(faults or "no unit can be read")
+    if unknown := sorted(units & devices.never_read):
+        raise GridkeelError(f"the settings of {unknown[0]} have never been read ({faults})")
+    return estimate(island, scan.readings.values, devices.present, site.estimation, available)

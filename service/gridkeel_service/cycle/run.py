@@ -2,204 +2,169 @@
 
 import asyncio
 import logging
-from collections.abc import Awaitable, Callable, Mapping, Sequence
-from dataclasses import dataclass
-from datetime import datetime
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 from gridkeel.errors import GridkeelError
-from gridkeel.gate.transition import Transition
+from gridkeel.gate.transition import Transition, WriteRules
+from gridkeel.gate.verify import Refusal
 from gridkeel.opf.overrides import Override
-from gridkeel.powerflow.results import unit_settings
-from gridkeel.result import Result, Setpoint
+from gridkeel.result import Result
+from gridkeel.site import Site
 from gridkeel_drivers.errors import DriverError
-from gridkeel_service.alarms.plant import write_alarms
-from gridkeel_service.control_room.mode_and_overrides import Controls
-from gridkeel_service.cycle.estimate import Alarm
-from gridkeel_service.cycle.stages import Approval, Decider, Evidence, Mode
-from gridkeel_service.records import HELD, Dispatch
-from gridkeel_service.scada.device_io import Field, View, good_values, some
-from gridkeel_service.scada.write_log import Recovery
-from gridkeel_service.store import StoreError
-from gridkeel_service.store.inputs import inputs_of
+from gridkeel_service.alarms.plant import PlantAlarms
+from gridkeel_service.cycle.confirm import Written, confirm
+from gridkeel_service.cycle.record import Recorder
+from gridkeel_service.cycle.renewal import not_renewed, renewal
+from gridkeel_service.cycle.stages import (
+    INTERNAL_ERROR,
+    ControlProblem,
+    CycleContext,
+    Decision,
+    StageResults,
+    StateEstimate,
+)
+from gridkeel_service.records import Alarm, Dispatch, Mode, summarise
+from gridkeel_service.scada.device_io import DeviceIO
+from gridkeel_service.scada.scan import Scan
+from gridkeel_service.system.threads import Computation
 
-INTERNAL_ERROR = "internal error"  # in the reason of a cycle that met a bug
 logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Cycle:
-    field: Field
-    decider: Decider
-    controls: Controls
-    site: str  # its digest in the history
-    recovery: Recovery
-    validity_s: float
-    oldest_s: float  # readings older than this when the write is due mean that the service has stood still
-    now: Callable[[], datetime]
-    plant_alarms: Callable[[Evidence], Awaitable[list[Alarm]]]
+    """The stages, for one version of a site. `mode` gives the mode as it is now, which may change during a cycle."""
 
-    async def run(self, approval: Approval | None = None) -> tuple[Dispatch, Evidence]:
-        evidence = Evidence(self.controls.mode, self.controls.in_force, approval)
-        decision = await self._decision(evidence)
-        move = (
-            decision
-            if isinstance(decision, Transition) and _permitted(decision, evidence)
-            else await self._renewal(evidence)
-        )
-        alarms = await self._alarms(evidence)
-        # Once a write has begun, even a shutdown waits for it to be confirmed and recorded.
-        acting = asyncio.ensure_future(self._act(decision, move, evidence, alarms))
+    site: Site
+    devices: DeviceIO
+    problem: ControlProblem
+    rules: WriteRules
+    recorder: Recorder
+    plant_alarms: PlantAlarms
+    mode: Callable[[], Mode]
+    oldest_s: float  # readings older than this when the write is due mean that the service has stood still
+    _renewing: Computation = field(default_factory=Computation)
+
+    async def run(self, context: CycleContext) -> tuple[Dispatch, StageResults]:
+        """One cycle's record and what led to it. Once a write has begun, even a shutdown waits for its record."""
+        writing = asyncio.Event()
+        stages = asyncio.ensure_future(self._run_stages(context, writing))
         try:
-            return await asyncio.shield(acting), evidence
+            return await asyncio.shield(stages)
         except asyncio.CancelledError:
-            await acting
+            if not writing.is_set():
+                stages.cancel()
+            await stages
             raise
 
-    async def rehearse(self, overrides: Mapping[str, Override], unit: str) -> Result:
+    async def _run_stages(self, context: CycleContext, writing: asyncio.Event) -> tuple[Dispatch, StageResults]:
+        scan = estimate = None
+        try:
+            scan = await self._read(context)
+            estimate = await self._estimate(scan, context)
+            proposal = await self._solve(estimate, context)
+            decision = await self._verify(estimate, proposal, context)
+        except Exception as error:  # noqa: BLE001 - a bug must cost one cycle, in plain sight, and not the control loop
+            decision = _failed(error)
+        results = StageResults(context, scan, estimate, decision)
+        transition, alarms = await self._permit(results)
+        writing.set()
+        # The intent is recorded first, so that a crash cannot leave a setting that has no record.
+        intent = await self.recorder.record_intent(results, transition, alarms)
+        if not (intent.id and transition and scan):
+            return intent, results
+        written = await self._write(transition, scan, context)
+        confirmation = confirm(written)
+        dispatch = await self.recorder.record_outcome(intent, results, transition, confirmation)
+        return dispatch, results
+
+    async def try_overrides(self, overrides: Mapping[str, Override], unit: str) -> Result:
         """What a cycle would decide for this unit's island under these overrides. Nothing is written or recorded."""
-        evidence = Evidence("observe", overrides, rehearsal=True)
-        decision = await self._decision(evidence)
-        if not (isinstance(decision, Transition) and evidence.view and evidence.situation):
-            return decision.result if isinstance(decision, Transition) else decision
-        if unit in evidence.view.belief.pinned:
-            return Result(status="failed", reason=f"{unit} is out of reach, so nothing can be set on it.")
-        if any((alarm.kind, alarm.subject) == ("override", unit) for alarm in evidence.situation.alarms):
-            return Result(status="infeasible", reason=f"That would take {unit} past its limits of charge.")
-        if unit in decision.result.units or (
-            unit in evidence.situation.outage.units and overrides[unit].out_of_service
-        ):
+        context = CycleContext("observe", overrides, trial=True)
+        try:
+            estimate = await self._estimate(await self._read(context), context)
+            decision = await self._verify(estimate, await self._solve(estimate, context), context)
+        except Exception as error:  # noqa: BLE001
+            return _failed(error).result
+        if not decision.transition:
             return decision.result
-        return Result(
-            status="failed", reason=f"{unit} is not being dispatched: {some(evidence.situation.held) or 'it is out'}."
-        )
+        if unit in estimate.scan.devices.unreachable:
+            return Result(status="failed", reason=f"{unit} is out of reach, so nothing can be set on it.")
+        if any((alarm.kind, alarm.subject) == ("override", unit) for alarm in estimate.alarms):
+            return Result(status="infeasible", reason=f"That would take {unit} past its limits of charge.")
+        if unit in decision.result.units or (unit in estimate.outage.units and overrides[unit].out_of_service):
+            return decision.result
+        why = summarise([*estimate.skipped, *decision.skipped]) or "it is out"
+        return Result(status="failed", reason=f"{unit} is not being dispatched: {why}.")
 
-    async def _decision(self, evidence: Evidence) -> Transition | Result:
-        try:
-            await self.decider.ready()
-            with evidence.timing("read"):
-                view = evidence.view = await self.field.read()
-            if evidence.approval:
-                return await self.decider.confirm(view, evidence, evidence.approval.proposal)
-            return await (self.decider.review if evidence.mode == "hold" else self.decider.decide)(view, evidence)
-        except (GridkeelError, DriverError) as error:
-            return Result(status="failed", reason=f"Nothing written: {error}.")
-        except Exception as error:
-            # A bug must cost one cycle, in plain sight, and not the control loop.
-            logger.exception("the cycle failed")
-            return Result(status="failed", reason=f"Nothing written: {INTERNAL_ERROR} ({error!r}).")
+    async def _read(self, context: CycleContext) -> Scan:
+        await self.problem.ready()  # first, so that the readings are fresh when the solver gets them
+        with context.timing("read"):
+            return await self.devices.read()
 
-    async def _renewal(self, evidence: Evidence) -> Transition | None:
-        """In advise and hold the settings stay until someone decides otherwise, for as long as the plant bears them."""
-        view, situation = evidence.view, evidence.situation
-        if evidence.mode not in ("advise", "hold") or not (view and situation and situation.networks):
-            return None
-        try:
-            staying = await self.decider.stay(view, situation)
-        except Exception as error:
-            logger.exception("the renewal failed")
-            staying = f"{INTERNAL_ERROR} ({error!r})"
-        if isinstance(staying, str):
-            message = f"the settings in force are no longer renewed, so units will revert to their fallback: {staying}"
-            situation.alarm("settings", "in force", message)
-            return None
-        return staying
+    async def _estimate(self, scan: Scan, context: CycleContext) -> StateEstimate:
+        with context.timing("estimate"):
+            return await self.problem.estimate(scan, context)
 
-    async def _alarms(self, evidence: Evidence) -> list[Alarm]:
-        try:
-            found = await self.plant_alarms(evidence)
-        except Exception as error:
-            logger.exception("the plant's alarms failed")
-            message = f"the plant's alarms are not judged: {INTERNAL_ERROR} ({error!r})"
-            found = [Alarm(kind="cycle", subject="alarms", message=message)]
-        return [*(evidence.situation.alarms if evidence.situation else ()), *found]
+    async def _solve(self, estimate: StateEstimate, context: CycleContext) -> Any:
+        """The solver's proposal, or the advice that an operator has approved. In hold there is none."""
+        if estimate.refusal:
+            raise GridkeelError(estimate.refusal.reason)
+        if context.approval:
+            return context.approval.proposal
+        return await self.problem.solve(estimate, context) if context.solves else None
 
-    def _described(self, decision: Transition | Result, evidence: Evidence, alarms: list[Alarm]) -> Dispatch:
-        situation, approval = evidence.situation, evidence.approval
-        fields: dict[str, Any] = {"method": "nlp", "time": self.now(), "alarms": alarms}
-        fields |= {"mode": evidence.mode, "overridden": list(evidence.overrides)}
-        fields |= {"approves": approval.id, "approved_by": approval.by} if approval else {}
-        if isinstance(decision, Result):
-            return Dispatch(**{**dict(decision), **fields})
-        held = f"{HELD}{some(situation.held)}" if situation and situation.held else None
-        fallback = {name: unit_settings(name, decision.fallback) for name in decision.result.units}
-        fields |= {
-            "reason": " ".join(filter(None, (decision.result.reason, held))) or None,
-            "explanation": evidence.explanation,
-            "ramp_part": decision.part,
-            "ramp_basis": decision.ramp_basis,
-            "fallback_basis": decision.fallback_basis,
-            "fallback": {name: Setpoint(**fields["setpoint"]) for name, fields in fallback.items() if fields},
-            "valid_s": self.validity_s if decision.fallback and self.validity_s else None,
-        }
-        # Whoever approves a ramp must see where it ends.
-        far = evidence.target if decision.part < 1 and not _permitted(decision, evidence) else None
-        return Dispatch(**{**dict(far or decision.result), **fields})
+    async def _verify(self, estimate: StateEstimate, proposal: Any, context: CycleContext) -> Decision:
+        if context.reviews:
+            return await self.problem.review(estimate, context)
+        return await self.problem.verify(estimate, proposal, context)
 
-    async def _act(
-        self, decision: Transition | Result, move: Transition | None, evidence: Evidence, alarms: list[Alarm]
-    ) -> Dispatch:
-        """The record goes in before the write, so that a crash cannot leave a setting that has none."""
-        steps, advice = move.steps if move else (), isinstance(decision, Transition) and decision is not move
-        intent = {"write": "unconfirmed" if steps else "none", "steps": len(steps), "writing": bool(steps)}
-        dispatch = _timed(self._described(decision, evidence, alarms), evidence, **intent)
-        dispatch = dispatch.model_copy(update={"approvable": advice and evidence.mode == "advise"})
-        try:
-            with evidence.timing("record"):
-                held = good_values(evidence.view.snapshot) if evidence.view else {}
-                await self.recovery.settle(held, self.field.settings)
-                number = await self.recovery.add(self.site, dispatch, inputs_of(evidence, steps))
-        except StoreError as error:
-            return unrecorded(str(error), dispatch.time, dispatch.mode, dispatch.alarms)
-        dispatch = _timed(dispatch, evidence, id=number)
-        if move is None or evidence.view is None:
-            return dispatch
-        outcome = await self._write(move, evidence.view, evidence, alarms)
-        if move is not decision:
-            outcome["renewed"] = outcome.pop("applied", False)
-            if not outcome["renewed"]:
-                outcome["reason"] = f"{dispatch.reason or ''} {outcome['reason']}".lstrip()
-            elif evidence.mode == "hold" and dispatch.status == "rejected":
-                outcome["reason"] = f"{dispatch.reason} That is inside the emergency limits, so they stay."
-        dispatch = _timed(dispatch, evidence, writing=False, **outcome)
-        try:
-            await self.recovery.amend(dispatch)
-        except StoreError as error:
-            logger.error("the outcome of dispatch %d is not recorded yet: %s", dispatch.id, error)
-            return dispatch.model_copy(update={"alarms": [_store_alarm(str(error)), *dispatch.alarms]})
-        return dispatch
+    async def _permit(self, results: StageResults) -> tuple[Transition | None, list[Alarm]]:
+        """What the mode lets be written, which is the decision's transition or a renewal, and the alarms so far."""
+        context, estimate, transition = results.context, results.estimate, results.decision.transition
+        alarms = [*(estimate.alarms if estimate else ()), *results.decision.alarms]
+        if not (transition and context.permits(transition)):
+            transition = None
+            if context.mode in ("advise", "hold") and estimate and estimate.islands:
+                try:
+                    transition, more = await self._renewing(lambda: renewal(estimate, self.rules))
+                except Exception as error:  # noqa: BLE001
+                    more = [not_renewed(_internal("the renewal", error))]
+                alarms += more
+        return transition, [*alarms, *await self._plant_alarms(results)]
 
-    async def _write(self, move: Transition, view: View, evidence: Evidence, alarms: list[Alarm]) -> dict[str, object]:
-        if self.controls.mode != evidence.mode:
-            return {"write": "none", "reason": f"Nothing written: the mode has changed to {self.controls.mode}."}
-        if (age_s := self.field.age_s(view)) > self.oldest_s:
-            return {"write": "none", "reason": f"Nothing written: its readings had become {age_s:.0f} s old."}
+    async def _plant_alarms(self, results: StageResults) -> list[Alarm]:
+        """They are judged even if the cycle did not get as far as to read the plant."""
+        islands, alarms = (results.estimate.islands, results.estimate.alarms) if results.estimate else ((), ())
+        suspect = {alarm.subject for alarm in alarms if alarm.kind == "reading"}
         try:
-            outcome = await self.field.apply(move, view, self.oldest_s)
+            scan = results.scan or await self.devices.read()
+            return await self.plant_alarms.find(self.site, self.devices, scan, [i.estimated for i in islands], suspect)
+        except Exception as error:  # noqa: BLE001
+            why = _internal("the plant's alarms", error)
+            return [Alarm(kind="cycle", subject="alarms", message=f"the plant's alarms are not judged: {why}")]
+
+    async def _write(self, transition: Transition, scan: Scan, context: CycleContext) -> Written:
+        if (mode := self.mode()) != context.mode:
+            return Refusal(f"the mode has changed to {mode}")
+        if (age_s := self.devices.age_s(scan)) > self.oldest_s:
+            return Refusal(f"its readings had become {age_s:.0f} s old")
+        try:
+            result = await self.devices.write(transition, scan, self.oldest_s)
         except Exception as error:
             logger.exception("the write failed")
-            reason = f"Written but not confirmed: {INTERNAL_ERROR} ({error!r})."
-            return {"reason": reason, "alarms": [*alarms, Alarm(kind="write", subject="service", message=reason)]}
-        evidence.stage_seconds |= {"write": outcome.write_s, "confirm": outcome.confirm_s}
-        if not outcome.reason:
-            return {"applied": True, "write": outcome.write}
-        return {"write": outcome.write, "reason": outcome.reason, "alarms": [*alarms, *write_alarms(outcome)]}
+            return error
+        context.stage_seconds.update(write=result.write_s, confirm=result.confirm_s)
+        return result
 
 
-def unrecorded(why: str, time: datetime, mode: Mode, alarms: Sequence[Alarm] = ()) -> Dispatch:
-    alarms = [_store_alarm(why), *alarms]
-    return Dispatch(status="failed", reason=f"Nothing written: {why}.", time=time, mode=mode, alarms=alarms)
+def _failed(error: Exception) -> Decision:
+    why = str(error) if isinstance(error, GridkeelError | DriverError) else _internal("the cycle", error)
+    return Decision(Result(status="failed", reason=f"Nothing written: {why}."))
 
 
-def _store_alarm(why: str) -> Alarm:
-    return Alarm(kind="store", subject="history", message=why)
-
-
-def _permitted(move: Transition, evidence: Evidence) -> bool:
-    """A move with no steps changes nothing, so it needs nobody's approval."""
-    return evidence.mode == "automatic" or (evidence.mode == "advise" and bool(evidence.approval or not move.steps))
-
-
-def _timed(dispatch: Dispatch, evidence: Evidence, **changes: object) -> Dispatch:
-    stages = dict(evidence.stage_seconds)
-    return dispatch.model_copy(update={"stage_seconds": stages, "seconds": sum(stages.values()), **changes})
+def _internal(part: str, error: Exception) -> str:
+    logger.error("%s failed", part, exc_info=error)
+    return f"{INTERNAL_ERROR} ({error!r})"

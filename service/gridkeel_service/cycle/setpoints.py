@@ -1,207 +1,139 @@
-"""Deciding setpoints: estimate, solve and verify, every cycle."""
+"""Setpoint dispatch: estimate, solve and verify, every cycle."""
 
-import operator
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 
-from gridkeel.errors import GridkeelError
 from gridkeel.gate.nearest import Verdict, verify_nearest
-from gridkeel.gate.transition import Target, Transition, WriteRules, plan, stay
-from gridkeel.gate.verify import Rejected, verify
+from gridkeel.gate.planner import plan_transition
+from gridkeel.gate.transition import Transition, WriteRules
+from gridkeel.gate.verify import Refusal, Rejected, verify
 from gridkeel.margins import Margin
-from gridkeel.margins.reserve import Reserve
 from gridkeel.margins.voltage import VoltageStability
-from gridkeel.network.model import Network
-from gridkeel.opf.overrides import Override, beyond_charge, overridden, safe_without
 from gridkeel.powerflow.results import joined, merged
-from gridkeel.powerflow.setpoints import Settings, signals
+from gridkeel.powerflow.setpoints import signals
 from gridkeel.result import Result
 from gridkeel.site import Site
-from gridkeel_service.cycle.estimate import Situation, assess
-from gridkeel_service.cycle.stages import Computation, Evidence, Worked, in_force
-from gridkeel_service.scada.device_io import View, some
+from gridkeel.transient.certificate import Candidate
+from gridkeel_service.cycle.estimate import apply_overrides, estimate_islands
+from gridkeel_service.cycle.stages import CycleContext, Decision, IslandVerdict, StateEstimate, in_force
+from gridkeel_service.records import Alarm
+from gridkeel_service.scada.scan import Scan
+from gridkeel_service.system.threads import Computation
 from gridkeel_service.workers.battery_schedule import Planning
-from gridkeel_service.workers.jobs import Problem, Proposal, Solving
+from gridkeel_service.workers.jobs import DispatchJob, DispatchRequest, Island, Proposal
 from gridkeel_service.workers.lyapunov import Certifier
 from gridkeel_service.workers.solver import Solver
 
 BINDING = 0.01  # of a certificate's level
-Proposals = list[Proposal | Result]
-Limits = list[tuple[Margin, ...]]
+Proposals = Mapping[str, Proposal | Result]  # by the name of the island
 
 
-class Dispatching:
+class SetpointDispatch:
+    """The `ControlProblem` of a site whose units take setpoints."""
+
     def __init__(self, site: Site, rules: WriteRules, planning: Planning | None, certifier: Certifier | None) -> None:
-        self._site, self._rules, self.planning, self.certifier = site, rules, planning, certifier
-        self.solver: Solver[Proposals] = Solver(Solving(site), site.service.solve_deadline_s)
-        self._estimating, self._verifying, self._staying = Computation(), Computation(), Computation()
+        self._site, self._rules, self._planning, self._certifier = site, rules, planning, certifier
+        self.solver: Solver[Proposals] = Solver(DispatchJob(site), site.service.solve_deadline_s)
+        self._estimating, self._verifying = Computation(), Computation()
         self._available: dict[str, float] = {}  # to the units that have been seen to give less than they were told
 
     async def ready(self) -> None:
         await self.solver.ready()
 
-    async def decide(self, view: View, evidence: Evidence) -> Transition | Result:
-        situation, limits = await self._estimate(view, evidence)
-        with evidence.timing("solve"):
-            candidates = (
-                [self.certifier.margin.certificates.of(n) for n in situation.networks] if self.certifier else []
-            )
-            for worked, own in zip(evidence.islands, candidates, strict=False):
-                worked.solver_functions = own
-            room, nearest = evidence.mode == "advise", not evidence.rehearsal
-            problem = Problem(situation.networks, view.storage.nearest, limits, candidates, room, nearest=nearest)
-            proposals = await self.solver.solve(problem)
-        evidence.proposal = dict(zip(map(_name, situation.networks), proposals, strict=True))
-        return await self._gate(view, evidence, situation, proposals)
+    async def estimate(self, scan: Scan, context: CycleContext) -> StateEstimate:
+        state = await self._estimating(lambda: estimate_islands(self._site, scan, self._available))
+        estimated = {unit.name for network in state.networks for unit in network.units}
+        self._available = {name: p for name, p in self._available.items() if name not in estimated}
+        self._available |= {name: p for network in state.networks for name, p in network.weather.available}
+        if self._planning and state.islands:
+            islands, market, alarms = await self._planning.follow(state.islands, state.outage, scan.readings.values)
+            state = replace(state, islands=islands, market=market, alarms=(*state.alarms, *alarms))
+        state = apply_overrides(self._site, state, context.overrides)
+        if not (self._certifier and context.solves):
+            return state
+        return replace(state, islands=tuple(replace(i, certificates=self._certificates(i)) for i in state.islands))
 
-    async def confirm(
-        self, view: View, evidence: Evidence, proposal: Mapping[str, Proposal | Result]
-    ) -> Transition | Result:
-        situation, _ = await self._estimate(view, evidence)
+    async def solve(self, estimate: StateEstimate, context: CycleContext) -> Proposals:
+        request = DispatchRequest(estimate.islands, estimate.scan.rounding, context.mode == "advise", not context.trial)
+        with context.timing("solve"):
+            return await self.solver.solve(request)
+
+    async def verify(self, estimate: StateEstimate, proposal: Proposals, context: CycleContext) -> Decision:
         gone = Result(status="rejected", reason="The islands have changed since that advice.")
-        proposals = [proposal.get(_name(island), gone) for island in situation.networks]
-        return await self._gate(view, evidence, situation, proposals)
+        answers = [proposal.get(island.name, gone) for island in estimate.islands]
+        certificates = list(map(self._certificates, estimate.islands))
+        with context.timing("verify"):
+            decision = await self._verifying(lambda: self._decision(estimate, answers, certificates))
+        why = [own.explanation for own in answers if isinstance(own, Proposal) and own.explanation]
+        alarms = *decision.alarms, *self._ask_for_certificates(estimate, decision)
+        return replace(decision, alarms=alarms, advice=proposal, explanation=joined(why) if why else None)
 
-    async def review(self, view: View, evidence: Evidence) -> Result:
-        situation, _ = await self._estimate(view, evidence)
-        self._note_functions(situation, evidence)
-        with evidence.timing("verify"):
-            margins, reserve = self._site.margins, self._site.reserve
-            return await self._verifying(lambda: reviewed(situation.networks, margins, view.belief.present, reserve))
+    async def review(self, estimate: StateEstimate, context: CycleContext) -> Decision:
+        islands = tuple(IslandVerdict(self._certificates(island)) for island in estimate.islands)
+        with context.timing("verify"):
+            return Decision(await self._verifying(lambda: review_settings(self._site, estimate)), islands=islands)
 
-    async def stay(self, view: View, situation: Situation) -> Transition | str:
-        return await self._staying(lambda: self._stay(view, situation))
-
-    def _stay(self, view: View, situation: Situation) -> Transition | str:
-        """An override that has not reached its unit is no reason to let every unit fall back."""
-        borne = wanted = stay(situation.networks, view.holdings, self._rules, situation.limits)
-        unmet = wanted if isinstance(wanted, str) else next((reason for _, reason in wanted.refused), None)
-        if unmet and not all(map(operator.is_, situation.networks, situation.without_overrides)):
-            borne = stay(situation.without_overrides, view.holdings, self._rules, situation.limits)
-            if isinstance(borne, Transition) and (isinstance(wanted, str) or len(borne.refused) < len(wanted.refused)):
-                message = f"the settings in force do not meet an override, until a dispatch is applied: {unmet}"
-                situation.alarm("settings", "overrides", message)
-        for island, reason in borne.refused if isinstance(borne, Transition) else ():
-            message = f"the settings in force are no longer renewed, so units will revert to their fallback: {reason}"
-            situation.alarm("settings", _name(island), situation.about(island, message))
-        return borne
-
-    async def _estimate(self, view: View, evidence: Evidence) -> tuple[Situation, Limits]:
-        """The islands under the plan and the overrides, each with the margins that those add."""
-        with evidence.timing("estimate"):
-            evidence.available = self._available
-            situation = evidence.situation = await self._estimating(lambda: assess(self._site, view, self._available))
-            estimated = {unit.name for island in situation.networks for unit in island.units}
-            self._available = {name: p for name, p in self._available.items() if name not in estimated}
-            self._available |= {name: p for island in situation.networks for name, p in island.weather.available}
-            if not situation.networks:
-                raise GridkeelError(some(situation.held))
-            limits: Limits = [()] * len(situation.networks)
-            if self.planning:
-                limits = await self.planning.follow(situation, view.readings.values)
-            situation.limits = limits
-            limits = put_under(evidence.overrides, self._site, situation, limits)
-            evidence.islands, evidence.ramp = [Worked(own) for own in limits], self._rules.ramp
-            return situation, limits
-
-    def _note_functions(self, situation: Situation, evidence: Evidence) -> None:
-        if self.certifier:
-            for worked, island in zip(evidence.islands, situation.networks, strict=True):
-                worked.gate_functions = self.certifier.margin.certificates.of(island)
-
-    async def _gate(
-        self, view: View, evidence: Evidence, situation: Situation, proposals: Proposals
-    ) -> Transition | Result:
-        self._note_functions(situation, evidence)
-        with evidence.timing("verify"):
-            decision = await self._verifying(lambda: self._verify(view, evidence, situation, proposals))
-        if why := [own.explanation for own in proposals if isinstance(own, Proposal) and own.explanation]:
-            evidence.explanation = joined(why)
-        if self.certifier:
-            _keep_certified(
-                self.certifier, situation, decision.result if isinstance(decision, Transition) else decision
-            )
-        return decision
-
-    def _verify(
-        self, view: View, evidence: Evidence, situation: Situation, proposals: Proposals
-    ) -> Transition | Result:
+    def _decision(
+        self, state: StateEstimate, answers: Sequence[Proposal | Result], certificates: Sequence[tuple[Candidate, ...]]
+    ) -> Decision:
         """An island that has no verified dispatch is left as it is, and does not hold up the others."""
-        targets: list[tuple[Network, Target]] = []
-        margins: list[list[Margin]] = []
-        refusals: list[Result] = []
-        for island, proposal, own in zip(situation.networks, proposals, evidence.islands, strict=True):
-            if not isinstance(proposal, Result):
-                asked = [*at_floor(self._site.margins, proposal.floor), *own.limits]
-                own.floor, own.settings = proposal.floor, view.storage.as_stored(proposal.settings)
-                own.stretches, own.nearest = proposal.stretches, proposal.nearest
-                verdict = gated(self._site, island, asked, own.settings, proposal.nearest)
-                own.verdict = verdict.result
-                if not isinstance(verdict, Rejected):
-                    _raise_exceeded(situation, island, verdict.result)
-                    targets.append((island, verdict))
-                    margins.append(asked)
-                    continue
-                proposal = verdict.result
-            own.verdict = proposal
-            refusals.append(proposal)
-            situation.held.append(situation.about(island, proposal.reason or proposal.status))
-        if not targets:
-            return refusals[0]
-        evidence.target = merged([verdict.result for _, verdict in targets])
-        move = plan(targets, view.holdings, self._rules, margins)
-        if isinstance(move, Transition):
-            situation.held += [situation.about(*refusal) for refusal in move.refused]
-            for island, own in zip(situation.networks, evidence.islands, strict=True) if move.part < 1 else ():
-                own.ramp_part = move.parts.get(_name(island))
-        return move
+        verdicts, targets, margins, refusals, alarms = [], [], [], [], []
+        for island, answer, own in zip(state.islands, answers, certificates, strict=True):
+            if isinstance(answer, Result):
+                verdicts.append(IslandVerdict(own, answer))
+                refusals.append(Refusal(answer.reason or answer.status, island.network))
+                continue
+            proposal = replace(answer, settings=state.scan.devices.as_stored(answer.settings))
+            verdict = verify_proposal(self._site, island, proposal)
+            verdicts.append(IslandVerdict(own, result := verdict.result, proposal))
+            if isinstance(verdict, Rejected):
+                refusals.append(Refusal(result.reason or result.status, island.network))
+                continue
+            targets.append((island.network, verdict))
+            margins.append(required_margins(self._site, island, proposal))
+            if result.nearest:
+                message = state.about(island.network, f"{result.reason} Remedy: {'; '.join(result.nearest.remedies)}.")
+                alarms.append(Alarm(kind="limit", subject=island.name, message=message))
+        outcome: Transition | Result = next(own.result for own in verdicts if own.result)
+        if targets:
+            outcome = plan_transition(targets, state.scan.devices, self._rules, margins)
+        refusals += outcome.refused if isinstance(outcome, Transition) else ()
+        skipped = tuple(state.about(refusal.island, refusal.reason) for refusal in refusals)
+        target = merged([verdict.result for _, verdict in targets]) if targets else None
+        return Decision(outcome, tuple(alarms), skipped, target=target, islands=tuple(verdicts))
+
+    def _certificates(self, island: Island) -> tuple[Candidate, ...]:
+        return self._certifier.margin.certificates.of(island.network) if self._certifier else ()
+
+    def _ask_for_certificates(self, state: StateEstimate, decision: Decision) -> Iterator[Alarm]:
+        """Where there are no Lyapunov functions, or where those at hand stop the dispatch or make it dearer."""
+        if not (certifier := self._certifier):
+            return
+        spares = (check.spare for check in decision.result.checks if check.name == "transient")
+        wanting = bool(state.skipped or decision.skipped) or any(own is None or own < BINDING for own in spares)
+        for island in state.islands:
+            searching = certifier.margin.wants_candidates(island.network, wanting) and certifier.offer(island.network)
+            if searching and certifier.margin.certified and not self._certificates(island):
+                message = state.about(island.network, "a Lyapunov function for this topology is being searched for")
+                yield Alarm(kind="certificate", subject=island.name, message=message)
 
 
-def gated(site: Site, island: Network, margins: Sequence[Margin], settings: Settings, nearest: bool) -> Verdict:
-    """Only what is proposed as the nearest dispatch, on a site that takes one, may exceed a limit."""
-    return (verify_nearest if nearest and site.writes.nearest else verify)(island, margins, settings, site.reserve)
+def required_margins(site: Site, island: Island, proposal: Proposal) -> list[Margin]:
+    """The site's margins and the island's own. A proposal can raise the floor of voltage stability, never lower it."""
+    floored = (m.at_floor(proposal.floor) if isinstance(m, VoltageStability) else m for m in site.margins)
+    return [*floored, *island.margins]
 
 
-def _raise_exceeded(situation: Situation, island: Network, result: Result) -> None:
-    if result.nearest:
-        message = f"{result.reason} Remedy: {'; '.join(result.nearest.remedies)}."
-        situation.alarm("limit", _name(island), situation.about(island, message))
+def verify_proposal(site: Site, island: Island, proposal: Proposal) -> Verdict:
+    """The gate's verdict on settings as stored. Only a nearest dispatch, where the site takes one, may pass a limit."""
+    gate = verify_nearest if proposal.nearest and site.writes.nearest else verify
+    return gate(island.network, required_margins(site, island, proposal), proposal.settings, site.reserve)
 
 
-def put_under(overrides: Mapping[str, Override], site: Site, situation: Situation, limits: Limits) -> Limits:
-    """Put the situation's islands under the overrides. Returns their limits, with the margins that those add."""
-    situation.without_overrides = situation.networks
-    for island, own in zip(situation.networks, limits, strict=True):
-        idle = beyond_charge(island, overrides, own)
-        overrides = {**overrides, **idle}
-        for name in idle:
-            situation.alarm("override", name, f"{name} is kept idle, as its override would pass its limits of charge")
-    situation.networks = [overridden(island, overrides) for island in situation.networks]
-    more = (safe_without(island, overrides, site.margins) for island in situation.networks)
-    return [(*own, *added) for own, added in zip(limits, more, strict=True)]
-
-
-def at_floor(margins: Sequence[Margin], floor: float) -> list[Margin]:
-    """The solver can raise a floor, and never lower it."""
-    return [m.at_floor(floor) if isinstance(m, VoltageStability) else m for m in margins]
-
-
-def reviewed(
-    networks: Sequence[Network], margins: Sequence[Margin], present: Settings, reserve: Reserve | None = None
-) -> Result:
-    results = [verify(n, margins, {name: present[name] for name in signals(n)}, reserve).result for n in networks]
+def review_settings(site: Site, state: StateEstimate) -> Result:
+    """The gate's verdict on the settings in force: that of the first island to fail, or else that of them all."""
+    present = state.scan.devices.present
+    results = [
+        verify(n, site.margins, {s: present[s] for s in signals(n)}, site.reserve).result for n in state.networks
+    ]
     return in_force(next((result for result in results if result.status != "accepted"), None) or merged(results))
-
-
-def _name(island: Network) -> str:
-    return island.nodes.names[0]
-
-
-def _keep_certified(certifier: Certifier, situation: Situation, result: Result) -> None:
-    """Ask for Lyapunov functions where there are none, or where those at hand stop the dispatch or make it dearer."""
-    checks = (check for check in result.checks if check.name == "transient")
-    wanting = bool(situation.held) or any(check.spare is None or check.spare < BINDING for check in checks)
-    for island in situation.networks:
-        searching = certifier.margin.wants_candidates(island, wanting) and certifier.offer(island)
-        if searching and certifier.margin.certified and not certifier.margin.certificates.of(island):
-            message = situation.about(island, "a Lyapunov function for this topology is being searched for")
-            situation.alarm("certificate", island.nodes.names[0], message)

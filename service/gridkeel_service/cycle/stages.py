@@ -1,50 +1,70 @@
-"""What the deciding half of a cycle works with, whichever problem it solves."""
+"""What each stage of a cycle hands to the next. Nothing here is changed once it is made."""
 
-import asyncio
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from datetime import datetime
-from time import perf_counter, thread_time
-from typing import Any, Literal, Protocol, TypeVar
+from time import perf_counter
+from typing import Any, Protocol
 
+from gridkeel.errors import quoted
 from gridkeel.gate.transition import Transition
-from gridkeel.margins import Margin
-from gridkeel.margins.transient import Stretches
+from gridkeel.gate.verify import Refusal
+from gridkeel.network.model import Market, Network
+from gridkeel.network.topology import Outage
 from gridkeel.numerics.arrays import Floats
 from gridkeel.opf.overrides import Override
-from gridkeel.powerflow.setpoints import Settings
 from gridkeel.result import Explanation, Result
 from gridkeel.transient.certificate import Candidate
-from gridkeel_service.cycle.estimate import Situation
-from gridkeel_service.scada.device_io import View
+from gridkeel.voltvar.problem import Problem
+from gridkeel_service.records import Alarm, Mode
+from gridkeel_service.scada.scan import Scan
+from gridkeel_service.workers.jobs import Island, Proposal
 
-BRIEF_S = 0.04
-T = TypeVar("T")
-# observe: nothing is sent. advise: a dispatch is written once it is approved. hold: the settings stay as they are.
-Mode = Literal["observe", "advise", "automatic", "hold"]
+INTERNAL_ERROR = "internal error"  # in the reason of a cycle that met a bug
 
 
 @dataclass(frozen=True)
 class Approval:
+    """An operator's yes to the advice of an earlier cycle."""
+
     id: int  # of the dispatch that gave the advice
     by: str
-    proposal: Any
+    proposal: Any  # that cycle's `Decision.advice`
 
 
-@dataclass
-class Worked:
-    """What went into one island's dispatch, and what came of its proposal before any deadband or ramp."""
+@dataclass(frozen=True)
+class CycleContext:
+    """What operators had set when the cycle began, and the cycle's stopwatch."""
 
-    limits: tuple[Margin, ...]
-    solver_functions: tuple[Candidate, ...] = ()
-    gate_functions: tuple[Candidate, ...] = ()  # a search can end between the two
-    floor: float = 0.0
-    stretches: Stretches = ()
-    nearest: bool = False  # whether it was proposed as the nearest dispatch
-    settings: Settings | None = None
-    ramp_part: float | None = None  # if any island is on a ramp
-    verdict: Result | None = None
+    mode: Mode
+    overrides: Mapping[str, Override]
+    approval: Approval | None = None
+    trial: bool = False  # of an override, which only a dispatch within all limits can pass
+    stage_seconds: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def reviews(self) -> bool:
+        """Whether the gate judges the settings in force, and no proposal."""
+        return self.mode == "hold" and not self.approval
+
+    @property
+    def solves(self) -> bool:
+        """Whether the proposal is to come from the solver."""
+        return not (self.reviews or self.approval)
+
+    def permits(self, transition: Transition) -> bool:
+        """Whether the mode lets it be written. One with no steps changes nothing, so it needs nobody's approval."""
+        return self.mode == "automatic" or (self.mode == "advise" and bool(self.approval or not transition.steps))
+
+    @contextmanager
+    def timing(self, stage: str) -> Iterator[None]:
+        """Put the seconds that the block takes in `stage_seconds`."""
+        started = perf_counter()
+        try:
+            yield
+        finally:
+            self.stage_seconds[stage] = perf_counter() - started
 
 
 @dataclass(frozen=True)
@@ -55,75 +75,106 @@ class Levels:
     steps: list[tuple[Floats, Floats] | None]
 
 
-@dataclass
-class Evidence:
-    """What a cycle has gathered so far."""
+@dataclass(frozen=True)
+class Feeder:
+    """A whole feeder at one time, with its design problem and that problem's forecast if this cycle needs them."""
 
-    mode: Mode
-    overrides: Mapping[str, Override]
-    approval: Approval | None = None
-    rehearsal: bool = False  # of an override, which only a dispatch within all limits can pass
-    view: View | None = None
-    situation: Situation | None = None
-    proposal: Any = None  # what the decider needs to `confirm` this decision later
+    network: Network
+    time: datetime
+    problem: Problem | None = None
+    window: Levels | None = None
+
+
+@dataclass(frozen=True)
+class StateEstimate:
+    """The plant as it is now: its `islands` if it takes setpoints, or its `feeder` if it follows curves."""
+
+    scan: Scan
+    outage: Outage
+    alarms: tuple[Alarm, ...]
+    skipped: tuple[str, ...]  # why to wait, or the reason for each island that cannot be dispatched
+    refusal: Refusal | None = None  # if that leaves nothing to dispatch
+    islands: tuple[Island, ...] = ()
+    feeder: Feeder | None = None
+    split: bool = False  # whether the site is in several parts
+    market: Market | None = None  # the forecast's prices now
+    available: Mapping[str, float] = field(default_factory=dict)  # to some units in per unit, as earlier cycles found
+
+    @property
+    def networks(self) -> list[Network]:
+        """Each island's, under the plan and the overrides."""
+        return [island.network for island in self.islands]
+
+    def about(self, island: Network | None, reason: str) -> str:
+        """The reason, with the island that it is about if the site is split."""
+        clause = reason[0].lower() + reason[1:] if reason.startswith(("No ", "The ")) else reason
+        return f"on the island of bus {quoted(island.nodes.names[0])}, {clause}" if island and self.split else reason
+
+
+@dataclass(frozen=True)
+class IslandVerdict:
+    """What came of one island's proposal, before any deadband or ramp."""
+
+    certificates: tuple[Candidate, ...]  # the gate's: a search can end after the solver was given its own
+    result: Result | None = None
+    proposal: Proposal | None = None  # with its settings as the devices would store them
+
+
+@dataclass(frozen=True)
+class Decision:
+    """The gate's answer. Only with a `transition` can anything be written."""
+
+    outcome: Transition | Result
+    alarms: tuple[Alarm, ...] = ()
+    skipped: tuple[str, ...] = ()  # the reason for each island that the gate leaves as it is
+    advice: Any = None  # the proposal to verify again, if an operator approves this decision
     target: Result | None = None  # where a ramp would end
     explanation: Explanation | None = None
-    islands: list[Worked] = field(default_factory=list)  # one for each of the situation's networks
-    available: Mapping[str, float] = field(default_factory=dict)  # to some units, as the cycles before had found
-    ramp: Mapping[str, float] = field(default_factory=dict)
-    design: str | None = None  # names the design in force
-    window: Levels | None = None  # if this cycle posed a design problem
-    moment: Levels | None = None  # if there was no safe way to the curves
-    stage_seconds: dict[str, float] = field(default_factory=dict)
+    islands: tuple[IslandVerdict, ...] = ()  # one for each of the estimate's
+    design: str | None = None  # names the curve design in force
+    moment: Levels | None = None  # the forecast for now, if there was no safe way to the curves
 
-    @contextmanager
-    def timing(self, stage: str) -> Iterator[None]:
-        started = perf_counter()
-        try:
-            yield
-        finally:
-            self.stage_seconds[stage] = perf_counter() - started
+    @property
+    def transition(self) -> Transition | None:
+        """The way to the verified settings, if there is one."""
+        return self.outcome if isinstance(self.outcome, Transition) else None
+
+    @property
+    def result(self) -> Result:
+        """Where the transition ends, or why there is none."""
+        return self.outcome.result if isinstance(self.outcome, Transition) else self.outcome
 
 
-class Decider(Protocol):
+@dataclass(frozen=True)
+class StageResults:
+    """What a cycle had when it came to write. A stage that it did not get through is None."""
+
+    context: CycleContext
+    scan: Scan | None
+    estimate: StateEstimate | None
+    decision: Decision
+
+
+class ControlProblem(Protocol):
+    """The stages in which setpoint dispatch and curve design differ. Each may raise `GridkeelError`."""
+
     async def ready(self) -> None:
-        """Wait for the solver, before the plant is read."""
+        """Wait for the solver's process."""
 
-    async def decide(self, view: View, evidence: Evidence) -> Transition | Result:
-        """Estimate, solve and verify. Raises `GridkeelError` if it gets to no result."""
+    async def estimate(self, scan: Scan, context: CycleContext) -> StateEstimate:
+        """Work out the plant's present state, with all else that the solver is to be given."""
 
-    async def confirm(self, view: View, evidence: Evidence, proposal: Any) -> Transition | Result:
-        """The same, with an earlier cycle's proposal in place of the solver's."""
+    async def solve(self, estimate: StateEstimate, context: CycleContext) -> Any:
+        """A proposal, in whatever form `verify` takes."""
 
-    async def review(self, view: View, evidence: Evidence) -> Result:
-        """What the gate makes of the settings in force."""
+    async def verify(self, estimate: StateEstimate, proposal: Any, context: CycleContext) -> Decision:
+        """Put a proposal through the gate, be it this cycle's or the `advice` of an earlier one."""
 
-    async def stay(self, view: View, situation: Situation) -> Transition | str | None:
-        """A move that only renews the watchdogs, or the reason against it. None if there are no watchdogs."""
+    async def review(self, estimate: StateEstimate, context: CycleContext) -> Decision:
+        """The gate's verdict on the settings in force. It has no transition."""
 
 
 def in_force(result: Result) -> Result:
     """The gate's verdict, reworded for settings that nobody has proposed."""
     reason = result.reason and result.reason.replace("The gate refused", "The settings in force do not pass")
     return result.model_copy(update={"reason": reason})
-
-
-class Computation:
-    """Runs a stage in a thread, unless it was brief last time.
-
-    A thread keeps the API answering through a long stage. But numpy gives up the interpreter's lock at every call, and
-    under heavy polling winning it back takes ten times as long as a brief stage does.
-    """
-
-    def __init__(self) -> None:
-        self._brief = False
-
-    async def __call__(self, work: Callable[[], T]) -> T:
-        def timed() -> T:
-            started = thread_time()
-            try:
-                return work()
-            finally:
-                self._brief = thread_time() - started < BRIEF_S
-
-        return timed() if self._brief else await asyncio.to_thread(timed)

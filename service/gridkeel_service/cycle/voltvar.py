@@ -1,9 +1,9 @@
-"""Deciding curves: a new design when one is due, and in between, seeing that the inverters still hold it."""
+"""Curve design: a new design when one is due, and in between, seeing that the inverters still hold it."""
 
 import asyncio
 import math
 import secrets
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
 
@@ -11,25 +11,24 @@ import numpy as np
 from apscheduler.triggers.combining import OrTrigger
 from apscheduler.triggers.cron import CronTrigger
 
-from gridkeel.errors import GridkeelError
-from gridkeel.gate.transition import Transition
-from gridkeel.gate.verify import Verified
+from gridkeel.gate.verify import Refusal, Verified
 from gridkeel.network.model import Control, Network
 from gridkeel.network.topology import Outage, islands
 from gridkeel.powerflow.setpoints import Settings
 from gridkeel.result import Result
 from gridkeel.site import Site
 from gridkeel.voltvar import curves
-from gridkeel.voltvar import transition as moves
-from gridkeel.voltvar import verify as gate
 from gridkeel.voltvar.problem import Problem, pose
+from gridkeel.voltvar.transition import plan_transition
+from gridkeel.voltvar.verify import verify
 from gridkeel.voltvar.window import Study, Window, levels, window
-from gridkeel_service.cycle.estimate import Situation, observed
-from gridkeel_service.cycle.stages import Evidence, Levels, in_force
+from gridkeel_service.cycle.estimate import observe
+from gridkeel_service.cycle.stages import CycleContext, Decision, Feeder, Levels, StateEstimate, in_force
+from gridkeel_service.records import Alarm, device_faults
 from gridkeel_service.scada.data_quality import NO_CURVES
-from gridkeel_service.scada.device_io import View, device_faults
+from gridkeel_service.scada.scan import Scan
 from gridkeel_service.store.forecasts import Forecasts
-from gridkeel_service.workers.jobs import Designing
+from gridkeel_service.workers.jobs import VoltVarJob
 from gridkeel_service.workers.solver import Solver
 
 OVERLAP = timedelta(minutes=30)
@@ -46,43 +45,52 @@ class _Design:
     name: str = field(default_factory=lambda: secrets.token_hex(6))  # leads later cycles to the record of its window
 
 
-def presuming_no_curves(view: View) -> View:
-    """An inverter that has never been read is designed around as if nothing controlled it."""
-    belief = view.belief
-    level = {f"{unit}.{quantity}": value for unit in belief.never_read for quantity, value in NO_CURVES.items()}
-    presuming = replace(belief, present=belief.present | level, pinned=belief.pinned | belief.never_read)
-    return replace(view, belief=presuming, storage=replace(view.storage, fixed={**view.storage.fixed, **level}))
+def observe_feeder(site: Site, scan: Scan, now: datetime) -> StateEstimate:
+    """The feeder as it is connected, or a refusal. No loads are estimated, since curves are designed for the forecast.
 
-
-def whole_feeder(site: Site, view: View, situation: Situation) -> Network:
-    """An inverter that is not running counts all the same, since the sun will start it."""
-    network, belief = site.network, view.belief
-    if situation.held:
-        raise GridkeelError(situation.held[0])
-    if not belief.writable:
-        raise GridkeelError(device_faults(view.snapshot.faults) or "no inverter can be read")
+    An inverter that is not running counts all the same, since the sun will start it. One that has never been read is
+    designed around as if nothing controlled it.
+    """
+    network, devices = site.network, scan.devices
+    level = {f"{unit}.{quantity}": value for unit in devices.never_read for quantity, value in NO_CURVES.items()}
+    devices = replace(
+        devices, present={**devices.present, **level}, unreachable=devices.unreachable | devices.never_read
+    )
+    if (state := observe(site, replace(scan, devices=devices))).refusal:
+        return state
+    if not devices.writable:
+        return replace(state, refusal=Refusal(device_faults(scan.snapshot.faults) or "no inverter can be read"))
     connections = {network.units[k].name for k in network.units_with(Control.STIFF)}
-    parts = islands(network, Outage(situation.outage.units & connections, situation.outage.lines))
+    parts = islands(network, Outage(state.outage.units & connections, state.outage.lines))
     if len(parts) != 1 or len(parts[0].nodes) < len(network.nodes.names):
-        raise GridkeelError("part of the feeder is cut off, and curves are designed for the whole of it")
-    return parts[0].network
+        reason = "part of the feeder is cut off, and curves are designed for the whole of it"
+        return replace(state, refusal=Refusal(reason))
+    return replace(state, feeder=Feeder(parts[0].network, now))
 
 
-def posed(network: Network, study: Study, view: View, cases: Window) -> Problem:
-    """Units that are out of reach keep their curves."""
-    held = zip(curves.curve_units(network), curves.from_settings(network, view.belief.present).T, strict=True)
-    return pose(network, study, cases, {unit.name: own for unit, own in held if unit.name in view.belief.pinned})
+def pose_problem(network: Network, study: Study, scan: Scan, cases: Window) -> Problem:
+    """The design problem over these cases. Unreachable units keep their curves."""
+    present = zip(curves.curve_units(network), curves.from_settings(network, scan.devices.present).T, strict=True)
+    return pose(network, study, cases, {u.name: own for u, own in present if u.name in scan.devices.unreachable})
 
 
-class Designer:
-    """APScheduler's triggers say when a design is due, and the cycle asks them. No scheduler runs beside it, so a step
-    of the clock or a late cycle cannot lose a run, and a service that has just started always designs."""
+def curves_in_force(network: Network, scan: Scan) -> Settings:
+    """The settings of the curves that the inverters hold."""
+    return curves.to_settings(network, curves.from_settings(network, scan.devices.present))
+
+
+class VoltVarDesign:
+    """The `ControlProblem` of a site whose inverters follow curves.
+
+    APScheduler's triggers say when a design is due, and the cycle asks them. No scheduler runs beside it, so a step
+    of the clock or a late cycle cannot lose a run, and a service that has just started always designs.
+    """
 
     def __init__(
         self, site: Site, study: Study, forecasts: Forecasts, now: Callable[[], datetime], speed: float
     ) -> None:
         self._site, self._study, self.forecasts, self._now = site, study, forecasts, now
-        self.solver: Solver[Settings | Result] = Solver(Designing(), site.service.solve_deadline_s)
+        self.solver: Solver[Settings | Result] = Solver(VoltVarJob(), site.service.solve_deadline_s)
         zone = study.rules.zone
         self._schedule = OrTrigger(
             [CronTrigger(hour=t.hour, minute=t.minute, timezone=zone) for t in study.rules.times]
@@ -94,124 +102,111 @@ class Designer:
 
     @property
     def window(self) -> Window | None:
+        """The cases of the design in force."""
         return self._design.problem.window if self._design else None
 
     def request(self) -> None:
+        """Have the next cycle design anew."""
         self._requested = True
 
     async def ready(self) -> None:
         await self.solver.ready()
 
-    async def decide(self, view: View, evidence: Evidence) -> Transition | Result:
-        view, situation, network, now = self._look(view, evidence)
-        self._requested |= await asyncio.to_thread(self.forecasts.refresh)
-        if (design := self._design) is None or self._is_due(design, network, view, now):
-            design = self._design = await self._designed(network, view, now, evidence)
-        evidence.design = design.name
-        self._raise_alarms(design, view, situation)
-        if isinstance(design.verdict, Result):
-            return design.verdict
-        evidence.proposal = design.verdict.settings
-        return await self._move(network, design.verdict, view, now, evidence)
+    async def estimate(self, scan: Scan, context: CycleContext) -> StateEstimate:
+        state = observe_feeder(self._site, scan, now := self._now().astimezone(self._study.rules.zone))
+        if not (feeder := state.feeder):
+            return state
+        if context.solves:
+            self._requested |= await asyncio.to_thread(self.forecasts.refresh)
+            if self._design and not self._is_due(self._design, feeder, state.scan):
+                return state
+        until = now if context.reviews else self._next_due(now).astimezone(UTC) + self._overlap
+        step_s = 60 * self._study.rules.step_min
+        start = datetime.fromtimestamp(now.timestamp() // step_s * step_s, now.tzinfo)
+        steps = 1 + math.ceil((until.timestamp() - start.timestamp()) / step_s)
+        cases = window(feeder.network, self._study, forecast := self.forecasts.current, start, steps)
+        factors = Levels(start, levels(feeder.network, self._study, forecast, cases.times))
+        problem = pose_problem(feeder.network, self._study, state.scan, cases)
+        return replace(state, feeder=replace(feeder, problem=problem, window=factors))
 
-    async def confirm(self, view: View, evidence: Evidence, proposal: Settings) -> Transition | Result:
-        view, _, network, now = self._look(view, evidence)
-        problem = self._problem(network, view, now, self._next_due(now).astimezone(UTC) + self._overlap, evidence)
-        with evidence.timing("verify design"):
-            verdict = await asyncio.to_thread(gate.verify, problem, view.storage.as_stored(proposal))
-        return (
-            await self._move(network, verdict, view, now, evidence) if isinstance(verdict, Verified) else verdict.result
-        )
+    async def solve(self, estimate: StateEstimate, context: CycleContext) -> Settings | Result | None:
+        """None while the design in force is not due."""
+        if not (estimate.feeder and estimate.feeder.problem):
+            return None
+        self._design, self._requested = None, False
+        with context.timing("solve"):
+            return await self.solver.solve((estimate.feeder.problem, estimate.scan.rounding))
 
-    async def review(self, view: View, evidence: Evidence) -> Result:
-        view, _, network, now = self._look(view, evidence)
-        problem, present = self._problem(network, view, now, now, evidence), view.belief.present
-        settings = curves.to_settings(network, curves.from_settings(network, present))
-        with evidence.timing("verify"):
-            return in_force((await asyncio.to_thread(gate.verify, problem, settings)).result)
+    async def verify(
+        self, estimate: StateEstimate, proposal: Settings | Result | None, context: CycleContext
+    ) -> Decision:
+        feeder = estimate.feeder
+        assert feeder
+        if proposal is not None and feeder.problem:
+            verdict = await self._verdict(feeder.problem, proposal, estimate.scan, context)
+            if context.approval:
+                return await self._decision(feeder, verdict, estimate.scan, context)
+            due = self._next_due(feeder.time)
+            due = min(due, feeder.time + RETRY) if isinstance(verdict, Result) else due
+            self._design = _Design(feeder.problem, verdict, feeder.time, due)
+        design = self._design
+        assert design
+        decision = await self._decision(feeder, design.verdict, estimate.scan, context)
+        advice = design.verdict.settings if isinstance(design.verdict, Verified) else None
+        return replace(decision, alarms=tuple(self._alarms(design, estimate.scan)), advice=advice, design=design.name)
 
-    async def stay(self, view: View, situation: Situation) -> None:
-        """Curves have no watchdog."""
+    async def review(self, estimate: StateEstimate, context: CycleContext) -> Decision:
+        problem = estimate.feeder and estimate.feeder.problem
+        assert problem
+        with context.timing("verify"):
+            verdict = await asyncio.to_thread(verify, problem, curves_in_force(problem.network, estimate.scan))
+        return Decision(in_force(verdict.result))
 
-    def _look(self, view: View, evidence: Evidence) -> tuple[View, Situation, Network, datetime]:
-        view = presuming_no_curves(view)
-        situation = evidence.situation = observed(self._site, view)
-        return (
-            view,
-            situation,
-            whole_feeder(self._site, view, situation),
-            self._now().astimezone(self._study.rules.zone),
-        )
+    async def _verdict(
+        self, problem: Problem, proposal: Settings | Result, scan: Scan, context: CycleContext
+    ) -> Verified | Result:
+        if isinstance(proposal, Result):
+            return proposal
+        with context.timing("verify design"):
+            verdict = await asyncio.to_thread(verify, problem, scan.devices.as_stored(proposal))
+        return verdict if isinstance(verdict, Verified) else verdict.result
 
-    async def _move(
-        self, network: Network, verdict: Verified, view: View, now: datetime, evidence: Evidence
-    ) -> Transition | Result:
-        case = window(network, self._study, forecast := self.forecasts.current, now, 1).cases[0]
-        arguments = (view.holdings, self._site.emergency, self._site.writes.waves)
-        with evidence.timing("verify"):
-            move = await asyncio.to_thread(moves.plan, network, verdict, case, *arguments)
-        if isinstance(move, Result):
-            evidence.moment = Levels(now, levels(network, self._study, forecast, [now]))
-        return move
+    async def _decision(
+        self, feeder: Feeder, verdict: Verified | Result, scan: Scan, context: CycleContext
+    ) -> Decision:
+        if isinstance(verdict, Result):
+            return Decision(verdict)
+        site, network, now, forecast = self._site, feeder.network, feeder.time, self.forecasts.current
+        arguments = window(network, self._study, forecast, now, 1).cases[0], scan.devices, site.emergency
+        with context.timing("verify"):
+            outcome = await asyncio.to_thread(plan_transition, network, verdict, *arguments, site.writes.waves)
+        moment = Levels(now, levels(network, self._study, forecast, [now])) if isinstance(outcome, Result) else None
+        return Decision(outcome, moment=moment)
 
-    def _is_due(self, design: _Design, network: Network, view: View, now: datetime) -> bool:
-        changed = network.structure != design.problem.network.structure
-        held = design.problem.held
-        if isinstance(design.verdict, Verified):  # it must agree with what the units out of reach hold
-            changed |= view.storage.as_stored(design.verdict.settings) != design.verdict.settings
-        back = any(
-            unit.name not in view.belief.pinned
-            for unit, was in zip(curves.curve_units(network), held, strict=True)
-            if was
-        )
-        return (
-            self._requested
-            or changed
-            or back
-            or not design.made.timestamp() <= now.timestamp() < design.due.timestamp()
-        )
+    def _is_due(self, design: _Design, feeder: Feeder, scan: Scan) -> bool:
+        changed = feeder.network.structure != design.problem.network.structure
+        if isinstance(design.verdict, Verified):  # it must agree with what the unreachable units hold
+            changed |= scan.devices.as_stored(design.verdict.settings) != design.verdict.settings
+        kept = zip(curves.curve_units(feeder.network), design.problem.held, strict=True)
+        back = any(unit.name not in scan.devices.unreachable for unit, was in kept if was)
+        current = design.made.timestamp() <= feeder.time.timestamp() < design.due.timestamp()
+        return self._requested or changed or back or not current
 
     def _next_due(self, now: datetime) -> datetime:
         due: datetime = self._schedule.get_next_fire_time(None, now + timedelta(seconds=1))
         return due
 
-    def _problem(self, network: Network, view: View, now: datetime, until: datetime, evidence: Evidence) -> Problem:
-        step_s = 60 * self._study.rules.step_min
-        start = datetime.fromtimestamp(now.timestamp() // step_s * step_s, now.tzinfo)
-        steps = 1 + math.ceil((until.timestamp() - start.timestamp()) / step_s)
-        cases = window(network, self._study, forecast := self.forecasts.current, start, steps)
-        evidence.window = Levels(start, levels(network, self._study, forecast, cases.times))
-        return posed(network, self._study, view, cases)
-
-    async def _designed(self, network: Network, view: View, now: datetime, evidence: Evidence) -> _Design:
-        problem = self._problem(
-            network, view, now, (due := self._next_due(now)).astimezone(UTC) + self._overlap, evidence
-        )
-        self._design, self._requested = None, False
-        with evidence.timing("solve"):
-            proposal = await self.solver.solve((problem, view.storage.nearest))
-        if not isinstance(proposal, Result):
-            with evidence.timing("verify design"):
-                verdict = await asyncio.to_thread(gate.verify, problem, view.storage.as_stored(proposal))
-            if isinstance(verdict, Verified):
-                return _Design(problem, verdict, now, due)
-            proposal = verdict.result
-        return _Design(problem, proposal, now, min(due, now + RETRY))
-
-    def _raise_alarms(self, design: _Design, view: View, situation: Situation) -> None:
+    def _alarms(self, design: _Design, scan: Scan) -> Iterator[Alarm]:
         if self.forecasts.problem:
-            situation.alarm("forecast", "file", self.forecasts.problem)
+            yield Alarm(kind="forecast", subject="file", message=self.forecasts.problem)
         if guessed := design.problem.window.guessed:
-            message = (
-                f"no forecast for {len(guessed)} steps from {guessed[0]:%Y-%m-%d %H:%M}: designed for any load and sun"
-            )
-            situation.alarm("forecast", "missing", message)
+            gap = f"no forecast for {len(guessed)} steps from {guessed[0]:%Y-%m-%d %H:%M}"
+            yield Alarm(kind="forecast", subject="missing", message=f"{gap}: designed for any load and sun")
         network = design.problem.network
         for unit in network.units:
             low, high = network.nodes.v_min[unit.node], network.nodes.v_max[unit.node]
             expected = (unit.v_set, unit.v_set) if unit.control is Control.STIFF else (low, high)
-            vm = view.readings.values.get(f"{unit.name}.v_pu")
+            vm = scan.readings.values.get(f"{unit.name}.v_pu")
             if vm and abs(vm - np.clip(vm, *expected)) > VOLTAGE_ALARM_PU:
-                situation.alarm(
-                    "model", unit.name, f"{unit.name} reads {vm:.4f} pu, which the design does not allow for"
-                )
+                message = f"{unit.name} reads {vm:.4f} pu, which the design does not allow for"
+                yield Alarm(kind="model", subject=unit.name, message=message)

@@ -8,10 +8,12 @@ from contextlib import suppress
 from gridkeel.errors import GridkeelError
 from gridkeel_drivers.errors import DriverError
 from gridkeel_service.alarms.log import AlarmLog
-from gridkeel_service.cycle.stages import Mode
-from gridkeel_service.redundancy.standby import Follower, News
-from gridkeel_service.runtime import Runtime, Surroundings
-from gridkeel_service.store import StoreError
+from gridkeel_service.control_room.mode_and_overrides import Controls
+from gridkeel_service.records import Mode
+from gridkeel_service.redundancy.election import Leadership
+from gridkeel_service.redundancy.standby import Follower, LeaderState
+from gridkeel_service.runtime import Runtime
+from gridkeel_service.store import Store, StoreError
 from gridkeel_service.store.tokens import SERVICE
 
 logger = logging.getLogger(__name__)
@@ -20,9 +22,9 @@ logger = logging.getLogger(__name__)
 class Role:
     """Its caller must have the plant to itself."""
 
-    def __init__(self, around: Surroundings, alarms: AlarmLog) -> None:
-        self._store, self._controls, self._leadership = around.store, around.controls, around.leadership
-        self._alarms, self._follower = alarms, Follower(around.store)
+    def __init__(self, store: Store, controls: Controls, leadership: Leadership, alarms: AlarmLog) -> None:
+        self._store, self._controls, self._leadership = store, controls, leadership
+        self._alarms, self._follower = alarms, Follower(store)
         self._led: int | None = None  # its term, until it has followed another
         self._unable: str | None = None  # why it gave way
         self._asked: Mode | None = None  # on its command line, and not yet set
@@ -34,7 +36,13 @@ class Role:
         return self._leadership.acting
 
     @property
+    def leads(self) -> bool:
+        """Whether this instance may write at this moment."""
+        return self._leadership.leads
+
+    @property
     def outdated(self) -> bool:
+        """Whether it has won or lost the lead since its links were made."""
         return self.term != self._leadership.term
 
     async def start_in(self, mode: Mode | None) -> None:
@@ -59,7 +67,7 @@ class Role:
     async def take(self, runtime: Runtime) -> None:
         """With new links, since another may have written to the devices. If it raises, it is on standby."""
         self._leadership.acting, self._follower = None, Follower(self._store)
-        await runtime.field.close()
+        await runtime.devices.close()
         await runtime.connect(None)
         if (term := self._leadership.term) is None:
             return
@@ -76,18 +84,18 @@ class Role:
             await self._leadership.give_way()
             raise
         except StoreError:
-            await runtime.field.close()
+            await runtime.devices.close()
             raise
         self._leadership.acting, self._led, self._unable, self.leaders_site = term, term, None, None
 
-    async def follow(self, runtime: Runtime) -> News:
+    async def follow(self, runtime: Runtime) -> LeaderState:
         """Take up what the leader has stored. Raises if it is clear that this instance cannot know."""
         self._leave_mode_to_a_live_leader()
         if self._leadership.problem or self._leadership.lapsed:
             raise StoreError(self._leadership.problem or "the lease could not be renewed in time")
         if self._unable and self._leadership.leader is None:
             raise GridkeelError(self._unable)
-        await runtime.decider.ready()
+        await runtime.problem.ready()
         news = await asyncio.to_thread(self._follower.news)
         self._controls.adopt(news.controls)
         self._alarms.adopt(*news.alarms)

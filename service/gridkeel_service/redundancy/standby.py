@@ -13,7 +13,7 @@ FOLLOW_S = 0.25
 
 
 @dataclass(frozen=True)
-class News:
+class LeaderState:
     controls: dict[str, Any]
     alarms: tuple[list[LoggedAlarm], int]
     cycles: list[tuple[Dispatch, float]]  # oldest first, each with the earliest that it can have begun
@@ -29,7 +29,7 @@ class Follower:
         self._newest_began = 0.0
         self._journalled: object = None
 
-    def news(self) -> News:
+    def news(self) -> LeaderState:
         """A record is amended after it is added, so the newest is read again until another follows it."""
         history, journal, looking = self._store.history, self._store.journal, time.monotonic()
         found = [own for own in history.since(self._after) if own != self._newest]
@@ -50,7 +50,7 @@ class Follower:
         if found:
             self._after, self._newest, self._newest_began = found[-1].id, found[-1], began[-1]
         self._looked, self._journalled = looking, journalled
-        return News(*journalled, list(zip(found, began, strict=True)), snapshot, site, changed)
+        return LeaderState(*journalled, list(zip(found, began, strict=True)), snapshot, site, changed)
 
 
 def _age_s(dispatch: Dispatch) -> float:

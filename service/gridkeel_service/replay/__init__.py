@@ -9,9 +9,9 @@ from gridkeel.errors import GridkeelError
 from gridkeel_drivers.errors import DriverError
 from gridkeel_service.replay.archive import Archive, Stored, StoredSite
 from gridkeel_service.replay.comparison import Replay
-from gridkeel_service.replay.inputs import rounding_of, site_of, view_of
-from gridkeel_service.replay.setpoints import Setpoints
-from gridkeel_service.replay.voltvar import Curves
+from gridkeel_service.replay.inputs import rounding_of, scan_of, site_of
+from gridkeel_service.replay.setpoints import SetpointReplay
+from gridkeel_service.replay.voltvar import VoltVarReplay
 from gridkeel_service.store import Location
 from gridkeel_service.store.history import digest_of
 
@@ -49,11 +49,11 @@ def _redo(archive: Archive, kept: StoredSite, stored: Stored, folders: Sequence[
     site = site_of(kept, folders, report.notes)
     rounding = rounding_of(site, report.notes)
     try:
-        parts = archive, site, stored, view_of(stored, rounding), report
+        parts = archive, site, stored, rounding, scan_of(stored, rounding), report
         if site.study:
-            Curves(*parts).run(site.study)
+            VoltVarReplay(*parts).run(site.study)
         else:
-            Setpoints(*parts).run()
+            SetpointReplay(*parts).run()
     except (GridkeelError, DriverError, ArithmeticError, LookupError, TypeError, ValueError) as error:
         # The cycle got through on these inputs, so if they cannot be worked from they are not what it had.
         _unusable(report, error)

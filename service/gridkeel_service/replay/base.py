@@ -5,21 +5,23 @@ from dataclasses import dataclass
 from gridkeel.powerflow.setpoints import Settings
 from gridkeel.result import Result
 from gridkeel.site import Site
-from gridkeel_service.cycle.estimate import Situation
+from gridkeel_drivers.rounding import Rounding
+from gridkeel_service.cycle.stages import StateEstimate
 from gridkeel_service.replay.archive import Archive, Stored
 from gridkeel_service.replay.comparison import Replay
-from gridkeel_service.scada.device_io import View
+from gridkeel_service.scada.scan import Scan
 
 NOT_KEPT = "The first release did not keep"
 NO_SETTINGS = "The cycle had no settings to verify."
 
 
 @dataclass
-class Redoing:
+class Replayer:
     archive: Archive
     site: Site
     stored: Stored
-    view: View
+    rounding: Rounding
+    scan: Scan
     report: Replay
 
     @property
@@ -32,12 +34,12 @@ class Redoing:
         return {name: value for step in self.stored.inputs.steps for name, value in step.settings.items()}
 
     @property
-    def no_way(self) -> bool:
+    def no_transition(self) -> bool:
         """Whether the gate passed the settings, and refused the way to them."""
         return any(check.name == "transition" for check in self.stored.dispatch.checks)
 
-    def compare_outage(self, situation: Situation) -> None:
-        was, now = self.stored.inputs.outage, situation.outage
+    def compare_outage(self, state: StateEstimate) -> None:
+        was, now = self.stored.inputs.outage, state.outage
         names = (", ".join([*sorted(own.units), *sorted(own.lines)]) or "nothing" for own in (was, now))
         self.report.estimate.compare("out", next(names), next(names))
 
@@ -53,7 +55,7 @@ class Redoing:
         if written or dispatch.applied:
             allowed = "infeasible" if dispatch.nearest or dispatch.ramp_basis == "no-worse" else "accepted"
             self.report.gate.compare("verdict of what was written", dispatch.status, allowed, quiet=True)
-            left = self.view.belief.present | written
+            left = {**self.scan.devices.present, **written}
             for name, value in shown.items():
                 self.report.gate.compare(f"{name} as written", left.get(name), value, quiet=True)
 
@@ -68,7 +70,7 @@ class Redoing:
     def compare_advice(self, approved: Settings, advised: Settings) -> None:
         """A unit that has gone out of reach since keeps what it holds."""
         for name in approved:
-            if name in advised and name not in self.view.storage.fixed:
+            if name in advised and name not in self.scan.devices.fixed:
                 self.report.solve.compare(name, approved[name], advised[name])
 
     def compare_outcome(self, where: str, status: str | None, again: Result | None) -> None:

@@ -1,4 +1,4 @@
-"""From a record back to the site and the view that its cycle had."""
+"""From a record back to the site and the scan that its cycle had."""
 
 import asyncio
 from collections.abc import Sequence
@@ -7,6 +7,7 @@ from pathlib import Path
 from pydantic import ValidationError
 
 from gridkeel.errors import GridkeelError, SiteError, quoted
+from gridkeel.gate.device_state import DeviceState
 from gridkeel.site import Site
 from gridkeel.sitefile.loading import build_site
 from gridkeel_drivers.devices import DEFAULT_PROTOCOL, default_devices, device_class
@@ -15,10 +16,10 @@ from gridkeel_drivers.fleet import Fleet, Reading, Snapshot
 from gridkeel_drivers.rounding import Rounding
 from gridkeel_drivers.signals import STATES, element_of, is_setting, quantity_of
 from gridkeel_drivers.wiring import elements_of
+from gridkeel_service.records import good_values
 from gridkeel_service.replay.archive import Stored, StoredSite
-from gridkeel_service.scada.data_quality import Screen, Screened
-from gridkeel_service.scada.device_io import Storage, View, good_values
-from gridkeel_service.scada.device_state import Belief
+from gridkeel_service.scada.data_quality import QualityFilter, Readings
+from gridkeel_service.scada.scan import Scan
 from gridkeel_service.store.history import named_files
 from gridkeel_service.store.inputs import StoredBelief
 
@@ -69,7 +70,8 @@ def rounding_of(site: Site, notes: list[str]) -> Rounding:
         return Rounding({})
 
 
-def view_of(stored: Stored, rounding: Rounding) -> View:
+def scan_of(stored: Stored, rounding: Rounding) -> Scan:
+    """The scan that a stored cycle worked from."""
     inputs = stored.inputs
     readings = {signal: Reading(*fields) for signal, fields in inputs.readings.items()}
     snapshot = Snapshot(stored.dispatch.time.timestamp(), readings, inputs.faults)
@@ -77,21 +79,16 @@ def view_of(stored: Stored, rounding: Rounding) -> View:
     values = {s: value for s, value in good_values(snapshot).items() if s not in was.ignored} | was.stand_ins
     settings = [signal for signal in filter(is_setting, values) if signal not in inputs.fixed]
     writable = {device: [s for s in settings if element_of(s) in units] for device, units in was.writable.items()}
-    belief = Belief(
-        {signal: values[signal] for own in writable.values() for signal in own} | inputs.fixed,
-        list(was.alternatives),
-        dict(writable),
-        set(was.pinned),
-        set(was.never_read),
-        was.awaited,
-    )
-    screened = Screened(values, was.ignored, was.newly_invalid, frozenset(filter(is_setting, was.stand_ins)))
-    return View(snapshot, screened, belief, Storage(rounding, inputs.fixed))
+    present = {signal: values[signal] for own in writable.values() for signal in own} | inputs.fixed
+    unread = frozenset(was.pinned), frozenset(was.never_read)
+    devices = DeviceState(present, writable, was.alternatives, rounding.as_stored, *unread, was.awaited)
+    usable = Readings(values, was.ignored, was.newly_invalid, frozenset(filter(is_setting, was.stand_ins)))
+    return Scan(snapshot, usable, devices)
 
 
 def _likely_belief(stored: Stored, snapshot: Snapshot) -> StoredBelief:
     """For a record of the first release, which shows the cycles before it only through its alarms and its outage."""
-    inputs, screened = stored.inputs, Screen().sift(snapshot)
+    inputs, screened = stored.inputs, QualityFilter().check(snapshot)
     frozen = {alarm.subject: "is frozen" for alarm in stored.dispatch.alarms if alarm.message.endswith(" is frozen")}
     out = {*inputs.outage.units, *inputs.outage.lines}
     states = {s: 0.0 for s in snapshot.readings if quantity_of(s) in STATES and element_of(s) in out}

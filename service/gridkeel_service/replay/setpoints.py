@@ -7,28 +7,29 @@ from typing import Any, cast
 import numpy as np
 
 from gridkeel.gate.emergency_limits import weakest
-from gridkeel.gate.transition import on_ramp, plan
+from gridkeel.gate.planner import on_ramp, plan_transition
 from gridkeel.gate.verify import Rejected, verify
-from gridkeel.margins import Margin
 from gridkeel.margins.transient import CertificateCache, Transient, transient_in, untimed
 from gridkeel.network.model import Market, Network
-from gridkeel.opf.plan_step import dearest, following
+from gridkeel.opf.plan_step import dearest
 from gridkeel.powerflow.results import merged
 from gridkeel.powerflow.setpoints import Settings, signals
 from gridkeel.result import Result
+from gridkeel.site import Site
 from gridkeel.transient.certificate import Candidate, Region
 from gridkeel.transient.swing import sources
-from gridkeel_service.cycle.estimate import Situation, assess
-from gridkeel_service.cycle.setpoints import Limits, Proposals, at_floor, gated, put_under, reviewed
+from gridkeel_service.cycle.estimate import apply_overrides, estimate_islands
+from gridkeel_service.cycle.inputs import loads_of
+from gridkeel_service.cycle.setpoints import Proposals, required_margins, review_settings, verify_proposal
+from gridkeel_service.cycle.stages import StateEstimate
 from gridkeel_service.replay.archive import Stored
-from gridkeel_service.replay.base import NO_SETTINGS, NOT_KEPT, Redoing
+from gridkeel_service.replay.base import NO_SETTINGS, NOT_KEPT, Replayer
 from gridkeel_service.replay.comparison import SOLVED
-from gridkeel_service.replay.inputs import view_of
+from gridkeel_service.replay.inputs import scan_of
 from gridkeel_service.runtime import write_rules
-from gridkeel_service.scada.device_io import some
-from gridkeel_service.store.inputs import StoredFunction, StoredIsland, loads_of
-from gridkeel_service.workers.battery_schedule import charge_of
-from gridkeel_service.workers.jobs import Problem, Solving
+from gridkeel_service.store.inputs import StoredFunction, StoredIsland
+from gridkeel_service.workers.battery_schedule import under_plan
+from gridkeel_service.workers.jobs import DispatchJob, DispatchRequest, Island, Proposal
 
 LEAST_COST = 0.1  # of the load at the dearest price: the scale of a cost that happens to be near zero
 _SIGNALS = {"p_kw": "p_set_kw", "q_kvar": "q_set_kvar", "v_pu": "v_set_pu"}
@@ -37,8 +38,7 @@ _SIGNALS = {"p_kw": "p_set_kw", "q_kvar": "q_set_kvar", "v_pu": "v_set_pu"}
 @dataclass(frozen=True)
 class _Island:
     where: str  # to put before the name of a row
-    network: Network
-    limits: tuple[Margin, ...]
+    live: Island  # as the cycle had it
     kept: StoredIsland
     shown: Settings | None  # in the dispatch
     proposed: Settings | None
@@ -63,27 +63,27 @@ def _candidates(network: Network, functions: Sequence[StoredFunction] | None) ->
     ]
 
 
-class Setpoints(Redoing):
+class SetpointReplay(Replayer):
     def run(self) -> None:
         dispatch, inputs = self.stored.dispatch, self.stored.inputs
-        situation = assess(self.site, self.view, inputs.available)
-        self.compare_outage(situation)
-        if self.early and dispatch.status == "failed" and situation.networks and not inputs.loads:
+        state = estimate_islands(self.site, self.scan, inputs.available)
+        self.compare_outage(state)
+        if self.early and dispatch.status == "failed" and state.networks and not inputs.loads:
             self.report.gate.note = self.report.solve.note = f"{NOT_KEPT} what made this cycle wait."
             return
         were, are = (
             {f"{name}.{key}": s[k] for name, s in loads.items() for k, key in enumerate(("p_kw", "q_kvar"))}
-            for loads in (inputs.loads, loads_of(situation.networks))
+            for loads in (inputs.loads, loads_of(state.networks))
         )
         self.report.estimate.compare_all(were, are, self.site.network.base_kva)
-        if not situation.networks:
-            self.stop(some(situation.held))
-        elif inputs.islands and len(inputs.islands) != len(situation.networks):
-            self.report.estimate.compare("islands", len(inputs.islands), len(situation.networks))
+        if state.refusal:
+            self.stop(state.refusal.reason)
+        elif inputs.islands and len(inputs.islands) != len(state.networks):
+            self.report.estimate.compare("islands", len(inputs.islands), len(state.networks))
         elif dispatch.mode == "hold":
-            self._review(self._islands(situation))
+            self._review(*self._islands(state))
         else:
-            self._gate(islands := self._islands(situation))
+            self._gate(islands := self._islands(state)[0])
             if dispatch.approves is None:
                 self._solve(islands)
             elif advice := self.advice():
@@ -91,25 +91,23 @@ class Setpoints(Redoing):
 
     def _of(self, advice: Stored) -> Settings:
         differing = {name: value for own in advice.inputs.islands for name, value in (own.settings or {}).items()}
-        return view_of(advice, self.view.storage.rounding).belief.present | differing
+        return {**scan_of(advice, self.rounding).devices.present, **differing}
 
-    def _islands(self, situation: Situation) -> list[_Island]:
-        inputs, networks = self.stored.inputs, situation.networks
-        kept = inputs.islands or [self._likely(network, len(networks)) for network in networks]
-        limits: Limits = [()] * len(kept)
-        charges = {b.name: charge_of(b.name, self.view.readings.values) for b in self.site.network.batteries}
-        for k, own in enumerate(kept):
-            networks[k] = networks[k].in_weather(replace(networks[k].weather, daylight=own.daylight))
-            if own.market:
-                networks[k], limits[k] = following(networks[k], Market(**dict(own.market)), charges, own.hours)
-        limits = put_under(inputs.overrides, self.site, situation, limits)
-        shown, left, islands = _shown(self.stored.dispatch), self.view.belief.present | self.written, []
-        for network, margins, own in zip(situation.networks, limits, kept, strict=True):
-            where, names = f"{network.nodes.names[0]}: " if len(kept) > 1 else "", signals(network)
+    def _islands(self, state: StateEstimate) -> tuple[list[_Island], StateEstimate]:
+        """Under the plan's step and the overrides of that cycle."""
+        inputs, values, planned = self.stored.inputs, self.scan.readings.values, []
+        kept = inputs.islands or [self._likely(network, len(state.islands)) for network in state.networks]
+        for live, own in zip(state.islands, kept, strict=True):
+            market = own.market and Market(**dict(own.market))
+            planned.append(under_plan(live.network, market, own.daylight, values, own.hours) if market else live)
+        state = apply_overrides(self.site, replace(state, islands=tuple(planned)), inputs.overrides)
+        shown, left, islands = _shown(self.stored.dispatch), {**self.scan.devices.present, **self.written}, []
+        for live, own in zip(state.islands, kept, strict=True):
+            where, names = f"{live.name}: " if len(kept) > 1 else "", signals(live.network)
             settings = {name: shown[name] for name in names if name in shown}
             proposed = None if own.settings is None else {name: (left | own.settings)[name] for name in names}
-            islands.append(_Island(where, network, margins, own, settings or None, proposed))
-        return islands
+            islands.append(_Island(where, live, own, settings or None, proposed))
+        return islands, state
 
     def _likely(self, network: Network, count: int) -> StoredIsland:
         """What the dispatch itself says of an island that has no record of its own."""
@@ -117,7 +115,7 @@ class Setpoints(Redoing):
         if not self.early or dispatch.status == "failed":
             return StoredIsland()
         there = any(unit.name in dispatch.units for unit in network.units)
-        status = "accepted" if there and (self.no_way or dispatch.status == "accepted") else "rejected"
+        status = "accepted" if there and (self.no_transition or dispatch.status == "accepted") else "rejected"
         whole = count == 1 and dispatch.ramp_part == 1 and not self.site.writes.deadband
         cost = dispatch.cost_per_h if whole else None
         return StoredIsland(status=status, cost_per_h=cost, solver_functions=None)
@@ -127,12 +125,12 @@ class Setpoints(Redoing):
         kept, gated = island.kept, island.proposed is not None or self.stored.dispatch.mode == "hold"
         return kept.gate_functions if gated and kept.gate_functions != [] else kept.solver_functions
 
-    def _prepared(self, islands: list[_Island]) -> tuple[tuple[Margin, ...], set[str]]:
-        """The site's margins with their Lyapunov functions, and what cannot be recomputed."""
+    def _prepared(self, islands: list[_Island]) -> tuple[Site, set[str]]:
+        """The site with its Lyapunov functions, and what cannot be recomputed."""
         margins, unknown, notes = self.site.margins, set[str](), []
         if transient := transient_in(margins):
             for island in islands:
-                transient.certificates.put(_candidates(island.network, self._functions(island)))
+                transient.certificates.put(_candidates(island.live.network, self._functions(island)))
             if transient.certified and any(self._functions(island) is None for island in islands):
                 margins = tuple(replace(m, certified=False) if isinstance(m, Transient) else m for m in margins)
                 unknown.add("transient")
@@ -140,11 +138,11 @@ class Setpoints(Redoing):
         if self.early and self.site.schedule:
             unknown |= {"cost", "state-of-charge"}
             notes.append(f"{NOT_KEPT} the prices or the limits of charge.")
-        if self.early and self.no_way:
+        if self.early and self.no_transition:
             unknown.add("transition")
             notes.append(f"{NOT_KEPT} what the way to the settings was judged on.")
         self.report.gate.note = " ".join(notes) or None
-        return margins, unknown
+        return replace(self.site, margins=margins), unknown
 
     def _compare(self, again: Result, unknown: set[str]) -> None:
         dispatch = self.stored.dispatch
@@ -152,24 +150,25 @@ class Setpoints(Redoing):
             again = again.model_copy(update={"status": "rejected"})  # by a check that has to be taken on trust
         self.report.gate.compare_results(dispatch, again, self.site.network.base_kva, unknown)
 
-    def _review(self, islands: list[_Island]) -> None:
+    def _review(self, islands: list[_Island], state: StateEstimate) -> None:
         self.report.solve.note = "In hold nothing is solved."
-        margins, unknown = self._prepared(islands)
-        again = reviewed([island.network for island in islands], margins, self.view.belief.present)
+        site, unknown = self._prepared(islands)
+        again = review_settings(site, state)
         if self.stored.dispatch.status == "failed" and not self.stored.dispatch.checks:
             self.report.gate.note = NO_SETTINGS
             return
         self._compare(again, unknown)
         self.report.gate.compare_all(_shown(self.stored.dispatch), _shown(again), quiet=True)
 
-    def _asked(self, island: _Island, margins: Sequence[Margin]) -> list[Margin]:
+    def _proposal(self, island: _Island, site: Site) -> tuple[Site, Proposal]:
+        """The island's stored proposal, and the site with the margins that it was judged by."""
         floor = island.kept.floor
         if island.proposed is None:  # only the dispatch's own check has it
-            own = (c for c in self.stored.dispatch.checks if c.island in (None, island.network.nodes.names[0]))
+            own = (c for c in self.stored.dispatch.checks if c.island in (None, island.live.name))
             floor = next((c.limit or 0.0 for c in own if c.name == "voltage-stability"), 0.0)
-            if self.stored.dispatch.status != "accepted" and not self.no_way:
-                margins = untimed(margins)  # as the solver has them
-        return [*at_floor(margins, floor), *island.limits]
+            if self.stored.dispatch.status != "accepted" and not self.no_transition:
+                site = replace(site, margins=untimed(site.margins))  # as the solver has them
+        return site, Proposal(island.proposed or {}, floor, nearest=island.kept.nearest)
 
     def _is_on_ramp(self, island: _Island) -> bool:
         """A ramp that was only advised shows where it ends."""
@@ -178,36 +177,36 @@ class Setpoints(Redoing):
         return taken and island.kept.ramp_part != 1
 
     def _gate(self, islands: list[_Island]) -> None:
-        dispatch, stage, (margins, unknown) = self.stored.dispatch, self.report.gate, self._prepared(islands)
+        dispatch, stage, (prepared, unknown) = self.stored.dispatch, self.report.gate, self._prepared(islands)
         rules = replace(write_rules(self.site, 0.0), ramp=self.stored.inputs.ramp)
         self.compare_write(_shown(dispatch))
         results, targets, asked_of, bases = [], [], [], []
         for island in islands:
-            asked, kept, verdict = self._asked(island, margins), island.kept, None
+            (site, proposal), kept, verdict = self._proposal(island, prepared), island.kept, None
             if island.proposed is not None:
-                verdict = gated(self.site, island.network, asked, island.proposed, kept.nearest)
+                verdict = verify_proposal(site, island.live, proposal)
                 same = island.proposed == island.shown
                 if not (unknown and kept.status == "rejected"):
                     stage.compare(f"{island.where}proposal", kept.status, verdict.result.status, quiet=same)
                 cost = verdict.result.cost_per_h
                 stage.compare(f"{island.where}proposal cost_per_h", kept.cost_per_h, cost, quiet=same)
                 if not isinstance(verdict, Rejected):
-                    targets.append((island.network, verdict))
-                    asked_of.append(asked)
+                    targets.append((island.live.network, verdict))
+                    asked_of.append(required_margins(site, island.live, proposal))
             if island.shown and self._is_on_ramp(island):
                 target = verdict.result if verdict else Result(status="accepted")
-                result, basis = on_ramp(island.network, target, island.shown, self.view.holdings, rules)
+                result, basis = on_ramp(island.live.network, target, island.shown, self.scan.devices, rules)
                 results.append(result)
                 bases.append(basis)
             elif island.shown and (dispatch.status != "infeasible" or island.proposed is not None):
                 if verdict is None or island.shown != island.proposed:
-                    verdict = gated(self.site, island.network, asked, island.shown, kept.nearest)
+                    verdict = verify_proposal(site, island.live, replace(proposal, settings=island.shown))
                 results.append(verdict.result)
         if dispatch.ramp_basis and bases:
             stage.compare("ramp_basis", dispatch.ramp_basis, weakest(bases))
-        if self.no_way and targets:
-            move = plan(targets, self.view.holdings, rules, asked_of)
-            self._compare(move if isinstance(move, Result) else move.result, unknown)
+        if self.no_transition and targets:
+            outcome = plan_transition(targets, self.scan.devices, rules, asked_of)
+            self._compare(outcome if isinstance(outcome, Result) else outcome.result, unknown)
         elif results:
             self._compare(next((r for r in results if r.status == "rejected"), None) or merged(results), unknown)
         else:
@@ -226,18 +225,18 @@ class Setpoints(Redoing):
         if transient and transient.certified and any(island.kept.solver_functions is None for island in islands):
             stage.note = "The Lyapunov functions were not kept, and the solve depends on them."
             return
-        candidates = [_candidates(island.network, island.kept.solver_functions) for island in islands]
-        networks, limits = [island.network for island in islands], [island.limits for island in islands]
-        stretches = [tuple((island.kept.stretches or {}).items()) for island in islands]
-        room = self.stored.dispatch.mode == "advise"
-        problem = Problem(networks, self.view.storage.nearest, limits, candidates, room, stretches)
-        # With a shelf of its own, as in the solver's process.
-        fresh = tuple(
-            replace(m, certificates=CertificateCache()) if isinstance(m, Transient) else m for m in self.site.margins
-        )
-        answers = cast("Proposals", Solving(replace(self.site, margins=fresh)).start()(problem))
-        for island, answer in zip(islands, answers, strict=True):
-            kept, where, network = island.kept, island.where, island.network
+        posed = []
+        for island in islands:
+            functions = tuple(_candidates(island.live.network, island.kept.solver_functions))
+            stretches = tuple((island.kept.stretches or {}).items())
+            posed.append(replace(island.live, certificates=functions, stretches=stretches))
+        request = DispatchRequest(posed, self.scan.rounding, room=self.stored.dispatch.mode == "advise")
+        # With a cache of its own, as in the solver's process.
+        cache = CertificateCache()
+        fresh = (replace(m, certificates=cache) if isinstance(m, Transient) else m for m in self.site.margins)
+        answers = cast("Proposals", DispatchJob(replace(self.site, margins=tuple(fresh))).start()(request))
+        for island, answer in zip(islands, answers.values(), strict=True):
+            kept, where, network = island.kept, island.where, island.live.network
             refusal = answer if isinstance(answer, Result) else Result(status="infeasible") if answer.nearest else None
             self.compare_outcome(where, kept.status, refusal)
             if isinstance(answer, Result):

@@ -7,26 +7,24 @@ from typing import cast
 
 import numpy as np
 
-from gridkeel.errors import GridkeelError
 from gridkeel.forecast import Forecast
-from gridkeel.gate.verify import Verified
+from gridkeel.gate.verify import Refusal, Verified
 from gridkeel.network.model import Network
 from gridkeel.numerics.arrays import Floats
 from gridkeel.powerflow.setpoints import Settings
 from gridkeel.result import Result
 from gridkeel.voltvar import curves
-from gridkeel.voltvar import transition as moves
-from gridkeel.voltvar import verify as gate
 from gridkeel.voltvar.problem import Problem
+from gridkeel.voltvar.transition import plan_transition
+from gridkeel.voltvar.verify import verify
 from gridkeel.voltvar.window import Study, Window, window
-from gridkeel_service.cycle.estimate import observed
-from gridkeel_service.cycle.voltvar import posed, presuming_no_curves, whole_feeder
-from gridkeel_service.replay.base import NO_SETTINGS, NOT_KEPT, Redoing
+from gridkeel_service.cycle.voltvar import curves_in_force, observe_feeder, pose_problem
+from gridkeel_service.replay.base import NO_SETTINGS, NOT_KEPT, Replayer
 from gridkeel_service.replay.comparison import SOLVED
-from gridkeel_service.replay.inputs import view_of
-from gridkeel_service.scada.device_io import View
+from gridkeel_service.replay.inputs import scan_of
+from gridkeel_service.scada.scan import Scan
 from gridkeel_service.store.inputs import StoredLevels
-from gridkeel_service.workers.jobs import Designing
+from gridkeel_service.workers.jobs import VoltVarJob
 
 LEAST_OBJECTIVE = 1e-3
 SLIDING = (".vv_v2_pu", ".vw_v1_pu")  # a design moves each curve as a whole, so one corner shows where it is
@@ -62,27 +60,25 @@ def _shown(network: Network, result: Result) -> Settings:
     return curves.to_settings(network, np.transpose(columns))
 
 
-class Curves(Redoing):
+class VoltVarReplay(Replayer):
     def run(self, study: Study) -> None:
         dispatch, report = self.stored.dispatch, self.report
-        self.view = presuming_no_curves(self.view)
-        self.compare_outage(situation := observed(self.site, self.view))
+        self.compare_outage(state := observe_feeder(self.site, self.scan, dispatch.time))
         report.estimate.note = "Curves are designed for the forecast, so no loads are estimated."
-        try:
-            network = whole_feeder(self.site, self.view, situation)
-        except GridkeelError as error:
+        if not state.feeder:
             if self.early and dispatch.status != "failed":
                 report.gate.note = report.solve.note = f"{NOT_KEPT} which readings had only just gone bad."
-            else:
-                self.stop(str(error))
+            elif state.refusal:
+                self.stop(state.refusal.reason)
             return
+        self.scan, network = state.scan, state.feeder.network
         self.compare_write(shown := _shown(network, dispatch))
-        if isinstance(found := self._problem(network, study), str):
-            report.gate.note = report.solve.note = found
+        if isinstance(found := self._problem(network, study), Refusal):
+            report.gate.note = report.solve.note = found.reason
             return
-        problem, view = found
+        problem, scan = found
         if dispatch.mode == "hold":
-            present = curves.to_settings(network, curves.from_settings(network, view.belief.present))
+            present = curves_in_force(network, scan)
             report.gate.compare_all(shown or present, present, quiet=True)
             shown = present
         if shown and dispatch.status != "infeasible":
@@ -94,43 +90,46 @@ class Curves(Redoing):
         if dispatch.mode == "hold":
             report.solve.note = "In hold nothing is solved."
         elif dispatch.approves is None:
-            self._solve(problem, view, shown)
+            self._solve(problem, scan, shown)
         elif advice := self.advice():
             self.compare_advice(shown, _shown(network, advice.dispatch))
 
-    def _problem(self, network: Network, study: Study) -> tuple[Problem, View] | str:
+    def _problem(self, network: Network, study: Study) -> tuple[Problem, Scan] | Refusal:
         """As the cycle that posed it saw it, or why it cannot be had."""
-        inputs, view = self.stored.inputs, self.view
+        inputs, scan = self.stored.inputs, self.scan
         if self.early:
-            return f"{NOT_KEPT} a design's window."
+            return Refusal(f"{NOT_KEPT} a design's window.")
         if inputs.design and not inputs.window:
             if (first := self.archive.designing(self.stored)) is None:
-                return "The cycle that made this design is no longer in the history."
+                return Refusal("The cycle that made this design is no longer in the history.")
             self.report.notes.append(f"The design and its window are those of cycle {first.dispatch.id}.")
-            inputs, view = first.inputs, presuming_no_curves(view_of(first, view.storage.rounding))
+            inputs = first.inputs
+            scan = observe_feeder(self.site, scan_of(first, self.rounding), first.dispatch.time).scan
         if inputs.window is None:
             self.report.gate.compare("verdict", self.stored.dispatch.status, "failed", quiet=True)
-            return "The cycle failed before it had a window."
-        return posed(network, study, view, _window(network, study, inputs.window)), view
+            return Refusal("The cycle failed before it had a window.")
+        return pose_problem(network, study, scan, _window(network, study, inputs.window)), scan
 
     def _gate(self, problem: Problem, settings: Settings) -> None:
-        verdict, network = gate.verify(problem, settings), problem.network
+        verdict, network = verify(problem, settings), problem.network
         again = verdict.result
         if isinstance(verdict, Verified) and (moment := self.stored.inputs.moment):
             case = _window(network, problem.study, moment).cases[0]
-            move = moves.plan(network, verdict, case, self.view.holdings, self.site.emergency, self.site.writes.waves)
-            again = move if isinstance(move, Result) else again
+            way = plan_transition(
+                network, verdict, case, self.scan.devices, self.site.emergency, self.site.writes.waves
+            )
+            again = way if isinstance(way, Result) else again
         self.report.gate.compare_results(self.stored.dispatch, again, network.base_kva)
 
-    def _solve(self, problem: Problem, view: View, shown: Settings) -> None:
+    def _solve(self, problem: Problem, scan: Scan, shown: Settings) -> None:
         dispatch, stage = self.stored.dispatch, self.report.solve
-        answer = cast("Settings | Result", Designing().start()((problem, view.storage.nearest)))
-        status = "accepted" if self.no_way else dispatch.status
+        answer = cast("Settings | Result", VoltVarJob().start()((problem, scan.rounding)))
+        status = "accepted" if self.no_transition else dispatch.status
         unanswered = status == "failed" and not self.stored.inputs.design
         self.compare_outcome("", None if unanswered else status, answer if isinstance(answer, Result) else None)
         if isinstance(answer, Result):
             return
-        objective = gate.verify(problem, answer).result.objective
+        objective = verify(problem, answer).result.objective
         if status == "accepted":
             stage.compare("objective", dispatch.objective, objective, LEAST_OBJECTIVE, SOLVED)
         for name, value in answer.items():

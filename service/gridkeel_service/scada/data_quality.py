@@ -12,7 +12,7 @@ FROZEN_READINGS = 3  # with fewer, a coarse register can stand still for good re
 
 
 @dataclass(frozen=True)
-class Screened:
+class Readings:
     values: dict[str, float]  # a state that cannot be read keeps its last value
     ignored: dict[str, str]  # why not, by signal
     newly_invalid: list[str]
@@ -39,14 +39,14 @@ def _presumed(invalid: list[str], values: dict[str, float]) -> dict[str, float]:
     return found
 
 
-class Screen:
+class QualityFilter:
     def __init__(self) -> None:
         self._states: dict[str, float] = {}
         self._invalid: set[str] = set()
         self._last: dict[str, dict[str, float]] = {}
         self._still: dict[str, int] = {}
 
-    def sift(self, snapshot: Snapshot) -> Screened:
+    def check(self, snapshot: Snapshot) -> Readings:
         readings = snapshot.readings
         values = {signal: reading.value for signal, reading in readings.items() if reading.value is not None}
         self._states |= {signal: value for signal, value in values.items() if quantity_of(signal) in STATES}
@@ -58,7 +58,7 @@ class Screen:
         ignored |= {signal: "is stale" for signal, reading in readings.items() if reading.quality is Quality.STALE}
         ignored |= dict.fromkeys(self._frozen(values), "is frozen")
         usable = {signal: value for signal, value in values.items() if signal not in ignored}
-        return Screened(usable | self._states | presumed, ignored, newly_invalid, frozenset(presumed))
+        return Readings(usable | self._states | presumed, ignored, newly_invalid, frozenset(presumed))
 
     def _frozen(self, values: dict[str, float]) -> list[str]:
         """The readings of elements that have not changed in any digit, over cycles in which most others did."""

@@ -1,9 +1,10 @@
 """What each device holds: as read, or, while it cannot be read, as far as can be known."""
 
 import math
-from collections.abc import Container, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
+from gridkeel.gate.device_state import DeviceState
 from gridkeel.powerflow.setpoints import Settings
 from gridkeel_drivers.signals import FALLBACK_OF, element_of, quantity_of
 
@@ -12,23 +13,13 @@ CLOCK_SLACK = 1.05  # a device's watchdog may run this much slow
 
 @dataclass
 class _Entry:
-    held: Settings | None = None  # last read or confirmed
+    known: Settings | None = None  # last read or confirmed
     sent: Settings | None = None  # since then, with an unknown outcome
     in_reach: bool = False
     failing: bool = False
     heard_at: float = -math.inf  # the last time that it can have heard from us
     renewed_at: float = -math.inf  # the last time that it is known to have
     reverted: set[str] = field(default_factory=set)  # units seen to go to their fallback, and still on it
-
-
-@dataclass
-class Belief:
-    present: dict[str, float] = field(default_factory=dict)
-    alternatives: list[Settings] = field(default_factory=list)
-    writable: dict[str, Sequence[str]] = field(default_factory=dict)
-    pinned: set[str] = field(default_factory=set)  # units that are out of reach
-    never_read: set[str] = field(default_factory=set)  # units too
-    awaited: list[str] = field(default_factory=list)  # devices that must be read back before anything is decided
 
 
 def _reverted(settings: Settings, silent_s: float) -> dict[str, float]:
@@ -51,11 +42,11 @@ def _off_fallback(settings: Settings) -> set[str]:
     return {element_of(signal) for signal, value in _reverted(settings, math.inf).items() if value != settings[signal]}
 
 
-class Ledger:
-    """Times are on the monotonic clock. A write with an unknown outcome is awaited for `patience_s`."""
+class DeviceTracker:
+    """Times are on the monotonic clock. A write with an unknown outcome is awaited for `await_s`."""
 
-    def __init__(self, signals: Mapping[str, Sequence[str]], patience_s: float) -> None:
-        self._signals, self.patience_s = signals, patience_s
+    def __init__(self, signals: Mapping[str, Sequence[str]], await_s: float) -> None:
+        self._signals, self.await_s = signals, await_s
         self._entries = {device: _Entry() for device in signals}
 
     def observe(self, values: Mapping[str, float], now: float) -> None:
@@ -63,19 +54,19 @@ class Ledger:
             entry.in_reach = all(signal in values for signal in self._signals[device])
             if entry.in_reach:
                 shown = {signal: values[signal] for signal in self._signals[device]}
-                if entry.held is None:
+                if entry.known is None:
                     entry.heard_at = entry.renewed_at = now  # from whoever ran before us
                 elif shown == entry.sent:
                     entry.renewed_at, entry.reverted = entry.heard_at, set()
-                elif shown != entry.held:
-                    entry.reverted = (entry.reverted | _off_fallback(entry.held)) - _off_fallback(shown)
+                elif shown != entry.known:
+                    entry.reverted = (entry.reverted | _off_fallback(entry.known)) - _off_fallback(shown)
                     entry.reverted &= _watched(shown, math.inf)
-                entry.held, entry.sent = shown, None
+                entry.known, entry.sent = shown, None
 
     def wrote(self, settings: Settings, done: Iterable[str], unknown: Iterable[str], now: float) -> None:
         for device in done:
             entry = self._entries[device]
-            entry.held, entry.failing = {signal: settings[signal] for signal in self._signals[device]}, False
+            entry.known, entry.failing = {signal: settings[signal] for signal in self._signals[device]}, False
             entry.heard_at = entry.renewed_at = now
             entry.reverted = set()
         for device in unknown:
@@ -103,32 +94,34 @@ class Ledger:
         """The units on their fallback: as read, or else by the time since they were last renewed."""
         units: set[str] = set()
         for entry in self._entries.values():
-            held = entry.held or {}
-            overdue = _watched(held, now - entry.renewed_at)
-            units |= entry.reverted | (overdue - _off_fallback(held) if entry.in_reach else overdue)
+            known = entry.known or {}
+            overdue = _watched(known, now - entry.renewed_at)
+            units |= entry.reverted | (overdue - _off_fallback(known) if entry.in_reach else overdue)
         return units
 
-    def belief(self, now: float) -> Belief:
-        belief = Belief()
+    def state(self, now: float, unwired: Settings, rounded: Callable[[Settings], Settings]) -> DeviceState:
+        """What the devices hold. `unwired` are the settings that no device carries, and `rounded` is their rounding."""
+        present, writable, alternatives, awaited = dict[str, float](), {}, [], []
+        unreachable, never_read = frozenset[str](), frozenset[str]()
         # A device that failed last time goes first, so that if it fails again no other has moved.
         for device, entry in sorted(self._entries.items(), key=lambda item: not item[1].failing):
             units = set(map(element_of, self._signals[device]))
-            if entry.held is None:
-                belief.never_read |= units
+            if entry.known is None:
+                never_read |= units
             elif entry.in_reach:
-                belief.present |= entry.held
-                belief.writable[device] = self._signals[device]
+                present |= entry.known
+                writable[device] = self._signals[device]
             else:
-                if entry.sent is not None and now - entry.heard_at < self.patience_s:
-                    belief.awaited.append(device)
+                if entry.sent is not None and now - entry.heard_at < self.await_s:
+                    awaited.append(device)
                 likeliest, *others = self._possible(entry, now)
-                belief.present |= likeliest
-                belief.alternatives += others
-                belief.pinned |= units
-        return belief
+                present |= likeliest
+                alternatives += others
+                unreachable |= units
+        return DeviceState({**present, **unwired}, writable, alternatives, rounded, unreachable, never_read, awaited)
 
     def _possible(self, entry: _Entry, now: float) -> list[dict[str, float]]:
         """Likeliest first, and with what its watchdog has yet to put in force."""
         silences = (now - entry.renewed_at, (now - entry.heard_at) / CLOCK_SLACK, math.inf)
-        found = [_reverted(held, silent_s) for held in (entry.held, entry.sent) if held for silent_s in silences]
+        found = [_reverted(known, silent_s) for known in (entry.known, entry.sent) if known for silent_s in silences]
         return [settings for k, settings in enumerate(found) if settings not in found[:k]]

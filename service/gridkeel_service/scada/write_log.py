@@ -8,8 +8,7 @@ from gridkeel.errors import quoted
 from gridkeel.powerflow.setpoints import Settings
 from gridkeel_drivers.patience import answer_within
 from gridkeel_drivers.signals import FALLBACK_OF, element_of, quantity_of
-from gridkeel_service.records import Dispatch
-from gridkeel_service.scada.device_io import Write, some
+from gridkeel_service.records import Dispatch, Write, summarise
 from gridkeel_service.store import StoreError
 from gridkeel_service.store.history import History
 from gridkeel_service.store.inputs import Inputs
@@ -22,30 +21,30 @@ LOOKED_BACK = 2 * WAITED
 T = TypeVar("T")
 
 
-def _explains(settings: Mapping[str, float | None], held: Settings, signals: Sequence[str]) -> bool:
+def _explains(settings: Mapping[str, float | None], present: Settings, signals: Sequence[str]) -> bool:
     """Whether a device that was given these settings could now hold those, its watchdog having run out or not."""
 
     def could_be(signal: str) -> tuple[float | None, ...]:
         return settings.get(signal), settings.get(f"{element_of(signal)}.{FALLBACK_OF.get(quantity_of(signal))}")
 
-    return all(signal in held and held[signal] in could_be(signal) for signal in signals)
+    return all(signal in present and present[signal] in could_be(signal) for signal in signals)
 
 
-def _outcome(inputs: Inputs, held: Settings, devices: Mapping[str, Sequence[str]]) -> tuple[Write, str]:
+def _outcome(inputs: Inputs, present: Settings, devices: Mapping[str, Sequence[str]]) -> tuple[Write, str]:
     before = {signal: reading[0] for signal, reading in inputs.readings.items()}
     after = {**before, **{signal: value for step in inputs.steps for signal, value in step.settings.items()}}
     written = dict.fromkeys(device for step in inputs.steps for wave in step.waves for device in wave)
-    new = {name for name in written if name in devices and _explains(after, held, devices[name])}
-    old = {name for name in written if name in devices and _explains(before, held, devices[name])}
+    new = {name for name in written if name in devices and _explains(after, present, devices[name])}
+    old = {name for name in written if name in devices and _explains(before, present, devices[name])}
     # A device on its fallback can fit both, and then says nothing either way.
     if not (doubtful := [quoted(name) for name in written if name not in new - old]):
         return ("confirmed", "every device holds the new settings") if written else ("none", "it had nothing to write")
     if old - new == written.keys():
         return "none", "no device had taken the new settings"
-    return "unconfirmed", f"the new settings are not known to be in force on {some(doubtful)}"
+    return "unconfirmed", f"the new settings are not known to be in force on {summarise(doubtful)}"
 
 
-class Recovery:
+class WriteLog:
     """The cycle's way to the history. Its methods raise `StoreError`.
 
     Settling is due on starting to lead, and whenever the store has failed.
@@ -65,10 +64,10 @@ class Recovery:
         await self._in_time(lambda: self._history.amend(dispatch))
         self._unsaved = None
 
-    async def settle(self, held: Settings, devices: Mapping[str, Sequence[str]]) -> None:
-        """`held` are the readings of this cycle. It must succeed before the next write, which wipes out the traces."""
+    async def settle(self, present: Settings, devices: Mapping[str, Sequence[str]]) -> None:
+        """`present` are this cycle's readings. It must succeed before the next write, which wipes out the traces."""
         if self._due:
-            self._due = not await self._in_time(lambda: self._settle(held, devices))
+            self._due = not await self._in_time(lambda: self._settle(present, devices))
             self._unsaved = None
 
     async def _in_time(self, work: Callable[[], T]) -> T:
@@ -87,9 +86,9 @@ class Recovery:
             self._due = True
             raise StoreError(f"the history has not answered in {STORE_S:g} s") from None
 
-    def _settle(self, held: Settings, devices: Mapping[str, Sequence[str]]) -> bool:
+    def _settle(self, present: Settings, devices: Mapping[str, Sequence[str]]) -> bool:
         """False if a record is left for later. With no device in reach, nothing can be written meanwhile."""
-        blind, done = not any(signal in held for own in devices.values() for signal in own), True
+        blind, done = not any(signal in present for own in devices.values() for signal in own), True
         for age, dispatch in enumerate(self._history.page(LOOKED_BACK)):
             if not dispatch.writing:
                 continue
@@ -98,7 +97,7 @@ class Recovery:
             elif blind and age < WAITED:
                 done = False
             else:
-                write, found = _outcome(self._history.inputs(dispatch.id) or Inputs(), held, devices)
+                write, found = _outcome(self._history.inputs(dispatch.id) or Inputs(), present, devices)
                 changes = {"writing": False, "write": write, "applied": write == "confirmed"}
                 self._close(dispatch.model_copy(update=changes | {"reason": f"Interrupted: afterwards, {found}."}))
         return done

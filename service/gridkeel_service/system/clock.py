@@ -4,7 +4,7 @@ import time
 from collections.abc import Iterator
 from datetime import UTC, datetime
 
-from gridkeel_service.cycle.estimate import Alarm
+from gridkeel_service.records import Alarm
 
 SLEW = 5e-4  # the most that it runs fast or slow to follow the wall clock, as NTP does
 APART_S = 5.0

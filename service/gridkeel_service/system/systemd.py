@@ -15,7 +15,7 @@ def _tell(address: str, message: bytes) -> None:
             own.sendto(message, "\0" + address[1:] if address.startswith("@") else address)
 
 
-async def reassure(healthy: Callable[[], bool]) -> None:
+async def notify_watchdog(healthy: Callable[[], bool]) -> None:
     """Say that the service is ready, and then keep the watchdog off for as long as it is healthy."""
     if not (address := os.environ.get("NOTIFY_SOCKET")):
         return

@@ -13,7 +13,7 @@ from gridkeel_hil.events.disturbances import from_json
 from gridkeel_hil.scenarios.loading import MAX_VALUES
 from gridkeel_hil.scenarios.trace import Trace
 from gridkeel_service.records import Dispatch
-from gridkeel_service.testing.loop_thread import Backstage
+from gridkeel_service.testing.loop_thread import LoopThread
 
 
 @dataclass(frozen=True)
@@ -30,8 +30,8 @@ class Address:
 class Plant:
     """`Lab.plant` makes one. Bad input raises `gridkeel.GridkeelError`."""
 
-    def __init__(self, backstage: Backstage, sample_s: float) -> None:
-        self._call, self._session, self._sample_s = backstage.call, backstage.session, sample_s
+    def __init__(self, thread: LoopThread, sample_s: float) -> None:
+        self._call, self._session, self._sample_s = thread.call, thread.session, sample_s
 
     @property
     def time_s(self) -> float:
@@ -40,13 +40,13 @@ class Plant:
     @property
     def tripped(self) -> str | None:
         """Why the plant is blacked out, if it is."""
-        return self._session.stand.tripped
+        return self._session.target.tripped
 
     @property
     def devices(self) -> dict[str, Address]:
         """By name. Boxes that poll serve nothing, and are left out."""
         found = {}
-        for device in self._session.stand.wiring.devices:
+        for device in self._session.target.wiring.devices:
             if isinstance(device, OpcUaDevice):
                 found[device.name] = Address(device.host, device.port, url=device.url, namespace=device.namespace)
             elif isinstance(device, ModbusDevice | SunSpecDevice):
@@ -63,7 +63,7 @@ class Plant:
 
         async def stepped() -> None:
             await running.run_until(running.time_s + seconds)
-            await running.stand.show()
+            await running.target.show()
 
         self._call(stepped)
 
@@ -79,7 +79,7 @@ class Plant:
         """Apply an event now. The keys are those of a scenario's `[[event]]`."""
         keys = {"kind": kind, "name": name, "scale": scale, "mode": mode, "offset": offset}
         disturbance = from_json(json.dumps({k: v for k, v in keys.items() if v is not None}, default=float))
-        self._call(lambda: self._session.stand.disturb(disturbance))
+        self._call(lambda: self._session.target.disturb(disturbance))
 
     def values(self) -> dict[str, float]:
         """Every signal as it truly is now, without noise or sensor faults."""

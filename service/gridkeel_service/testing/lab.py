@@ -17,9 +17,9 @@ from gridkeel_hil.plant.metering import Conditions
 from gridkeel_hil.scenarios.loading import start_of
 from gridkeel_hil.scenarios.schema import FORMAT, Controller, ScenarioFile
 from gridkeel_service.bench.session import Settings, session
-from gridkeel_service.bench.target import Clock, SimulatedStand
+from gridkeel_service.bench.target import Clock, SimulatedTarget
 from gridkeel_service.testing.clients import Bench, Plant
-from gridkeel_service.testing.loop_thread import Backstage
+from gridkeel_service.testing.loop_thread import LoopThread
 
 
 class Lab:
@@ -72,12 +72,12 @@ class Lab:
             raise GridkeelError(f'protocol: must be "modbus-tcp" or "opcua", not {quoted(protocol)}')
         return Plant(self._started(wiring, keys, None), sample_s)
 
-    def _started(self, wiring: Wiring, keys: ScenarioFile, controller: Controller | None) -> Backstage:
+    def _started(self, wiring: Wiring, keys: ScenarioFile, controller: Controller | None) -> LoopThread:
         clock = Clock(start_of(wiring.site, keys.start), lockstep=True)
-        stand = SimulatedStand(wiring, Conditions(keys.noise, 0.0, keys.seed), clock)
-        backstage = Backstage(session(stand, clock, Settings(controller, keys.sample_s, keys.period_s)))
-        self._stack.callback(backstage.close)
-        return backstage
+        target = SimulatedTarget(wiring, Conditions(keys.noise, 0.0, keys.seed), clock)
+        thread = LoopThread(session(target, clock, Settings(controller, keys.sample_s, keys.period_s)))
+        self._stack.callback(thread.close)
+        return thread
 
 
 def _checked(**keys: object) -> ScenarioFile:

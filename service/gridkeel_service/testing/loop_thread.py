@@ -13,7 +13,7 @@ from gridkeel_service.bench.session import Session
 T = TypeVar("T")
 
 
-class Backstage:
+class LoopThread:
     def __init__(self, opening: AbstractAsyncContextManager[Session]) -> None:
         self._opened: Future[Session] = Future()
         self._failure: BaseException | None = None

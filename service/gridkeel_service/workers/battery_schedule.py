@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
 
@@ -11,15 +11,14 @@ from pydantic import Field
 
 from gridkeel.errors import GridkeelError
 from gridkeel.forecast.outlook import Period, Schedule, periods
-from gridkeel.margins import Margin
 from gridkeel.network.model import Market, Network
 from gridkeel.network.topology import Outage, islands
 from gridkeel.opf.plan_step import Planned, combined, following, resting
 from gridkeel.result import Plan, Result
 from gridkeel.site import Site
-from gridkeel_service.cycle.estimate import Situation
+from gridkeel_service.records import Alarm
 from gridkeel_service.store.forecasts import Forecasts
-from gridkeel_service.workers.jobs import LookingAhead, Outlook
+from gridkeel_service.workers.jobs import Island, Outlook, ScheduleJob
 from gridkeel_service.workers.solver import Solver
 
 DEADLINE_S = 120.0
@@ -34,6 +33,14 @@ def charge_of(name: str, readings: Mapping[str, float]) -> float | None:
     """As a part of the capacity, if the reading makes sense."""
     percent = readings.get(f"{name}.soc_pct")
     return percent / 100 if percent is not None and 0 <= percent <= 100 else None
+
+
+def under_plan(
+    network: Network, market: Market, daylight: float, readings: Mapping[str, float], hours: float
+) -> Island:
+    """An island under one step of a plan, whose batteries must stay inside their limits of charge for `hours`."""
+    charges = {battery.name: charge_of(battery.name, readings) for battery in network.batteries}
+    return Island(*following(network.in_weather(replace(network.weather, daylight=daylight)), market, charges, hours))
 
 
 class PlanInForce(Plan):
@@ -65,7 +72,7 @@ class Planning:
     ) -> None:
         """A dispatch must keep the batteries inside their limits for `hold_s`."""
         self._site, self._schedule, self.forecasts, self._now, self._hold_s = site, schedule, forecasts, now, hold_s
-        self.solver: Solver[list[Planned | Result]] = Solver(LookingAhead(site), DEADLINE_S)
+        self.solver: Solver[list[Planned | Result]] = Solver(ScheduleJob(site), DEADLINE_S)
         self._monotonic = monotonic
         self._made: _Made | None = None
         self._making: asyncio.Task[None] | None = None
@@ -78,22 +85,24 @@ class Planning:
             return None
         return PlanInForce(**dict(combined([p.plan for p in self._made.islands.values()])), made=self._made.time)
 
-    async def follow(self, situation: Situation, readings: Mapping[str, float]) -> list[tuple[Margin, ...]]:
-        """Put the situation's islands under the plan's present step. Returns the limits of charge for each."""
-        now, charges = self._now().astimezone(self._schedule.rules.zone), self._measured(situation, readings)
+    async def follow(
+        self, parts: Sequence[Island], outage: Outage, readings: Mapping[str, float]
+    ) -> tuple[tuple[Island, ...], Market, list[Alarm]]:
+        """The islands under the plan's present step, the prices now, and the alarms. It starts a plan if one is due."""
+        now = self._now().astimezone(self._schedule.rules.zone)
+        charges = {name: charge_of(name, readings) for name in self._charges}
+        self._charges |= {name: charge for name, charge in charges.items() if charge is not None}
         self._requested |= await asyncio.to_thread(self.forecasts.refresh)
-        if not self._making and self._is_due(now, situation.outage, charges):
-            self._requested, self._making = False, asyncio.create_task(self._make(now, situation.outage))
+        if not self._making and self._is_due(now, outage, charges):
+            self._requested, self._making = False, asyncio.create_task(self._make(now, outage))
         (present,) = self._window(self._site.network, now, steps=1)
-        self._raise_alarms(situation, present)
-        situation.market, limits = present.market, []
-        for k, island in enumerate(situation.networks):
-            market = self._planned(island, situation.outage, now) or resting(island, present.market)
+
+        def following_plan(network: Network) -> Island:
+            market = self._planned(network, outage, now) or resting(network, present.market)
             market = replace(market, buy=present.market.buy, sell=present.market.sell)
-            island = island.in_weather(replace(island.weather, daylight=present.network.weather.daylight))
-            situation.networks[k], own = following(island, market, charges, self._hold_s / 3600)
-            limits.append(own)
-        return limits
+            return under_plan(network, market, present.network.weather.daylight, readings, self._hold_s / 3600)
+
+        return tuple(following_plan(i.network) for i in parts), present.market, list(self._alarms(readings, present))
 
     async def settled(self) -> None:
         """Wait for the plan that is being made, if one is."""
@@ -109,17 +118,6 @@ class Planning:
     def _window(self, network: Network, now: datetime, steps: int | None = None) -> list[Period]:
         rules = self._schedule.rules.model_copy(update={"steps": steps} if steps else {})
         return periods(network, replace(self._schedule, rules=rules), self.forecasts.current, now)
-
-    def _measured(self, situation: Situation, readings: Mapping[str, float]) -> Charges:
-        charges: dict[str, float | None] = {}
-        for name in self._charges:
-            if (charge := charge_of(name, readings)) is not None:
-                charges[name] = self._charges[name] = charge
-            else:
-                percent = readings.get(f"{name}.soc_pct")
-                charges[name], why = None, "cannot be read" if percent is None else f"reads {percent:g}%"
-                situation.alarm("unit", name, f"the charge of {name} {why}, so it is kept idle")
-        return charges
 
     def _planned(self, island: Network, outage: Outage, now: datetime) -> Market | None:
         made = self._made
@@ -174,13 +172,17 @@ class Planning:
             return replace(self._made, problem=problem)
         return _Made(now, outage, [], {}, problem)
 
-    def _raise_alarms(self, situation: Situation, present: Period) -> None:
+    def _alarms(self, readings: Mapping[str, float], present: Period) -> Iterator[Alarm]:
+        for name in (name for name in self._charges if charge_of(name, readings) is None):
+            why = "cannot be read" if (percent := readings.get(f"{name}.soc_pct")) is None else f"reads {percent:g}%"
+            yield Alarm(kind="unit", subject=name, message=f"the charge of {name} {why}, so it is kept idle")
         if self.forecasts.problem:
-            situation.alarm("forecast", "file", self.forecasts.problem)
+            yield Alarm(kind="forecast", subject="file", message=self.forecasts.problem)
         if present.guessed:
-            situation.alarm("forecast", "missing", "no forecast for now: planned at rated loads and fixed prices")
+            message = "no forecast for now: planned at rated loads and fixed prices"
+            yield Alarm(kind="forecast", subject="missing", message=message)
         for planned in self._made.islands.values() if self._made else ():
             if planned.plan.shortfall:
-                situation.alarm("plan", "shortfall", planned.plan.shortfall)
+                yield Alarm(kind="plan", subject="shortfall", message=planned.plan.shortfall)
         if self._made and self._made.problem:
-            situation.alarm("plan", "failed", f"no new plan: {self._made.problem}")
+            yield Alarm(kind="plan", subject="failed", message=f"no new plan: {self._made.problem}")

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from itertools import zip_longest
 from typing import Any, Protocol
 
 from gridkeel.errors import GridkeelError
@@ -23,22 +22,53 @@ WARM_STARTS = 16
 
 
 class Job(Protocol):
-    def start(self) -> Callable[[Any], object]: ...
+    """It is pickled and sent to a worker process."""
+
+    def start(self) -> Callable[[Any], object]:
+        """Prepare, and return the function that answers one request."""
 
 
 @dataclass(frozen=True)
-class Problem:
-    islands: list[Network]
+class Island:
+    """One island as estimated, with all that a cycle puts on it. The solver and the gate are given the same."""
+
+    network: Network
+    charge_limits: tuple[Margin, ...] = ()  # from the plan
+    override_margins: tuple[Margin, ...] = ()
+    without_overrides: Network | None = None
+    certificates: tuple[Candidate, ...] = ()  # the Lyapunov functions for the solver
+    stretches: Stretches | None = None  # for a replay: those that its solve ended with
+
+    @property
+    def name(self) -> str:
+        """That of its first node."""
+        return self.network.nodes.names[0]
+
+    @property
+    def margins(self) -> tuple[Margin, ...]:
+        """Those of this cycle alone, beside the site's."""
+        return *self.charge_limits, *self.override_margins
+
+    @property
+    def estimated(self) -> Network:
+        """Its network as it was before the overrides."""
+        return self.without_overrides or self.network
+
+
+@dataclass(frozen=True)
+class DispatchRequest:
+    """The islands to dispatch, and how their devices store settings."""
+
+    islands: Sequence[Island]
     as_stored: Callable[[Settings], Settings]
-    limits: Sequence[Sequence[Margin]] = ()  # for each island, the margins of this cycle alone
-    candidates: Sequence[Sequence[Candidate]] = ()  # and its Lyapunov functions
     room: bool = False  # whether the settings should go on passing the gate for a while
-    stretches: Sequence[Stretches] = ()  # for a replay: those that each island's solve ended with
     nearest: bool = True  # whether the nearest dispatch will do, on a site that takes one
 
 
 @dataclass(frozen=True)
 class Proposal:
+    """A solver's settings for one island, in engineering units. Only the gate can accept them."""
+
     settings: Settings
     floor: float = 0.0  # of voltage stability, where that is a gain over the cheapest dispatch
     explanation: Explanation | None = None
@@ -47,58 +77,50 @@ class Proposal:
 
 
 @dataclass(frozen=True)
-class Solving:
-    """Answers a `Problem` with a proposal for each island."""
+class DispatchJob:
+    """Answers a `DispatchRequest` with a proposal, or a result that says why there is none, by each island's name."""
 
     site: Site
 
-    def start(self) -> Callable[[Problem], object]:
+    def start(self) -> Callable[[DispatchRequest], object]:
         from gridkeel.opf.proposer import Proposer  # the service's own process has no need of the optimiser
 
         # Settings that are left alone inside a deadband must go on passing the gate, so they need that much room.
-        band = self.site.writes.deadband
-        inset = (
-            dict(zip(("active-power", "reactive-power", "voltage"), band.by_quantity().values(), strict=True))
-            if band
-            else {}
-        )
-
+        band = self.site.writes.deadband.by_quantity().values() if self.site.writes.deadband else ()
+        inset = dict(zip(("active-power", "reactive-power", "voltage"), band, strict=False))
         site = replace(self.site, margins=untimed(self.site.margins))
 
         @lru_cache(WARM_STARTS)
         def proposer(structure: bytes) -> Proposer:
             return Proposer(site, inset=inset, certifies=False)
 
-        def propose(
-            island: Network, problem: Problem, limits: Sequence[Margin], stretches: Stretches | None
-        ) -> Proposal | Result:
-            own = proposer(island.structure)
-            if stretches is not None:
-                own.stretch(island, stretches)
-            cheapest = own.with_room(island, problem.as_stored, limits, problem.room)
-            nearest = site.writes.nearest and problem.nearest
-            answer = own.no_worse_than_droop(island, problem.as_stored, limits, cheapest) if nearest else cheapest
+        def propose(island: Island, request: DispatchRequest) -> Proposal | Result:
+            network, own = island.network, proposer(island.network.structure)
+            if island.stretches is not None:
+                own.stretch(network, island.stretches)
+            posed = network, request.as_stored, island.margins
+            cheapest = own.with_room(*posed, request.room)
+            answer = own.no_worse_than_droop(*posed, cheapest) if site.writes.nearest and request.nearest else cheapest
             if isinstance(answer, Result):
                 return answer
-            why = own.explain(island, answer) if answer is cheapest and isinstance(answer, Verified) else None
+            why = own.explain(network, answer) if answer is cheapest and isinstance(answer, Verified) else None
             return Proposal(dict(answer.settings), own.floor, why, not isinstance(answer, Verified), own.stretches)
 
-        def solve(problem: Problem) -> list[Proposal | Result]:
+        def solve(request: DispatchRequest) -> dict[str, Proposal | Result]:
             if transient := transient_in(site.margins):
-                for candidates in problem.candidates:
-                    transient.certificates.put(candidates)
-            each = zip_longest(problem.islands, problem.limits, problem.stretches)
-            return [propose(island, problem, limits or (), stretches) for island, limits, stretches in each]
+                for island in request.islands:
+                    transient.certificates.put(island.certificates)
+            return {island.name: propose(island, request) for island in request.islands}
 
         # This builds the models and the first warm start outside any cycle's deadline.
         parts = [island.network for island in islands(self.site.network, Outage())]
         parts = [part.in_market(resting(part, part.market)) if part.market else part for part in parts]
-        solve(Problem(parts, dict))
+        solve(DispatchRequest(list(map(Island, parts)), dict))
         return solve
 
 
 @dataclass(frozen=True)
-class Certifying:
+class LyapunovJob:
     """Answers a network with Lyapunov functions for it."""
 
     site: Site
@@ -124,7 +146,7 @@ class Outlook:
 
 
 @dataclass(frozen=True)
-class LookingAhead:
+class ScheduleJob:
     """Answers an `Outlook` with a plan for each island."""
 
     site: Site
@@ -146,7 +168,7 @@ class LookingAhead:
 
 
 @dataclass(frozen=True)
-class Designing:
+class VoltVarJob:
     """Answers a design problem, and how its curves will be stored, with a proposal."""
 
     def start(self) -> Callable[[Any], object]:

@@ -10,7 +10,7 @@ from gridkeel.opf.relaxations import Kind
 from gridkeel_service.records import Dispatch
 from gridkeel_service.store import StoreError
 from gridkeel_service.store.history import History
-from gridkeel_service.workers.lower_bound_job import Bounding
+from gridkeel_service.workers.lower_bound_job import LowerBoundJob
 from gridkeel_service.workers.solver import Solver, SolverError
 
 DEADLINE_S = 120.0
@@ -23,7 +23,7 @@ class Bounder:
     """Works on the newest dispatch only: those that come and go while it is busy get no bound."""
 
     def __init__(self, relaxation: Kind, history: History) -> None:
-        self.solver: Solver[float | str] = Solver(Bounding(relaxation), DEADLINE_S, background=True)
+        self.solver: Solver[float | str] = Solver(LowerBoundJob(relaxation), DEADLINE_S, background=True)
         self._history = history
         self._waiting: asyncio.Queue[tuple[Dispatch, Network, OnBound]] = asyncio.Queue(1)
 

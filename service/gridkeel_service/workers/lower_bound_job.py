@@ -27,7 +27,7 @@ def _import_without(module: str, others: tuple[str, ...]) -> None:
 
 
 @dataclass(frozen=True)
-class Bounding:
+class LowerBoundJob:
     relaxation: Kind
 
     def start(self) -> Callable[[Network], object]:

@@ -9,7 +9,7 @@ from gridkeel.network.model import Network
 from gridkeel.site import Site
 from gridkeel.transient.certificate import Candidate
 from gridkeel.transient.swing import sources
-from gridkeel_service.workers.jobs import Certifying
+from gridkeel_service.workers.jobs import LyapunovJob
 from gridkeel_service.workers.solver import Solver, SolverError
 
 DEADLINE_S = 1800.0
@@ -19,7 +19,7 @@ logger = logging.getLogger(__name__)
 
 class Certifier:
     def __init__(self, site: Site, margin: Transient, monotonic: Callable[[], float]) -> None:
-        self.solver: Solver[tuple[Candidate, ...]] = Solver(Certifying(site), DEADLINE_S, background=True)
+        self.solver: Solver[tuple[Candidate, ...]] = Solver(LyapunovJob(site), DEADLINE_S, background=True)
         self.margin, self._now = margin, monotonic
         self.waiting: asyncio.Queue[Network] = asyncio.Queue()
         self._busy: set[object] = set()

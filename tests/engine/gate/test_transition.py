@@ -5,8 +5,10 @@ import pytest
 
 import gridkeel
 from gridkeel.errors import GridkeelError
+from gridkeel.gate.device_state import DeviceState
 from gridkeel.gate.emergency_limits import limit_margin, with_unreachable
-from gridkeel.gate.transition import DeviceState, Transition, WriteRules, on_ramp, plan, stay
+from gridkeel.gate.planner import on_ramp, plan_transition, renew_watchdogs
+from gridkeel.gate.transition import Transition, WriteRules
 from gridkeel.gate.verify import Verified, verify
 from gridkeel.gate.write_order import lapsing_together
 from gridkeel.network.topology import Outage, islands
@@ -28,18 +30,18 @@ class Case:
         self.target = verify(site.network, site.margins, Proposer(site).propose(site.network))
         self.rules = replace(WriteRules(site.margins, site.detail, site.emergency, 10, 8), **rules)
 
-    def holdings(self, alternatives=()):
+    def device_state(self, alternatives=()):
         devices = {unit: [signal for signal in self.present if signal.startswith(unit)] for unit in UNITS}
         return DeviceState(self.present, devices, alternatives, self.as_stored)
 
     def plan(self, alternatives=()):
-        return plan([(self.site.network, self.target)], self.holdings(alternatives), self.rules)
+        return plan_transition([(self.site.network, self.target)], self.device_state(alternatives), self.rules)
 
-    def states(self, move):
-        """Take the move, one wave at a time."""
-        for step in move.steps:
-            for wave in step.waves:
-                self.present |= {signal: value for signal, value in step.settings.items() if signal[:3] in wave}
+    def states(self, transition):
+        """Take the transition, one group at a time."""
+        for step in transition.steps:
+            for group in step.groups:
+                self.present |= {signal: value for signal, value in step.settings.items() if signal[:3] in group}
                 yield self.judge(self.present)
 
     def judge(self, settings):
@@ -51,9 +53,9 @@ class Case:
 
 def test_every_mixed_state_on_the_way_is_inside_the_short_time_limits():
     case = Case()
-    move = case.plan()
-    assert [len(step.waves) for step in move.steps] == [4]
-    assert min(case.states(move)) >= 0
+    transition = case.plan()
+    assert [len(step.groups) for step in transition.steps] == [4]
+    assert min(case.states(transition)) >= 0
     assert case.arrived()
 
 
@@ -69,9 +71,9 @@ def from_the_opposite_prices(band_hz):
 
 def test_a_move_whose_mixed_states_are_too_wide_is_split():
     case = from_the_opposite_prices(0.02)
-    move = case.plan()
-    assert len(move.steps) > 1
-    assert min(case.states(move)) >= 0
+    transition = case.plan()
+    assert len(transition.steps) > 1
+    assert min(case.states(transition)) >= 0
     assert case.arrived()
 
 
@@ -87,9 +89,9 @@ def test_an_unstable_plant_may_always_move_to_a_verified_dispatch():
     assert case.judge(case.present) < 0
     for _ in range(400):
         before = case.judge(case.present)
-        *_, after = case.states(move := case.plan())
+        *_, after = case.states(transition := case.plan())
         assert after >= min(before, 0)
-        if move.part == 1:
+        if transition.part == 1:
             break
     assert case.arrived()
 
@@ -98,14 +100,14 @@ def test_a_ramp_limit_spreads_a_move_over_cycles():
     case, changes = Case(ramp={"p_set_kw": 10}), []
     while not case.arrived():
         before = dict(case.present)
-        assert min(case.states(move := case.plan())) >= 0
-        assert move.result.units["dg1"].setpoint.p_kw == case.present["dg1.p_set_kw"]
+        assert min(case.states(transition := case.plan())) >= 0
+        assert transition.result.units["dg1"].setpoint.p_kw == case.present["dg1.p_set_kw"]
         changes.append(max(abs(case.present[f"{unit}.p_set_kw"] - before[f"{unit}.p_set_kw"]) for unit in UNITS))
     assert changes == pytest.approx([10, 10, 10, 6.495], abs=0.01)
 
 
 def test_many_devices_switch_in_waves():
-    assert Case(waves=2).plan().steps[0].waves == (("dg1", "dg2"), ("dg3", "dg4"))
+    assert Case(most_groups=2).plan().steps[0].groups == (("dg1", "dg2"), ("dg3", "dg4"))
 
 
 @pytest.mark.parametrize("name", ["four-bus", "four-bus-tight", "four-bus-steep"])
@@ -164,34 +166,38 @@ def test_a_ramp_finer_than_its_register_still_arrives():
 
 def test_on_a_ramp_outside_the_limits_the_fallback_is_the_verified_dispatch():
     case = Case(band_hz=0.2, ramp={"p_set_kw": 1})
-    move = case.plan()
-    assert move.result.frequency_hz < 59.8
-    assert move.fallback["dg1.p_set_kw"] == case.target.settings["dg1.p_set_kw"]
+    transition = case.plan()
+    assert transition.result.frequency_hz < 59.8
+    assert transition.fallback["dg1.p_set_kw"] == case.target.settings["dg1.p_set_kw"]
 
 
 def test_a_ramp_limit_on_power_does_not_hold_back_the_gains():
     case = Case("four-bus-steep", ramp={"p_set_kw": 4})
-    *_, spare = case.states(move := case.plan())
-    assert (spare >= 0, move.ramp_basis, move.result.status) == (True, "emergency-limits", "accepted")
+    *_, spare = case.states(transition := case.plan())
+    assert (spare >= 0, transition.ramp_basis, transition.result.status) == (True, "emergency-limits", "accepted")
     assert case.present["dg1.p_set_kw"] == pytest.approx(4)
     assert all(case.present[f"{u}.hz_per_kw"] == case.target.settings[f"{u}.hz_per_kw"] for u in UNITS)
-    assert case.judge(case.present | move.fallback) >= 0
+    assert case.judge(case.present | transition.fallback) >= 0
 
 
 def test_an_unstable_state_on_a_ramp_is_rejected_though_it_is_less_unstable():
     case = Case("four-bus-steep")
     end = {name: case.present[name] * (0.98 if name.endswith("hz_per_kw") else 1) for name in case.target.settings}
     assert case.judge(case.present) < case.judge(end) < 0
-    result, basis = on_ramp(case.site.network, case.target.result, end, case.holdings(), case.rules)
+    result, basis = on_ramp(case.site.network, case.target.result, end, case.device_state(), case.rules)
     assert (result.status, basis, "would grow" in result.reason) == ("rejected", None, True)
 
 
 def test_a_state_on_a_ramp_that_is_only_no_worse_is_not_called_accepted():
     case = Case(band_hz=0.1, ramp={"p_set_kw": 1})
-    before, move = case.judge(case.present), case.plan()
-    assert before < list(case.states(move))[-1] < 0
-    assert (move.result.status, move.ramp_basis, move.fallback_basis) == ("infeasible", "no-worse", "limits")
-    assert [check.name for check in move.result.checks if not check.passed] == ["frequency"]
+    before, transition = case.judge(case.present), case.plan()
+    assert before < list(case.states(transition))[-1] < 0
+    assert (transition.result.status, transition.ramp_basis, transition.fallback_basis) == (
+        "infeasible",
+        "no-worse",
+        "limits",
+    )
+    assert [check.name for check in transition.result.checks if not check.passed] == ["frequency"]
 
 
 def test_settings_that_skipped_one_of_the_sites_margins_are_refused():
@@ -234,11 +240,15 @@ def split_with_the_west_far_off_its_frequency():
 
 def test_an_island_outside_its_limits_does_not_excuse_a_healthy_one():
     case, *parts = split_with_the_west_far_off_its_frequency()
-    move = plan([(part, Proposer(case.site).decide(part)) for part in parts], case.holdings(), case.rules)
-    assert {device for step in move.steps for wave in step.waves for device in wave} == {"dg1", "dg2"}
-    assert [(island.nodes.names, "no safe way" in reason) for island, reason in move.refused] == [(("b3", "b4"), True)]
+    transition = plan_transition(
+        [(part, Proposer(case.site).decide(part)) for part in parts], case.device_state(), case.rules
+    )
+    assert {device for step in transition.steps for group in step.groups for device in group} == {"dg1", "dg2"}
+    assert [(own.island.nodes.names, "no safe way" in own.reason) for own in transition.refused] == [
+        (("b3", "b4"), True)
+    ]
 
 
 def test_an_island_outside_its_limits_does_not_let_a_healthy_ones_watchdogs_lapse():
     case, *parts = split_with_the_west_far_off_its_frequency()
-    assert stay(parts, case.holdings(), case.rules).renewed == ("dg3", "dg4")
+    assert renew_watchdogs(parts, case.device_state(), case.rules).renewed == ("dg3", "dg4")

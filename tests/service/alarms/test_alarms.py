@@ -9,8 +9,7 @@ import pytest
 
 from gridkeel_service.alarms import log as alarms
 from gridkeel_service.alarms.log import AlarmLog
-from gridkeel_service.cycle.estimate import Alarm
-from gridkeel_service.records import Dispatch
+from gridkeel_service.records import Alarm, Dispatch
 from gridkeel_service.store import Store, backends
 
 

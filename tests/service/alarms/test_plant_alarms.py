@@ -24,7 +24,7 @@ def raised(bench, kind):
 
 
 async def set_mode(bench, mode):
-    await bench.service.desk.set_mode(mode, "ann", None)
+    await bench.service.commands.set_mode(mode, "ann", None)
 
 
 def no_solver():
@@ -84,7 +84,7 @@ def test_a_blackout_is_an_alarm_in_every_mode_and_with_no_solver(tmp_path):
             await set_mode(bench, mode)
             await bench.cycle()
             assert list(raised(bench, "blackout")) == ["site"], mode
-        with before(bench.service.runtime.decider, "ready", no_solver):
+        with before(bench.service.runtime.problem, "ready", no_solver):
             assert "could not be started" in (await bench.cycle()).reason
         assert list(raised(bench, "blackout")) == ["site"]
 

@@ -22,6 +22,7 @@ from gridkeel_hil.events.targets import Targets
 from gridkeel_service.api import access, create_app, live
 from gridkeel_service.api.server import Tls, http, listen
 from gridkeel_service.cli import tokens as token_command
+from gridkeel_service.demo import DemoPlant
 from gridkeel_service.store import file_name
 from gridkeel_service.store.tokens import digest_of
 from tests.running import on_bench, run, started
@@ -84,6 +85,12 @@ def bearer(token):
     return {"Authorization": f"Bearer {token}"} if token else {}
 
 
+def obedient_demo(wiring):
+    demo = DemoPlant(0, Targets(wiring).offered, Mock())
+    demo.disturb = AsyncMock()
+    return demo
+
+
 @asynccontextmanager
 async def served(bench, demo=None):
     """A client with the operator's token."""
@@ -123,7 +130,7 @@ def test_every_route_with_every_role_and_with_none(tmp_path, monkeypatch):
     async def scenario(bench):
         store = bench.service.store
         secrets = {None: None} | {role: store.tokens.add(role, role, ["dg1"], "test") for role in sorted(POLLER)}
-        demo = Mock(offered=Targets(bench.wiring).offered, tripped=None, disturb=AsyncMock())
+        demo = obedient_demo(bench.wiring)
         routes = iter_route_contexts(create_app(bench.service, Mock(), Mock(), demo).routes)
         assert {f"{method} {r.path_format}" for r in routes for method in r.methods or ["GET"]} == set(ROUTES)
         await bench.settle(1)

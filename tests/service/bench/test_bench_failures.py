@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 
 from gridkeel.result import Result
 from gridkeel_service.cli import app
-from gridkeel_service.cycle.setpoints import Dispatching
+from gridkeel_service.cycle.setpoints import SetpointDispatch
 from gridkeel_service.loop import ControlLoop
 from gridkeel_service.workers.battery_schedule import Planning
 from gridkeel_service.workers.solver import Solver
@@ -33,7 +33,7 @@ def failure_of(outcome):
 
 
 def test_an_internal_error_fails_the_run_in_every_form_of_its_result(tmp_path, monkeypatch):
-    monkeypatch.setattr(Dispatching, "decide", bug)
+    monkeypatch.setattr(SetpointDispatch, "solve", bug)
     (path := tmp_path / "s.toml").write_text(tomli_w.dumps({"format": 1, "name": "s", "site": "four-bus", **KEYS}))
     done = CliRunner().invoke(app, ["bench", str(path), "--out", str(out := tmp_path / "out")])
     assert (done.exit_code, "the service FAILED" in done.stdout, "injected" in done.stdout) == (1, True, True)

@@ -22,23 +22,23 @@ def trail(bench):
 
 
 async def override(bench, unit, seconds=600, **asked):
-    return await bench.service.desk.override(unit, Override(**asked), "ann", "a test", seconds)
+    return await bench.service.commands.override(unit, Override(**asked), "ann", "a test", seconds)
 
 
 def test_a_new_site_advises_and_writes_only_what_is_approved(tmp_path):
     async def scenario(bench):
-        desk, first = bench.service.desk, await bench.cycle()
+        commands, first = bench.service.commands, await bench.cycle()
         assert (first.mode, first.status, first.applied, first.approvable) == ("advise", "accepted", False, True)
         await bench.settle(2)
         assert bench.received == []
-        written = await desk.approve(first.id, "ann")  # the loads have wandered since
+        written = await commands.approve(first.id, "ann")  # the loads have wandered since
         assert (written.applied, written.approves, written.approved_by) == (True, first.id, "ann")
         assert bench.plant.settings["dg1.p_set_kw"] == first.units["dg1"].setpoint.p_kw
         held = dict(bench.plant.settings)
         later = await bench.settle(7)  # past the validity time
         assert (later.renewed, later.applied, bench.plant.settings) == (True, False, held)
         with pytest.raises(RefusedError, match="approve the latest"):
-            await desk.approve(first.id, "ann")
+            await commands.approve(first.id, "ann")
         assert ("ann", "approve", str(first.id), False) in trail(bench)
 
     on_bench(tmp_path, example("four-bus"), scenario, Conditions(load_variation=0.03), mode=None)
@@ -46,11 +46,11 @@ def test_a_new_site_advises_and_writes_only_what_is_approved(tmp_path):
 
 def test_advice_is_verified_again_on_what_the_plant_does_now(tmp_path):
     async def scenario(bench):
-        desk, advice = bench.service.desk, await bench.cycle()
+        commands, advice = bench.service.commands, await bench.cycle()
         bench.plant.suffer(Event("more load", Outage(), load_scale=1.3))
         bench.advance(3)
         with pytest.raises(RefusedError, match="The gate refused") as refused:
-            await desk.audited("ann", "approve", "1", desk.approve(advice.id, "ann"))
+            await commands.audited("ann", "approve", "1", commands.approve(advice.id, "ann"))
         assert not all(check.passed for check in refused.value.result.checks)
         assert (bench.received, trail(bench)[-1]) == ([], ("ann", "approve", "1", True))
 
@@ -60,7 +60,7 @@ def test_advice_is_verified_again_on_what_the_plant_does_now(tmp_path):
 def test_an_approved_dispatch_is_ramped_all_the_way(tmp_path):
     async def scenario(bench):
         advice = await bench.cycle()
-        assert (await bench.service.desk.approve(advice.id, "ann")).ramp_part < 1
+        assert (await bench.service.commands.approve(advice.id, "ann")).ramp_part < 1
         assert (await bench.settle(8, 1)).approvable
         assert bench.plant.settings["dg1.p_set_kw"] == advice.units["dg1"].setpoint.p_kw
 
@@ -69,15 +69,15 @@ def test_an_approved_dispatch_is_ramped_all_the_way(tmp_path):
 
 def test_hold_keeps_the_settings_alive_and_observe_sends_nothing(tmp_path):
     async def scenario(bench):
-        desk = bench.service.desk
+        commands = bench.service.commands
         await bench.settle(2)
         held = dict(bench.plant.settings)
         assert held["dg1.p_set_kw"] != held["dg1.fallback_p_kw"]
-        await desk.set_mode("hold", "ann", None)
+        await commands.set_mode("hold", "ann", None)
         holding = await bench.settle(7)
         assert (holding.renewed, "solve" in holding.stage_seconds, bench.plant.settings) == (True, False, held)
         assert holding.checks[0].name == "small-signal"
-        await desk.set_mode("observe", "ann", None)
+        await commands.set_mode("observe", "ann", None)
         watching = await bench.settle(7)
         assert (watching.status, watching.renewed, watching.approvable, bench.received) == (
             "accepted",
@@ -93,7 +93,7 @@ def test_hold_keeps_the_settings_alive_and_observe_sends_nothing(tmp_path):
 def test_hold_stops_renewing_settings_that_the_plant_cannot_bear(tmp_path):
     async def scenario(bench):
         await bench.settle(2)
-        await bench.service.desk.set_mode("hold", "ann", None)
+        await bench.service.commands.set_mode("hold", "ann", None)
         bench.plant.suffer(Event("more load", Outage(), load_scale=1.6))
         bench.advance(3)
         holding = await bench.cycle()
@@ -109,11 +109,11 @@ def test_hold_stops_renewing_settings_that_the_plant_cannot_bear(tmp_path):
 
 def test_a_change_of_mode_stops_a_cycle_that_is_under_way(tmp_path):
     async def scenario(bench):
-        solver = bench.service.runtime.decider.solver
+        solver = bench.service.runtime.problem.solver
         solve = solver.solve
 
         async def interrupted(problem):
-            await bench.service.desk.set_mode("hold", "ann", None)
+            await bench.service.commands.set_mode("hold", "ann", None)
             return await solve(problem)
 
         solver.solve = interrupted
@@ -127,7 +127,7 @@ def test_a_change_of_mode_stops_a_cycle_that_is_under_way(tmp_path):
 @pytest.mark.long
 def test_the_others_are_dispatched_around_each_kind_of_override(tmp_path):
     async def scenario(bench):
-        desk, free = bench.service.desk, await bench.settle(2)
+        commands, free = bench.service.commands, await bench.settle(2)
         for unit, asked, wanted in (
             ("dg1", {"setpoint": {"p_kw": 30}}, {"dg1.p_set_kw": 30}),
             ("dg2", {"setpoint": {"q_kvar": 20, "v_pu": 1.0}}, {"dg2.q_set_kvar": 20, "dg2.v_set_pu": 1}),
@@ -144,7 +144,7 @@ def test_the_others_are_dispatched_around_each_kind_of_override(tmp_path):
             assert (dispatch.applied, dispatch.overridden) == (True, [unit]), dispatch.reason
             assert {name: seen[name] for name in wanted} == pytest.approx(wanted, abs=0.02, rel=1e-3), asked
             assert seen["dg1.frequency_hz"] == pytest.approx(60, abs=0.002)
-            await desk.end_override(unit, "ann")
+            await commands.end_override(unit, "ann")
         assert (await bench.settle(2)).cost_per_h == pytest.approx(free.cost_per_h, rel=1e-3)
 
     document = example("four-bus")
@@ -156,7 +156,7 @@ def test_the_others_are_dispatched_around_each_kind_of_override(tmp_path):
 def test_an_override_that_waits_moves_nothing_and_raises_an_alarm(tmp_path, mode):
     async def scenario(bench):
         await bench.settle(2)
-        await bench.service.desk.set_mode(mode, "ann", None)
+        await bench.service.commands.set_mode(mode, "ann", None)
         held = dict(bench.plant.settings)
         await override(bench, "dg1", limits={"p_max_kw": 10})
         later = await bench.settle(7)  # past the validity time
@@ -219,7 +219,7 @@ def test_mode_and_overrides_outlive_a_restart_and_each_expires_by_itself(tmp_pat
         await bench.settle(1)
         await override(bench, "dg1", 600, limits={"p_max_kw": 30})
         await override(bench, "dg2", 3, limits={"p_max_kw": 30})
-        await bench.service.desk.set_mode("observe", "ann", "maintenance")
+        await bench.service.commands.set_mode("observe", "ann", "maintenance")
         assert (await bench.settle(2)).overridden == ["dg1", "dg2"]
         assert (await bench.cycle()).overridden == ["dg1"]
         assert trail(bench)[-1] == ("gridkeel", "override-end", "dg2", False)
@@ -239,7 +239,7 @@ def test_what_if_touches_nothing_and_no_cycle_waits_for_it(tmp_path):
         studies = service.runtime.studies
 
         async def ask(**changes):
-            return await studies.ask(WhatIf(**changes), service.loop.evidence)
+            return await studies.ask(WhatIf(**changes), service.loop.results)
 
         bench.received.clear()
         assert (await ask()).cost_per_h == pytest.approx(now.cost_per_h, rel=1e-4)
@@ -277,7 +277,7 @@ def test_what_if_on_a_feeder_that_is_cut_off_or_has_no_such_margin():
 @pytest.mark.long
 def test_a_changed_site_is_taken_up_and_a_bad_one_leaves_the_old_running(tmp_path):
     async def scenario(bench):
-        desk, document = bench.service.desk, changed("four-bus", service={"bound": "none"})
+        commands, document = bench.service.commands, changed("four-bus", service={"bound": "none"})
         await bench.settle(2)
         old = bench.service.runtime
         for bad, said in (
@@ -287,19 +287,19 @@ def test_a_changed_site_is_taken_up_and_a_bad_one_leaves_the_old_running(tmp_pat
         ):
             written(tmp_path, bad) if isinstance(bad, dict) else (tmp_path / "site.toml").write_text(bad)
             with pytest.raises(SiteError, match=said):
-                await desk.reload("ann")
+                await commands.reload("ann")
             assert (bench.service.runtime, (await bench.cycle()).applied) == (old, True)
         await override(bench, "dg1", limits={"p_max_kw": 35})
-        worker, document["inverter"][0]["p_max_kw"] = psutil.Process(old.decider.solver.pid), 28
+        worker, document["inverter"][0]["p_max_kw"] = psutil.Process(old.problem.solver.pid), 28
         written(tmp_path, document)
-        await desk.reload("ann")
+        await commands.reload("ann")
         dispatch = bench.service.loop.latest
         assert (dispatch.applied, dispatch.units["dg1"].p_kw) == (True, pytest.approx(28, abs=1e-3))
-        assert (bench.service.runtime.field, worker.is_running(), dispatch.overridden) == (old.field, False, [])
+        assert (bench.service.runtime.devices, worker.is_running(), dispatch.overridden) == (old.devices, False, [])
         del document["load"][3]  # another set of devices, and a site that the readings no longer fit
         written(tmp_path, document)
-        await desk.reload("ann")
-        assert bench.service.runtime.field is not old.field
+        await commands.reload("ann")
+        assert bench.service.runtime.devices is not old.devices
         assert list(bench.service.loop.measurements.loads) == ["load1", "load2", "load3"]
 
     on_bench(tmp_path, example("four-bus"), scenario)
@@ -307,18 +307,18 @@ def test_a_changed_site_is_taken_up_and_a_bad_one_leaves_the_old_running(tmp_pat
 
 def test_curves_are_advised_approved_and_held(tmp_path):
     async def scenario(bench):
-        desk = bench.service.desk
-        await desk.set_mode("advise", "ann", None)
+        commands = bench.service.commands
+        await commands.set_mode("advise", "ann", None)
         advice = await bench.cycle()
         assert (advice.approvable, bench.feeder.settings["pv18.vw_v1_pu"]) == (True, 1.06)
-        assert (await desk.approve(advice.id, "ann")).applied
+        assert (await commands.approve(advice.id, "ann")).applied
         assert bench.feeder.settings["pv18.vw_v1_pu"] == advice.units["pv18"].curves.volt_watt[0][0]
         assert ((kept := await bench.cycle(1)).applied, kept.approvable) == (True, False)
         runtime = bench.service.runtime
-        heavier = await runtime.studies.ask(WhatIf(load_scale=1.05), None, runtime.decider.window)
+        heavier = await runtime.studies.ask(WhatIf(load_scale=1.05), None, runtime.problem.window)
         assert [step.time for step in heavier.design.steps] == [step.time for step in advice.design.steps]
         assert heavier.design.losses_kwh > advice.design.losses_kwh
-        await desk.set_mode("hold", "ann", None)
+        await commands.set_mode("hold", "ann", None)
         assert ((held := await bench.cycle(1)).status, held.applied) == ("accepted", False)
         with pytest.raises(GridkeelError, match="follows curves"):
             await override(bench, "pv18", out_of_service=True)

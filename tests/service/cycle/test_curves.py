@@ -136,7 +136,7 @@ def test_the_picture_follows_loads_that_leave_the_forecast(tmp_path):
             Disturbed(scales=dict.fromkeys(set(site.network.loads.names) - set(site.study.fixed_pv), 0.2))
         )
         dispatch = await bench.cycle(2)
-        shown = single_line.flow(site, bench.service.loop.evidence, dispatch.time).v_pu
+        shown = single_line.flow(site, bench.service.loop.results.estimate, dispatch.time).v_pu
         true = bench.feeder.point.vm
         assert true.max() > 1.055
         assert abs(true - list(shown.values())).max() < 1e-3

@@ -15,7 +15,7 @@ from gridkeel.gate.verify import Verified, verify
 from gridkeel.opf.proposer import Proposer
 from gridkeel.powerflow.setpoints import signals
 from gridkeel_drivers.device import unfenced
-from gridkeel_service.scada.device_io import Field
+from gridkeel_service.scada.device_io import DeviceIO
 from gridkeel_service.workers.jobs import Proposal
 from tests.running import on_bench
 from tests.sites import changed, example, random_site, unchecked
@@ -111,7 +111,7 @@ def test_a_nan_reading_writes_nothing(tmp_path, signal):
 def test_a_killed_or_hung_solver_writes_nothing_and_is_replaced(tmp_path, fault, words):
     async def scenario(bench):
         await applies(bench)
-        worker = psutil.Process(bench.service.runtime.decider.solver.pid)
+        worker = psutil.Process(bench.service.runtime.problem.solver.pid)
         if fault == "both":  # killed while the cycle waits for it
             worker.suspend()
             asyncio.get_running_loop().call_later(0.3, worker.kill)
@@ -127,11 +127,11 @@ def test_a_killed_or_hung_solver_writes_nothing_and_is_replaced(tmp_path, fault,
 def test_a_lying_solver_is_stopped_by_the_gate(tmp_path):
     async def scenario(bench):
         async def plain_opf(problem):
-            return [Proposal(unchecked(bench.wiring.site, "opf", island)) for island in problem.islands]
+            return {i.name: Proposal(unchecked(bench.wiring.site, "opf", i.network)) for i in problem.islands}
 
-        bench.service.runtime.decider.solver.solve = plain_opf
+        bench.service.runtime.problem.solver.solve = plain_opf
         await holds(bench, "rejected", "grows at")
-        del bench.service.runtime.decider.solver.solve
+        del bench.service.runtime.problem.solver.solve
         await applies(bench)
 
     on_bench(tmp_path, example("four-bus-tight"), scenario)
@@ -139,9 +139,9 @@ def test_a_lying_solver_is_stopped_by_the_gate(tmp_path):
 
 def test_a_bug_costs_one_cycle(tmp_path, caplog):
     async def scenario(bench):
-        bench.service.runtime.decider.solver.solve = lambda _: 1 / 0
+        bench.service.runtime.problem.solver.solve = lambda _: 1 / 0
         await holds(bench, "failed", "internal error")
-        del bench.service.runtime.decider.solver.solve
+        del bench.service.runtime.problem.solver.solve
         await applies(bench)
 
     on_bench(tmp_path, example("four-bus"), scenario)
@@ -231,15 +231,15 @@ def test_what_reaches_integer_registers_is_what_the_gate_checked(tmp_path):
     on_bench(tmp_path, example("four-bus-tight") | {"device": [device(k) for k in (1, 2, 3, 4)]}, scenario)
 
 
-def test_the_field_takes_nothing_but_the_gates_word(tmp_path):
+def test_devices_are_written_only_with_the_gates_transition(tmp_path):
     async def scenario(bench):
-        site, field = bench.wiring.site, Field(bench.wiring, 10, time.monotonic, unfenced)
-        view, good = await field.read(), Proposer(site).propose(site.network)
+        site, devices = bench.wiring.site, DeviceIO(bench.wiring, 10, time.monotonic, unfenced)
+        scan, good = await devices.read(), Proposer(site).propose(site.network)
         # Not even verified settings will do: the way to them must have been checked too.
-        for forged in (good, verify(site.network, site.margins, view.storage.as_stored(good))):
+        for forged in (good, verify(site.network, site.margins, scan.devices.as_stored(good))):
             with pytest.raises(TypeError):
-                await field.apply(forged, view)
-        await field.close()
+                await devices.write(forged, scan)
+        await devices.close()
         assert bench.received == []
 
     on_bench(tmp_path, example("four-bus-tight"), scenario)

@@ -19,7 +19,7 @@ def test_nothing_is_written_before_a_topology_has_its_certificate(tmp_path):
         assert (held.applied, bench.received) == (False, [])
         assert "no Lyapunov function" in held.reason
         assert "certificate" in {alarm.kind for alarm in held.alarms}
-        await bench.service.runtime.decider.certifier.waiting.join()
+        await bench.service.runtime.certifier.waiting.join()
         dispatch = await bench.settle(3)
         assert dispatch.applied, dispatch.reason
         assert {check.name for check in dispatch.checks} >= MARGINS

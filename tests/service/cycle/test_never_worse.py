@@ -7,7 +7,7 @@ import pytest
 import tomli_w
 
 from gridkeel.errors import GridkeelError
-from gridkeel.gate.transition import plan
+from gridkeel.gate.planner import plan_transition
 from gridkeel.gate.verify import verify
 from gridkeel.opf.overrides import Override
 from gridkeel.opf.proposer import Proposer
@@ -71,7 +71,7 @@ def test_what_if_and_the_plan_work_with_the_tie_open(tmp_path):
     async def scenario(bench):
         runtime = bench.service.runtime
         await bench.settle(1)
-        asked = await runtime.studies.ask(WhatIf(open=["pcc"]), bench.service.loop.evidence)
+        asked = await runtime.studies.ask(WhatIf(open=["pcc"]), bench.service.loop.results)
         assert (asked.status, asked.units["bess"].p_kw) == ("accepted", pytest.approx(40, abs=0.1))
         bench.plant.suffer(out(lines=["pcc"]))
         for _ in range(3):
@@ -97,12 +97,12 @@ def test_a_ramp_limit_on_steep_gains_ends_without_a_trip_and_replays(tmp_path):
 
 def test_the_field_refuses_a_move_that_was_planned_without_the_sites_margins(tmp_path):
     async def scenario(bench):
-        site, field = bench.wiring.site, bench.service.runtime.field
-        view, rules = await field.read(), write_rules(site, 2)
+        site, devices = bench.wiring.site, bench.service.runtime.devices
+        scan, rules = await devices.read(), write_rules(site, 2)
         lax = type(rules)(**vars(rules) | {"margins": ()})
-        verdict = verify(site.network, (), Proposer(site).propose(site.network, view.storage.nearest))
+        verdict = verify(site.network, (), Proposer(site).propose(site.network, scan.rounding))
         with pytest.raises(GridkeelError, match="not verified against"):
-            await field.apply(plan([(site.network, verdict)], view.holdings, lax), view)
+            await devices.write(plan_transition([(site.network, verdict)], scan.devices, lax), scan)
         assert bench.received == []
 
     on_bench(tmp_path, example("four-bus"), scenario)
@@ -145,12 +145,12 @@ def discharging(**keys):
 def test_a_battery_is_ramped_off_whatever_else_fails(tmp_path, failure):
     async def scenario(bench):
         if failure != "ramp":
-            await bench.service.desk.override("bess", Override(setpoint={"p_kw": 60}), "ann", "test", 600)
+            await bench.service.commands.override("bess", Override(setpoint={"p_kw": 60}), "ann", "test", 600)
         if failure == "links":
             for name in "diesel", "bess":
                 bench.rig.disturb(LinkSwitch(kind="cut", name=name))
         if failure == "hold":
-            await bench.service.desk.set_mode("hold", "ann", None)
+            await bench.service.commands.set_mode("hold", "ann", None)
         bench.advance(2)
         assert bench.plant.truth()["bess.p_kw"] > 50
         await bench.settle(3 if failure == "links" else 50)
@@ -185,7 +185,7 @@ def test_the_others_are_dispatched_around_a_cloud_and_pv_is_raised_when_it_passe
 
 def test_a_cloud_over_pv_that_an_operator_has_set_stops_no_dispatch(tmp_path):
     async def scenario(bench):
-        await bench.service.desk.override("pv", Override(setpoint={"p_kw": 25}), "ann", "test", 600)
+        await bench.service.commands.override("pv", Override(setpoint={"p_kw": 25}), "ann", "test", 600)
         bench.rig.disturb(SunStep(name="pv", scale=0.2))
         bench.advance(0.2)
         assert (await bench.settle(2, 0.2)).reason is None
@@ -279,7 +279,7 @@ def test_in_advise_the_nearest_dispatch_can_be_approved(tmp_path):
         bench.advance(4)
         advice = await bench.settle(2, 0.2)
         assert (advice.approvable, ("cycle", "dispatch") in bench.service.alarms.open) == (True, False)
-        applied = await bench.service.desk.approve(advice.id, "ann")
+        applied = await bench.service.commands.approve(advice.id, "ann")
         bench.advance(1)
         assert (applied.status, bench.plant.truth()["chp.p_kw"]) == ("infeasible", pytest.approx(40, abs=0.2))
 

@@ -131,9 +131,9 @@ def test_a_forecast_that_cannot_be_audited_does_not_come_into_force(tmp_path, mo
         with monkeypatch.context() as patch:
             patch.setattr(service.store.journal, "record", unreachable)
             with pytest.raises(StoreError):
-                await service.desk.upload(forecasts, sheet, None, "ana")
+                await service.commands.upload(forecasts, sheet, None, "ana")
         assert not forecasts.refresh()
-        await service.desk.upload(forecasts, sheet, None, "ana")
+        await service.commands.upload(forecasts, sheet, None, "ana")
         assert forecasts.refresh()
 
     on_bench(tmp_path, stored_site(PRICES), scenario, calendar=Clock())

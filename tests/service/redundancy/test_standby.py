@@ -153,14 +153,14 @@ def test_a_standby_passes_on_commands_and_boxes_and_takes_over_what_was_set(wher
     async def main():
         async with AsyncExitStack() as second, AsyncExitStack() as first:
             (leader, _), (standby, api) = await instance(first, "a"), await instance(second, "b")
-            await asyncio.gather(leader.runtime.decider.ready(), standby.runtime.decider.ready())
+            await asyncio.gather(leader.runtime.problem.ready(), standby.runtime.problem.ready())
             await leader.loop.step()  # the box has not reported, which is an alarm
             await standby.loop.step()
             state = (await api.get("state")).json()
             assert (state["leading"], state["latest"]["id"]) == (False, leader.loop.latest.id)
 
             order = (await api.get("boxes/box/order", headers=bearer(BOX_TOKEN))).json()
-            assert order["session"] == leader.runtime.field.links["box"].session
+            assert order["session"] == leader.runtime.devices.links["box"].session
             report = {"session": order["session"], "ticket": order["ticket"], "values": {"bat.p_kw": 1}}
             taken = await api.post("boxes/box/report", json=report, headers=bearer(BOX_TOKEN))
             assert taken.headers["Gridkeel-Report"] == "taken"

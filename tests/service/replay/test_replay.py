@@ -54,17 +54,17 @@ def shift(tmp_path_factory):
     folder, seen = tmp_path_factory.mktemp("shift"), {}
 
     async def scenario(bench):
-        desk = bench.service.desk
+        commands = bench.service.commands
         seen["automatic"] = await bench.settle(2, 1)
         seen["live"] = await asyncio.to_thread(verdicts, folder / "history.sqlite", 2)
         for mode in "observe", "hold", "advise":
-            await desk.set_mode(mode, "ann", None)
+            await commands.set_mode(mode, "ann", None)
             seen[mode] = await bench.settle(1, 0.2)
-        seen["approval"] = await desk.approve(seen["advise"].id, "ann")
-        await desk.set_mode("automatic", "ann", None)
-        await desk.override("dg3", Override(out_of_service=True), "ann", "repairs", 60)
+        seen["approval"] = await commands.approve(seen["advise"].id, "ann")
+        await commands.set_mode("automatic", "ann", None)
+        await commands.override("dg3", Override(out_of_service=True), "ann", "repairs", 60)
         seen["override"] = bench.service.loop.latest
-        await desk.end_override("dg3", "ann")
+        await commands.end_override("dg3", "ann")
         for name in "bad reading", "reading left out":
             bench.advance(1, **{"dg3.q_kvar": math.nan})
             seen[name] = await bench.cycle()
@@ -172,7 +172,7 @@ def test_faults_before_and_after_a_certificate_is_found(tmp_path, monkeypatch):
         assert (await bench.cycle()).status == "rejected"
         await bench.service.runtime.certifier.waiting.join()
         assert (await bench.cycle()).applied
-        monkeypatch.setattr("gridkeel_service.store.inputs.MOST_NUMBERS", 10)
+        monkeypatch.setattr("gridkeel_service.cycle.inputs.MOST_NUMBERS", 10)
         assert (await bench.cycle()).applied
 
     document = example("three-machine")
@@ -202,7 +202,7 @@ def test_curves_from_the_window_of_the_cycle_that_designed_them(tmp_path):
     async def scenario(bench):
         for minutes in 0, 10, 10:
             assert (await bench.cycle(minutes)).applied
-        await bench.service.desk.set_mode("hold", "ann", None)
+        await bench.service.commands.set_mode("hold", "ann", None)
         await bench.cycle(5)
 
     on_feeder(tmp_path, changed("pv33", design={"times": ["11:00", "12:00"]}), 11, scenario)

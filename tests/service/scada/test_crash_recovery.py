@@ -45,7 +45,7 @@ async def disk_full_before_the_write(bench):
     with full_disk():
         refused = await bench.cycle()
         with pytest.raises(StoreError):
-            await service.desk.set_mode("hold", "ana", None)
+            await service.commands.set_mode("hold", "ana", None)
     assert (refused.id, refused.status, bench.received, service.controls.mode) == (0, "failed", [], "automatic")
     assert "Nothing written: the history" in refused.reason
     assert not service.alarms.open["store", "history"].cleared
@@ -77,7 +77,7 @@ async def intent_stored_late(bench):
         for _ in range(2):
             assert ("has not answered" in (await bench.cycle()).reason, bench.received) == (True, [])
     released.set()
-    for device in service.runtime.field.settings:
+    for device in service.runtime.devices.settings:
         bench.rig.disturb(LinkSwitch(kind="cut", name=device))
     assert (await bench.cycle()).id == late + 1
     assert history.get(late).writing, "it waits for the devices"
@@ -92,8 +92,8 @@ async def frozen_before_the_write(bench):
         bench.plant.simulation.time += 100  # the service's clock
 
     runtime = bench.service.runtime
-    links = runtime.field.links["dg1"], runtime.field.links["dg2"]
-    moments = [(links[1], "read"), (runtime.decider.solver, "solve"), (bench.service.store.history, "add")]
+    links = runtime.devices.links["dg1"], runtime.devices.links["dg2"]
+    moments = [(links[1], "read"), (runtime.problem.solver, "solve"), (bench.service.store.history, "add")]
     for owners, method in [*(([owner], method) for owner, method in moments), (links, "activate")]:
         with ExitStack() as stack:
             for owner in owners:

@@ -16,7 +16,7 @@ ELEMENTS = [f"{kind}{k}" for kind in ("dg", "load") for k in (1, 2, 3, 4)]
 def test_a_pause_longer_than_the_timeout_loses_no_reading(tmp_path, devices):
     async def scenario(bench):
         assert (await bench.settle(2, 0.1)).applied
-        reading = asyncio.create_task(bench.service.runtime.field.read())
+        reading = asyncio.create_task(bench.service.runtime.devices.read())
         for _ in range(3):  # until the requests are on their way
             await asyncio.sleep(0)
         assert not reading.done()

@@ -12,7 +12,7 @@ from gridkeel.margins.contingency import Event
 from gridkeel.network.topology import Outage
 from gridkeel_drivers.errors import LinkError
 from gridkeel_service.cycle.deadlines import Deadlines, deadlines_of
-from gridkeel_service.scada.device_state import Ledger
+from gridkeel_service.scada.device_state import DeviceTracker
 from gridkeel_service.workers.solver import Solver, SolverError
 from tests.running import on_bench, run
 from tests.service.scada.test_links import DEVICES, site
@@ -35,7 +35,7 @@ def before(owner, method, action):
 
 
 def during_the_solve(bench, action):
-    return before(bench.service.runtime.decider.solver, "solve", action)
+    return before(bench.service.runtime.problem.solver, "solve", action)
 
 
 def fail():
@@ -62,9 +62,9 @@ def test_a_failed_heartbeat_is_not_recorded_as_applied_or_renewed(tmp_path):
         assert (await bench.settle(3, 1)).steps == 0
         heard, service = heartbeats(bench), bench.service
         for mode in "automatic", "hold":
-            await service.desk.set_mode(mode, "ann", None)
+            await service.commands.set_mode(mode, "ann", None)
             heard.clear()
-            with before(service.runtime.field.links["dg2"], "heartbeat", fail):
+            with before(service.runtime.devices.links["dg2"], "heartbeat", fail):
                 stored = service.store.history.get((await bench.cycle()).id)
             assert sorted(heard) == ["dg1", "dg3", "dg4"]
             assert (stored.applied, stored.renewed, stored.write) == (False, False, "none")
@@ -76,13 +76,13 @@ def test_a_failed_heartbeat_is_not_recorded_as_applied_or_renewed(tmp_path):
 
 def test_after_a_failed_heartbeat_a_silent_unit_is_likeliest_on_its_fallback_but_may_not_be():
     held = {"a.p_set_kw": 5.0, "a.fallback_p_kw": 1.0, "a.valid_s": 10.0}
-    ledger = Ledger({"a": list(held)}, 10)
-    ledger.observe(held, 0)
-    ledger.renewed(["a"], ["a"], 8)
-    ledger.observe({}, 12)
-    belief = ledger.belief(12)
-    assert [own["a.p_set_kw"] for own in (belief.present, *belief.alternatives)] == [1, 5]
-    assert ledger.belief(19).alternatives == []
+    tracker = DeviceTracker({"a": list(held)}, 10)
+    tracker.observe(held, 0)
+    tracker.renewed(["a"], ["a"], 8)
+    tracker.observe({}, 12)
+    state = tracker.state(12, {}, dict)
+    assert [own["a.p_set_kw"] for own in (state.present, *state.alternatives)] == [1, 5]
+    assert tracker.state(19, {}, dict).alternatives == []
 
 
 @pytest.mark.parametrize("link", ["modbus-tcp", "polled-udp"])
@@ -127,7 +127,7 @@ def test_readings_may_be_as_old_as_the_validity_time(tmp_path, keys, allowed_s):
 
 def test_a_service_that_stands_still_before_a_sunspec_write_does_not_finish_it(tmp_path):
     async def scenario(bench):
-        with before(bench.service.runtime.field.links["pv1"], "activate", lambda: stand_still(bench, 40)):
+        with before(bench.service.runtime.devices.links["pv1"], "activate", lambda: stand_still(bench, 40)):
             dispatch = await bench.cycle()
         assert not any("pv1.p_set_kw" in settings for settings in bench.received)
         assert "its readings had become 40 s old" in dispatch.reason
@@ -144,7 +144,7 @@ def test_check_warns_of_a_solve_deadline_that_leaves_no_room_to_renew(tmp_path):
 def test_the_default_solve_deadline_ends_before_the_watchdogs_run_out(tmp_path):
     async def scenario(bench):
         runtime = bench.service.runtime
-        assert runtime.period_s + runtime.decider.solver._deadline_s < (await bench.cycle()).valid_s
+        assert runtime.period_s + runtime.problem.solver._deadline_s < (await bench.cycle()).valid_s
 
     on_bench(tmp_path, example("four-bus"), scenario)
 

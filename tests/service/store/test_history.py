@@ -16,9 +16,10 @@ from pathlib import Path
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from gridkeel_service.cli import lines, sessions
+from gridkeel_service.cli import sessions
 from gridkeel_service.records import Dispatch
 from gridkeel_service.store import backends
+from gridkeel_service.system import commentary as lines
 from tests.running import on_bench
 from tests.service.api.test_access import served
 from tests.sites import changed, example

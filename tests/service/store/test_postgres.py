@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from datetime import UTC, datetime
 from pathlib import Path
-from unittest.mock import AsyncMock, Mock
+from unittest.mock import Mock
 
 import psycopg
 import pytest
@@ -19,7 +19,6 @@ from typer.testing import CliRunner
 
 from gridkeel.errors import GridkeelError
 from gridkeel_drivers.wiring import load_wiring
-from gridkeel_hil.events.targets import Targets
 from gridkeel_service import store
 from gridkeel_service.cli import app
 from gridkeel_service.records import Dispatch
@@ -32,7 +31,7 @@ from gridkeel_service.store.journal import AuditEntry, LoggedAlarm
 from gridkeel_service.store.tables import metadata
 from tests.postgres import PASSWORD, postgres_fixture  # noqa: F401
 from tests.running import STILL, Bench
-from tests.service.api.test_access import ROUTES, bearer, served, status, unlimited
+from tests.service.api.test_access import ROUTES, bearer, obedient_demo, served, status, unlimited
 from tests.sites import changed, example, site_of, written
 
 
@@ -67,7 +66,7 @@ def test_every_route_and_a_replay(sql, tmp_path, monkeypatch):
             secret = bench.service.store.tokens.add("ana", "operator", [], "test")
             await bench.settle(1)
             site.write_text("spoilt", encoding="utf-8")
-            demo = Mock(offered=Targets(bench.wiring).offered, tripped=None, disturb=AsyncMock())
+            demo = obedient_demo(bench.wiring)
             async with served(bench, demo) as client:
                 for route, (_, expected) in ROUTES.items():
                     assert await status(client, route, bearer(secret)) == (expected or 401), route
