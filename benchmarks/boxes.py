@@ -20,8 +20,8 @@ from fastapi import FastAPI
 from benchmarks.report import heading, table
 from gridkeel.numerics.threads import one_blas_thread
 from gridkeel_drivers.fleet import Fleet
-from gridkeel_drivers.polled.device import PolledDevice
-from gridkeel_drivers.polled.frames import Frames, Registers
+from gridkeel_drivers.polled.codec import Frames, Registers
+from gridkeel_drivers.polled.config import PolledDevice
 from gridkeel_drivers.polled.messages import Order, Report
 from gridkeel_drivers.polled.rest import token_of
 from gridkeel_drivers.signals import Element, Role, owners

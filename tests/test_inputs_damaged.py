@@ -19,7 +19,7 @@ from gridkeel.errors import GridkeelError, SiteError
 from gridkeel.files.toml import read_document
 from gridkeel.netfiles.dyr import read_dyr
 from gridkeel.opf.overrides import Override, check_override, overridden, safe_without
-from gridkeel_drivers.modbus.mbap import Frame, read_frame
+from gridkeel_drivers.modbus.transport.mbap import Frame, read_frame
 from gridkeel_drivers.wiring import load_wiring
 from gridkeel_hil.events.disturbances import from_json
 from gridkeel_hil.events.targets import Targets

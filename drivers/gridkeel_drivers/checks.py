@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from difflib import get_close_matches
 
-from gridkeel_drivers.device import Device
+from gridkeel_drivers.base import Device
 from gridkeel_drivers.signals import GAINS, MEASUREMENTS, SETTINGS, WATCHDOG, Element, Role, owners, quantity_of
 
 

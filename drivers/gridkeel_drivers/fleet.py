@@ -7,8 +7,8 @@ from collections.abc import Awaitable, Callable, Collection, Iterable, Mapping, 
 from dataclasses import dataclass
 from enum import StrEnum
 
+from gridkeel_drivers.base import Commons, Device, unfenced
 from gridkeel_drivers.checks import check_devices
-from gridkeel_drivers.device import Commons, Device, unfenced
 from gridkeel_drivers.errors import DriverError, LinkError
 from gridkeel_drivers.link import Inspection, Link, Poll, mismatch
 from gridkeel_drivers.rounding import Rounding

@@ -15,8 +15,8 @@ from gridkeel.network.model import Control
 from gridkeel.site import Site
 from gridkeel.sitefile.loading import build_site, document_of, locate
 from gridkeel.sitefile.problems import explain
-from gridkeel_drivers.device import LOOPBACK, LOOPBACK_PORTS
-from gridkeel_drivers.devices import (
+from gridkeel_drivers.base import LOOPBACK, LOOPBACK_PORTS
+from gridkeel_drivers.protocols import (
     DEFAULT_PROTOCOL,
     PROTOCOLS,
     Device,

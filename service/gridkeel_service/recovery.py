@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 
 from gridkeel.errors import quoted
 from gridkeel.powerflow.setpoints import Settings
-from gridkeel_drivers.patience import answer_within
 from gridkeel_drivers.signals import FALLBACK_OF, element_of, quantity_of
+from gridkeel_drivers.timeouts import answer_within
 from gridkeel_service.field import Write, some
 from gridkeel_service.records import Dispatch
 from gridkeel_service.store import StoreError

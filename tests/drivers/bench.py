@@ -6,9 +6,9 @@ import struct
 from contextlib import asynccontextmanager, suppress
 from typing import NamedTuple
 
-from gridkeel_drivers.devices import default_devices, on_loopback
 from gridkeel_drivers.fleet import Fleet
 from gridkeel_drivers.modbus.pointmap import ModbusDevice
+from gridkeel_drivers.protocols import default_devices, on_loopback
 from gridkeel_drivers.signals import Element, Role
 from gridkeel_hil.servers.modbus.server import ModbusServer
 from gridkeel_hil.servers.protocols import PlantSide

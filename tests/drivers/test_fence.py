@@ -4,18 +4,18 @@ from contextlib import AsyncExitStack, asynccontextmanager
 
 import pytest
 
-from gridkeel_drivers.devices import PROTOCOLS, default_devices, on_loopback
 from gridkeel_drivers.errors import LinkError
-from gridkeel_drivers.opcua.device import OpcUaDevice
-from gridkeel_drivers.polled.device import LOOPBACK_TOKEN_ENV
+from gridkeel_drivers.opcua.config import OpcUaDevice
+from gridkeel_drivers.polled.config import LOOPBACK_TOKEN_ENV
+from gridkeel_drivers.protocols import PROTOCOLS, default_devices, on_loopback
 from gridkeel_drivers.signals import Element, Role
-from gridkeel_drivers.sunspec.device import SunSpecDevice
+from gridkeel_drivers.sunspec.config import SunSpecDevice
 from gridkeel_drivers.wiring import _free_ports
 from gridkeel_hil.servers.protocols import PlantSide, servers_for
 from tests.drivers.bench import in_loop
-from tests.drivers.test_polled import device as box
-from tests.drivers.test_polled import free_port, heard, service
-from tests.drivers.test_sunspec_plant import AT_BOOT, CURVES, MEASURED, ORDER
+from tests.drivers.polled.test_link import device as box
+from tests.drivers.polled.test_link import free_port, heard, service
+from tests.drivers.sunspec.test_link import AT_BOOT, CURVES, MEASURED, ORDER
 
 # A protocol that is registered and has no entry here fails every test below.
 DEVICES = {
@@ -68,7 +68,10 @@ async def plant_on(protocol, role=Role.FOLLOWING):
     device, http_port = device.model_copy(update={"timeout_s": 0.5}), free_port()
     async with AsyncExitStack() as stack:
         if protocol == "modbus-rtu":
-            from tests.drivers.test_modbus_rtu import Cable, on_line  # it skips where there are no pseudo-terminals
+            from tests.drivers.modbus.transport.test_rtu import (
+                Cable,
+                on_line,  # it skips where there are no pseudo-terminals
+            )
 
             stack.callback((cable := Cable()).cut)
             (device,), serial = on_line(cable.master_port, elements, timeout_s=0.5), cable.plant_port

@@ -8,10 +8,10 @@ from fastapi import FastAPI
 
 from gridkeel_drivers.errors import DriverError
 from gridkeel_drivers.fleet import Fleet, Quality
-from gridkeel_drivers.polled.device import LOOPBACK_TOKEN_ENV, PolledDevice
+from gridkeel_drivers.polled.config import LOOPBACK_TOKEN_ENV, PolledDevice
 from gridkeel_drivers.polled.rest import token_of
 from gridkeel_service.api.boxes import box_routes
-from tests.drivers.test_polled import ELEMENTS, PV_ORDER, device, free_port, service
+from tests.drivers.polled.test_link import ELEMENTS, PV_ORDER, device, free_port, service
 
 ROOF_TOKEN, HALL_TOKEN = "roof-0123456789abcdef", "hall-0123456789abcdef"
 

@@ -5,7 +5,7 @@ import time
 
 import pytest
 
-from gridkeel_drivers.patience import answer_within
+from gridkeel_drivers.timeouts import answer_within
 from tests.running import on_bench
 from tests.sites import example
 

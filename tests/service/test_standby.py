@@ -11,9 +11,9 @@ import httpx
 import pytest
 
 from benchmarks.failover import Tap
-from gridkeel_drivers.device import Commons
+from gridkeel_drivers.base import Commons
 from gridkeel_drivers.errors import LinkError
-from gridkeel_drivers.polled.device import LOOPBACK_TOKEN_ENV
+from gridkeel_drivers.polled.config import LOOPBACK_TOKEN_ENV
 from gridkeel_drivers.polled.messages import Action
 from gridkeel_drivers.signals import owners
 from gridkeel_drivers.wiring import load_wiring
@@ -24,7 +24,7 @@ from gridkeel_service.service import assembled
 from gridkeel_service.store import Location, Store, StoreError, location_of
 from gridkeel_service.store.journal import AuditEntry
 from gridkeel_service.store.postgresql import Impatient
-from tests.drivers.test_polled import ELEMENTS, PV_ORDER, device
+from tests.drivers.polled.test_link import ELEMENTS, PV_ORDER, device
 from tests.postgres import postgres_fixture  # noqa: F401
 from tests.service.test_access import TOKEN, bearer
 from tests.sites import stored_site, written

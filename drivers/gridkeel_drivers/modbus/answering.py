@@ -9,8 +9,8 @@ from pymodbus.constants import ExcCodes
 from pymodbus.exceptions import ModbusException
 from pymodbus.pdu import DecodePDU
 
-from gridkeel_drivers.modbus.pdu import ERROR_FLAG
 from gridkeel_drivers.modbus.pointmap import BIT_TABLES, Table
+from gridkeel_drivers.modbus.transport.pdu import ERROR_FLAG
 
 logger = logging.getLogger(__name__)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 
-from gridkeel_drivers.device import Device
+from gridkeel_drivers.base import Device
 from gridkeel_drivers.modbus.batching import MAX_WRITE, plan_reads, plan_writes
 from gridkeel_drivers.modbus.pointmap import ADDRESSES, BIT_TABLES, ModbusDevice, Point, Span
 from gridkeel_drivers.signals import STATES, Element, is_setting, quantity_of

@@ -9,7 +9,6 @@ from typing import get_args
 from gridkeel_drivers.errors import LinkError
 from gridkeel_drivers.link import Inspected, Inspection
 from gridkeel_drivers.modbus.codec import Codec, marker_codec
-from gridkeel_drivers.modbus.pdu import BadReplyError
 from gridkeel_drivers.modbus.pointmap import (
     ADDRESSES,
     BIT_TABLES,
@@ -20,6 +19,7 @@ from gridkeel_drivers.modbus.pointmap import (
     Span,
     Table,
 )
+from gridkeel_drivers.modbus.transport.pdu import BadReplyError
 
 Fetch = Callable[[Span], Awaitable[list[int]]]
 

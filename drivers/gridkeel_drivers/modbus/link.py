@@ -4,14 +4,14 @@ import math
 import random
 from collections.abc import Iterable, Mapping
 
-from gridkeel_drivers.device import Commons
+from gridkeel_drivers.base import Commons
 from gridkeel_drivers.errors import LinkError
 from gridkeel_drivers.link import Inspection, Poll, Rounder, mismatch
 from gridkeel_drivers.modbus.batching import plan_reads, plan_writes
 from gridkeel_drivers.modbus.codec import marker_codec, point_codecs
-from gridkeel_drivers.modbus.connection import BadReplyError, Connection, ConnectionLostError
 from gridkeel_drivers.modbus.inspection import inspect
 from gridkeel_drivers.modbus.pointmap import MARKER_VALUE, ModbusDevice, Span
+from gridkeel_drivers.modbus.transport.connection import BadReplyError, Connection, ConnectionLostError
 from gridkeel_drivers.signals import is_state
 
 # Stays positive on a device that takes the commit register as signed.

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import Field, ValidationInfo, model_validator
 
-from gridkeel_drivers.device import LOOPBACK, Commons, Device, Model, Port, Scale, Text
+from gridkeel_drivers.base import LOOPBACK, Commons, Device, Model, Port, Scale, Text
 from gridkeel_drivers.errors import DriverError
 from gridkeel_drivers.link import Link
 from gridkeel_drivers.modbus.cells import read_text
@@ -169,7 +169,7 @@ class ModbusDevice(Device):
     @model_validator(mode="before")
     @classmethod
     def _load_points(cls, table: Any, info: ValidationInfo) -> Any:
-        from gridkeel_drivers.modbus.sheet import read_points
+        from gridkeel_drivers.modbus.csv_map import read_points
 
         if not isinstance(table, dict) or (name := table.get("points_csv")) is None:
             return table

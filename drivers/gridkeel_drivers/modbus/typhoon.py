@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from ipaddress import IPv4Address
 from typing import NamedTuple
 
-from gridkeel_drivers.device import Device
+from gridkeel_drivers.base import Device
 from gridkeel_drivers.modbus.batching import plan_reads
 from gridkeel_drivers.modbus.codec import point_codecs
 from gridkeel_drivers.modbus.pointmap import BIT_TABLES, MARKER_VALUE, DataType, ModbusDevice, Span, Table

@@ -3,8 +3,8 @@
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from difflib import get_close_matches
 
-from gridkeel_drivers.device import LOOPBACK, Device
-from gridkeel_drivers.opcua.device import Layout, OpcUaDevice, Point, identifier_of
+from gridkeel_drivers.base import LOOPBACK, Device
+from gridkeel_drivers.opcua.config import Layout, OpcUaDevice, Point, identifier_of
 from gridkeel_drivers.signals import STATES, Element, is_setting, quantity_of
 from gridkeel_drivers.units import unit_problem
 

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from gridkeel_drivers.errors import EncodingError
-from gridkeel_drivers.opcua.device import DataType, Point
+from gridkeel_drivers.opcua.config import DataType, Point
 from gridkeel_drivers.signals import STATES, Element, quantity_of
 from gridkeel_drivers.units import unit_factors
 

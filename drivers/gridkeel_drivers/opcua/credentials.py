@@ -9,7 +9,7 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import rsa
 
 from gridkeel_drivers.errors import LinkError
-from gridkeel_drivers.opcua.device import Login
+from gridkeel_drivers.opcua.config import Login
 
 _PEM = b"-----BEGIN"
 

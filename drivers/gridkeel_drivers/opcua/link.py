@@ -10,16 +10,16 @@ from typing import Any, TypeVar
 
 from asyncua import ua
 
-from gridkeel_drivers.device import Commons
+from gridkeel_drivers.base import Commons
 from gridkeel_drivers.errors import DriverError, EncodingError, LinkError
 from gridkeel_drivers.link import Inspected, Inspection, Poll, Rounder, mismatch
 from gridkeel_drivers.opcua.checks import NodeUses
 from gridkeel_drivers.opcua.codec import Codec, codec_of
-from gridkeel_drivers.opcua.device import LAST_SEQUENCE, OpcUaDevice
+from gridkeel_drivers.opcua.config import LAST_SEQUENCE, OpcUaDevice
 from gridkeel_drivers.opcua.nodes import Nodes, discover, is_good, raw_of, status_of, type_name_of
 from gridkeel_drivers.opcua.session import Session, SessionLostError, node_id
-from gridkeel_drivers.patience import answer_within
 from gridkeel_drivers.signals import STATES, is_setting, quantity_of
+from gridkeel_drivers.timeouts import answer_within
 
 T = TypeVar("T")
 

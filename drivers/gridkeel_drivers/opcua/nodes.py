@@ -8,7 +8,7 @@ from asyncua import ua
 
 from gridkeel_drivers.errors import LinkError
 from gridkeel_drivers.opcua.codec import RANGES
-from gridkeel_drivers.opcua.device import LAST_SEQUENCE, DataType, Layout
+from gridkeel_drivers.opcua.config import LAST_SEQUENCE, DataType, Layout
 from gridkeel_drivers.opcua.session import Connection, node_id
 
 _BUILT_IN = {ua.NodeId(getattr(ua.ObjectIds, name)): name for name in RANGES}

@@ -10,8 +10,8 @@ from asyncua import Client, ua
 from asyncua.crypto import security_policies
 
 from gridkeel_drivers.errors import LinkError
+from gridkeel_drivers.opcua.config import OpcUaDevice, identifier_of
 from gridkeel_drivers.opcua.credentials import application_uri, as_der, load_certificate, load_key, password_of
-from gridkeel_drivers.opcua.device import OpcUaDevice, identifier_of
 from gridkeel_drivers.opcua.logs import silence_asyncua
 
 SESSION_TIMEOUT_S = 30.0  # an abandoned session holds one of the server's few slots for this long

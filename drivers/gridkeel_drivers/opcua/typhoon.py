@@ -3,9 +3,9 @@
 import ipaddress
 from collections.abc import Iterator, Mapping, Sequence
 
-from gridkeel_drivers.device import Device
+from gridkeel_drivers.base import Device
 from gridkeel_drivers.errors import DriverError
-from gridkeel_drivers.opcua.device import DataType, Layout, OpcUaDevice, Point, identifier_of
+from gridkeel_drivers.opcua.config import DataType, Layout, OpcUaDevice, Point, identifier_of
 from gridkeel_drivers.signals import Element, is_setting, owners
 
 _HEADER = """\

@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 from importlib.resources import files
 from string import Template
 
-from gridkeel_drivers.device import Device
+from gridkeel_drivers.base import Device
 from gridkeel_drivers.errors import DriverError
-from gridkeel_drivers.polled.device import PolledDevice
-from gridkeel_drivers.polled.frames import VERSION, Frames
+from gridkeel_drivers.polled.codec import VERSION, Frames
+from gridkeel_drivers.polled.config import PolledDevice
 from gridkeel_drivers.polled.messages import Layout
 from gridkeel_drivers.signals import Element, owners
 

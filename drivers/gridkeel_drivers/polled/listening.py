@@ -7,10 +7,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import lru_cache
 
-from gridkeel_drivers.device import Commons
+from gridkeel_drivers.base import Commons
 from gridkeel_drivers.errors import DriverError
-from gridkeel_drivers.polled.device import PolledDevice
-from gridkeel_drivers.polled.mailbox import Mailbox
+from gridkeel_drivers.polled.config import PolledDevice
+from gridkeel_drivers.polled.link import Mailbox
 
 _TURNED_AWAY = "{} was turned away (if that is the box, add it to allow)"
 _WAYS_OUT = {

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 from pymodbus.constants import ExcCodes
 
-from gridkeel_drivers.modbus.listener import Listener
 from gridkeel_drivers.modbus.pointmap import Table
-from gridkeel_drivers.polled.frames import FrameError, Registers
+from gridkeel_drivers.modbus.server import Listener
+from gridkeel_drivers.polled.codec import FrameError, Registers
+from gridkeel_drivers.polled.link import Mailbox
 from gridkeel_drivers.polled.listening import Port
-from gridkeel_drivers.polled.mailbox import Mailbox
 
 
 class _Unit:

@@ -9,11 +9,11 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from gridkeel_drivers.device import Commons
+from gridkeel_drivers.base import Commons
 from gridkeel_drivers.errors import DriverError
-from gridkeel_drivers.polled.device import LOOPBACK_TOKEN_ENV, PolledDevice
-from gridkeel_drivers.polled.frames import FrameError
-from gridkeel_drivers.polled.mailbox import Mailbox
+from gridkeel_drivers.polled.codec import FrameError
+from gridkeel_drivers.polled.config import LOOPBACK_TOKEN_ENV, PolledDevice
+from gridkeel_drivers.polled.link import Mailbox
 from gridkeel_drivers.polled.messages import UINT32_MAX, Report
 
 _SHORTEST_TOKEN, _LONGEST_TOKEN = 16, 512

@@ -5,9 +5,9 @@ import socket
 from contextlib import suppress
 from typing import Any
 
-from gridkeel_drivers.polled.frames import FrameError, Frames, box_id_of
+from gridkeel_drivers.polled.codec import FrameError, Frames, box_id_of
+from gridkeel_drivers.polled.link import Mailbox
 from gridkeel_drivers.polled.listening import Port
-from gridkeel_drivers.polled.mailbox import Mailbox
 
 # The usual default holds fewer than 300 datagrams, and boxes that share a clock all send at once.
 _RECEIVE_BUFFER_BYTES = 2**20

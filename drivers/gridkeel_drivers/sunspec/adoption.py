@@ -6,8 +6,8 @@ from collections.abc import Mapping
 
 from gridkeel_drivers.errors import LinkError
 from gridkeel_drivers.link import mismatch
-from gridkeel_drivers.sunspec.block import Block
 from gridkeel_drivers.sunspec.chain import Chain
+from gridkeel_drivers.sunspec.codec import Block
 from gridkeel_drivers.sunspec.curves import ACTIVE, COMPLETED, FAILED, Function
 
 _POLL_S = 0.02

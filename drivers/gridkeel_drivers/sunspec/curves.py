@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from gridkeel_drivers.sunspec import models
-from gridkeel_drivers.sunspec.block import Block, Scale
+from gridkeel_drivers.sunspec.codec import Block, Scale
 
 IN_PROGRESS, COMPLETED, FAILED = 0, 1, 2
 ACTIVE = 1  # the curve that shows the settings in force

@@ -7,7 +7,7 @@ from gridkeel_drivers.link import Inspected
 from gridkeel_drivers.modbus.pointmap import Span
 from gridkeel_drivers.signals import Element, Role
 from gridkeel_drivers.sunspec import curves, measurements, models, setpoints
-from gridkeel_drivers.sunspec.block import Block
+from gridkeel_drivers.sunspec.codec import Block
 
 # The model and point behind each quantity.
 PLACE_OF = {

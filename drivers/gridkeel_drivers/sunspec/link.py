@@ -3,15 +3,15 @@
 import math
 from collections.abc import Mapping
 
-from gridkeel_drivers.device import Commons
+from gridkeel_drivers.base import Commons
 from gridkeel_drivers.errors import DriverError, LinkError
 from gridkeel_drivers.link import Inspection, Poll, Rounder, mismatch
-from gridkeel_drivers.modbus.connection import BadReplyError, Connection
+from gridkeel_drivers.modbus.transport.connection import BadReplyError, Connection
 from gridkeel_drivers.signals import Role, quantity_of
 from gridkeel_drivers.sunspec import adoption, curves, inspection, models, setpoints
-from gridkeel_drivers.sunspec.block import Block, Scale
 from gridkeel_drivers.sunspec.chain import Chain, MissingModelError
-from gridkeel_drivers.sunspec.device import SunSpecDevice
+from gridkeel_drivers.sunspec.codec import Block, Scale
+from gridkeel_drivers.sunspec.config import SunSpecDevice
 from gridkeel_drivers.sunspec.measurements import measured
 
 _FUNCTIONS = {function.model: function for function in curves.CURVES}

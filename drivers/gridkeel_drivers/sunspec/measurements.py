@@ -3,7 +3,7 @@
 import math
 
 from gridkeel_drivers.signals import MEASUREMENTS, Element, Role
-from gridkeel_drivers.sunspec.block import Block
+from gridkeel_drivers.sunspec.codec import Block
 
 KILO = -3
 THREE_PHASE = 2

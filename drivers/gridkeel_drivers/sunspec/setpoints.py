@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
-from gridkeel_drivers.sunspec.block import Block, Scale
+from gridkeel_drivers.sunspec.codec import Block, Scale
 from gridkeel_drivers.sunspec.measurements import KILO
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from gridkeel.errors import GridkeelError, SiteError
 from gridkeel_drivers.errors import DriverError, EncodingError
-from gridkeel_drivers.outlets import Server, Writer, writer_for
+from gridkeel_drivers.event_points.base import Server, Writer, writer_for
 from gridkeel_hil.events.disturbances import Disturbance, Restore
 from gridkeel_hil.external_rig.loading import Mapped, OutsideRig
 from gridkeel_hil.external_rig.points import TRIGGERS, at_rest

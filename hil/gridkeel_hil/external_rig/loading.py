@@ -11,12 +11,12 @@ from gridkeel import examples
 from gridkeel.errors import GridkeelError, SiteError, quoted
 from gridkeel.files.toml import read_document
 from gridkeel.sitefile.problems import explain
-from gridkeel_drivers.devices import check_devices
+from gridkeel_drivers.event_points.base import Outlet
+from gridkeel_drivers.event_points.overlap import trespasses
 from gridkeel_drivers.modbus.pointmap import ModbusDevice
-from gridkeel_drivers.opcua.device import OpcUaDevice, identifier_of
-from gridkeel_drivers.outlets import Outlet
+from gridkeel_drivers.opcua.config import OpcUaDevice, identifier_of
+from gridkeel_drivers.protocols import check_devices
 from gridkeel_drivers.signals import owners
-from gridkeel_drivers.trespass import trespasses
 from gridkeel_drivers.wiring import Wiring, load_wiring
 from gridkeel_hil.events.disturbances import Disturbance
 from gridkeel_hil.events.targets import Targets

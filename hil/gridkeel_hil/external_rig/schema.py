@@ -5,9 +5,9 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from gridkeel.files.keys import FileName, Name, Number, Section
-from gridkeel_drivers.device import Scale
+from gridkeel_drivers.base import Scale
 from gridkeel_drivers.modbus.pointmap import ADDRESSES, WIDTHS, DataType
-from gridkeel_drivers.opcua.device import Node
+from gridkeel_drivers.opcua.config import Node
 from gridkeel_hil.events import disturbances
 from gridkeel_hil.external_rig.points import SCALES, SWITCHES, TRIGGERS, Kind
 

@@ -7,10 +7,10 @@ from collections.abc import Callable, Sequence
 from pymodbus.constants import ExcCodes
 
 from gridkeel.errors import GridkeelError
-from gridkeel_drivers.device import LOOPBACK
+from gridkeel_drivers.base import LOOPBACK
 from gridkeel_drivers.modbus.codec import Codec
-from gridkeel_drivers.modbus.listener import Listener
 from gridkeel_drivers.modbus.pointmap import Table
+from gridkeel_drivers.modbus.server import Listener
 from gridkeel_drivers.wiring import Wiring
 from gridkeel_hil.events.disturbances import MAX_OFFSET
 from gridkeel_hil.events.targets import Targets

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from importlib import import_module
 from typing import Protocol
 
-from gridkeel_drivers.device import LOOPBACK, Device
+from gridkeel_drivers.base import LOOPBACK, Device
 from gridkeel_drivers.signals import Element
 
 _SERVERS = {

@@ -9,7 +9,7 @@ from fastapi import APIRouter, HTTPException, Request, Response
 from starlette.requests import ClientDisconnect
 
 from gridkeel_drivers.link import Link
-from gridkeel_drivers.polled.frames import FrameError
+from gridkeel_drivers.polled.codec import FrameError
 from gridkeel_drivers.polled.rest import OrderBody, ReportBody, RestLink, admits
 
 MAX_WAIT_S = 60.0

@@ -13,7 +13,7 @@ from statistics import fmean
 
 from gridkeel import estimation
 from gridkeel.network.model import Network
-from gridkeel_drivers.polled.device import LOOPBACK_TOKEN_ENV
+from gridkeel_drivers.polled.config import LOOPBACK_TOKEN_ENV
 from gridkeel_drivers.signals import owners
 from gridkeel_drivers.wiring import Wiring
 from gridkeel_hil.plant.profiles import network_at

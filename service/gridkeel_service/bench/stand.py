@@ -7,7 +7,7 @@ from time import monotonic
 from typing import Protocol
 
 from gridkeel.errors import GridkeelError
-from gridkeel_drivers.polled.device import PolledDevice
+from gridkeel_drivers.polled.config import PolledDevice
 from gridkeel_drivers.wiring import Wiring
 from gridkeel_hil.events.disturbances import Disturbance
 from gridkeel_hil.plant.dynamic import STEP_S, Plant

@@ -14,7 +14,7 @@ from urllib.parse import urlsplit
 from gridkeel.errors import GridkeelError, quoted
 from gridkeel.site import Site
 from gridkeel_drivers.clock import Calendar
-from gridkeel_drivers.polled.device import LOOPBACK_TOKEN_ENV
+from gridkeel_drivers.polled.config import LOOPBACK_TOKEN_ENV
 from gridkeel_drivers.wiring import Wiring
 from gridkeel_service import processes
 from gridkeel_service.api.server import Tls, http, listen, operator_token

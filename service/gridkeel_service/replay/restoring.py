@@ -9,9 +9,9 @@ from pydantic import ValidationError
 from gridkeel.errors import GridkeelError, SiteError, quoted
 from gridkeel.site import Site
 from gridkeel.sitefile.loading import build_site
-from gridkeel_drivers.devices import DEFAULT_PROTOCOL, default_devices, device_class
 from gridkeel_drivers.errors import DriverError
 from gridkeel_drivers.fleet import Fleet, Reading, Snapshot
+from gridkeel_drivers.protocols import DEFAULT_PROTOCOL, default_devices, device_class
 from gridkeel_drivers.rounding import Rounding
 from gridkeel_drivers.signals import STATES, element_of, is_setting, quantity_of
 from gridkeel_drivers.wiring import elements_of

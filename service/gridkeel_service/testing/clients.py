@@ -7,8 +7,8 @@ from typing import Literal
 
 from gridkeel.errors import GridkeelError
 from gridkeel_drivers.modbus.pointmap import ModbusDevice
-from gridkeel_drivers.opcua.device import OpcUaDevice
-from gridkeel_drivers.sunspec.device import SunSpecDevice
+from gridkeel_drivers.opcua.config import OpcUaDevice
+from gridkeel_drivers.sunspec.config import SunSpecDevice
 from gridkeel_hil.events.disturbances import from_json
 from gridkeel_hil.scenarios.loading import MAX_VALUES
 from gridkeel_hil.scenarios.trace import Trace

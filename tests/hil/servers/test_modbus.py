@@ -8,7 +8,7 @@ from contextlib import asynccontextmanager
 
 import pytest
 
-from gridkeel_drivers.devices import default_devices, on_loopback
+from gridkeel_drivers.protocols import default_devices, on_loopback
 from gridkeel_hil.servers.modbus.server import ModbusServer
 from gridkeel_hil.servers.protocols import PlantSide
 from tests.drivers.bench import DG, ELEMENTS, MEASURED, OLD, PV, in_loop, plain_inverter

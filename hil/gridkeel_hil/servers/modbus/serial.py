@@ -6,7 +6,7 @@ from collections.abc import Container, Mapping
 
 from gridkeel_drivers.modbus.answering import answer
 from gridkeel_drivers.modbus.pointmap import Line
-from gridkeel_drivers.modbus.serial_port import POLL_S, FrameFinder, SerialPort
+from gridkeel_drivers.modbus.transport.serial_port import POLL_S, FrameFinder, SerialPort
 from gridkeel_hil.servers.modbus.tcp import DeviceUnit
 
 logger = logging.getLogger(__name__)

@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Protocol
 
-from gridkeel_drivers.device import Device
-from gridkeel_drivers.modbus.listener import Listener, Unit
+from gridkeel_drivers.base import Device
+from gridkeel_drivers.modbus.server import Listener, Unit
 from gridkeel_hil.servers.protocols import PlantSide
 
 

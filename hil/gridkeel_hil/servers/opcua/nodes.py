@@ -11,7 +11,7 @@ from asyncua import ua
 
 from gridkeel_drivers.errors import EncodingError
 from gridkeel_drivers.opcua.codec import Codec, codec_of
-from gridkeel_drivers.opcua.device import OpcUaDevice
+from gridkeel_drivers.opcua.config import OpcUaDevice
 from gridkeel_drivers.signals import Element
 from gridkeel_hil.servers.protocols import PlantSide
 

@@ -10,7 +10,7 @@ from typing import Any
 from asyncua import ua
 
 from gridkeel_drivers.errors import LinkError
-from gridkeel_drivers.opcua.device import OpcUaDevice
+from gridkeel_drivers.opcua.config import OpcUaDevice
 from gridkeel_drivers.opcua.logs import silence_asyncua
 from gridkeel_drivers.opcua.session import node_id
 from gridkeel_drivers.signals import Element, is_setting, owners

@@ -10,8 +10,8 @@ from asyncua.crypto.permission_rules import User, UserRole
 from asyncua.server.internal_server import InternalServer
 
 from gridkeel_drivers.errors import LinkError
+from gridkeel_drivers.opcua.config import OpcUaDevice
 from gridkeel_drivers.opcua.credentials import application_uri, as_der, load_certificate, load_key, password_of
-from gridkeel_drivers.opcua.device import OpcUaDevice
 
 MAX_MESSAGE_BYTES = 2**20  # requests are decoded on the plant's own thread
 _LAST_CORE_ID = 3100  # up to here: the folders, the basic types and the Server object

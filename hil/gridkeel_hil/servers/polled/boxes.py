@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from time import monotonic
 
 from gridkeel_drivers.errors import DriverError
-from gridkeel_drivers.polled.device import PolledDevice
+from gridkeel_drivers.polled.config import PolledDevice
 from gridkeel_drivers.polled.messages import Action, Layout, Order, Report, is_later
 from gridkeel_drivers.signals import Element, owners
 from gridkeel_hil.servers.polled.clients import Client, client_for

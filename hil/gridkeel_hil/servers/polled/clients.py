@@ -16,8 +16,8 @@ from pymodbus.exceptions import ModbusException
 
 from gridkeel_drivers.errors import LinkError
 from gridkeel_drivers.modbus.logs import silence_pymodbus
-from gridkeel_drivers.polled.device import PolledDevice
-from gridkeel_drivers.polled.frames import FrameError, Frames, Registers
+from gridkeel_drivers.polled.codec import FrameError, Frames, Registers
+from gridkeel_drivers.polled.config import PolledDevice
 from gridkeel_drivers.polled.messages import Action, Layout, Order, Report, following
 from gridkeel_drivers.polled.rest import OrderBody, ReportBody, token_of
 

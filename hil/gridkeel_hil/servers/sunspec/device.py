@@ -12,8 +12,8 @@ from gridkeel_drivers.errors import EncodingError
 from gridkeel_drivers.modbus.pointmap import Table
 from gridkeel_drivers.signals import Element, Role
 from gridkeel_drivers.sunspec import curves, models, setpoints
-from gridkeel_drivers.sunspec.block import Block
-from gridkeel_drivers.sunspec.device import SunSpecDevice
+from gridkeel_drivers.sunspec.codec import Block
+from gridkeel_drivers.sunspec.config import SunSpecDevice
 from gridkeel_drivers.sunspec.measurements import KILO
 from gridkeel_drivers.sunspec.setpoints import AXES
 from gridkeel_hil.servers.protocols import PlantSide

@@ -7,8 +7,8 @@ from contextlib import suppress
 from gridkeel_drivers.errors import EncodingError
 from gridkeel_drivers.signals import SETTINGS, Element, Role
 from gridkeel_drivers.sunspec import curves, models
-from gridkeel_drivers.sunspec.block import MAX_SF, Block
-from gridkeel_drivers.sunspec.device import SunSpecDevice
+from gridkeel_drivers.sunspec.codec import MAX_SF, Block
+from gridkeel_drivers.sunspec.config import SunSpecDevice
 from gridkeel_drivers.sunspec.measurements import KILO, THREE_PHASE, power_sign
 from gridkeel_drivers.sunspec.setpoints import AXES
 

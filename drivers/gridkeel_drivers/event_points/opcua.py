@@ -1,0 +1,76 @@
+"""Outlets that are nodes of an OPC UA server. Unlike a setting, one may be a Boolean."""
+
+from collections.abc import Awaitable, Callable
+from time import monotonic
+
+from asyncua import ua
+
+from gridkeel_drivers.errors import LinkError
+from gridkeel_drivers.event_points.base import Outlet
+from gridkeel_drivers.opcua.codec import RANGES, Codec
+from gridkeel_drivers.opcua.config import Layout, OpcUaDevice
+from gridkeel_drivers.opcua.nodes import Nodes, discover, is_good, raw_of, status_of, type_name_of
+from gridkeel_drivers.opcua.session import Session, SessionLostError, node_id
+from gridkeel_drivers.timeouts import answer_within
+
+_HANDSHAKE_REQUESTS = 6
+_NO_NODES = Layout((), None, None, None)
+
+
+class OpcUaWriter:
+    def __init__(self, server: OpcUaDevice) -> None:
+        self._server, self._session = server, Session(server, monotonic)
+        self._nodes: Nodes | None = None
+        self._codecs: dict[Outlet, Codec] = {}
+
+    async def probe(self, outlet: Outlet) -> None:
+        async def describe(nodes: Nodes) -> None:
+            node, parts = (
+                node_id(outlet.node, nodes.namespace),
+                (ua.AttributeIds.Value, ua.AttributeIds.UserAccessLevel),
+            )
+            value, access = await nodes.connection.read([(node, part) for part in parts])
+            if not is_good(value):
+                raise LinkError(f"{outlet.node}: {status_of(value)} (check the node id and namespace)")
+            found = next((name for name in RANGES if name == type_name_of(value)), None)
+            if found is None or isinstance(raw_of(value), list):
+                raise LinkError(f"{outlet.node}: it does not hold one number (choose a numeric or Boolean node)")
+            if isinstance(rights := raw_of(access), int) and not rights & 1 << ua.AccessLevel.CurrentWrite:
+                raise LinkError(f"{outlet.node}: it is read-only (check the node id and the user's rights)")
+            self._codecs[outlet] = Codec(f"{outlet.label}.value", found, outlet.scale)
+
+        await self._connected(describe)
+
+    def stored(self, outlet: Outlet, value: float) -> float:
+        return self._codecs[outlet].encode(value) * outlet.scale
+
+    async def write(self, outlet: Outlet, value: float) -> None:
+        codec = self._codecs[outlet]
+        variant = ua.Variant(codec.encode(value), ua.VariantType[codec.type])
+
+        async def send(nodes: Nodes) -> None:
+            (status,) = await nodes.connection.write([(node_id(outlet.node, nodes.namespace), variant)])
+            if not status.is_good():
+                raise LinkError(f"writing {outlet.node}: refused with {status.name}")
+
+        await self._connected(send)
+
+    async def close(self) -> None:
+        await self._session.close()
+
+    async def _connected(self, request: Callable[[Nodes], Awaitable[None]]) -> None:
+        limit_s = _HANDSHAKE_REQUESTS * self._server.timeout_s
+        try:
+            async with answer_within(limit_s):
+                try:
+                    await request(await self._discovered())
+                except SessionLostError:
+                    await request(await self._discovered())
+        except TimeoutError:
+            raise LinkError(f"no answer within {limit_s:g} s{self._session.hint}") from None
+
+    async def _discovered(self) -> Nodes:
+        connection = await self._session.connection()
+        if self._nodes is None or self._nodes.connection is not connection:
+            self._nodes = await discover(connection, self._server.namespace, _NO_NODES)
+        return self._nodes

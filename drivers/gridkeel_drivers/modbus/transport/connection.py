@@ -1,0 +1,87 @@
+"""The way to one Modbus unit, with every kind of failure turned into a plain reason."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from gridkeel_drivers.base import Commons
+from gridkeel_drivers.errors import DriverError, LinkError
+from gridkeel_drivers.modbus.checks import line_problems
+from gridkeel_drivers.modbus.pointmap import ModbusDevice, Span
+from gridkeel_drivers.modbus.transport.channel import Channel, ConnectionLostError
+from gridkeel_drivers.modbus.transport.pdu import BadReplyError, check_reply, read_request, values_in, write_request
+from gridkeel_drivers.modbus.transport.rtu import RtuChannel
+from gridkeel_drivers.modbus.transport.tcp import TcpChannel
+
+__all__ = ["BadReplyError", "Connection", "ConnectionLostError"]
+
+
+class Connection:
+    """Connects only in `open` and never repeats a request: both are the caller's decisions.
+
+    Every write needs the permit of `commons`, through which the units on one gateway or serial line share it.
+    """
+
+    def __init__(self, device: ModbusDevice, commons: Commons) -> None:
+        self._device = device
+        self._channel = _shared_channel(device, commons)
+        self._session: object | None = None
+
+    @property
+    def is_open(self) -> bool:
+        return self._session is not None and self._session is self._channel.session
+
+    async def open(self) -> None:
+        self.abort()
+        await self._channel.join(self._device.unit_id, self._device.timeout_s)
+        self._session = self._channel.session
+
+    def abort(self) -> None:
+        """Close, discarding anything unsent, unless other units still use the way."""
+        self._session = None
+        self._channel.leave(self._device.unit_id)
+
+    async def read(self, span: Span) -> list[int]:
+        with _doing(f"reading {span}"):
+            return values_in(await self._request(read_request(span)), span)
+
+    async def write(self, span: Span, registers: list[int]) -> None:
+        with _doing(f"writing {span}"):
+            await self._request(write_request(span.start, registers))
+
+    async def _request(self, request: bytes) -> bytes:
+        if not self.is_open:
+            raise ConnectionLostError("the connection was lost")
+        try:
+            reply = await self._channel.exchange(self._device.unit_id, request, self._device.timeout_s)
+        except TimeoutError as error:
+            self._session = None  # The unit may be restarting, even where its line stays up.
+            raise LinkError(f"no answer within {self._device.timeout_s:g} s") from error
+        check_reply(request, reply)
+        return reply
+
+
+@contextmanager
+def _doing(what: str) -> Iterator[None]:
+    try:
+        yield
+    except LinkError as error:
+        raise type(error)(f"{what}: {error}") from error
+
+
+def _channel(device: ModbusDevice, permit: Callable[[], None]) -> Channel:
+    return RtuChannel(device.line, permit) if device.line else TcpChannel(device.host, device.port, permit)
+
+
+def _shared_channel(device: ModbusDevice, commons: Commons) -> Channel:
+    if device.line:
+        first, channel = commons.shared(
+            ("modbus line", device.line.port), lambda: (device, _channel(device, commons.permit))
+        )
+        if problem := next(line_problems([first, device]), None):
+            raise DriverError(problem)
+        return channel
+    if device.gateway:
+        return commons.shared(
+            ("modbus gateway", device.host.lower(), device.port), lambda: _channel(device, commons.permit)
+        )
+    return _channel(device, commons.permit)

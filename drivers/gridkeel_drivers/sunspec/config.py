@@ -1,0 +1,67 @@
+"""The `[[device]]` table of a SunSpec device."""
+
+from collections.abc import Iterator, Mapping
+from difflib import get_close_matches
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from gridkeel_drivers.base import LOOPBACK, Commons, Device, Port, Text
+from gridkeel_drivers.link import Link
+from gridkeel_drivers.modbus.pointmap import ModbusDevice
+from gridkeel_drivers.signals import MEASUREMENTS, SETTINGS, WATCHDOG, Element, Role, quantity_of
+
+
+class SunSpecDevice(Device):
+    """One grid-following unit, or the meter of a connection or load. The device itself says where its points are."""
+
+    protocol: Literal["sunspec"] = "sunspec"
+    element: Text
+    host: Text = LOOPBACK
+    port: Port = 502
+    unit_id: Annotated[int, Field(strict=True, ge=0, le=255)] = 1
+    watchdog: Annotated[bool, Field(strict=True)] = True  # false for a unit without reversion timers
+
+    @property
+    def modbus(self) -> ModbusDevice:
+        """The Modbus unit beneath it."""
+        return ModbusDevice(
+            name=self.name, host=self.host, port=self.port, unit_id=self.unit_id, timeout_s=self.timeout_s, points=()
+        )
+
+    @property
+    def endpoint(self) -> str:
+        return self.modbus.endpoint
+
+    def element_in(self, owners: Mapping[str, Element]) -> Element | None:
+        # Through a signal, because a breaker may have the same name as a unit.
+        return owners.get(f"{self.element}.p_kw")
+
+    def quantities(self, element: Element) -> list[str]:
+        settings = [quantity for quantity in SETTINGS[element.role] if self.watchdog or quantity not in WATCHDOG]
+        return [*MEASUREMENTS[element.role], *settings]
+
+    def signals(self, owners: Mapping[str, Element]) -> list[str]:
+        element = self.element_in(owners)
+        return [f"{element.name}.{quantity}" for quantity in self.quantities(element)] if element else []
+
+    def problems(self, owners: Mapping[str, Element]) -> Iterator[str]:
+        where, element = f'device "{self.name}": element "{self.element}"', self.element_in(owners)
+        if element is None:
+            names = [owner.name for signal, owner in owners.items() if quantity_of(signal) == "p_kw"]
+            close = get_close_matches(self.element, names, n=1)
+            way_out = f'did you mean "{close[0]}"?' if close else "name a grid-following unit, a connection or a load"
+            yield f"{where}: the site has no such unit or load ({way_out})"
+        elif element.role is Role.FORMING:
+            yield (
+                f"{where}: it is grid-forming, and SunSpec has no voltage setpoint"
+                ' (use protocol = "modbus-tcp" with the registers from its manual)'
+            )
+
+    def link(self, commons: Commons) -> Link:
+        from gridkeel_drivers.sunspec.link import SunSpecLink
+
+        return SunSpecLink(self, commons)
+
+    def on_loopback(self, first_port: int, number: int) -> "SunSpecDevice":
+        return self.model_copy(update={"host": LOOPBACK, "port": first_port + 1, "unit_id": number})
