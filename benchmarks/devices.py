@@ -16,8 +16,8 @@ from pymodbus.client import AsyncModbusTcpClient
 from benchmarks.report import heading, table
 from gridkeel_drivers.base import LOOPBACK
 from gridkeel_drivers.fleet import Fleet
+from gridkeel_drivers.modbus.default_map import default_devices
 from gridkeel_drivers.modbus.transport.mbap import read_frame
-from gridkeel_drivers.protocols import default_devices
 from gridkeel_drivers.signals import Element, Role
 
 ELEMENTS = [Element(f"dg{number}", Role.FORMING, 400.0) for number in range(100)]

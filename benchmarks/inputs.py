@@ -21,7 +21,7 @@ from gridkeel.files.text import read_bytes
 from gridkeel.forecast.sheet import MAX_BYTES, parse_forecast
 from gridkeel.netfiles.dyr import read_dyr
 from gridkeel_drivers.errors import DriverError
-from gridkeel_drivers.modbus.pointmap import ModbusDevice
+from gridkeel_drivers.modbus.config import ModbusDevice
 from gridkeel_drivers.wiring import load_wiring
 from gridkeel_hil.external_rig.loading import load_rig
 from gridkeel_hil.scenarios.loading import load_scenario

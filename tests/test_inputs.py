@@ -15,7 +15,7 @@ from gridkeel.forecast.start import first_start
 from gridkeel.netfiles.dyr import read_dyr
 from gridkeel.schema.voltvar import Timeline
 from gridkeel_drivers.errors import DriverError
-from gridkeel_drivers.modbus import cells
+from gridkeel_drivers.modbus import csv_map
 from gridkeel_drivers.wiring import load_wiring
 from gridkeel_hil.external_rig.loading import load_rig
 from gridkeel_hil.scenarios.loading import load_scenario
@@ -46,7 +46,7 @@ def test_the_engine_and_the_drivers_decode_alike(tmp_path, mark, encoding, newli
     path = saved(tmp_path, f"{mark}signal{newline}süd{newline}\x1a".encode(encoding))
     name = "s\ufffdd" if encoding == "cp1252" else "süd"
     assert textfile.read_text(path, 100) == f"signal\n{name}\n"
-    assert cells.split(cells.read_text(path, "map"), ",") == [["signal"], [name]]
+    assert csv_map.split(csv_map.read_text(path, "map"), ",") == [["signal"], [name]]
 
 
 def test_a_scenario_and_a_rig_file_from_windows(tmp_path):
@@ -113,7 +113,7 @@ def test_a_name_that_no_file_can_have(tmp_path):
         *((read, "big.toml", 4) for read in (load_site, load_scenario, rig)),
         *((load_site, f"big.{suffix}", 8) for suffix in ("m", "mat", "json", "dss")),
         (read_dyr, "big.dyr", 2),
-        (lambda path: cells.read_text(path, "map"), "big.csv", 1),
+        (lambda path: csv_map.read_text(path, "map"), "big.csv", 1),
     ],
 )
 def test_a_file_past_its_limit_is_refused(tmp_path, read, name, mebibytes):

@@ -1,18 +1,17 @@
 """What every kind of `[[device]]` table has in common."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Annotated, Any, TypeVar
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from difflib import get_close_matches
+from typing import Annotated, NamedTuple
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 
-from gridkeel_drivers.link import Link
 from gridkeel_drivers.signals import Element, is_setting
 
 LOOPBACK = "127.0.0.1"
 LOOPBACK_PORTS = 5  # a simulated plant takes this many ports in a row, one for each kind of server
-T = TypeVar("T")
+MAX_ON_LOOPBACK = 247
 
 
 def _usable_scale(scale: float) -> float:
@@ -30,28 +29,22 @@ class Model(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
 
-def unfenced() -> None:
-    """The permit for writes that are not the service's, such as a test rig's events."""
+class WrittenAddresses(NamedTuple):
+    """Where a device takes its settings. No event point of a rig may lie there."""
 
-
-@dataclass
-class Commons:
-    """What the links of one fleet share: the site's signals, a monotonic clock, gateways and listeners."""
-
-    owners: Mapping[str, Element]
-    monotonic: Callable[[], float]
-    permit: Callable[[], None]  # a link must call it just before each write leaves; it may raise LinkError
-    _shared: dict[Hashable, Any] = field(default_factory=dict)
-
-    def shared(self, key: Hashable, make: Callable[[], T]) -> T:
-        if key not in self._shared:
-            self._shared[key] = make()
-        found: T = self._shared[key]
-        return found
+    host: str
+    port: int | None  # None if it is not reached over TCP
+    # For each use: the words for it in a message, and its registers or node identifiers. None claims them all.
+    uses: Sequence[tuple[str, Collection[Hashable]]] | None = None
+    namespace: str | None = None  # of OPC UA nodes; None means Modbus holding registers
+    unit_id: int | None = None  # if it is sure to ignore requests for other Modbus units
 
 
 class Device(Model):
-    """A device's description. It opens nothing, and its module imports no protocol library until `link` is called."""
+    """One `[[device]]` table. It is data only: `protocols.py` names the checks and the link that go with it.
+
+    Its methods take `owners`, which is every signal of the site with its element, as `signals.owners` gives them.
+    """
 
     name: Text
     protocol: str
@@ -67,16 +60,8 @@ class Device(Model):
         """The signals that it carries, measurements and settings alike, with any repeats and unknown ones."""
 
     @abstractmethod
-    def problems(self, owners: Mapping[str, Element]) -> Iterator[str]:
-        """Faults that are particular to its protocol, each as: where, what, and the way out."""
-
-    @classmethod
-    def clashes(cls, devices: Sequence["Device"], owners: Mapping[str, Element]) -> Iterable[str]:
-        """Faults between devices of this kind, among all of a site's."""
-        return ()
-
-    @abstractmethod
-    def link(self, commons: Commons) -> Link: ...
+    def written_addresses(self, owners: Mapping[str, Element]) -> WrittenAddresses:
+        """Every address through which its settings could be changed, or made to look changed."""
 
     @abstractmethod
     def on_loopback(self, first_port: int, number: int) -> "Device":
@@ -87,3 +72,21 @@ class Device(Model):
 
     def where(self, signal: str) -> str:
         return f'device "{self.name}": point "{signal}"'
+
+
+def on_loopback(devices: Sequence[Device], port: int) -> list[Device]:
+    """The same devices on loopback ports from `port` on, so that no real one can be reached."""
+    if len(devices) > MAX_ON_LOOPBACK:
+        raise ValueError(f"{len(devices)} devices do not fit on one port: Modbus has {MAX_ON_LOOPBACK} unit ids")
+    return [device.on_loopback(port, number) for number, device in enumerate(devices, start=1)]
+
+
+def host_and_port(host: str, port: int) -> str:
+    """As HOST:PORT, with an IPv6 address in brackets."""
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
+def way_out(name: str, known: Iterable[str], otherwise: str = "name a unit, a load or a breaker") -> str:
+    """The advice for a name that the site lacks: the nearest of `known`, or `otherwise` if none is near."""
+    close = get_close_matches(name, known, n=1)
+    return f'did you mean "{close[0]}"?' if close else otherwise

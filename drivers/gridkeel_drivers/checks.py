@@ -3,7 +3,8 @@
 from collections.abc import Iterator, Mapping, Sequence
 from difflib import get_close_matches
 
-from gridkeel_drivers.base import Device
+from gridkeel_drivers.base import Device, way_out
+from gridkeel_drivers.protocols import protocol_clashes, protocol_problems
 from gridkeel_drivers.signals import GAINS, MEASUREMENTS, SETTINGS, WATCHDOG, Element, Role, owners, quantity_of
 
 
@@ -20,9 +21,8 @@ def check_devices(devices: Sequence[Device], elements: Sequence[Element]) -> lis
             homes.setdefault(signal, device)
             if signal not in known:
                 problems.append(f"{where}: the site has no such signal ({_hint(signal, known)})")
-        problems += device.problems(known)
-    for kind in dict.fromkeys(type(device) for device in devices):
-        problems += [clash for clash in kind.clashes(devices, known) if clash not in problems]
+        problems += protocol_problems(device, known)
+    problems += [clash for clash in protocol_clashes(devices, known) if clash not in problems]
     for element in elements:
         problems += _split_settings(element, homes)
         problems += _missing_points(element, homes)
@@ -37,8 +37,7 @@ def _hint(signal: str, known: Mapping[str, Element]) -> str:
         real = any(quantity in MEASUREMENTS[role] + SETTINGS[role] for role in Role)
         close = [] if real else get_close_matches(quantity, offered, n=1)
         return f'did you mean "{name}.{close[0]}"?' if close else f'"{name}" has {", ".join(offered)}'
-    close = get_close_matches(signal, known, n=1)
-    return f'did you mean "{close[0]}"?' if close else 'write it as "element.quantity"'
+    return way_out(signal, known, 'write it as "element.quantity"')
 
 
 def _shared_identities(devices: Sequence[Device]) -> Iterator[str]:

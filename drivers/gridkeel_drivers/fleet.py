@@ -7,10 +7,11 @@ from collections.abc import Awaitable, Callable, Collection, Iterable, Mapping, 
 from dataclasses import dataclass
 from enum import StrEnum
 
-from gridkeel_drivers.base import Commons, Device, unfenced
+from gridkeel_drivers.base import Device
 from gridkeel_drivers.checks import check_devices
 from gridkeel_drivers.errors import DriverError, LinkError
-from gridkeel_drivers.link import Inspection, Link, Poll, mismatch
+from gridkeel_drivers.link import Inspection, Link, LinkContext, Poll, mismatch, unfenced
+from gridkeel_drivers.protocols import link_for
 from gridkeel_drivers.rounding import Rounding
 from gridkeel_drivers.signals import Element, is_setting, is_state, owners
 
@@ -83,12 +84,12 @@ class Fleet:
         # That no device is half-written rests on these checks, so they cannot be left to the caller.
         if problems := check_devices(devices, elements):
             raise DriverError("\n".join(problems))
-        commons = Commons(owners(elements), monotonic, permit)
+        context = LinkContext(owners(elements), monotonic, permit)
         self._clock, self._permit = clock, permit
         self._devices = {device.name: device for device in devices}
-        self.links: dict[str, Link] = {device.name: device.link(commons) for device in devices}
-        self._signals = {device.name: device.signals(commons.owners) for device in devices}
-        self.settings = {d.name: found for d in devices if (found := d.setting_signals(commons.owners))}
+        self.links: dict[str, Link] = {device.name: link_for(device, context) for device in devices}
+        self._signals = {device.name: device.signals(context.owners) for device in devices}
+        self.settings = {d.name: found for d in devices if (found := d.setting_signals(context.owners))}
         # A poll during a write would see old and new settings mixed, and two writes would mix their staging.
         self._turn = asyncio.Lock()
 

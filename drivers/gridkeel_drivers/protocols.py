@@ -1,35 +1,74 @@
-"""A site's devices: declared, generated and checked."""
+"""The registry of protocols: what the `protocol` key of a `[[device]]` table may name.
 
-from collections.abc import Sequence
-from importlib import import_module
+To add one, give it a folder with `config` (its `Device`), `checks`, `codec` and `link` (its `Link`), and list it here.
+Its server for the simulated plant is listed in `gridkeel_hil.servers.protocols`. No protocol's folder imports this
+module, and each part is loaded on use, so that checking a site imports neither pymodbus nor asyncua.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from pkgutil import resolve_name
+from typing import Any, NamedTuple
 
 from gridkeel_drivers.base import Device
-from gridkeel_drivers.checks import check_devices
-from gridkeel_drivers.modbus.default_map import default_devices
+from gridkeel_drivers.link import Link, LinkContext
+from gridkeel_drivers.signals import Element
 
-__all__ = ["DEFAULT_PROTOCOL", "PROTOCOLS", "Device", "check_devices", "default_devices", "device_class", "on_loopback"]
+
+class Driver(NamedTuple):
+    """The parts of one protocol, each as "module:name" within this package."""
+
+    config: str  # a `Device`
+    link: str  # a `Link`, made with (device, context)
+    problems: str  # gives the faults of one device, from (device, owners)
+    clashes: str | None = None  # gives the faults between this driver's devices, from (devices, owners)
+
+
+_MODBUS = Driver(
+    "modbus.config:ModbusDevice",
+    "modbus.link:ModbusLink",
+    "modbus.checks:device_problems",
+    "modbus.checks:line_clashes",
+)
 
 DEFAULT_PROTOCOL = "modbus-tcp"
 PROTOCOLS = {
-    "modbus-tcp": "modbus.pointmap.ModbusDevice",
-    "modbus-rtu": "modbus.pointmap.ModbusDevice",
-    "sunspec": "sunspec.device.SunSpecDevice",
-    "opcua": "opcua.device.OpcUaDevice",
-    "polled-rest": "polled.device.PolledDevice",
-    "polled-modbus": "polled.device.PolledDevice",
-    "polled-udp": "polled.device.PolledDevice",
+    "modbus-tcp": _MODBUS,
+    "modbus-rtu": _MODBUS,
+    "sunspec": Driver("sunspec.config:SunSpecDevice", "sunspec.link:SunSpecLink", "sunspec.checks:device_problems"),
+    "opcua": Driver(
+        "opcua.config:OpcUaDevice", "opcua.link:OpcUaLink", "opcua.checks:device_problems", "opcua.checks:node_clashes"
+    ),
+    "polled-rest": Driver("polled.config:PolledDevice", "polled.rest:RestLink", "polled.checks:device_problems"),
+    "polled-modbus": Driver(
+        "polled.config:PolledDevice", "polled.modbus:ModbusBoxLink", "polled.checks:device_problems"
+    ),
+    "polled-udp": Driver("polled.config:PolledDevice", "polled.udp:UdpLink", "polled.checks:device_problems"),
 }
-MAX_ON_LOOPBACK = 247
+
+
+def _load(part: str) -> Any:
+    return resolve_name(f"gridkeel_drivers.{part}")
 
 
 def device_class(protocol: str) -> type[Device]:
-    module, _, name = PROTOCOLS[protocol].rpartition(".")
-    found: type[Device] = getattr(import_module(f"gridkeel_drivers.{module}"), name)
+    """The model that validates a `[[device]]` table of this protocol. Raises KeyError for one that is not listed."""
+    found: type[Device] = _load(PROTOCOLS[protocol].config)
     return found
 
 
-def on_loopback(devices: Sequence[Device], port: int) -> list[Device]:
-    """The same devices on loopback ports from `port` on, so that no real one can be reached."""
-    if len(devices) > MAX_ON_LOOPBACK:
-        raise ValueError(f"{len(devices)} devices do not fit on one port: Modbus has {MAX_ON_LOOPBACK} unit ids")
-    return [device.on_loopback(port, number) for number, device in enumerate(devices, start=1)]
+def link_for(device: Device, context: LinkContext) -> Link:
+    """A new link to a checked device. It connects on first use."""
+    link: Link = _load(PROTOCOLS[device.protocol].link)(device, context)
+    return link
+
+
+def protocol_problems(device: Device, owners: Mapping[str, Element]) -> list[str]:
+    """The faults of one device that are particular to its protocol, each as: where, what, and the way out."""
+    return list(_load(PROTOCOLS[device.protocol].problems)(device, owners))
+
+
+def protocol_clashes(devices: Sequence[Device], owners: Mapping[str, Element]) -> Iterable[str]:
+    """The faults between devices that have the same driver, such as two settings for one serial port."""
+    for driver in dict.fromkeys(PROTOCOLS[device.protocol] for device in devices):
+        if driver.clashes:
+            yield from _load(driver.clashes)([own for own in devices if PROTOCOLS[own.protocol] == driver], owners)

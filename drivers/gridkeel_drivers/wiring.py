@@ -15,16 +15,10 @@ from gridkeel.network.model import Control
 from gridkeel.site import Site
 from gridkeel.sitefile.loading import build_site, document_of, locate
 from gridkeel.sitefile.problems import explain
-from gridkeel_drivers.base import LOOPBACK, LOOPBACK_PORTS
-from gridkeel_drivers.protocols import (
-    DEFAULT_PROTOCOL,
-    PROTOCOLS,
-    Device,
-    check_devices,
-    default_devices,
-    device_class,
-    on_loopback,
-)
+from gridkeel_drivers.base import LOOPBACK, LOOPBACK_PORTS, Device, on_loopback
+from gridkeel_drivers.checks import check_devices
+from gridkeel_drivers.modbus.default_map import default_devices
+from gridkeel_drivers.protocols import DEFAULT_PROTOCOL, PROTOCOLS, device_class
 from gridkeel_drivers.signals import Element, Role
 
 _ROLES = {

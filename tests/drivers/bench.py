@@ -6,9 +6,10 @@ import struct
 from contextlib import asynccontextmanager, suppress
 from typing import NamedTuple
 
+from gridkeel_drivers.base import on_loopback
 from gridkeel_drivers.fleet import Fleet
-from gridkeel_drivers.modbus.pointmap import ModbusDevice
-from gridkeel_drivers.protocols import default_devices, on_loopback
+from gridkeel_drivers.modbus.config import ModbusDevice
+from gridkeel_drivers.modbus.default_map import default_devices
 from gridkeel_drivers.signals import Element, Role
 from gridkeel_hil.servers.modbus.server import ModbusServer
 from gridkeel_hil.servers.protocols import PlantSide

@@ -6,8 +6,10 @@ from pathlib import Path
 import pytest
 from pydantic import ValidationError
 
-from gridkeel_drivers.modbus.pointmap import ModbusDevice
-from gridkeel_drivers.protocols import check_devices, default_devices, on_loopback
+from gridkeel_drivers.base import on_loopback
+from gridkeel_drivers.checks import check_devices
+from gridkeel_drivers.modbus.config import ModbusDevice
+from gridkeel_drivers.modbus.default_map import default_devices
 from gridkeel_drivers.signals import Element, Role
 from tests.drivers.bench import DG, ELEMENTS, GRID, LOAD, PV, plain_inverter, point
 

@@ -4,10 +4,12 @@ from contextlib import AsyncExitStack, asynccontextmanager
 
 import pytest
 
+from gridkeel_drivers.base import on_loopback
 from gridkeel_drivers.errors import LinkError
+from gridkeel_drivers.modbus.default_map import default_devices
 from gridkeel_drivers.opcua.config import OpcUaDevice
 from gridkeel_drivers.polled.config import LOOPBACK_TOKEN_ENV
-from gridkeel_drivers.protocols import PROTOCOLS, default_devices, on_loopback
+from gridkeel_drivers.protocols import PROTOCOLS
 from gridkeel_drivers.signals import Element, Role
 from gridkeel_drivers.sunspec.config import SunSpecDevice
 from gridkeel_drivers.wiring import _free_ports

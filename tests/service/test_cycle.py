@@ -14,7 +14,7 @@ from gridkeel.estimation import cost_per_h, frequency_hz
 from gridkeel.gate.verify import Verified, verify
 from gridkeel.opf.proposer import Proposer
 from gridkeel.powerflow.setpoints import signals
-from gridkeel_drivers.base import unfenced
+from gridkeel_drivers.link import unfenced
 from gridkeel_service.field import Field
 from gridkeel_service.jobs import Proposal
 from tests.running import on_bench

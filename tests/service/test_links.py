@@ -10,7 +10,7 @@ from contextlib import contextmanager
 
 import pytest
 
-from gridkeel_drivers.protocols import default_devices
+from gridkeel_drivers.modbus.default_map import default_devices
 from gridkeel_drivers.wiring import elements_of
 from gridkeel_service.api.server import listen
 from tests.running import run, started

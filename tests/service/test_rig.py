@@ -227,7 +227,7 @@ def test_mbpoll_drives_the_plants_points(tmp_path, program):
     async def main():
         async with still_plant(tmp_path) as (bench, rig):
             ((mapped, _),) = rig.writes(event("trip", "dg4"))
-            where = ["-m", "tcp", "-p", str(mapped.outlet.server.port), "-0", "-1", "-r", str(mapped.outlet.address)]
+            where = ["-m", "tcp", "-p", str(mapped.point.server.port), "-0", "-1", "-r", str(mapped.point.address)]
             for value, running in ("7", 1), ("0", 0):
                 command = [program("mbpoll"), *where, "-t", "4:float", "-B", "127.0.0.1", value]
                 done = await asyncio.to_thread(subprocess.run, command, capture_output=True)

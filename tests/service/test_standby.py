@@ -11,10 +11,11 @@ import httpx
 import pytest
 
 from benchmarks.failover import Tap
-from gridkeel_drivers.base import Commons
 from gridkeel_drivers.errors import LinkError
+from gridkeel_drivers.link import LinkContext
 from gridkeel_drivers.polled.config import LOOPBACK_TOKEN_ENV
 from gridkeel_drivers.polled.messages import Action
+from gridkeel_drivers.protocols import link_for
 from gridkeel_drivers.signals import owners
 from gridkeel_drivers.wiring import load_wiring
 from gridkeel_service import leadership
@@ -113,7 +114,7 @@ def test_a_box_cannot_fetch_an_order_once_the_term_is_over(monkeypatch):
             raise LinkError("over")
 
     async def main():
-        box = device("polled-rest", timeout_s=60.0).link(Commons(owners(ELEMENTS), time.monotonic, permit))
+        box = link_for(device("polled-rest", timeout_s=60.0), LinkContext(owners(ELEMENTS), time.monotonic, permit))
         offering = asyncio.create_task(box.activate(PV_ORDER | {"pv.valid_s": 600.0}))
         await asyncio.sleep(0)
         assert box.order().action is Action.APPLY

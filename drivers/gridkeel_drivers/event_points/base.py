@@ -1,16 +1,17 @@
-"""Single numbers that are written outside any device's settings, such as a test rig's switches."""
+"""An event point, and what writes to one."""
 
 from dataclasses import dataclass
 from typing import Protocol
 
-from gridkeel_drivers.modbus.pointmap import WIDTHS, DataType, ModbusDevice, Span
+from gridkeel_drivers.modbus.config import ModbusDevice
+from gridkeel_drivers.modbus.pointmap import WIDTHS, DataType, Span
 from gridkeel_drivers.opcua.config import OpcUaDevice
 
 Server = ModbusDevice | OpcUaDevice
 
 
 @dataclass(frozen=True)
-class Outlet:
+class EventPoint:
     """Holding registers, or a node, whose type the server tells. The number stored, times `scale`, is the value."""
 
     label: str
@@ -26,24 +27,14 @@ class Outlet:
 
 
 class Writer(Protocol):
-    """The way to one server's outlets. It connects on use, gives up by itself, and raises `DriverError`."""
+    """The way to one server's event points. It connects on use, gives up by itself, and raises `DriverError`."""
 
-    async def probe(self, outlet: Outlet) -> None:
+    async def probe(self, point: EventPoint) -> None:
         """See that it is there, and write nothing. This comes before any other use of it."""
 
-    def stored(self, outlet: Outlet, value: float) -> float: ...
+    def stored(self, point: EventPoint, value: float) -> float: ...
 
-    async def write(self, outlet: Outlet, value: float) -> None:
+    async def write(self, point: EventPoint, value: float) -> None:
         """It may arrive twice, if the connection had been lost."""
 
     async def close(self) -> None: ...
-
-
-def writer_for(server: Server) -> Writer:
-    if isinstance(server, ModbusDevice):
-        from gridkeel_drivers.event_points.modbus import ModbusWriter
-
-        return ModbusWriter(server)
-    from gridkeel_drivers.event_points.opcua import OpcUaWriter
-
-    return OpcUaWriter(server)

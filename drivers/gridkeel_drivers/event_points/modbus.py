@@ -1,38 +1,37 @@
-"""Outlets in a Modbus unit's holding registers."""
+"""Event points in a Modbus unit's holding registers."""
 
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from time import monotonic
 
-from gridkeel_drivers.base import Commons, unfenced
-from gridkeel_drivers.event_points.base import Outlet
+from gridkeel_drivers.event_points.base import EventPoint
+from gridkeel_drivers.link import LinkContext, unfenced
 from gridkeel_drivers.modbus.codec import Codec
-from gridkeel_drivers.modbus.pointmap import ModbusDevice
-from gridkeel_drivers.modbus.transport.connection import Connection, ConnectionLostError
+from gridkeel_drivers.modbus.config import ModbusDevice
+from gridkeel_drivers.modbus.transport.channel import ConnectionLostError
+from gridkeel_drivers.modbus.transport.connection import Connection
 
 
 class ModbusWriter:
     def __init__(self, server: ModbusDevice) -> None:
-        self._server, self._connection = server, Connection(server, Commons({}, monotonic, unfenced))
+        self._server, self._connection = server, Connection(server, LinkContext({}, monotonic, unfenced))
 
-    async def probe(self, outlet: Outlet) -> None:
-        await self._connected(lambda: self._connection.read(outlet.span))
+    async def probe(self, point: EventPoint) -> None:
+        await self._connected(lambda: self._connection.read(point.span))
 
-    def stored(self, outlet: Outlet, value: float) -> float:
-        return self._codec(outlet).stored(value)
+    def stored(self, point: EventPoint, value: float) -> float:
+        return self._codec(point).stored(value)
 
-    async def write(self, outlet: Outlet, value: float) -> None:
-        registers = self._codec(outlet).encode(value)
-        await self._connected(lambda: self._connection.write(outlet.span, registers))
+    async def write(self, point: EventPoint, value: float) -> None:
+        registers = self._codec(point).encode(value)
+        await self._connected(lambda: self._connection.write(point.span, registers))
 
     async def close(self) -> None:
         self._connection.abort()
 
-    def _codec(self, outlet: Outlet) -> Codec:
+    def _codec(self, point: EventPoint) -> Codec:
         # A codec named like a state would read any number as 0 or 1.
-        return Codec(
-            f"{outlet.label}.value", outlet.type, outlet.scale, self._server.word_order, self._server.byte_order
-        )
+        return Codec(f"{point.label}.value", point.type, point.scale, self._server.word_order, self._server.byte_order)
 
     async def _connected(self, request: Callable[[], Awaitable[object]]) -> None:
         with suppress(ConnectionLostError):  # not open yet, or closed by a server that found it idle

@@ -1,4 +1,4 @@
-"""Outlets that are nodes of an OPC UA server. Unlike a setting, one may be a Boolean."""
+"""Event points that are nodes of an OPC UA server. Unlike a setting, one may be a Boolean."""
 
 from collections.abc import Awaitable, Callable
 from time import monotonic
@@ -6,7 +6,7 @@ from time import monotonic
 from asyncua import ua
 
 from gridkeel_drivers.errors import LinkError
-from gridkeel_drivers.event_points.base import Outlet
+from gridkeel_drivers.event_points.base import EventPoint
 from gridkeel_drivers.opcua.codec import RANGES, Codec
 from gridkeel_drivers.opcua.config import Layout, OpcUaDevice
 from gridkeel_drivers.opcua.nodes import Nodes, discover, is_good, raw_of, status_of, type_name_of
@@ -21,37 +21,37 @@ class OpcUaWriter:
     def __init__(self, server: OpcUaDevice) -> None:
         self._server, self._session = server, Session(server, monotonic)
         self._nodes: Nodes | None = None
-        self._codecs: dict[Outlet, Codec] = {}
+        self._codecs: dict[EventPoint, Codec] = {}
 
-    async def probe(self, outlet: Outlet) -> None:
+    async def probe(self, point: EventPoint) -> None:
         async def describe(nodes: Nodes) -> None:
             node, parts = (
-                node_id(outlet.node, nodes.namespace),
+                node_id(point.node, nodes.namespace),
                 (ua.AttributeIds.Value, ua.AttributeIds.UserAccessLevel),
             )
             value, access = await nodes.connection.read([(node, part) for part in parts])
             if not is_good(value):
-                raise LinkError(f"{outlet.node}: {status_of(value)} (check the node id and namespace)")
+                raise LinkError(f"{point.node}: {status_of(value)} (check the node id and namespace)")
             found = next((name for name in RANGES if name == type_name_of(value)), None)
             if found is None or isinstance(raw_of(value), list):
-                raise LinkError(f"{outlet.node}: it does not hold one number (choose a numeric or Boolean node)")
+                raise LinkError(f"{point.node}: it does not hold one number (choose a numeric or Boolean node)")
             if isinstance(rights := raw_of(access), int) and not rights & 1 << ua.AccessLevel.CurrentWrite:
-                raise LinkError(f"{outlet.node}: it is read-only (check the node id and the user's rights)")
-            self._codecs[outlet] = Codec(f"{outlet.label}.value", found, outlet.scale)
+                raise LinkError(f"{point.node}: it is read-only (check the node id and the user's rights)")
+            self._codecs[point] = Codec(f"{point.label}.value", found, point.scale)
 
         await self._connected(describe)
 
-    def stored(self, outlet: Outlet, value: float) -> float:
-        return self._codecs[outlet].encode(value) * outlet.scale
+    def stored(self, point: EventPoint, value: float) -> float:
+        return self._codecs[point].encode(value) * point.scale
 
-    async def write(self, outlet: Outlet, value: float) -> None:
-        codec = self._codecs[outlet]
+    async def write(self, point: EventPoint, value: float) -> None:
+        codec = self._codecs[point]
         variant = ua.Variant(codec.encode(value), ua.VariantType[codec.type])
 
         async def send(nodes: Nodes) -> None:
-            (status,) = await nodes.connection.write([(node_id(outlet.node, nodes.namespace), variant)])
+            (status,) = await nodes.connection.write([(node_id(point.node, nodes.namespace), variant)])
             if not status.is_good():
-                raise LinkError(f"writing {outlet.node}: refused with {status.name}")
+                raise LinkError(f"writing {point.node}: refused with {status.name}")
 
         await self._connected(send)
 

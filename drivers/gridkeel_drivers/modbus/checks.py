@@ -2,16 +2,16 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 
-from gridkeel_drivers.base import Device
 from gridkeel_drivers.modbus.batching import MAX_WRITE, plan_reads, plan_writes
-from gridkeel_drivers.modbus.pointmap import ADDRESSES, BIT_TABLES, ModbusDevice, Point, Span
+from gridkeel_drivers.modbus.config import ModbusDevice
+from gridkeel_drivers.modbus.pointmap import ADDRESSES, BIT_TABLES, Point, Span
 from gridkeel_drivers.signals import STATES, Element, is_setting, quantity_of
 from gridkeel_drivers.units import unit_problem
 
 _READ_OVERHEAD_BYTES = 13  # a request, and its reply less the data
 
 
-def map_problems(device: ModbusDevice, owners: Mapping[str, Element]) -> Iterator[str]:
+def device_problems(device: ModbusDevice, owners: Mapping[str, Element]) -> Iterator[str]:
     for point in device.points:
         if point.signal in owners:
             yield from (f"{device.where(point.signal)}: {what}" for what in _point_problems(device, point))
@@ -23,11 +23,11 @@ def map_problems(device: ModbusDevice, owners: Mapping[str, Element]) -> Iterato
     yield from _slow_line(device)
 
 
-def line_problems(devices: Iterable[Device]) -> Iterator[str]:
+def line_clashes(devices: Iterable[ModbusDevice], owners: Mapping[str, Element]) -> Iterator[str]:
     """Devices that share a serial port and disagree about its settings."""
     firsts: dict[str, ModbusDevice] = {}
     for device in devices:
-        if isinstance(device, ModbusDevice) and device.line:
+        if device.line:
             first = firsts.setdefault(device.line.port, device)
             if first.line != device.line:
                 yield (
@@ -90,12 +90,7 @@ def _point_problems(device: ModbusDevice, point: Point) -> Iterator[str]:
 
 
 def _claims(device: ModbusDevice) -> Iterator[tuple[str, Span]]:
-    if device.commit:
-        yield "commit", device.commit.span
-    if device.commit and device.commit.guard_span:
-        yield "commit.guard", device.commit.guard_span
-    if device.heartbeat:
-        yield "heartbeat", device.heartbeat.span
+    yield from (("commit.guard" if job == "guard" else job, span) for job, span in device.controls.items())
     if device.marker_span:
         yield "marker", device.marker_span
     for point in device.points:

@@ -7,7 +7,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from gridkeel_drivers.errors import DriverError, EncodingError
-from gridkeel_drivers.modbus.pointmap import WIDTHS, DataType, ModbusDevice, Order, Point
+from gridkeel_drivers.modbus.config import ModbusDevice
+from gridkeel_drivers.modbus.pointmap import WIDTHS, DataType, Order, Point
 from gridkeel_drivers.signals import STATES, Element, quantity_of
 from gridkeel_drivers.units import unit_factors
 

@@ -6,7 +6,8 @@ Outside equipment is wired to these addresses: add to them, never move them.
 from collections.abc import Sequence
 
 from gridkeel_drivers.base import LOOPBACK
-from gridkeel_drivers.modbus.pointmap import Block, Commit, Location, ModbusDevice, Point, Register
+from gridkeel_drivers.modbus.config import Commit, ModbusDevice, Register
+from gridkeel_drivers.modbus.pointmap import Block, Location, Point
 from gridkeel_drivers.signals import MEASUREMENTS, SETTINGS, Element, Role
 
 _UNITS_PER_PORT = 247

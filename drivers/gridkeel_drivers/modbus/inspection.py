@@ -9,16 +9,8 @@ from typing import get_args
 from gridkeel_drivers.errors import LinkError
 from gridkeel_drivers.link import Inspected, Inspection
 from gridkeel_drivers.modbus.codec import Codec, marker_codec
-from gridkeel_drivers.modbus.pointmap import (
-    ADDRESSES,
-    BIT_TABLES,
-    MARKER_VALUE,
-    ModbusDevice,
-    Order,
-    Point,
-    Span,
-    Table,
-)
+from gridkeel_drivers.modbus.config import ModbusDevice
+from gridkeel_drivers.modbus.pointmap import ADDRESSES, BIT_TABLES, MARKER_VALUE, Order, Point, Span, Table
 from gridkeel_drivers.modbus.transport.pdu import BadReplyError
 
 Fetch = Callable[[Span], Awaitable[list[int]]]

@@ -4,14 +4,16 @@ import math
 import random
 from collections.abc import Iterable, Mapping
 
-from gridkeel_drivers.base import Commons
 from gridkeel_drivers.errors import LinkError
-from gridkeel_drivers.link import Inspection, Poll, Rounder, mismatch
+from gridkeel_drivers.link import Inspection, Link, LinkContext, Poll, Rounder, mismatch
 from gridkeel_drivers.modbus.batching import plan_reads, plan_writes
 from gridkeel_drivers.modbus.codec import marker_codec, point_codecs
+from gridkeel_drivers.modbus.config import ModbusDevice
 from gridkeel_drivers.modbus.inspection import inspect
-from gridkeel_drivers.modbus.pointmap import MARKER_VALUE, ModbusDevice, Span
-from gridkeel_drivers.modbus.transport.connection import BadReplyError, Connection, ConnectionLostError
+from gridkeel_drivers.modbus.pointmap import MARKER_VALUE, Span
+from gridkeel_drivers.modbus.transport.channel import ConnectionLostError
+from gridkeel_drivers.modbus.transport.connection import Connection
+from gridkeel_drivers.modbus.transport.pdu import BadReplyError
 from gridkeel_drivers.signals import is_state
 
 # Stays positive on a device that takes the commit register as signed.
@@ -34,11 +36,11 @@ def _plan(spans: Mapping[str, Span], readable: Iterable[Span]) -> _Reads:
     }
 
 
-class ModbusLink:
-    def __init__(self, device: ModbusDevice, commons: Commons) -> None:
+class ModbusLink(Link):
+    def __init__(self, device: ModbusDevice, context: LinkContext) -> None:
         self._device = device
-        self._connection = Connection(device, commons)
-        self._codecs = point_codecs(device, commons.owners) | {_MARKER: marker_codec(device)}
+        self._connection = Connection(device, context)
+        self._codecs = point_codecs(device, context.owners) | {_MARKER: marker_codec(device)}
         self._settings = device.settings
 
         readable = [block.span for block in device.readable]

@@ -1,22 +1,15 @@
-"""The `[[device]]` table of a Modbus device."""
+"""The parts of a Modbus point map: tables, spans of addresses, and the points that lie in them."""
 
 import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from pathlib import Path
-from typing import Annotated, Any, Literal, NamedTuple, Self
+from typing import Annotated, Literal, NamedTuple
 
-from pydantic import Field, ValidationInfo, model_validator
+from pydantic import Field
 
-from gridkeel_drivers.base import LOOPBACK, Commons, Device, Model, Port, Scale, Text
-from gridkeel_drivers.errors import DriverError
-from gridkeel_drivers.link import Link
-from gridkeel_drivers.modbus.cells import read_text
-from gridkeel_drivers.signals import Element, is_setting
+from gridkeel_drivers.base import Model, Scale, Text
 
 Table = Literal["input", "holding", "coil", "discrete"]
 DataType = Literal["float32", "float64", "int16", "uint16", "int32", "uint32", "bool"]
 Order = Literal["big", "little"]
-Parity = Literal["none", "even", "odd"]
 
 ADDRESSES = 65536
 BIT_TABLES: tuple[Table, ...] = ("coil", "discrete")
@@ -25,11 +18,8 @@ WIDTHS: dict[DataType, int] = {"float32": 2, "float64": 4, "int16": 1, "uint16":
 # As a float32 its four bytes all differ (44 9A 50 00), so every wrong order shows.
 MARKER_VALUE = 1234.5
 
-_LAST_SERIAL_UNIT = 247
-_TCP_KEYS = ("host", "port", "gateway")
-_SERIAL_KEYS = ("serial_port", "baud_rate", "parity", "stop_bits")
 
-_Address = Annotated[int, Field(strict=True, ge=0, lt=ADDRESSES)]
+Address = Annotated[int, Field(strict=True, ge=0, lt=ADDRESSES)]
 
 
 class Span(NamedTuple):
@@ -47,24 +37,6 @@ class Span(NamedTuple):
         return f"{self.table} {self.start}" + (f"-{self.stop - 1}" if self.stop - self.start > 1 else "")
 
 
-class Line(NamedTuple):
-    """A serial port and its settings. Modbus RTU always has eight data bits."""
-
-    port: str
-    baud_rate: int
-    parity: Parity
-    stop_bits: int
-
-    @property
-    def byte_s(self) -> float:
-        return (9 + (self.parity != "none") + self.stop_bits) / self.baud_rate
-
-    @property
-    def pause_s(self) -> float:
-        """The silence that parts two frames."""
-        return max(3.5 * self.byte_s, 0.00175)
-
-
 with warnings.catch_warnings():
     # pydantic takes a field called `register` for a clash with ABCMeta.register, which these models never use.
     # It would also take that method for the field's default, hence the bare Field().
@@ -72,7 +44,7 @@ with warnings.catch_warnings():
 
     class Location(Model):
         register: Literal["input", "holding"] = Field()
-        address: _Address
+        address: Address
 
         def span(self, width: int) -> Span:
             return Span(self.register, self.address, self.address + width)
@@ -81,7 +53,7 @@ with warnings.catch_warnings():
         """Addresses that the device answers for, whether or not a point lies there."""
 
         register: Table = Field()
-        address: _Address
+        address: Address
         count: Annotated[int, Field(strict=True, ge=1, le=ADDRESSES)]
 
         @property
@@ -93,7 +65,7 @@ with warnings.catch_warnings():
 
         signal: Text
         register: Table = Field()
-        address: _Address
+        address: Address
         type: DataType = "float32"
         scale: Scale = 1.0
         unit: Text | None = None
@@ -109,141 +81,3 @@ with warnings.catch_warnings():
         def shown_at(self) -> Span:
             """Where the device shows the value in force."""
             return self.readback.span(WIDTHS[self.type]) if self.readback else self.span
-
-
-class Register(Model):
-    """One holding register."""
-
-    address: _Address
-
-    @property
-    def span(self) -> Span:
-        return Span("holding", self.address, self.address + 1)
-
-
-class Commit(Register):
-    """The register whose write puts the staged settings in force.
-
-    `guard` is staged with the number of the commit to come. The device refuses any other, so that a commit which
-    the network has delayed cannot put later settings in force before their turn.
-
-    `staging_from` says that all registers from there to the guard are for staging. They are then written in one
-    request, with 0 in the gaps, so that no delayed request can replace some of them and leave the guard as it was.
-    """
-
-    guard: _Address | None = None
-    staging_from: _Address | None = None
-
-    @model_validator(mode="after")
-    def _staging_ends_at_the_guard(self) -> Self:
-        if self.staging_from is not None and (self.guard is None or self.guard < self.staging_from):
-            raise ValueError("staging runs from staging_from up to the guard (give a guard with a higher address)")
-        return self
-
-    @property
-    def guard_span(self) -> Span | None:
-        return None if self.guard is None else Span("holding", self.guard, self.guard + 1)
-
-
-class ModbusDevice(Device):
-    """One Modbus unit and the signals that it holds. Addresses are zero-based."""
-
-    protocol: Literal["modbus-tcp", "modbus-rtu"] = "modbus-tcp"
-    host: Text = "127.0.0.1"
-    port: Port = 502
-    gateway: Annotated[bool, Field(strict=True)] = False
-    serial_port: Text | None = None
-    baud_rate: Annotated[int, Field(strict=True, ge=300, le=4_000_000)] = 19200
-    parity: Parity = "even"
-    stop_bits: Annotated[int, Field(strict=True, ge=1, le=2)] = 1
-    unit_id: Annotated[int, Field(strict=True, ge=0, le=255)] = 1
-    word_order: Order = "big"
-    byte_order: Order = "big"
-    commit: Commit | None = None
-    heartbeat: Register | None = None
-    marker: Location | None = None
-    readable: tuple[Block, ...] = ()
-    points: tuple[Point, ...]
-    points_csv: Annotated[Text | None, Field(exclude=True)] = None  # where `points` came from
-
-    @model_validator(mode="before")
-    @classmethod
-    def _load_points(cls, table: Any, info: ValidationInfo) -> Any:
-        from gridkeel_drivers.modbus.csv_map import read_points
-
-        if not isinstance(table, dict) or (name := table.get("points_csv")) is None:
-            return table
-        if not (isinstance(name, str) and name):
-            raise ValueError("points_csv: must be a file's name in double quotes")
-        if "points" in table:
-            raise ValueError("it has both points and points_csv (keep one)")
-        folder = Path((info.context or {}).get("folder", "."))
-        try:
-            return table | {"points": read_points(read_text(folder / name, name), name)}
-        except DriverError as error:
-            raise ValueError(str(error)) from None
-
-    @model_validator(mode="after")
-    def _keys_fit_the_protocol(self) -> Self:
-        serial = self.protocol == "modbus-rtu"
-        problems = [
-            f'{key} is not a key of protocol "{self.protocol}" (remove it, or change the protocol)'
-            for key in (_TCP_KEYS if serial else _SERIAL_KEYS)
-            if getattr(self, key) != ModbusDevice.model_fields[key].default
-        ]
-        if serial and self.serial_port is None:
-            problems.append('serial_port is missing (name one, such as "COM3" or "/dev/ttyUSB0")')
-        if serial and not 1 <= self.unit_id <= _LAST_SERIAL_UNIT:
-            problems.append(f"unit_id: must be from 1 to {_LAST_SERIAL_UNIT} on a serial line, not {self.unit_id}")
-        if problems:
-            raise ValueError("\n".join(problems))
-        return self
-
-    @property
-    def line(self) -> Line | None:
-        return Line(self.serial_port, self.baud_rate, self.parity, self.stop_bits) if self.serial_port else None
-
-    @property
-    def staging_span(self) -> Span | None:
-        if self.commit is None or self.commit.staging_from is None or self.commit.guard is None:
-            return None
-        return Span("holding", self.commit.staging_from, self.commit.guard + 1)
-
-    @property
-    def endpoint(self) -> str:
-        if self.serial_port:
-            return f"{self.serial_port} unit {self.unit_id}"
-        host = f"[{self.host}]" if ":" in self.host else self.host
-        return f"{host}:{self.port} unit {self.unit_id}"
-
-    @property
-    def settings(self) -> tuple[Point, ...]:
-        return tuple(point for point in self.points if is_setting(point.signal))
-
-    @property
-    def marker_span(self) -> Span | None:
-        """Where the device shows MARKER_VALUE as a float32, if it does."""
-        return self.marker.span(WIDTHS["float32"]) if self.marker else None
-
-    def signals(self, owners: Mapping[str, Element]) -> list[str]:
-        return [point.signal for point in self.points]
-
-    def problems(self, owners: Mapping[str, Element]) -> Iterator[str]:
-        from gridkeel_drivers.modbus.checks import map_problems
-
-        return map_problems(self, owners)
-
-    @classmethod
-    def clashes(cls, devices: Sequence[Device], owners: Mapping[str, Element]) -> Iterable[str]:
-        from gridkeel_drivers.modbus.checks import line_problems
-
-        return line_problems(devices)
-
-    def link(self, commons: Commons) -> Link:
-        from gridkeel_drivers.modbus.link import ModbusLink
-
-        return ModbusLink(self, commons)
-
-    def on_loopback(self, first_port: int, number: int) -> "ModbusDevice":
-        tcp = {key: ModbusDevice.model_fields[key].default for key in ("protocol", *_SERIAL_KEYS)}
-        return self.model_copy(update=tcp | {"host": LOOPBACK, "port": first_port, "unit_id": number})

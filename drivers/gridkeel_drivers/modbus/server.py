@@ -1,19 +1,90 @@
-"""A Modbus TCP server for any set of units. The plant and the service both use it."""
+"""The answering side of Modbus: from a request to the registers and back, and a TCP server for any set of units.
+
+The simulated plant and the service both use it.
+"""
 
 import asyncio
 import errno
+import logging
 import os
-from collections.abc import Callable, Mapping
+import struct
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from typing import Any, Protocol, cast
 
-from gridkeel_drivers.modbus.answering import Unit, answer
+from pymodbus.constants import ExcCodes
+from pymodbus.exceptions import ModbusException
+from pymodbus.pdu import DecodePDU
+
 from gridkeel_drivers.modbus.logs import silence_pymodbus
+from gridkeel_drivers.modbus.pointmap import BIT_TABLES, Table
 from gridkeel_drivers.modbus.transport.mbap import accept_loss, read_frame
+from gridkeel_drivers.modbus.transport.pdu import ERROR_FLAG
 
-__all__ = ["Listener", "Unit"]
+logger = logging.getLogger(__name__)
+
+_TABLE_OF_FUNCTION: dict[int, Table] = {
+    **dict.fromkeys((1, 5, 15), "coil"),
+    2: "discrete",
+    **dict.fromkeys((3, 6, 16, 22, 23), "holding"),
+    4: "input",
+}
+_DECODER = DecodePDU(True)
+
 
 # A fleet opens one connection per device, all at once, and a dropped attempt is repeated only after a second.
 _BACKLOG = 1024
+
+
+class Unit(Protocol):
+    """The registers behind one unit id. Nothing else runs during a request, so none sees half of an update."""
+
+    def read(self, table: Table, addresses: range) -> list[int] | ExcCodes: ...
+
+    def write(self, table: Table, address: int, registers: Sequence[int]) -> ExcCodes | None: ...
+
+
+async def answer(unit: Unit | None, request: bytes) -> bytes:
+    """The reply to a request, both from the function code on. It never raises and never suspends."""
+    function = request[0]
+    if unit is None:
+        return _refusal(function, ExcCodes.GATEWAY_NO_RESPONSE)
+    if function not in _TABLE_OF_FUNCTION:
+        return _refusal(function, ExcCodes.ILLEGAL_FUNCTION)
+    try:
+        decoded = _DECODER.decode(request)
+    except (ModbusException, ValueError, IndexError, struct.error):
+        return _refusal(function, ExcCodes.ILLEGAL_VALUE)
+    try:
+        reply = await decoded.datastore_update(cast(Any, _Datastore(unit)), 0)
+        return bytes([reply.function_code]) + _DECODER.encode(reply)
+    except Exception:
+        logger.exception("a Modbus request with function %d failed", function)
+        return _refusal(function, ExcCodes.DEVICE_FAILURE)
+
+
+def _refusal(function: int, code: ExcCodes) -> bytes:
+    return bytes([function | ERROR_FLAG, code])
+
+
+class _Datastore:
+    """The two calls through which pymodbus's requests reach their data.
+
+    Its own store cannot be written synchronously, and serves unmapped bits that lie near mapped ones.
+    """
+
+    def __init__(self, unit: Unit) -> None:
+        self._unit = unit
+
+    async def async_getValues(
+        self, _unit_id: int, function: int, address: int, count: int = 1
+    ) -> list[int] | list[bool] | ExcCodes:
+        table = _TABLE_OF_FUNCTION[function]
+        values = self._unit.read(table, range(address, address + count))
+        return [bool(value) for value in values] if table in BIT_TABLES and isinstance(values, list) else values
+
+    async def async_setValues(self, _unit_id: int, function: int, address: int, values: list[int]) -> ExcCodes | None:
+        return self._unit.write(_TABLE_OF_FUNCTION[function], address, values)
 
 
 class Listener:

@@ -8,7 +8,8 @@ from typing import NamedTuple
 from gridkeel_drivers.base import Device
 from gridkeel_drivers.modbus.batching import plan_reads
 from gridkeel_drivers.modbus.codec import point_codecs
-from gridkeel_drivers.modbus.pointmap import BIT_TABLES, MARKER_VALUE, DataType, ModbusDevice, Span, Table
+from gridkeel_drivers.modbus.config import ModbusDevice
+from gridkeel_drivers.modbus.pointmap import BIT_TABLES, MARKER_VALUE, DataType, Span, Table
 from gridkeel_drivers.signals import Element, is_setting, owners
 
 _PREAMBLE = """\
@@ -102,7 +103,7 @@ def _advice(device: ModbusDevice) -> Iterator[str]:
         yield 'The map has a "little" word or byte order, which this configuration cannot express.'
     if device.commit:
         yield 'Latch all the staged settings when "commit" changes, and feed the latched values back as "in force".'
-    if device.commit and device.commit.guard_span:
+    if "guard" in device.controls:
         yield 'Latch only if "commit" equals "guard", or "guard" is 0.'
     if device.heartbeat:
         yield 'Put the fallback values in force when neither the settings nor "heartbeat" were renewed for valid_s.'
@@ -117,12 +118,7 @@ def _entries(device: ModbusDevice, known: Mapping[str, Element]) -> list[_Entry]
             entries.append(_Entry(point.shown_at, False, f"{point.signal} in force", point.type, factor))
     if device.marker_span:
         entries.append(_Entry(device.marker_span, False, f"the constant {MARKER_VALUE}", "float32"))
-    controls = {
-        "commit": device.commit.span if device.commit else None,
-        "guard": device.commit.guard_span if device.commit else None,
-        "heartbeat": device.heartbeat.span if device.heartbeat else None,
-    }
-    entries += [_Entry(span, True, label) for label, span in controls.items() if span]
+    entries += [_Entry(span, True, label) for label, span in device.controls.items()]
 
     # Requests run across gaps, and the component would refuse them for an address that it does not list.
     reads = plan_reads([entry.span for entry in entries], [block.span for block in device.readable])

@@ -1,27 +1,26 @@
 """Mistakes in OPC UA node maps that show without a server."""
 
 from collections.abc import Hashable, Iterable, Iterator, Mapping
-from difflib import get_close_matches
 
-from gridkeel_drivers.base import LOOPBACK, Device
+from gridkeel_drivers.base import LOOPBACK, way_out
 from gridkeel_drivers.opcua.config import Layout, OpcUaDevice, Point, identifier_of
 from gridkeel_drivers.signals import STATES, Element, is_setting, quantity_of
 from gridkeel_drivers.units import unit_problem
 
 
-def map_problems(device: OpcUaDevice, owners: Mapping[str, Element]) -> Iterator[str]:
+def device_problems(device: OpcUaDevice, owners: Mapping[str, Element]) -> Iterator[str]:
     layout = device.layout(owners)
-    for problem in _device_problems(device, layout, {element.name for element in owners.values()}):
+    for problem in _table_problems(device, layout, {element.name for element in owners.values()}):
         yield f'device "{device.name}": {problem}'
     for point in layout.points:
         yield from (f"{device.where(point.signal)}: {problem}" for problem in _point_problems(point, layout, owners))
-    yield from shared_nodes([device], owners)
+    yield from node_clashes([device], owners)
 
 
-def shared_nodes(devices: Iterable[Device], owners: Mapping[str, Element]) -> list[str]:
+def node_clashes(devices: Iterable[OpcUaDevice], owners: Mapping[str, Element]) -> list[str]:
     """Nodes with two jobs, in one device or across those of a server."""
     uses = NodeUses()
-    return [clash for d in devices if isinstance(d, OpcUaDevice) for clash in uses.claim(d, d.layout(owners))]
+    return [clash for device in devices for clash in uses.claim(device, device.layout(owners))]
 
 
 class NodeUses:
@@ -42,14 +41,12 @@ class NodeUses:
                 yield f"{where}: {node} is also used by {other} (give each a node of its own)"
 
 
-def _device_problems(device: OpcUaDevice, layout: Layout, names: set[str]) -> Iterator[str]:
+def _table_problems(device: OpcUaDevice, layout: Layout, names: set[str]) -> Iterator[str]:
     if not (device.elements or device.points):
         yield "it carries no signals (give it elements or points)"
     for name in device.elements:
         if name not in names:
-            close = get_close_matches(name, names, n=1)
-            way_out = f'did you mean "{close[0]}"?' if close else "name a unit, a load or a breaker"
-            yield f'elements: the site has no "{name}" ({way_out})'
+            yield f'elements: the site has no "{name}" ({way_out(name, names)})'
     if layout.settings and not (layout.commit or device.allow_partial_writes):
         yield (
             "an OPC UA server may take some nodes of a write and refuse others, leaving a mix that was never verified"

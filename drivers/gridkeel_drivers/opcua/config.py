@@ -3,15 +3,14 @@
 import base64
 import re
 import uuid
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, ConfigDict, Field, ValidationInfo, field_validator, model_validator
 
-from gridkeel_drivers.base import LOOPBACK, Commons, Device, Model, Port, Scale, Text
-from gridkeel_drivers.link import Link
+from gridkeel_drivers.base import LOOPBACK, Device, Model, Port, Scale, Text, WrittenAddresses, host_and_port
 from gridkeel_drivers.signals import STATES, Element, is_setting, quantity_of
 
 DEFAULT_NAMESPACE = "urn:gridkeel:plant"
@@ -176,12 +175,11 @@ class OpcUaDevice(Device):
 
     @property
     def url(self) -> str:
-        host = f"[{self.host}]" if ":" in self.host else self.host
-        return f"opc.tcp://{host}:{self.port}/{self.path.lstrip('/')}".removesuffix("/")
+        return f"opc.tcp://{host_and_port(self.host, self.port)}/{self.path.lstrip('/')}".removesuffix("/")
 
     @property
     def endpoint(self) -> str:
-        # A server may carry many devices. What they must not share is nodes: see checks.shared_nodes.
+        # A server may carry many devices. What they must not share is nodes: see checks.node_clashes.
         return f"{self.url} ({self.name})"
 
     def layout(self, owners: Mapping[str, Element]) -> Layout:
@@ -209,21 +207,12 @@ class OpcUaDevice(Device):
     def signals(self, owners: Mapping[str, Element]) -> list[str]:
         return [point.signal for point in self.layout(owners).points]
 
-    def problems(self, owners: Mapping[str, Element]) -> Iterator[str]:
-        from gridkeel_drivers.opcua.checks import map_problems
-
-        return map_problems(self, owners)
-
-    @classmethod
-    def clashes(cls, devices: Sequence[Device], owners: Mapping[str, Element]) -> Iterable[str]:
-        from gridkeel_drivers.opcua.checks import shared_nodes
-
-        return shared_nodes(devices, owners)
-
-    def link(self, commons: Commons) -> Link:
-        from gridkeel_drivers.opcua.link import OpcUaLink
-
-        return OpcUaLink(self, commons)
+    def written_addresses(self, owners: Mapping[str, Element]) -> WrittenAddresses:
+        layout = self.layout(owners)
+        nodes = [(f'is "{what}"', node) for what, node in layout.written.items()]
+        nodes += [(f'shows "{point.signal}"', point.readback) for point in layout.settings if point.readback]
+        uses = [(words, [identifier_of(node)]) for words, node in nodes]
+        return WrittenAddresses(self.host, self.port, uses, self.namespace)
 
     def on_loopback(self, first_port: int, number: int) -> "OpcUaDevice":
         # Two servers of one make use the same node ids, and here they all meet on one server.

@@ -2,16 +2,13 @@
 
 import ipaddress
 import re
-from collections.abc import Iterator, Mapping
-from difflib import get_close_matches
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
-from gridkeel_drivers.base import LOOPBACK, Commons, Device, Text
-from gridkeel_drivers.link import Link
-from gridkeel_drivers.polled.codec import MOST_MODBUS_VALUES, MOST_UDP_VALUES
+from gridkeel_drivers.base import LOOPBACK, Device, Text, WrittenAddresses, host_and_port
 from gridkeel_drivers.polled.messages import Layout
 from gridkeel_drivers.signals import Element
 
@@ -20,7 +17,6 @@ LOOPBACK_TOKEN_ENV = "GRIDKEEL_LOOPBACK_BOX_SECRET"
 
 _PORT_OFFSET = {"polled-modbus": 3, "polled-udp": 4}
 _FIRST_PORT = 5020
-_MOST_VALUES = {"polled-modbus": MOST_MODBUS_VALUES, "polled-udp": MOST_UDP_VALUES}
 _SOCKET_KEYS = ("host", "port", "unit_id", "allow")
 _TOKEN_KEYS = ("token_env", "token_file")
 
@@ -93,8 +89,8 @@ class PolledDevice(Device):
     def endpoint(self) -> str:
         if self.protocol == "polled-rest":
             return f"/api/v1/boxes/{self.name}"
-        host = f"[{self.host}]" if ":" in self.host else self.host
-        return f"{'udp ' if self.protocol == 'polled-udp' else ''}{host}:{self.listen_port} unit {self.unit_id}"
+        place = host_and_port(self.host, self.listen_port)
+        return f"{'udp ' if self.protocol == 'polled-udp' else ''}{place} unit {self.unit_id}"
 
     def layout(self, owners: Mapping[str, Element]) -> Layout:
         return Layout.of(self.elements, owners)
@@ -103,36 +99,8 @@ class PolledDevice(Device):
         # An element that is listed twice is one problem, not one for each of its signals.
         return list(dict.fromkeys(self.layout(owners).reported))
 
-    def problems(self, owners: Mapping[str, Element]) -> Iterator[str]:
-        where, known = f'device "{self.name}": elements', {element.name for element in owners.values()}
-        for name in dict.fromkeys(self.elements):
-            if name not in known:
-                close = get_close_matches(name, known, n=1)
-                way_out = f'did you mean "{close[0]}"?' if close else "name a unit, a load or a breaker"
-                yield f'{where}: the site has no "{name}" ({way_out})'
-            if self.elements.count(name) > 1:
-                yield f'{where}: "{name}" is listed more than once (keep one)'
-        count, most = len(self.signals(owners)), _MOST_VALUES.get(self.protocol)
-        if most and count > most:
-            yield (
-                f"{where}: they have {count} values, and one {self.protocol} message holds {most}"
-                " (split the box into several devices, or use polled-rest)"
-            )
-
-    def link(self, commons: Commons) -> Link:
-        if self.protocol == "polled-rest":
-            from gridkeel_drivers.polled.rest import RestLink
-
-            return RestLink(self, commons)
-        from gridkeel_drivers.polled.listening import ListeningLink
-
-        if self.protocol == "polled-udp":
-            from gridkeel_drivers.polled.udp import UdpPort
-
-            return ListeningLink(self, commons, UdpPort)
-        from gridkeel_drivers.polled.modbus import ModbusPort
-
-        return ListeningLink(self, commons, ModbusPort)
+    def written_addresses(self, owners: Mapping[str, Element]) -> WrittenAddresses:
+        return WrittenAddresses(self.host, self.listen_port if self.protocol == "polled-modbus" else None)
 
     def on_loopback(self, first_port: int, number: int) -> "PolledDevice":
         if self.protocol == "polled-rest":

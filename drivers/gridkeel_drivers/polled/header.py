@@ -7,6 +7,7 @@ from string import Template
 
 from gridkeel_drivers.base import Device
 from gridkeel_drivers.errors import DriverError
+from gridkeel_drivers.polled.checks import device_problems
 from gridkeel_drivers.polled.codec import VERSION, Frames
 from gridkeel_drivers.polled.config import PolledDevice
 from gridkeel_drivers.polled.messages import Layout
@@ -19,7 +20,7 @@ def export(devices: Sequence[Device], elements: Sequence[Element]) -> str:
     if not boxes:
         raise DriverError('no device polls over UDP (add a [[device]] with protocol = "polled-udp")')
     known = owners(elements)
-    if problems := [problem for box in boxes for problem in box.problems(known)]:
+    if problems := [problem for box in boxes for problem in device_problems(box, known)]:
         raise DriverError("\n".join(problems))
     taken: set[str] = set()
     sections = ["\n".join(_section(box, box.layout(known), taken)) for box in boxes]

@@ -5,15 +5,13 @@ import math
 import secrets
 import struct
 import time
-from abc import ABC, abstractmethod
 from collections import OrderedDict
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import partial
 
-from gridkeel_drivers.base import Commons
 from gridkeel_drivers.errors import DriverError, EncodingError, LinkError
-from gridkeel_drivers.link import Inspected, Inspection, Poll, Rounder
+from gridkeel_drivers.link import Inspected, Inspection, Link, LinkContext, Poll, Rounder
 from gridkeel_drivers.polled.codec import FLOAT32_MAX
 from gridkeel_drivers.polled.config import PolledDevice
 from gridkeel_drivers.polled.messages import FOREVER_MS, UINT32_MAX, Action, Order, Report, following, is_later
@@ -32,12 +30,12 @@ def _random_counter() -> int:
     return following(secrets.randbits(32))
 
 
-class Mailbox(ABC):
-    """A `Link`. A front end calls `order`, `take` and `note`, from the event loop's thread."""
+class PolledLink(Link):
+    """What the three forms share. A front end calls `order`, `take` and `note`, from the event loop's thread."""
 
-    def __init__(self, device: PolledDevice, commons: Commons, float32: bool) -> None:
-        self.device, self.layout = device, device.layout(commons.owners)
-        self._now, self._permit, self._float32 = commons.monotonic, commons.permit, float32
+    def __init__(self, device: PolledDevice, context: LinkContext, float32: bool) -> None:
+        self.device, self.layout = device, device.layout(context.owners)
+        self._now, self._permit, self._float32 = context.monotonic, context.permit, float32
         self._states = [signal for signal in self.layout.measurements if quantity_of(signal) in STATES]
         # Random starts, so that nothing which a box kept from an earlier run of the service fits this one.
         self.session, self.sequence, self._ticket = _random_counter(), _random_counter(), _random_counter()
@@ -51,13 +49,6 @@ class Mailbox(ABC):
         self._doubt_through: int | None = None
         self._noted: str | None = None
         self._waiters: dict[asyncio.Event, Callable[[], bool]] = {}
-
-    @abstractmethod
-    async def start(self) -> None:
-        """Open the front end, unless it is open."""
-
-    @abstractmethod
-    async def close(self) -> None: ...
 
     def order(self) -> Order:
         """The answer to a poll."""

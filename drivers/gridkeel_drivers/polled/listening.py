@@ -4,13 +4,12 @@ import asyncio
 import errno
 import ipaddress
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from functools import lru_cache
 
-from gridkeel_drivers.base import Commons
 from gridkeel_drivers.errors import DriverError
+from gridkeel_drivers.link import LinkContext
 from gridkeel_drivers.polled.config import PolledDevice
-from gridkeel_drivers.polled.link import Mailbox
+from gridkeel_drivers.polled.link import PolledLink
 
 _TURNED_AWAY = "{} was turned away (if that is the box, add it to allow)"
 _WAYS_OUT = {
@@ -32,7 +31,7 @@ class Port(ABC):
 
     def __init__(self, host: str, port: int) -> None:
         self.host, self.port = host, port
-        self.boxes: dict[int, Mailbox] = {}
+        self.boxes: dict[int, PolledLink] = {}
         self._changing = asyncio.Lock()
 
     @abstractmethod
@@ -42,7 +41,7 @@ class Port(ABC):
     @abstractmethod
     def shut(self) -> None: ...
 
-    async def add(self, box: Mailbox) -> None:
+    async def add(self, box: PolledLink) -> None:
         async with self._changing:
             if not self.boxes:
                 try:
@@ -53,7 +52,7 @@ class Port(ABC):
                     raise DriverError(f"{where}: {why}") from error
             self.boxes[box.device.unit_id] = box
 
-    async def remove(self, box: Mailbox) -> None:
+    async def remove(self, box: PolledLink) -> None:
         async with self._changing:
             if self.boxes.pop(box.device.unit_id, None) and not self.boxes:
                 self.shut()
@@ -67,7 +66,7 @@ class Port(ABC):
             box.note(_TURNED_AWAY.format(peer))
         return False
 
-    def box_for(self, unit_id: int | None, peer: str) -> Mailbox | None:
+    def box_for(self, unit_id: int | None, peer: str) -> PolledLink | None:
         box = self.boxes.get(unit_id or 0)
         if box and not _is_allowed(peer, box.device.allow):
             box.note(_TURNED_AWAY.format(peer))
@@ -75,11 +74,15 @@ class Port(ABC):
         return box
 
 
-class ListeningLink(Mailbox):
-    def __init__(self, device: PolledDevice, commons: Commons, kind: Callable[[str, int], Port]) -> None:
-        super().__init__(device, commons, float32=True)
+class ListeningLink(PolledLink):
+    """The link to a box that polls a port, which it shares with the other boxes that name the same one."""
+
+    port_class: type[Port]
+
+    def __init__(self, device: PolledDevice, context: LinkContext) -> None:
+        super().__init__(device, context, float32=True)
         address = (device.host, device.listen_port)
-        self._port = commons.shared((device.protocol, address), lambda: kind(*address))
+        self._port = context.shared((device.protocol, address), lambda: self.port_class(*address))
 
     async def start(self) -> None:
         if self.device.unit_id not in self._port.boxes:

@@ -7,14 +7,14 @@ from pymodbus.constants import ExcCodes
 from gridkeel_drivers.modbus.pointmap import Table
 from gridkeel_drivers.modbus.server import Listener
 from gridkeel_drivers.polled.codec import FrameError, Registers
-from gridkeel_drivers.polled.link import Mailbox
-from gridkeel_drivers.polled.listening import Port
+from gridkeel_drivers.polled.link import PolledLink
+from gridkeel_drivers.polled.listening import ListeningLink, Port
 
 
 class _Unit:
     """Only whole messages pass, each in one request. In pieces, an order could change between two of them."""
 
-    def __init__(self, box: Mailbox) -> None:
+    def __init__(self, box: PolledLink) -> None:
         self._box, self._registers = box, Registers(box.layout)
 
     def read(self, table: Table, addresses: range) -> list[int] | ExcCodes:
@@ -42,7 +42,7 @@ class ModbusPort(Port):
         self._units: dict[int, _Unit] = {}
         self._listener = Listener(self._units, self.admits, lambda peer, unit: bool(self.box_for(unit, peer)))
 
-    async def add(self, box: Mailbox) -> None:
+    async def add(self, box: PolledLink) -> None:
         self._units[box.device.unit_id] = _Unit(box)
         await super().add(box)
 
@@ -51,3 +51,7 @@ class ModbusPort(Port):
 
     def shut(self) -> None:
         self._listener.close()
+
+
+class ModbusBoxLink(ListeningLink):
+    port_class = ModbusPort

@@ -9,11 +9,11 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from gridkeel_drivers.base import Commons
 from gridkeel_drivers.errors import DriverError
+from gridkeel_drivers.link import LinkContext
 from gridkeel_drivers.polled.codec import FrameError
 from gridkeel_drivers.polled.config import LOOPBACK_TOKEN_ENV, PolledDevice
-from gridkeel_drivers.polled.link import Mailbox
+from gridkeel_drivers.polled.link import PolledLink
 from gridkeel_drivers.polled.messages import UINT32_MAX, Report
 
 _SHORTEST_TOKEN, _LONGEST_TOKEN = 16, 512
@@ -76,10 +76,10 @@ def _digest(token: str) -> bytes:
     return hashlib.sha256(token.encode()).digest()
 
 
-class RestLink(Mailbox):
-    def __init__(self, device: PolledDevice, commons: Commons) -> None:
-        super().__init__(device, commons, float32=False)
-        self._holders: dict[bytes, RestLink] = commons.shared("polled-rest tokens", dict)
+class RestLink(PolledLink):
+    def __init__(self, device: PolledDevice, context: LinkContext) -> None:
+        super().__init__(device, context, float32=False)
+        self._holders: dict[bytes, RestLink] = context.shared("polled-rest tokens", dict)
         self._digest: bytes | None = None
         self._known = frozenset(self.layout.reported)
 

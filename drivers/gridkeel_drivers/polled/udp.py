@@ -6,8 +6,8 @@ from contextlib import suppress
 from typing import Any
 
 from gridkeel_drivers.polled.codec import FrameError, Frames, box_id_of
-from gridkeel_drivers.polled.link import Mailbox
-from gridkeel_drivers.polled.listening import Port
+from gridkeel_drivers.polled.link import PolledLink
+from gridkeel_drivers.polled.listening import ListeningLink, Port
 
 # The usual default holds fewer than 300 datagrams, and boxes that share a clock all send at once.
 _RECEIVE_BUFFER_BYTES = 2**20
@@ -18,9 +18,9 @@ class UdpPort(Port, asyncio.DatagramProtocol):
 
     def __init__(self, host: str, port: int) -> None:
         super().__init__(host, port)
-        self._frames: dict[Mailbox, Frames] = {}
+        self._frames: dict[PolledLink, Frames] = {}
 
-    async def add(self, box: Mailbox) -> None:
+    async def add(self, box: PolledLink) -> None:
         self._frames[box] = Frames(box.layout, box.device.unit_id)
         await super().add(box)
 
@@ -46,3 +46,7 @@ class UdpPort(Port, asyncio.DatagramProtocol):
         box.take(report)
         # A report that was not taken is answered too: that is how a box gets its first ticket.
         self._transport.sendto(frames.of_order(poll, box.order()), addr)
+
+
+class UdpLink(ListeningLink):
+    port_class = UdpPort

@@ -5,7 +5,9 @@ from collections.abc import Iterable
 from gridkeel_drivers.errors import LinkError
 from gridkeel_drivers.modbus.batching import MAX_READ, plan_writes
 from gridkeel_drivers.modbus.pointmap import ADDRESSES, Span
-from gridkeel_drivers.modbus.transport.connection import BadReplyError, Connection, ConnectionLostError
+from gridkeel_drivers.modbus.transport.channel import ConnectionLostError
+from gridkeel_drivers.modbus.transport.connection import Connection
+from gridkeel_drivers.modbus.transport.pdu import BadReplyError
 from gridkeel_drivers.sunspec.codec import Block
 from gridkeel_drivers.sunspec.models import BASES, END, MARKER
 

@@ -1,15 +1,13 @@
 """The `[[device]]` table of a SunSpec device."""
 
-from collections.abc import Iterator, Mapping
-from difflib import get_close_matches
+from collections.abc import Mapping
 from typing import Annotated, Literal
 
 from pydantic import Field
 
-from gridkeel_drivers.base import LOOPBACK, Commons, Device, Port, Text
-from gridkeel_drivers.link import Link
-from gridkeel_drivers.modbus.pointmap import ModbusDevice
-from gridkeel_drivers.signals import MEASUREMENTS, SETTINGS, WATCHDOG, Element, Role, quantity_of
+from gridkeel_drivers.base import LOOPBACK, Device, Port, Text, WrittenAddresses
+from gridkeel_drivers.modbus.config import ModbusDevice
+from gridkeel_drivers.signals import MEASUREMENTS, SETTINGS, WATCHDOG, Element
 
 
 class SunSpecDevice(Device):
@@ -45,23 +43,8 @@ class SunSpecDevice(Device):
         element = self.element_in(owners)
         return [f"{element.name}.{quantity}" for quantity in self.quantities(element)] if element else []
 
-    def problems(self, owners: Mapping[str, Element]) -> Iterator[str]:
-        where, element = f'device "{self.name}": element "{self.element}"', self.element_in(owners)
-        if element is None:
-            names = [owner.name for signal, owner in owners.items() if quantity_of(signal) == "p_kw"]
-            close = get_close_matches(self.element, names, n=1)
-            way_out = f'did you mean "{close[0]}"?' if close else "name a grid-following unit, a connection or a load"
-            yield f"{where}: the site has no such unit or load ({way_out})"
-        elif element.role is Role.FORMING:
-            yield (
-                f"{where}: it is grid-forming, and SunSpec has no voltage setpoint"
-                ' (use protocol = "modbus-tcp" with the registers from its manual)'
-            )
-
-    def link(self, commons: Commons) -> Link:
-        from gridkeel_drivers.sunspec.link import SunSpecLink
-
-        return SunSpecLink(self, commons)
+    def written_addresses(self, owners: Mapping[str, Element]) -> WrittenAddresses:
+        return WrittenAddresses(self.host, self.port)
 
     def on_loopback(self, first_port: int, number: int) -> "SunSpecDevice":
         return self.model_copy(update={"host": LOOPBACK, "port": first_port + 1, "unit_id": number})

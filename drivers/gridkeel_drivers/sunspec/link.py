@@ -3,10 +3,10 @@
 import math
 from collections.abc import Mapping
 
-from gridkeel_drivers.base import Commons
 from gridkeel_drivers.errors import DriverError, LinkError
-from gridkeel_drivers.link import Inspection, Poll, Rounder, mismatch
-from gridkeel_drivers.modbus.transport.connection import BadReplyError, Connection
+from gridkeel_drivers.link import Inspection, Link, LinkContext, Poll, Rounder, mismatch
+from gridkeel_drivers.modbus.transport.connection import Connection
+from gridkeel_drivers.modbus.transport.pdu import BadReplyError
 from gridkeel_drivers.signals import Role, quantity_of
 from gridkeel_drivers.sunspec import adoption, curves, inspection, models, setpoints
 from gridkeel_drivers.sunspec.chain import Chain, MissingModelError
@@ -18,13 +18,13 @@ _FUNCTIONS = {function.model: function for function in curves.CURVES}
 _SETTINGS_IN = {Role.FOLLOWING: (models.CONTROLS,), Role.CURVES: tuple(_FUNCTIONS)}
 
 
-class SunSpecLink:
+class SunSpecLink(Link):
     """Inside it, values go by quantity; the element's name is added on the way out."""
 
-    def __init__(self, device: SunSpecDevice, commons: Commons) -> None:
-        element = commons.owners[f"{device.element}.p_kw"]
+    def __init__(self, device: SunSpecDevice, context: LinkContext) -> None:
+        element = context.owners[f"{device.element}.p_kw"]
         self._device, self._element = device, element
-        self._chain = Chain(Connection(device.modbus, commons))
+        self._chain = Chain(Connection(device.modbus, context))
         self._quantities = device.quantities(element)
         self._setting_models = _SETTINGS_IN.get(element.role, ())
         self._scales: dict[int, dict[str, Scale]] = {}  # by model, as last read

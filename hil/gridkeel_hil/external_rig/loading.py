@@ -11,33 +11,33 @@ from gridkeel import examples
 from gridkeel.errors import GridkeelError, SiteError, quoted
 from gridkeel.files.toml import read_document
 from gridkeel.sitefile.problems import explain
-from gridkeel_drivers.event_points.base import Outlet
-from gridkeel_drivers.event_points.overlap import trespasses
-from gridkeel_drivers.modbus.pointmap import ModbusDevice
+from gridkeel_drivers.checks import check_devices
+from gridkeel_drivers.event_points.base import EventPoint
+from gridkeel_drivers.event_points.overlap import overlaps
+from gridkeel_drivers.modbus.config import ModbusDevice
 from gridkeel_drivers.opcua.config import OpcUaDevice, identifier_of
-from gridkeel_drivers.protocols import check_devices
 from gridkeel_drivers.signals import owners
 from gridkeel_drivers.wiring import Wiring, load_wiring
 from gridkeel_hil.events.disturbances import Disturbance
 from gridkeel_hil.events.targets import Targets
 from gridkeel_hil.external_rig.points import Kind, levels_of, reach_of
-from gridkeel_hil.external_rig.schema import EventDevice, EventPoint, RigFile
+from gridkeel_hil.external_rig.schema import DeviceSection, PointSection, RigFile
 
 _TO_START = "`gridkeel export SITE rig` writes one to start from"
 
 
 @dataclass(frozen=True, eq=False)
-class Mapped:
+class MappedEvent:
+    section: PointSection
     point: EventPoint
-    outlet: Outlet
     reach: frozenset[str]  # the plant's names for what it acts on
 
     def value(self, level: float) -> float:
-        return (self.point.on if level else self.point.off) if self.point.two_valued else level
+        return (self.section.on if level else self.section.off) if self.section.two_valued else level
 
     @property
     def where(self) -> str:
-        return f"device {quoted(self.outlet.server.name)}: point {quoted(self.outlet.label)}"
+        return f"device {quoted(self.point.server.name)}: point {quoted(self.point.label)}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,11 +46,11 @@ class OutsideRig:
     file: RigFile
     wiring: Wiring  # the scenario's site, with the rig's devices
     targets: Targets
-    points: dict[Kind, list[Mapped]]  # the widest first
+    points: dict[Kind, list[MappedEvent]]  # the widest first
 
-    def writes(self, disturbance: Disturbance) -> list[tuple[Mapped, float]]:
+    def writes(self, disturbance: Disturbance) -> list[tuple[MappedEvent, float]]:
         """The points and their levels, in order. Raises `GridkeelError` unless they do all of it and no more."""
-        names, found = self.targets.check(disturbance), list[tuple[Mapped, float]]()
+        names, found = self.targets.check(disturbance), list[tuple[MappedEvent, float]]()
         for kind, level in levels_of(disturbance):
             left, before = set(names), len(found)
             for mapped in self.points.get(kind, ()):
@@ -75,14 +75,15 @@ def load_rig(path: Path, wiring: Wiring) -> OutsideRig:
     wiring, problems = _rewired(path, file, wiring), list[str]()
     targets, known = Targets(wiring), owners(wiring.elements)
     found = [mapped for device in file.device for mapped in _mapped(device, path.parent, targets, problems)]
+    written = {device.name: device.written_addresses(known) for device in wiring.devices}
     for mapped in found:
-        if trespass := next(trespasses(mapped.outlet, wiring.devices, known), None):
-            problems.append(f"{mapped.where}: {trespass}, and only the gate may change settings (use another point)")
+        if overlap := next(overlaps(mapped.point, written), None):
+            problems.append(f"{mapped.where}: {overlap}, and only the gate may change settings (use another point)")
     if problems := [*problems, *_repeats(found)]:
         raise SiteError(str(path), problems)
-    points: dict[Kind, list[Mapped]] = {}
+    points: dict[Kind, list[MappedEvent]] = {}
     for mapped in sorted(found, key=lambda own: -len(own.reach)):
-        points.setdefault(mapped.point.event, []).append(mapped)
+        points.setdefault(mapped.section.event, []).append(mapped)
     return OutsideRig(path, file, wiring, targets, points)
 
 
@@ -96,7 +97,7 @@ def _rewired(path: Path, file: RigFile, wiring: Wiring) -> Wiring:
     return wiring.on_loopback(file.plant_port) if file.plant_port else wiring
 
 
-def _mapped(device: EventDevice, folder: Path, targets: Targets, problems: list[str]) -> Iterator[Mapped]:
+def _mapped(device: DeviceSection, folder: Path, targets: Targets, problems: list[str]) -> Iterator[MappedEvent]:
     place, keys = f"device {quoted(device.name)}", device.model_dump(exclude_unset=True) | {"points": ()}
     kind = OpcUaDevice if device.protocol == "opcua" else ModbusDevice
     try:
@@ -104,25 +105,25 @@ def _mapped(device: EventDevice, folder: Path, targets: Targets, problems: list[
     except ValidationError as error:
         problems += [f"{place}: {problem}" for problem in explain(error, kind, keys)]
         return
-    for point in device.points:
-        label = " ".join(filter(None, [point.event, point.name]))
-        outlet = Outlet(label, server, point.address or 0, point.type, point.node or "", point.scale)
+    for section in device.points:
+        label = " ".join(filter(None, [section.event, section.name]))
+        point = EventPoint(label, server, section.address or 0, section.type, section.node or "", section.scale)
         try:
-            yield Mapped(point, outlet, frozenset(reach_of(point.event, point.name, targets)))
+            yield MappedEvent(section, point, frozenset(reach_of(section.event, section.name, targets)))
         except GridkeelError as error:
             problems.append(f"{place}: point {quoted(label)}: {str(error).partition(': ')[2]}")
 
 
-def _repeats(found: list[Mapped]) -> Iterator[str]:
-    taken: dict[object, Mapped] = {}
+def _repeats(found: list[MappedEvent]) -> Iterator[str]:
+    taken: dict[object, MappedEvent] = {}
     for mapped in found:
-        outlet, server = mapped.outlet, mapped.outlet.server
-        places: list[object] = [outlet.label]
+        point, server = mapped.point, mapped.point.server
+        places: list[object] = [point.label]
         if isinstance(server, OpcUaDevice):
-            places.append((server.url, server.namespace, identifier_of(outlet.node)))
+            places.append((server.url, server.namespace, identifier_of(point.node)))
         else:
-            places += [(server.endpoint, address) for address in outlet.span.addresses]
+            places += [(server.endpoint, address) for address in point.span.addresses]
         if other := next((taken[place] for place in places if place in taken), None):
-            same = "is mapped twice" if other.outlet.label == outlet.label else f"overlaps {quoted(other.outlet.label)}"
+            same = "is mapped twice" if other.point.label == point.label else f"overlaps {quoted(other.point.label)}"
             yield f"{mapped.where}: it {same} (give each event one point of its own)"
         taken |= dict.fromkeys(places, mapped)

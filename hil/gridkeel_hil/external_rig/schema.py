@@ -14,7 +14,7 @@ from gridkeel_hil.external_rig.points import SCALES, SWITCHES, TRIGGERS, Kind
 MAX_POINTS = 2**15
 
 
-class EventPoint(Section):
+class PointSection(Section):
     event: Kind
     name: disturbances.Name | None = None
     address: Annotated[int, Field(ge=0, lt=ADDRESSES)] | None = None
@@ -43,12 +43,12 @@ class EventPoint(Section):
         return self.event in (*SWITCHES, *TRIGGERS)
 
 
-class EventDevice(Section):
+class DeviceSection(Section):
     """The keys without a type of their own are checked as those of a site's device."""
 
     name: Name
     protocol: Literal["modbus-tcp", "opcua"] = "modbus-tcp"
-    points: list[EventPoint] = Field(min_length=1, max_length=MAX_POINTS)
+    points: list[PointSection] = Field(min_length=1, max_length=MAX_POINTS)
     host: Any = None
     port: Any = None
     timeout_s: Any = None
@@ -72,4 +72,4 @@ class RigFile(Section):
     plant_port: Annotated[int, Field(ge=1, le=65531)] | None = None
     pulse_s: Annotated[float, Field(ge=0, le=10)] = 0.1
     settle_s: Annotated[float, Field(ge=0, le=3600)] = 2.0
-    device: list[EventDevice] = Field([], max_length=100)
+    device: list[DeviceSection] = Field([], max_length=100)

@@ -12,10 +12,10 @@ from typing import Any
 
 from gridkeel.errors import GridkeelError
 from gridkeel.files import text as textfile
-from gridkeel_drivers.modbus import cells
+from gridkeel_drivers.modbus import csv_map
 
 MAX_BYTES = 64 * 2**20
-_READERS = (textfile.__name__, cells.__name__)  # keys and tokens are read elsewhere, and so are never gathered
+_READERS = (textfile.__name__, csv_map.__name__)  # keys and tokens are read elsewhere, and so are never gathered
 _opened: ContextVar[set[Path] | None] = ContextVar("opened", default=None)
 
 

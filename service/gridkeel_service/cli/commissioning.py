@@ -46,7 +46,7 @@ async def _inspect(wiring: "Wiring", port: int) -> dict[str, "Inspection"]:
 def _loaded(name: str, live: bool) -> tuple["Site", "Wiring | None"]:
     """A site that lists no devices is valid even if it cannot be run, as a bare network file cannot."""
     from gridkeel.sitefile.loading import build_site, document_of, locate
-    from gridkeel_drivers.protocols import default_devices
+    from gridkeel_drivers.modbus.default_map import default_devices
     from gridkeel_drivers.wiring import Wiring, elements_of, runnable, wiring_of
 
     document = document_of(path := locate(name))
@@ -119,7 +119,7 @@ def check(
 
 def _exported(wiring: "Wiring", form: str, name: str | None) -> str:
     from gridkeel_drivers.modbus import csv_map, typhoon
-    from gridkeel_drivers.modbus.pointmap import ModbusDevice
+    from gridkeel_drivers.modbus.config import ModbusDevice
     from gridkeel_drivers.opcua import typhoon as typhoon_opcua
     from gridkeel_drivers.polled import header
 
@@ -135,7 +135,7 @@ def _exported(wiring: "Wiring", form: str, name: str | None) -> str:
                 f"choose one of {', '.join(device.name for device in modbus)} with --device" if modbus else "none is"
             )
             raise GridkeelError(f"a CSV file holds the map of one Modbus device: {choice}")
-        return csv_map.write_points(modbus[0])
+        return csv_map.write_points(modbus[0].points)
     texts = [typhoon.export(modbus, wiring.elements)] if modbus else []
     if any(device.protocol == "opcua" for device in devices):
         texts.append(typhoon_opcua.export(devices, wiring.elements))

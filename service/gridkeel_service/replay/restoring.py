@@ -11,7 +11,8 @@ from gridkeel.site import Site
 from gridkeel.sitefile.loading import build_site
 from gridkeel_drivers.errors import DriverError
 from gridkeel_drivers.fleet import Fleet, Reading, Snapshot
-from gridkeel_drivers.protocols import DEFAULT_PROTOCOL, default_devices, device_class
+from gridkeel_drivers.modbus.default_map import default_devices
+from gridkeel_drivers.protocols import DEFAULT_PROTOCOL, device_class
 from gridkeel_drivers.rounding import Rounding
 from gridkeel_drivers.signals import STATES, element_of, is_setting, quantity_of
 from gridkeel_drivers.wiring import elements_of

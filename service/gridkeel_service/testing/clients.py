@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from gridkeel.errors import GridkeelError
-from gridkeel_drivers.modbus.pointmap import ModbusDevice
+from gridkeel_drivers.modbus.config import ModbusDevice
 from gridkeel_drivers.opcua.config import OpcUaDevice
 from gridkeel_drivers.sunspec.config import SunSpecDevice
 from gridkeel_hil.events.disturbances import from_json

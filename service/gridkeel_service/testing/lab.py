@@ -10,8 +10,8 @@ from pydantic import ValidationError
 
 from gridkeel.errors import GridkeelError, quoted
 from gridkeel.sitefile.problems import explain
+from gridkeel_drivers.modbus.default_map import default_devices
 from gridkeel_drivers.opcua.config import OpcUaDevice
-from gridkeel_drivers.protocols import default_devices
 from gridkeel_drivers.wiring import Wiring, load_wiring
 from gridkeel_hil.plant.metering import Conditions
 from gridkeel_hil.scenarios.loading import start_of

@@ -11,8 +11,9 @@ from gridkeel_drivers.errors import EncodingError
 from gridkeel_drivers.fleet import Fleet
 from gridkeel_drivers.modbus.batching import plan_reads, plan_writes
 from gridkeel_drivers.modbus.codec import Codec, point_codecs
-from gridkeel_drivers.modbus.pointmap import ModbusDevice, Span
-from gridkeel_drivers.protocols import default_devices
+from gridkeel_drivers.modbus.config import ModbusDevice
+from gridkeel_drivers.modbus.default_map import default_devices
+from gridkeel_drivers.modbus.pointmap import Span
 from gridkeel_drivers.signals import owners
 from tests.drivers.bench import DG, ELEMENTS, PV, plain_inverter, point
 
@@ -120,7 +121,8 @@ def test_rounding_survives_pickling_and_passes_other_signals_through():
 
 
 def test_maps_and_rounding_load_without_pymodbus():
-    code = "import sys, gridkeel_drivers.devices, gridkeel_drivers.rounding; print('pymodbus' in sys.modules)"
+    code = "import sys, gridkeel_drivers.checks, gridkeel_drivers.modbus.default_map, gridkeel_drivers.rounding"
+    code += "; print('pymodbus' in sys.modules)"
     done = subprocess.run([sys.executable, "-W", "error", "-c", code], capture_output=True, text=True, check=True)
     assert done.stdout.strip() == "False"
 

@@ -9,10 +9,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pydantic import ValidationError
 
+from gridkeel_drivers.checks import check_devices
 from gridkeel_drivers.errors import DriverError
+from gridkeel_drivers.modbus.config import ModbusDevice
 from gridkeel_drivers.modbus.csv_map import read_points, write_points
-from gridkeel_drivers.modbus.pointmap import ModbusDevice
-from gridkeel_drivers.protocols import check_devices, default_devices
+from gridkeel_drivers.modbus.default_map import default_devices
 from tests.drivers.bench import ELEMENTS, PV, plain_inverter, point
 
 PLAIN = "signal,register,address,scale,unit\nsüd.p_kw,input,7,-0.1,W\n"
@@ -114,13 +115,13 @@ def test_problems_are_listed_together_up_to_a_limit():
 
 @pytest.mark.parametrize("original", [plain_inverter(), *default_devices(ELEMENTS)])
 def test_round_trip(original):
-    assert device(read_points(write_points(original), "")).points == original.points
+    assert device(read_points(write_points(original.points), "")).points == original.points
 
 
 @given(st.text("=+-@'\",;\t #aé", max_size=6), st.floats(1e-15, 1e15), st.sampled_from([1, -1]))
 def test_no_exported_cell_is_a_formula_and_all_come_back(name, scale, sign):
     original = device([point(f"{name}.p_kw", "input", 0, scale=sign * scale)])
-    text = write_points(original)
+    text = write_points(original.points)
     assert not any(cell.startswith(tuple("=+-@\t")) for row in csv.reader(io.StringIO(text)) for cell in row)
     assert device(read_points(text, "")).points == original.points
 

@@ -3,8 +3,8 @@ import math
 import pytest
 
 from gridkeel_drivers.link import Inspected
-from gridkeel_drivers.modbus.pointmap import ModbusDevice
-from gridkeel_drivers.protocols import default_devices
+from gridkeel_drivers.modbus.config import ModbusDevice
+from gridkeel_drivers.modbus.default_map import default_devices
 from tests.drivers.bench import DG, PV, bench, in_loop, plain_inverter
 
 

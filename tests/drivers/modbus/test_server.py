@@ -7,9 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gridkeel_drivers.errors import LinkError
-from gridkeel_drivers.modbus.answering import answer
 from gridkeel_drivers.modbus.pointmap import Span
-from gridkeel_drivers.modbus.server import Listener
+from gridkeel_drivers.modbus.server import Listener, answer
 from gridkeel_drivers.modbus.transport.pdu import check_reply, read_request, values_in
 from tests.drivers.bench import in_loop
 

@@ -1,8 +1,8 @@
 import ast
 import re
 
+from gridkeel_drivers.modbus.default_map import default_devices
 from gridkeel_drivers.modbus.typhoon import export
-from gridkeel_drivers.protocols import default_devices
 from tests.drivers.bench import ELEMENTS, NEW, PV, bench, in_loop, plain_inverter
 
 

@@ -36,7 +36,7 @@ SHOWN = (12.5, 1.0, 1.0, 50.0, 1.0, *VALUES)
 GCC_FLAGS = ["-std=c99", "-Wall", "-Wextra", "-Wconversion", "-pedantic", "-Werror"]
 
 
-def mailbox(**keys):
+def box_link(**keys):
     now = [0.0]
     return Fleet([device("polled-udp", **keys)], PV, monotonic=lambda: now[0]).links["roof"], now
 
@@ -56,7 +56,7 @@ async def acknowledged(link, call):
 
 def test_reports_are_dated_by_their_ticket_and_taken_once():
     async def scenario():
-        link, now = mailbox()
+        link, now = box_link()
         first, second, third = link.order(), link.order(), link.order()
         assert not link.take(replace(answer(second), session=second.session ^ 1))
         assert link.take(answer(second))
@@ -73,7 +73,7 @@ def test_reports_are_dated_by_their_ticket_and_taken_once():
 
 def test_an_orders_life():
     async def scenario():
-        link, now = mailbox(max_age_s=60.0)
+        link, now = box_link(max_age_s=60.0)
         idle = link.order()
         assert (idle.action, idle.valid_ms, idle.values) == (Action.HOLD, 0, None)
         order = await acknowledged(link, link.activate(PV_ORDER))
@@ -92,7 +92,7 @@ def test_an_orders_life():
 
 def test_a_cancelled_order_is_withdrawn_and_only_a_later_report_settles_it():
     async def scenario():
-        link, _ = mailbox(timeout_s=0.05)
+        link, _ = box_link(timeout_s=0.05)
         earlier = link.order()
         task = asyncio.create_task(link.activate(PV_ORDER))
         await asyncio.sleep(0)

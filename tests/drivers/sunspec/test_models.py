@@ -12,8 +12,9 @@ import sunspec2
 from hypothesis import given
 from hypothesis import strategies as st
 
+from gridkeel_drivers.checks import check_devices
 from gridkeel_drivers.errors import EncodingError
-from gridkeel_drivers.protocols import check_devices, device_class
+from gridkeel_drivers.protocols import device_class
 from gridkeel_drivers.signals import SETTINGS, Element, Role
 from gridkeel_drivers.sunspec import curves, inspection, models, setpoints
 from gridkeel_drivers.sunspec.codec import Block, Scale

@@ -8,7 +8,8 @@ from contextlib import asynccontextmanager
 
 import pytest
 
-from gridkeel_drivers.protocols import default_devices, on_loopback
+from gridkeel_drivers.base import on_loopback
+from gridkeel_drivers.modbus.default_map import default_devices
 from gridkeel_hil.servers.modbus.server import ModbusServer
 from gridkeel_hil.servers.protocols import PlantSide
 from tests.drivers.bench import DG, ELEMENTS, MEASURED, OLD, PV, in_loop, plain_inverter

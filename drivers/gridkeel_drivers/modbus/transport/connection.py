@@ -1,29 +1,29 @@
 """The way to one Modbus unit, with every kind of failure turned into a plain reason."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 
-from gridkeel_drivers.base import Commons
 from gridkeel_drivers.errors import DriverError, LinkError
-from gridkeel_drivers.modbus.checks import line_problems
-from gridkeel_drivers.modbus.pointmap import ModbusDevice, Span
+from gridkeel_drivers.link import LinkContext
+from gridkeel_drivers.modbus.checks import line_clashes
+from gridkeel_drivers.modbus.config import ModbusDevice
+from gridkeel_drivers.modbus.pointmap import Span
 from gridkeel_drivers.modbus.transport.channel import Channel, ConnectionLostError
-from gridkeel_drivers.modbus.transport.pdu import BadReplyError, check_reply, read_request, values_in, write_request
+from gridkeel_drivers.modbus.transport.pdu import check_reply, read_request, values_in, write_request
 from gridkeel_drivers.modbus.transport.rtu import RtuChannel
 from gridkeel_drivers.modbus.transport.tcp import TcpChannel
-
-__all__ = ["BadReplyError", "Connection", "ConnectionLostError"]
 
 
 class Connection:
     """Connects only in `open` and never repeats a request: both are the caller's decisions.
 
-    Every write needs the permit of `commons`, through which the units on one gateway or serial line share it.
+    Every write needs the permit of `context`, through which the units on one gateway or serial line share it.
     """
 
-    def __init__(self, device: ModbusDevice, commons: Commons) -> None:
+    def __init__(self, device: ModbusDevice, context: LinkContext) -> None:
         self._device = device
-        self._channel = _shared_channel(device, commons)
+        self._channel = _shared_channel(device, context)
         self._session: object | None = None
 
     @property
@@ -68,20 +68,13 @@ def _doing(what: str) -> Iterator[None]:
         raise type(error)(f"{what}: {error}") from error
 
 
-def _channel(device: ModbusDevice, permit: Callable[[], None]) -> Channel:
-    return RtuChannel(device.line, permit) if device.line else TcpChannel(device.host, device.port, permit)
-
-
-def _shared_channel(device: ModbusDevice, commons: Commons) -> Channel:
-    if device.line:
-        first, channel = commons.shared(
-            ("modbus line", device.line.port), lambda: (device, _channel(device, commons.permit))
-        )
-        if problem := next(line_problems([first, device]), None):
+def _shared_channel(device: ModbusDevice, context: LinkContext) -> Channel:
+    if line := device.line:
+        first, channel = context.shared(("modbus line", line.port), lambda: (device, RtuChannel(line, context.permit)))
+        if problem := next(line_clashes([first, device], context.owners), None):
             raise DriverError(problem)
         return channel
-    if device.gateway:
-        return commons.shared(
-            ("modbus gateway", device.host.lower(), device.port), lambda: _channel(device, commons.permit)
-        )
-    return _channel(device, commons.permit)
+    connect = partial(TcpChannel, device.host, device.port, context.permit)
+    return (
+        context.shared(("modbus gateway", device.host.lower(), device.port), connect) if device.gateway else connect()
+    )

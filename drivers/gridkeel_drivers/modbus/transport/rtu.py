@@ -13,7 +13,8 @@ from time import monotonic
 from typing import NamedTuple
 
 from gridkeel_drivers.errors import LinkError
-from gridkeel_drivers.modbus.pointmap import Line, Span
+from gridkeel_drivers.modbus.config import Line
+from gridkeel_drivers.modbus.pointmap import Span
 from gridkeel_drivers.modbus.transport.channel import ConnectionLostError
 from gridkeel_drivers.modbus.transport.pdu import ERROR_FLAG, READ_FUNCTIONS, is_write, read_request
 from gridkeel_drivers.modbus.transport.serial_port import POLL_S, FrameFinder, SerialPort

@@ -10,7 +10,7 @@ import serial
 from pymodbus.framer import FramerRTU
 from pymodbus.pdu import DecodePDU
 
-from gridkeel_drivers.modbus.pointmap import Line
+from gridkeel_drivers.modbus.config import Line
 
 if sys.platform == "win32":
     _PORT_ERRORS = (OSError, ValueError)

@@ -4,8 +4,8 @@ import asyncio
 import logging
 from collections.abc import Container, Mapping
 
-from gridkeel_drivers.modbus.answering import answer
-from gridkeel_drivers.modbus.pointmap import Line
+from gridkeel_drivers.modbus.config import Line
+from gridkeel_drivers.modbus.server import answer
 from gridkeel_drivers.modbus.transport.serial_port import POLL_S, FrameFinder, SerialPort
 from gridkeel_hil.servers.modbus.tcp import DeviceUnit
 

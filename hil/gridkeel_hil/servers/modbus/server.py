@@ -8,7 +8,8 @@ from collections.abc import Mapping, Sequence
 from pymodbus.constants import ExcCodes
 
 from gridkeel_drivers.modbus.codec import marker_codec, point_codecs
-from gridkeel_drivers.modbus.pointmap import MARKER_VALUE, Line, ModbusDevice, Span, Table
+from gridkeel_drivers.modbus.config import Line, ModbusDevice
+from gridkeel_drivers.modbus.pointmap import MARKER_VALUE, Span, Table
 from gridkeel_drivers.modbus.server import Listener
 from gridkeel_drivers.signals import Element, owners
 from gridkeel_hil.servers.modbus.serial import SerialListener

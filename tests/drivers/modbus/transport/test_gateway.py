@@ -2,7 +2,7 @@ import asyncio
 
 import pytest
 
-from gridkeel_drivers.protocols import default_devices
+from gridkeel_drivers.modbus.default_map import default_devices
 from tests.drivers.bench import ELEMENTS, MEASURED, NEW, OLD, bench, in_loop, values
 
 BEHIND_ONE = [device.model_copy(update={"gateway": True}) for device in default_devices(ELEMENTS)]

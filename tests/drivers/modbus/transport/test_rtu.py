@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 from gridkeel_drivers.errors import DriverError
 from gridkeel_drivers.fleet import Fleet
+from gridkeel_drivers.modbus.default_map import default_devices
 from gridkeel_drivers.modbus.transport.serial_port import FrameFinder
-from gridkeel_drivers.protocols import default_devices
 from gridkeel_hil.servers.modbus.server import ModbusServer
 from gridkeel_hil.servers.protocols import PlantSide
 from tests.drivers.bench import DG, ELEMENTS, MEASURED, NEW, OLD, PV, in_loop, values
