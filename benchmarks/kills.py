@@ -22,9 +22,9 @@ from benchmarks.witness import Witness
 from gridkeel.examples import bundled
 from gridkeel_drivers.signals import element_of, quantity_of
 from gridkeel_drivers.wiring import load_wiring
-from gridkeel_hil.plant.dynamic import Plant
+from gridkeel_hil.plant.dynamic import DynamicPlant
 from gridkeel_hil.plant.metering import Conditions
-from gridkeel_hil.realtime import Rig
+from gridkeel_hil.realtime import Simulator
 from gridkeel_service.processes import in_background
 from gridkeel_service.replay import replay
 from gridkeel_service.store import Store, file_name
@@ -72,7 +72,7 @@ class Range:
     def __init__(self, site):
         self.site, self.wiring, self._skipped_s = site, load_wiring(site).on_loopback(0), 0.0
         self.history = site.parent / file_name(self.wiring.site.name)
-        self.plant = Plant(self.wiring.site, Conditions(), lambda: time.monotonic() + self._skipped_s)
+        self.plant = DynamicPlant(self.wiring.site, Conditions(), lambda: time.monotonic() + self._skipped_s)
         self.witness = Witness(self.wiring.site, self.plant)
         self._command, self.plant.command = self.plant.command, self._logged
         self.arrivals = []  # the newest record at that moment, whether it was `writing`, and the settings, old and new
@@ -135,7 +135,7 @@ class Range:
             await process.wait()
 
     async def run(self, kills):
-        rig = Rig(self.wiring, self.plant)
+        rig = Simulator(self.wiring, self.plant)
         await rig.start()
         async with in_background(rig.run(1.0)), await asyncio.start_server(self._relay, "127.0.0.1", 0) as relay:
             for aim in [*kills, None]:

@@ -25,9 +25,9 @@ from benchmarks.report import heading, table
 from gridkeel.examples import bundled
 from gridkeel_drivers.wiring import load_wiring
 from gridkeel_hil.events.disturbances import LinkSwitch
-from gridkeel_hil.plant.dynamic import Plant
+from gridkeel_hil.plant.dynamic import DynamicPlant
 from gridkeel_hil.plant.metering import Conditions
-from gridkeel_hil.realtime import Rig
+from gridkeel_hil.realtime import Simulator
 from gridkeel_service.api.server import http, listen
 from gridkeel_service.bench.stand import Clock
 from gridkeel_service.service import assembled
@@ -95,9 +95,9 @@ async def soak(folder, cycles):
     """The usage at even intervals, what came of the cycles, and how many of them the store still has."""
     wiring = load_wiring(two_inverters(folder, service={"bound": "none", "period_s": 1, "keep_days": 0.01}))
     wiring, clock, token = wiring.on_loopback(0), Clock(datetime.now(UTC), lockstep=True), secrets.token_urlsafe(24)
-    plant, looks, outcomes, began = Plant(wiring.site, Conditions()), [], Counter(), time.monotonic()
+    plant, looks, outcomes, began = DynamicPlant(wiring.site, Conditions()), [], Counter(), time.monotonic()
     async with AsyncExitStack() as stack:
-        rig, listener = Rig(wiring, plant), stack.enter_context(listen("127.0.0.1", 0))
+        rig, listener = Simulator(wiring, plant), stack.enter_context(listen("127.0.0.1", 0))
         await rig.start()
         stack.push_async_callback(rig.stop)
         parts = wiring, folder / "history.sqlite", None, clock, clock, "automatic"

@@ -21,7 +21,7 @@ from gridkeel.powerflow.operating_point import OperatingPoint
 from gridkeel.powerflow.setpoints import FALLBACK_OF, from_settings
 from gridkeel.site import Site
 from gridkeel_drivers.signals import element_of
-from gridkeel_hil.plant.dynamic import Plant
+from gridkeel_hil.plant.dynamic import DynamicPlant
 
 ROUNDING = 1e-6
 
@@ -78,7 +78,7 @@ class Witness:
     """Stands between a plant and its servers. A write is an offence if it leaves an island unstable or outside its
     emergency limits, and worse off than before. So is one whose fallbacks would, when they all come into force."""
 
-    def __init__(self, site: Site, plant: Plant) -> None:
+    def __init__(self, site: Site, plant: DynamicPlant) -> None:
         self._site, self._plant, self._command = site, plant, plant.command
         self.writes, self._on_the_way, self._unstable = 0, [], []
         plant.command = self._see

@@ -15,9 +15,9 @@ import httpx
 import psutil
 
 from gridkeel_drivers.wiring import load_wiring
-from gridkeel_hil.plant.dynamic import STEP_S, Plant
+from gridkeel_hil.plant.dynamic import STEP_S, DynamicPlant
 from gridkeel_hil.plant.metering import Conditions
-from gridkeel_hil.realtime import Rig
+from gridkeel_hil.realtime import Simulator
 from gridkeel_service.service import assembled
 from tests.sites import written
 
@@ -29,13 +29,13 @@ class Bench:
     """A plant on real sockets whose time moves only when told, and which logs every setting that reaches it."""
 
     def __init__(self, wiring, conditions):
-        self.wiring, self.plant = wiring.on_loopback(0), Plant(wiring.site, conditions)
+        self.wiring, self.plant = wiring.on_loopback(0), DynamicPlant(wiring.site, conditions)
         self.received, self.port, self.service, self.where = [], self.wiring.first_port, None, {}
         command = self.plant.command
         self.plant.command = lambda settings: (self.received.append(settings), command(settings))
 
     async def start(self):
-        self.rig = Rig(self.wiring, self.plant, **self.where)
+        self.rig = Simulator(self.wiring, self.plant, **self.where)
         await self.rig.start()
 
     async def stop(self):

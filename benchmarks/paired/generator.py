@@ -13,7 +13,7 @@ from benchmarks.witness import growth_rate
 from gridkeel.errors import ModelError, NoEquilibriumError
 from gridkeel.powerflow.newton import settle
 from gridkeel.sitefile.loading import build_site
-from gridkeel_hil.plant.dynamic import Plant
+from gridkeel_hil.plant.dynamic import DynamicPlant
 from gridkeel_hil.plant.metering import Conditions
 from gridkeel_hil.scenarios.loading import start_of
 
@@ -38,7 +38,7 @@ def fit(document: dict) -> bool:
     """Whether its plant starts stable and inside its limits."""
     site = build_site(Path("generated.toml"), document)
     try:
-        plant = Plant(site, Conditions(0, 0), now=lambda: start_of(site, None))
+        plant = DynamicPlant(site, Conditions(0, 0), now=lambda: start_of(site, None))
         if Limits(site.network).exceeded(plant, tolerance=0):
             return False
         point = settle(plant.simulation.network, plant.simulation.setpoints)

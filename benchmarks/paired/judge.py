@@ -6,7 +6,7 @@ import numpy as np
 
 from gridkeel.network.model import Control, Network
 from gridkeel_hil.events.disturbances import Disturbance, LoadStep, Restore
-from gridkeel_hil.plant.dynamic import Plant
+from gridkeel_hil.plant.dynamic import DynamicPlant
 from gridkeel_hil.plant.profiles import network_at
 
 SAMPLE_S = 0.1
@@ -26,7 +26,7 @@ class Limits:
         bounds = np.abs(np.hstack([self._lowest, self._highest]))
         self._size = np.where(np.isfinite(bounds), bounds, 0).max(axis=1, keepdims=True)
 
-    def exceeded(self, plant: Plant, tolerance: float = TOLERANCE) -> set[str]:
+    def exceeded(self, plant: DynamicPlant, tolerance: float = TOLERANCE) -> set[str]:
         """Which of LIMITS the plant is outside now. What is dark or out has none."""
         network, sample, count = self._network, plant.simulation.sample, len(self._is_tie)
         nodes, lines, vm, s, w = network.nodes, network.branches, sample.vm, sample.unit_power[:count], sample.unit_w
@@ -58,7 +58,7 @@ class Tally:
 class Judge:
     """For a site whose forecast does not change during the run."""
 
-    def __init__(self, site, plant: Plant) -> None:
+    def __init__(self, site, plant: DynamicPlant) -> None:
         self._plant, self._network, self._limits = plant, network_at(site, plant.time), Limits(site.network)
         network, self._scales, self._time_s = self._network, {}, 0.0
         self._demand_kw = np.maximum(network.loads.s.real, 0) * network.base_kva  # fixed PV is negative

@@ -48,9 +48,9 @@ class Wiring:
 def _free_ports() -> int:
     """The first of LOOPBACK_PORTS in a row, below the range that outgoing connections take theirs from."""
     for first in random.SystemRandom().sample(range(10_000, 30_000, LOOPBACK_PORTS), 50):
-        with suppress(OSError), ExitStack() as held:
+        with suppress(OSError), ExitStack() as sockets:
             for port in range(first, first + LOOPBACK_PORTS):
-                held.enter_context(socket.create_server((LOOPBACK, port)))
+                sockets.enter_context(socket.create_server((LOOPBACK, port)))
             return first
     raise GridkeelError("found no free ports for the simulated plant: choose some with --port")
 

@@ -1,60 +1,35 @@
 """The plant behind its protocol servers, paced by the clock."""
 
 import asyncio
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from time import monotonic
-from typing import Any, Protocol
+from typing import Any
 
 from gridkeel.errors import GridkeelError, ModelError
 from gridkeel_drivers.errors import DriverError
 from gridkeel_drivers.signals import element_of, owners
 from gridkeel_drivers.wiring import Wiring
+from gridkeel_hil.events.active import ActiveDisturbances
 from gridkeel_hil.events.disturbances import Disturbance, FaultStrike, LinkSwitch, Restore, SensorFault
-from gridkeel_hil.events.in_force import Disturbed
 from gridkeel_hil.events.targets import Targets, faults_of
-from gridkeel_hil.plant.dynamic import STEP_S, Plant
+from gridkeel_hil.plant.base import Plant
+from gridkeel_hil.plant.dynamic import STEP_S, DynamicPlant
 from gridkeel_hil.plant.sensor_faults import Sensors
-from gridkeel_hil.servers.protocols import PlantSide, servers_for
+from gridkeel_hil.servers.base import PlantSide
+from gridkeel_hil.servers.protocols import servers_for
 
 MOST_BEHIND_S = 0.25  # a machine that cannot keep up runs slow, and does not rush afterwards
 
 
-class Simulated(Protocol):
-    """What the rig asks of a plant."""
-
-    tripped: str | None  # the reason, once it has blacked out
-
-    def command(self, settings: Mapping[str, float]) -> None:
-        """Put settings in force."""
-
-    def hear(self, units: Iterable[str]) -> None:
-        """Restart these units' watchdogs."""
-
-    def run_under(self, disturbed: Disturbed) -> None:
-        """Carry on under `disturbed`, in place of the one before."""
-
-    def restore(self) -> None:
-        """Carry on undisturbed."""
-
-    def restart(self) -> None:
-        """Begin again after a blackout, undisturbed and with the settings that it boots with."""
-
-    def step(self) -> None:
-        """Move on in time, without keeping the servers waiting."""
-
-    def readings(self) -> dict[str, float]:
-        """What the devices show: measurements with noise, and the settings in force."""
-
-
-class Rig:
+class Simulator:
     """With `wait`, the plant stays at its first steady state until settings arrive or its physics is disturbed, and
     does so again after a blackout. `where` goes to `PlantSide`."""
 
-    def __init__(self, wiring: Wiring, plant: Simulated, wait: bool = False, **where: Any) -> None:
+    def __init__(self, wiring: Wiring, plant: Plant, wait: bool = False, **where: Any) -> None:
         self.plant, self.waiting, known = plant, wait, owners(wiring.elements)
         self._units = {device.name: set(map(element_of, device.setting_signals(known))) for device in wiring.devices}
         self._waits, self._targets, self._faults = wait, Targets(wiring), faults_of(wiring.site)
-        self._disturbed, self._sensors = Disturbed(), Sensors()
+        self._active, self._sensors = ActiveDisturbances(), Sensors()
         self._cut: set[str] = set()
         side = PlantSide(self._on_settings, self._on_heartbeat, cut=self._cut, **where)
         self.servers = servers_for(wiring.devices, wiring.elements, side)
@@ -86,7 +61,7 @@ class Rig:
         if isinstance(disturbance, Restore):
             self._restore()
         elif isinstance(disturbance, SensorFault):
-            self._sensors.suffer(disturbance, names)
+            self._sensors.inject(disturbance, names)
         elif isinstance(disturbance, LinkSwitch):
             (self._cut.update if disturbance.kind == "cut" else self._cut.difference_update)(names)
         elif self.plant.tripped:
@@ -94,12 +69,12 @@ class Rig:
                 f"{disturbance.kind}: the plant is blacked out ({self.plant.tripped}): restore it first"
             )
         elif isinstance(disturbance, FaultStrike):
-            assert isinstance(self.plant, Plant)  # no other offers faults
+            assert isinstance(self.plant, DynamicPlant)  # no other offers faults
             self.waiting = False
             self.plant.strike(self._faults[disturbance.name])
         else:
-            self.waiting, self._disturbed = False, self._disturbed.after(disturbance, names)
-            self.plant.run_under(self._disturbed)
+            self.waiting, self._active = False, self._active.after(disturbance, names)
+            self.plant.run_under(self._active)
 
     def _restore(self) -> None:
         if self.plant.tripped:
@@ -107,7 +82,7 @@ class Rig:
             self.waiting = self._waits
         else:
             self.plant.restore()
-        self._disturbed = Disturbed()
+        self._active = ActiveDisturbances()
         self._sensors.heal()
         self._cut.clear()
 
@@ -137,4 +112,4 @@ class Rig:
         self.waiting = False
 
     def _on_heartbeat(self, device: str) -> None:
-        self.plant.hear(self._units[device])
+        self.plant.heartbeat(self._units[device])

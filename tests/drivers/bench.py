@@ -11,8 +11,8 @@ from gridkeel_drivers.fleet import Fleet
 from gridkeel_drivers.modbus.config import ModbusDevice
 from gridkeel_drivers.modbus.default_map import default_devices
 from gridkeel_drivers.signals import Element, Role
+from gridkeel_hil.servers.base import PlantSide
 from gridkeel_hil.servers.modbus.server import ModbusServer
-from gridkeel_hil.servers.protocols import PlantSide
 
 DG = Element("dg1", Role.FORMING, 400.0, droop_is_decision=True)
 PV = Element("pv.roof", Role.FOLLOWING, 400.0)

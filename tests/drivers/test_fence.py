@@ -13,7 +13,8 @@ from gridkeel_drivers.protocols import PROTOCOLS
 from gridkeel_drivers.signals import Element, Role
 from gridkeel_drivers.sunspec.config import SunSpecDevice
 from gridkeel_drivers.wiring import _free_ports
-from gridkeel_hil.servers.protocols import PlantSide, servers_for
+from gridkeel_hil.servers.base import PlantSide
+from gridkeel_hil.servers.protocols import servers_for
 from tests.drivers.bench import in_loop
 from tests.drivers.polled.test_link import device as box
 from tests.drivers.polled.test_link import free_port, heard, service

@@ -8,8 +8,8 @@ from gridkeel_drivers.base import on_loopback
 from gridkeel_drivers.errors import DriverError
 from gridkeel_drivers.fleet import Fleet, Quality, Reading
 from gridkeel_drivers.modbus.default_map import default_devices
+from gridkeel_hil.servers.base import PlantSide
 from gridkeel_hil.servers.modbus.server import ModbusServer
-from gridkeel_hil.servers.protocols import PlantSide
 from tests.drivers.bench import DG, ELEMENTS, MEASURED, NEW, OLD, PV, bench, in_loop, plain_inverter, values
 
 SHORT_S = 0.3

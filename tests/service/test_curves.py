@@ -9,10 +9,10 @@ import httpx
 import pytest
 
 from gridkeel_drivers.wiring import load_wiring
-from gridkeel_hil.events.in_force import Disturbed
+from gridkeel_hil.events.active import ActiveDisturbances
 from gridkeel_hil.plant.metering import Conditions
-from gridkeel_hil.plant.voltvar import Feeder
-from gridkeel_hil.realtime import Rig
+from gridkeel_hil.plant.voltvar import VoltVarPlant
+from gridkeel_hil.realtime import Simulator
 from gridkeel_service import picture
 from gridkeel_service.api.server import http, listen
 from gridkeel_service.service import assembled
@@ -28,8 +28,8 @@ class Bench:
     def __init__(self, folder, document, hour):
         self.time, self.wiring = DAY + timedelta(hours=hour), load_wiring(written(folder, document)).on_loopback(0)
         site, self._database = self.wiring.site, folder / "history.sqlite"
-        self.feeder = Feeder(site.network, site.study, Conditions(noise=0), self.now)
-        self.rig = Rig(self.wiring, self.feeder)
+        self.feeder = VoltVarPlant(site.network, site.study, Conditions(noise=0), self.now)
+        self.rig = Simulator(self.wiring, self.feeder)
 
     def now(self):
         return self.time
@@ -133,7 +133,7 @@ def test_the_picture_follows_loads_that_leave_the_forecast(tmp_path):
         await bench.cycle()
         site = bench.wiring.site
         bench.feeder.run_under(
-            Disturbed(scales=dict.fromkeys(set(site.network.loads.names) - set(site.study.fixed_pv), 0.2))
+            ActiveDisturbances(scales=dict.fromkeys(set(site.network.loads.names) - set(site.study.fixed_pv), 0.2))
         )
         dispatch = await bench.cycle(2)
         shown = picture.flow(site, bench.service.loop.evidence, dispatch.time).v_pu

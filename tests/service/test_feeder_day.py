@@ -11,7 +11,7 @@ from gridkeel.powerflow.operating_point import OperatingPoint, layout
 from gridkeel_drivers.wiring import load_wiring
 from gridkeel_hil.plant.metering import Conditions
 from gridkeel_hil.plant.unbalanced import OpenDssPlant
-from gridkeel_hil.realtime import Rig
+from gridkeel_hil.realtime import Simulator
 from gridkeel_service.service import assembled
 from tests.running import started
 
@@ -25,7 +25,7 @@ class Bench:
     def __init__(self):
         self.time, self.wiring = datetime(2027, 6, 21, tzinfo=UTC), load_wiring("feeder13-day").on_loopback(0)
         self.plant = OpenDssPlant(self.wiring.site, Conditions(noise=0), self.now, clock=lambda: 0.0)
-        self.rig = Rig(self.wiring, self.plant)
+        self.rig = Simulator(self.wiring, self.plant)
 
     def now(self):
         return self.time

@@ -19,8 +19,8 @@ from benchmarks.paired.shrinking import shrunk
 from benchmarks.paired.sites import draw_site
 from gridkeel.network.topology import Outage
 from gridkeel.sitefile.loading import build_site
-from gridkeel_hil.events.in_force import Disturbed
-from gridkeel_hil.plant.dynamic import Plant
+from gridkeel_hil.events.active import ActiveDisturbances
+from gridkeel_hil.plant.dynamic import DynamicPlant
 from gridkeel_hil.plant.metering import Conditions
 from gridkeel_hil.scenarios.loading import load_scenario, start_of
 from gridkeel_service.bench.runner import run_scenario
@@ -142,8 +142,10 @@ def test_steep_gains_are_a_trip_avoided():
 
 def test_a_harmful_controller_is_a_loss(monkeypatch):
     """Whatever the service decides, the battery is told three times its rating."""
-    command = Plant.command
-    monkeypatch.setattr(Plant, "command", lambda plant, settings: command(plant, settings | {"bess.p_set_kw": 300}))
+    command = DynamicPlant.command
+    monkeypatch.setattr(
+        DynamicPlant, "command", lambda plant, settings: command(plant, settings | {"bess.p_set_kw": 300})
+    )
     gridkeel, droop = both_runs(case(site("min-pcc"), 3))
     assert (verdict(gridkeel, droop), gridkeel.commanded, droop.commanded) == ("loss", True, False)
     assert (gridkeel.unserved_kwh > 40 * 2 / 3600, droop.unserved_kwh) == (True, 0)
@@ -160,9 +162,9 @@ def test_shrinking_keeps_only_what_the_loss_needs():
 
 @pytest.mark.long
 def test_the_plant_gets_the_same_settings_as_on_the_bench_with_its_workers(tmp_path, monkeypatch):
-    own, command, arrived = generate(2, site_format=1), Plant.command, []
+    own, command, arrived = generate(2, site_format=1), DynamicPlant.command, []
     path = replace(own, scenario=own.scenario | {"controllers": ["constrained"]}).write(tmp_path)
-    monkeypatch.setattr(Plant, "command", lambda plant, new: (arrived.append(dict(new)), command(plant, new)))
+    monkeypatch.setattr(DynamicPlant, "command", lambda plant, new: (arrived.append(dict(new)), command(plant, new)))
     run(path, gridkeel=True)
     here, arrived[:] = list(arrived), []
     asyncio.run(run_scenario(load_scenario(path)))
@@ -172,8 +174,8 @@ def test_the_plant_gets_the_same_settings_as_on_the_bench_with_its_workers(tmp_p
 
 @pytest.mark.long
 def test_a_loss_is_kept_small_for_the_bench(tmp_path, monkeypatch):
-    command = Plant.command
-    monkeypatch.setattr(Plant, "command", lambda plant, new: command(plant, new | {"battery1.p_set_kw": 1e4}))
+    command = DynamicPlant.command
+    monkeypatch.setattr(DynamicPlant, "command", lambda plant, new: command(plant, new | {"battery1.p_set_kw": 1e4}))
     assert pair(2, Options(site_format=1, keep=tmp_path, shrink=True)).verdict == "loss"
     kept = load_scenario(tmp_path / "pair-2.toml")
     assert (kept.timeline, kept.file.duration_s < 5) == ((), True)
@@ -191,8 +193,8 @@ def test_no_loss_in_a_seeded_slice(tmp_path):
 @pytest.mark.long
 def test_with_every_link_lost_active_power_is_shared_as_on_droop_alone(monkeypatch):
     """In seed 2049 no unit may revert its voltage alone. The load then rises and a genset trips."""
-    own, step, plants = generate(2049), Plant.step, []
-    monkeypatch.setattr(Plant, "step", lambda plant, *args: (plants.append(plant), step(plant, *args))[1])
+    own, step, plants = generate(2049), DynamicPlant.step, []
+    monkeypatch.setattr(DynamicPlant, "step", lambda plant, *args: (plants.append(plant), step(plant, *args))[1])
     gridkeel, droop = both_runs(own)
     assert (gridkeel.commanded, verdict(gridkeel, droop)) == (True, "both survived")
     for unit in own.site["inverter"]:
@@ -206,10 +208,10 @@ def test_a_deep_sag_is_not_taken_for_a_runaway(monkeypatch):
     site = build_site(Path("site.toml"), generate(256).site)
 
     def tripped():
-        plant = Plant(site, Conditions(0, 0), now=lambda: start_of(site, None))
+        plant = DynamicPlant(site, Conditions(0, 0), now=lambda: start_of(site, None))
         plant.command({"genset1.p_set_kw": 26.12, "genset1.q_set_kvar": 35.51, "genset1.v_set_pu": 0.9963})
         for lines, steps in (frozenset(), 300), (frozenset(["tie"]), 30):
-            plant.run_under(Disturbed({"load-b4": 1.34}, Outage(frozenset(["genset2"]), lines)))
+            plant.run_under(ActiveDisturbances({"load-b4": 1.34}, Outage(frozenset(["genset2"]), lines)))
             for _ in range(steps):
                 plant.step()
         return plant.tripped

@@ -20,7 +20,7 @@ from gridkeel_drivers.wiring import load_wiring
 from gridkeel_hil.events.disturbances import from_json
 from gridkeel_hil.external_rig.event_writer import EventWriter
 from gridkeel_hil.external_rig.loading import load_rig
-from gridkeel_hil.external_rig.preflight import objections
+from gridkeel_hil.external_rig.preflight import preflight_problems
 from gridkeel_hil.external_rig.server import EventServer, rig_file_for
 from gridkeel_hil.scenarios.loading import build_scenario
 from gridkeel_service.bench.outside import run_on_rig
@@ -288,14 +288,14 @@ def test_a_coarse_point_is_refused_and_one_that_cannot_be_undone_is_named(tmp_pa
 def test_the_manuals_rig_file_fits_its_scenario(tmp_path):
     scenario = scenario_of()
     rig = load_rig(saved(tmp_path / "rig.toml", RIG), scenario.wiring)
-    assert objections(scenario, scenario.file.controllers, rig) == []
+    assert preflight_problems(scenario, scenario.file.controllers, rig) == []
 
 
 def test_all_that_does_not_fit_is_listed_at_once(tmp_path):
     events = [{"at_s": 1, "kind": "load", "scale": 2}, *({"at_s": at, "kind": "trip", "name": "dg2"} for at in (1, 2))]
     scenario = scenario_of(controllers=["droop", "opf", "constrained"], event=events)
     site = written(tmp_path, example("four-bus") | {"device": [RACK]})
-    found = objections(scenario, scenario.file.controllers, rig_of(tmp_path, [LOAD], keys={"site": site.name}))
+    found = preflight_problems(scenario, scenario.file.controllers, rig_of(tmp_path, [LOAD], keys={"site": site.name}))
     expected = [
         "choose droop or constrained with --controller",
         'event = "restore"',

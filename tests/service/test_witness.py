@@ -4,15 +4,15 @@ import pytest
 
 from benchmarks.witness import Witness
 from gridkeel_drivers.wiring import load_wiring
-from gridkeel_hil.events.in_force import Disturbed
-from gridkeel_hil.plant.dynamic import Plant
+from gridkeel_hil.events.active import ActiveDisturbances
+from gridkeel_hil.plant.dynamic import DynamicPlant
 from tests.running import STILL, on_bench
 from tests.sites import changed
 
 
 def witnessed(name):
     site = load_wiring(name).site
-    return (plant := Plant(site, STILL)), Witness(site, plant)
+    return (plant := DynamicPlant(site, STILL)), Witness(site, plant)
 
 
 def gains(plant, times):
@@ -59,7 +59,7 @@ def test_the_same_write_is_judged_at_the_true_loads():
     found = []
     for scale in 1, 4:
         plant, witness = witnessed("four-bus")
-        plant.run_under(Disturbed(dict.fromkeys(plant.true_network().loads.names, scale)))
+        plant.run_under(ActiveDisturbances(dict.fromkeys(plant.true_network().loads.names, scale)))
         plant.command({"dg1.p_set_kw": plant.settings["dg1.p_set_kw"] + 50})
         found.append(bool(witness.offences))
     assert found == [False, True]

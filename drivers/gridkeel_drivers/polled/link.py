@@ -14,7 +14,7 @@ from gridkeel_drivers.errors import DriverError, EncodingError, LinkError
 from gridkeel_drivers.link import Inspected, Inspection, Link, LinkContext, Poll, Rounder
 from gridkeel_drivers.polled.codec import FLOAT32_MAX
 from gridkeel_drivers.polled.config import PolledDevice
-from gridkeel_drivers.polled.messages import FOREVER_MS, UINT32_MAX, Action, Order, Report, following, is_later
+from gridkeel_drivers.polled.messages import FOREVER_MS, UINT32_MAX, Action, Order, Report, is_later, next_counter
 from gridkeel_drivers.signals import STATES, quantity_of
 
 _MOST_TICKETS = 256  # that are out and not yet quoted
@@ -27,7 +27,7 @@ def _stored(signal: str, float32: bool, value: float) -> float:
 
 
 def _random_counter() -> int:
-    return following(secrets.randbits(32))
+    return next_counter(secrets.randbits(32))
 
 
 class PolledLink(Link):
@@ -53,7 +53,7 @@ class PolledLink(Link):
     def order(self) -> Order:
         """The answer to a poll."""
         now = self._now()
-        self._ticket = following(self._ticket)
+        self._ticket = next_counter(self._ticket)
         self._tickets[self._ticket] = now
         if len(self._tickets) > _MOST_TICKETS:
             self._tickets.popitem(last=False)
@@ -189,7 +189,7 @@ class PolledLink(Link):
             raise LinkError(f"the box refused the {what}")
 
     def _publish(self, action: Action, act_until: float, valid_until: float) -> None:
-        self.sequence = following(self.sequence)
+        self.sequence = next_counter(self.sequence)
         self._action, self._act_until, self._valid_until = action, act_until, valid_until
         self._wake()
 

@@ -66,7 +66,7 @@ class Report:
     values: tuple[float, ...]  # as Layout.reported; NaN where it has none
 
 
-def following(number: int) -> int:
+def next_counter(number: int) -> int:
     """Counters skip 0, which is what a box sends before it has heard anything."""
     return number % UINT32_MAX + 1
 

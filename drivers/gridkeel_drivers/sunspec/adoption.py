@@ -35,7 +35,7 @@ async def adopt(chain: Chain, function: Function, spare: int, settings: Mapping[
     while True:
         # The result may still be that of an earlier request, so "completed" alone proves nothing.
         block = await chain.reread(function.model)
-        result, wrong = block.raw(function.result), mismatch(settings, function.held(block, ACTIVE))
+        result, wrong = block.raw(function.result), mismatch(settings, function.stored(block, ACTIVE))
         if result == COMPLETED and not wrong:
             break
         failed_before = failed_before and result == FAILED
@@ -55,6 +55,6 @@ async def adopt(chain: Chain, function: Function, spare: int, settings: Mapping[
 
 async def _still_staged(chain: Chain, function: Function, spare: int, settings: Mapping[str, float]) -> Block:
     block = await chain.reread(function.model)
-    if wrong := mismatch(settings, function.held(block, spare)):
+    if wrong := mismatch(settings, function.stored(block, spare)):
         raise LinkError(f"spare {function.title} curve {spare} does not hold what was written: {wrong}")
     return block

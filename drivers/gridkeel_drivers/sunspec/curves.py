@@ -42,7 +42,7 @@ class Function:
             if (scale := block.scale(self.point(ACTIVE, name), shift, f"{element}.{quantity}"))
         }
 
-    def held(self, block: Block, curve: int) -> dict[str, float]:
+    def stored(self, block: Block, curve: int) -> dict[str, float]:
         """One curve's settings by quantity, or NaN if it is not of the form that they describe."""
         foreign = self.oddities(block, curve)
         return {
@@ -51,7 +51,7 @@ class Function:
         }
 
     def in_force(self, block: Block) -> dict[str, float]:
-        return self.held(block, ACTIVE) if block.raw("Ena") == 1 else dict.fromkeys(self.settings, math.nan)
+        return self.stored(block, ACTIVE) if block.raw("Ena") == 1 else dict.fromkeys(self.settings, math.nan)
 
     def oddities(self, block: Block, curve: int) -> list[str]:
         return [

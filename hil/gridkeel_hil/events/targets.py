@@ -68,10 +68,10 @@ class Targets:
             "device": self._by_phase(device.name for device in wiring.devices),
             "signal": {s: f"{self._whole(element_of(s))}.{quantity_of(s)}" for s in carried if not is_setting(s)},
         }
-        self._out_of_reach: dict[str, set[str]] = {}
+        self._unavailable: dict[str, set[str]] = {}
         if site.study or network.phases:
             sources = {unit.name for unit in network.units if unit.control not in (Control.FOLLOWING, Control.CURVES)}
-            self._out_of_reach = {"unit": sources, "line": set(network.line_names), "fault": set(faults_of(site))}
+            self._unavailable = {"unit": sources, "line": set(network.line_names), "fault": set(faults_of(site))}
 
     @property
     def offered(self) -> Offered:
@@ -90,7 +90,7 @@ class Targets:
         place = f"{disturbance.kind}: {noun} {quoted(name)}"
         if not (found := [own for own, whole in wholes.items() if name in (own, whole)]):
             raise GridkeelError(f"{place} does not exist{suggestion(name, self._listed(noun)) or self._choices(noun)}")
-        if self._out_of_reach.get(noun, set()).intersection(found):
+        if self._unavailable.get(noun, set()).intersection(found):
             raise GridkeelError(
                 f"{place}: this site's plant is in steady state, so it cannot island, switch lines or carry a fault"
                 " (that takes a balanced site without curves)"
@@ -105,7 +105,7 @@ class Targets:
         return {name: self._whole(name) for name in names}
 
     def _listed(self, noun: str) -> list[str]:
-        barred = self._out_of_reach.get(noun, ())
+        barred = self._unavailable.get(noun, ())
         return list(dict.fromkeys(whole for own, whole in self._wholes[noun].items() if own not in barred))
 
     def _choices(self, noun: str) -> str:

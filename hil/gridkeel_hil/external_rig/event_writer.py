@@ -8,17 +8,17 @@ from gridkeel_drivers.errors import DriverError, EncodingError
 from gridkeel_drivers.event_points import writer_for
 from gridkeel_drivers.event_points.base import Server, Writer
 from gridkeel_hil.events.disturbances import Disturbance, Restore
-from gridkeel_hil.external_rig.loading import MappedEvent, OutsideRig
-from gridkeel_hil.external_rig.points import TRIGGERS, at_rest
+from gridkeel_hil.external_rig.loading import ExternalRig, MappedEvent
+from gridkeel_hil.external_rig.points import TRIGGERS, normal_level
 
 COARSEST = 0.01  # a point may round a value by this part of it, or of 1 if that is more
 
 
 class EventWriter:
-    def __init__(self, rig: OutsideRig) -> None:
+    def __init__(self, rig: ExternalRig) -> None:
         self._rig = rig
         self._writers: dict[Server, Writer] = {}
-        self._moved: dict[MappedEvent, None] = {}  # those that may be away from rest, in order
+        self._moved: dict[MappedEvent, None] = {}  # those that may be away from their normal level, in order
         self._pulses: dict[MappedEvent, asyncio.Task[None]] = {}
 
     async def probe(self, disturbances: Iterable[Disturbance]) -> None:
@@ -26,7 +26,7 @@ class EventWriter:
         levels: dict[MappedEvent, set[float]] = {}
         for disturbance in disturbances:
             for mapped, level in self._rig.writes(disturbance):
-                levels.setdefault(mapped, {at_rest(mapped.section.event)}).add(level)
+                levels.setdefault(mapped, {normal_level(mapped.section.event)}).add(level)
         problems: dict[object, str] = {}
         for mapped, own in levels.items():
             point, server = mapped.point, mapped.point.server
@@ -62,7 +62,7 @@ class EventWriter:
         await asyncio.gather(*pulses.values(), return_exceptions=True)  # one that failed is still among the moved
         for mapped in reversed(list(self._moved)):
             try:
-                await self._write(mapped, at_rest(mapped.section.event))
+                await self._write(mapped, normal_level(mapped.section.event))
             except GridkeelError as error:
                 stuck.append(f"not undone, so put it back at the rig: {error}")
         if stuck:
@@ -84,5 +84,5 @@ class EventWriter:
             await self._writers[mapped.point.server].write(mapped.point, mapped.value(level))
         except DriverError as error:
             raise GridkeelError(f"{mapped.where}: {error}") from error
-        if level == at_rest(mapped.section.event):
+        if level == normal_level(mapped.section.event):
             self._moved.pop(mapped, None)

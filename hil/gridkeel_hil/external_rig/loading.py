@@ -41,7 +41,7 @@ class MappedEvent:
 
 
 @dataclass(frozen=True, eq=False)
-class OutsideRig:
+class ExternalRig:
     path: Path
     file: RigFile
     wiring: Wiring  # the scenario's site, with the rig's devices
@@ -63,7 +63,7 @@ class OutsideRig:
         return found
 
 
-def load_rig(path: Path, wiring: Wiring) -> OutsideRig:
+def load_rig(path: Path, wiring: Wiring) -> ExternalRig:
     """For a scenario on `wiring`. It opens no connection. Raises `SiteError` with every problem found."""
     document = read_document(path, _TO_START)
     if "grid" in document or "duration_s" in document:
@@ -84,7 +84,7 @@ def load_rig(path: Path, wiring: Wiring) -> OutsideRig:
     points: dict[Kind, list[MappedEvent]] = {}
     for mapped in sorted(found, key=lambda own: -len(own.reach)):
         points.setdefault(mapped.section.event, []).append(mapped)
-    return OutsideRig(path, file, wiring, targets, points)
+    return ExternalRig(path, file, wiring, targets, points)
 
 
 def _rewired(path: Path, file: RigFile, wiring: Wiring) -> Wiring:

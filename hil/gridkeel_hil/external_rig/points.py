@@ -36,7 +36,7 @@ _LEVELS: dict[str, tuple[Kind, float]] = {
 }
 
 
-def at_rest(kind: Kind) -> float:
+def normal_level(kind: Kind) -> float:
     return 1.0 if kind in (*SCALES, *SWITCHES) else 0.0
 
 
@@ -75,7 +75,7 @@ def disturbance_of(kind: Kind, name: str | None, level: float, offset: float = 0
 
 def reach_of(kind: Kind, name: str | None, targets: Targets) -> list[str]:
     """The plant's own names for all that a point acts on. Raises `GridkeelError`."""
-    return targets.check(disturbance_of(kind, name, at_rest(kind)))
+    return targets.check(disturbance_of(kind, name, normal_level(kind)))
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from gridkeel.errors import GridkeelError, quoted
 from gridkeel.sitefile.loading import load_site
 from gridkeel_drivers.signals import owners, quantity_of
 from gridkeel_drivers.wiring import Wiring
-from gridkeel_hil.external_rig.loading import OutsideRig
+from gridkeel_hil.external_rig.loading import ExternalRig
 from gridkeel_hil.scenarios.loading import Scenario
 from gridkeel_hil.scenarios.schema import Controller
 from gridkeel_hil.scenarios.trace import DERIVED, matching
@@ -14,7 +14,7 @@ from gridkeel_hil.scenarios.trace import DERIVED, matching
 SIGNALS_SHOWN = 5
 
 
-def objections(scenario: Scenario, controllers: Sequence[Controller], rig: OutsideRig) -> list[str]:
+def preflight_problems(scenario: Scenario, controllers: Sequence[Controller], rig: ExternalRig) -> list[str]:
     boxes = [
         f"device {quoted(device.name)}: a box cannot poll a bench run over REST (use polled-modbus or polled-udp)"
         for device in rig.wiring.devices
@@ -28,7 +28,7 @@ def objections(scenario: Scenario, controllers: Sequence[Controller], rig: Outsi
     ]
 
 
-def _controllers(scenario: Scenario, controllers: Sequence[Controller], rig: OutsideRig) -> Iterator[str]:
+def _controllers(scenario: Scenario, controllers: Sequence[Controller], rig: ExternalRig) -> Iterator[str]:
     site, safe = scenario.wiring.site, [own for own in scenario.file.controllers if own != "opf"]
     if "opf" in controllers:
         way_out = f"choose {' or '.join(safe)} with --controller" if safe else "give the scenario another controller"
@@ -39,7 +39,7 @@ def _controllers(scenario: Scenario, controllers: Sequence[Controller], rig: Out
         yield 'controllers take turns only if a point has event = "restore": add one, or choose one with --controller'
 
 
-def _unmapped(scenario: Scenario, rig: OutsideRig) -> Iterator[str]:
+def _unmapped(scenario: Scenario, rig: ExternalRig) -> Iterator[str]:
     times: dict[str, list[float]] = {}
     for event in scenario.timeline:
         try:

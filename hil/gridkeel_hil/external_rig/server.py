@@ -14,8 +14,8 @@ from gridkeel_drivers.modbus.server import Listener
 from gridkeel_drivers.wiring import Wiring
 from gridkeel_hil.events.disturbances import MAX_OFFSET
 from gridkeel_hil.events.targets import Targets
-from gridkeel_hil.external_rig.points import TRIGGERS, PlantPoint, at_rest, disturbance_of, plant_points
-from gridkeel_hil.realtime import Rig
+from gridkeel_hil.external_rig.points import TRIGGERS, PlantPoint, disturbance_of, normal_level, plant_points
+from gridkeel_hil.realtime import Simulator
 
 logger = logging.getLogger(__name__)
 
@@ -25,8 +25,8 @@ _CODEC = Codec("event", "float32")
 class EventServer:
     """Unit 1. A request writes one whole point, and its reply means that the plant has taken it."""
 
-    def __init__(self, wiring: Wiring, rig: Rig, on_event: Callable[[], None] = lambda: None) -> None:
-        self._rig, self._on_event, self._listener = rig, on_event, Listener({1: self})
+    def __init__(self, wiring: Wiring, simulator: Simulator, on_event: Callable[[], None] = lambda: None) -> None:
+        self._simulator, self._on_event, self._listener = simulator, on_event, Listener({1: self})
         self._points = {point.address: point for point in plant_points(Targets(wiring))}
         self._offsets = {point.name: point for point in self._points.values() if point.kind == "offset"}
         self._written: dict[PlantPoint, float] = {}
@@ -58,18 +58,20 @@ class EventServer:
         return None
 
     def _level(self, point: PlantPoint) -> float:
-        return self._written.get(point, at_rest(point.kind))
+        return self._written.get(point, normal_level(point.kind))
 
     def _take(self, point: PlantPoint, level: float) -> None:
-        resting = level == at_rest(point.kind)
-        # Only a restore ends a blackout, and that puts loads, sun, units and lines to rest anyway.
-        moot = point.kind in TRIGGERS or (point.kind in ("load", "sun", "unit", "line") and self._rig.plant.tripped)
+        normal = level == normal_level(point.kind)
+        # Only a restore ends a blackout, and that puts loads, sun, units and lines back to normal anyway.
+        moot = point.kind in TRIGGERS or (
+            point.kind in ("load", "sun", "unit", "line") and self._simulator.plant.tripped
+        )
         if point.kind == "offset":
             if not abs(level) <= MAX_OFFSET:
                 raise ValueError("the offset is out of range")
-        elif not (resting and moot):
+        elif not (normal and moot):
             offset = self._level(self._offsets[point.name]) if point.kind == "sensor" else 0.0
-            self._rig.disturb(disturbance_of(point.kind, point.name, level, offset))
+            self._simulator.disturb(disturbance_of(point.kind, point.name, level, offset))
             self._on_event()
             if point.kind == "restore":
                 self._written.clear()

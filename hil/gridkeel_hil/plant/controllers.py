@@ -8,7 +8,7 @@ from gridkeel_drivers.signals import FALLBACK_OF, element_of, quantity_of
 
 
 class Controllers:
-    """`setpoints` is replaced whenever the settings change, and never changed in place."""
+    """`settings` is changed in place, so a plant may share it. `setpoints` is replaced whenever they change."""
 
     def __init__(self, network: Network, clock: Callable[[], float]) -> None:
         self._network, self._clock = network, clock
@@ -23,9 +23,9 @@ class Controllers:
     def command(self, settings: Mapping[str, float]) -> None:
         """Put settings in force. Like a real controller it takes any finite ones, however unwise."""
         self._put_in_force(settings)
-        self.hear(set(map(element_of, settings)))
+        self.heartbeat(set(map(element_of, settings)))
 
-    def hear(self, units: Iterable[str]) -> None:
+    def heartbeat(self, units: Iterable[str]) -> None:
         """Restart these units' watchdogs. One that has run out stays on its fallback until it gets new settings."""
         self._heard |= dict.fromkeys(units, self._clock())
 

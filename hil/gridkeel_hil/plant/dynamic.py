@@ -14,7 +14,8 @@ from gridkeel.network.topology import Outage
 from gridkeel.numerics.arrays import Floats
 from gridkeel.site import Site
 from gridkeel.transient.faults import Fault, faulted
-from gridkeel_hil.events.in_force import Disturbed
+from gridkeel_hil.events.active import ActiveDisturbances
+from gridkeel_hil.plant.base import Plant
 from gridkeel_hil.plant.batteries import Batteries
 from gridkeel_hil.plant.controllers import Controllers
 from gridkeel_hil.plant.metering import Conditions, Meters, Wander, metered
@@ -26,7 +27,9 @@ LOAD_CHANGE_S = 1.0
 SOON_S = 1e-7
 
 
-class Plant:
+class DynamicPlant(Plant):
+    """A balanced site, whose differential equations are integrated in time."""
+
     def __init__(
         self,
         site: Site,
@@ -40,55 +43,52 @@ class Plant:
         """
         self._site, self._network, self._conditions, self._breakers = site, site.network, conditions, site.breakers
         self._controllers = Controllers(site.network, clock or (lambda: self.simulation.time))
+        self.settings = self._controllers.settings
         self._now, self.time = now, now() if now else None
         self._meters, self._wander = Meters(conditions), Wander(conditions, len(site.network.loads.names))
         self._pv, self._next_change = FixedPv(site), LOAD_CHANGE_S
         self._start(0.0)
 
     def _start(self, at_s: float) -> None:
-        """At rest, undisturbed."""
+        """In steady state, undisturbed."""
         site = self._site
-        self._loads, self._disturbed = network_at(site, self.time).loads.s, Disturbed()
+        self._loads, self._active = network_at(site, self.time).loads.s, ActiveDisturbances()
         self._first_level = self._level()
         at_first = self._pv.as_units(site.network.loads.s * self._first_level)
         setpoints = self._pv.setpoints(self._controllers.setpoints, self._loads)
         self.simulation: Simulation = Simulation(at_first, setpoints, site.detail)
         self.simulation.time = self._started_s = at_s
-        self.tripped: str | None = None
+        self.tripped = None
         self.batteries, self._protection = Batteries(site.network), Protection(site.network)
         self._clearing: tuple[float, Fault, Nodes] | None = None  # when, what, and the nodes as they were
         self._was_open = False
-
-    @property
-    def settings(self) -> dict[str, float]:
-        return self._controllers.settings
 
     def command(self, settings: Mapping[str, float]) -> None:
         self._controllers.command(settings)
         self._obey()
 
-    def hear(self, units: Iterable[str]) -> None:
-        self._controllers.hear(units)
+    def heartbeat(self, units: Iterable[str]) -> None:
+        self._controllers.heartbeat(units)
 
     def reboot(self, unit: str) -> None:
         self._controllers.reboot(unit)
         self._obey()
 
     def _obey(self) -> None:
-        own = self._disturbed.delivered(self._network, self.batteries.obeyed(self._controllers.setpoints))
-        loads = self._disturbed.sun_on(self._network.loads.names) * self._loads
+        own = self._active.delivered(self._network, self.batteries.obeyed(self._controllers.setpoints))
+        loads = self._active.sun_on(self._network.loads.names) * self._loads
         self.simulation.setpoints = self._pv.setpoints(own, loads)
 
     def suffer(self, event: Event) -> None:
         """Trip units, open lines and step loads, on top of whatever has happened before."""
         self.simulation.switch(self.simulation.outage | event.outage, event.loaded(self.simulation.network))
 
-    def run_under(self, disturbed: Disturbed) -> None:
-        """Carry on under `disturbed`, in place of the one before. A fault that is on still clears in its own time."""
-        before, self._disturbed, outage = self._disturbed, disturbed, disturbed.outage
-        if disturbed.scales != before.scales:
+    def run_under(self, active: ActiveDisturbances) -> None:
+        """Carry on under `active`, in place of those before. A fault that is on still clears in its own time."""
+        before, self._active, outage = self._active, active, active.outage
+        if active.scales != before.scales:
             self._set_load_levels()
-        if disturbed.sun != before.sun:
+        if active.sun != before.sun:
             self._obey()
         if self._clearing and (line := self._clearing[1].line):
             self._was_open, outage = line in outage.lines, outage | Outage(lines=frozenset([line]))
@@ -132,7 +132,7 @@ class Plant:
         """End any fault, load step and cloud, close every breaker and restart every unit, each in phase."""
         if self._clearing:
             self._clear()
-        self.run_under(Disturbed())
+        super().restore()
 
     def step(self, seconds: float = STEP_S) -> None:
         """Advance in time. A trip blacks out the whole plant, until `restart`."""
@@ -171,20 +171,15 @@ class Plant:
         self._next_change += LOAD_CHANGE_S
 
     def _set_load_levels(self) -> None:
-        self.simulation.load_level = self._disturbed.load_factors(self._network) * self._level() / self._first_level
+        self.simulation.load_level = self._active.load_factors(self._network) * self._level() / self._first_level
 
     def true_network(self) -> Network:
         """The site's network under the loads and fixed PV of this moment."""
-        return self._network.with_loads(self._disturbed.load_factors(self._network) * self._loads)
+        return self._network.with_loads(self._active.load_factors(self._network) * self._loads)
 
     def truth(self) -> dict[str, float]:
-        """Every measurable signal, without noise."""
         network = self._network
         sample = Sample.dark(network) if self.tripped else self._pv.as_loads(self.simulation.sample)
         values = metered(network, sample.vm, sample.unit_power, sample.unit_w, sample.load_power)
         values |= self.batteries.truth()
         return values | {f"{name}.closed": float(name not in self.simulation.outage.lines) for name in self._breakers}
-
-    def readings(self) -> dict[str, float]:
-        """What the devices show: measurements with noise, and the settings in force."""
-        return self._meters.noisy(self.truth()) | self.settings

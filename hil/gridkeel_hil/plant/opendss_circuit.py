@@ -18,7 +18,7 @@ from gridkeel.numerics.arrays import Complexes, Floats
 # OpenDSS has no ideal source or tap. Less reactance than this, on the whole load, is lost again in rounding.
 NEARLY_IDEAL = 1e-7
 TOLERANCE, MAX_ITERATIONS = 1e-8, 300
-POWER_HELD_PU = (0.5, 2.0)  # outside this, OpenDSS is let turn a load or a unit into an impedance
+CONSTANT_POWER_PU = (0.5, 2.0)  # outside this, OpenDSS is let turn a load or a unit into an impedance
 LOAD_MODELS = {(0.0, 0.0): 1, (2.0, 2.0): 2, (1.0, 1.0): 5}  # by the exponents of p and q
 EXPONENTIAL_MODEL = 4
 
@@ -86,7 +86,7 @@ class _Script:
                 z = f"[0 {self._ideal * self._ohm[unit.node]}]"
                 yield f"new vsource.{place} basekv={kv} pu={unit.v_set} angle={math.degrees(unit.angle)} z1={z} z0={z}"
             elif unit.control is Control.FOLLOWING:
-                yield f"new generator.{place} kv={kv} model=1 vminpu={POWER_HELD_PU[0]} vmaxpu={POWER_HELD_PU[1]}"
+                yield f"new generator.{place} kv={kv} model=1 vminpu={CONSTANT_POWER_PU[0]} vmaxpu={CONSTANT_POWER_PU[1]}"
             else:
                 raise GridkeelError(
                     f"unit {quoted(unit.name)}: the OpenDSS plant has only grid connections and grid-following units"
@@ -98,7 +98,7 @@ class _Script:
             yield (
                 f"new load.l{k} phases=1 bus1={self.at(node, shape.other)} kv={shape.rated * self._kv[node]}"
                 f" model={model} cvrwatts={shape.p_exponent} cvrvars={shape.q_exponent} vlowpu={shape.lowest or 0}"
-                f" vminpu={max(shape.low, POWER_HELD_PU[0])} vmaxpu={min(shape.high, POWER_HELD_PU[1])}"
+                f" vminpu={max(shape.low, CONSTANT_POWER_PU[0])} vmaxpu={min(shape.high, CONSTANT_POWER_PU[1])}"
             )
 
     def _is_line(self, element: Element, section: Section) -> bool:

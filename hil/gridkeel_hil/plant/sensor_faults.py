@@ -12,7 +12,7 @@ class Sensors:
         self._offsets: dict[str, float] = {}
         self._shown: dict[str, float] = {}
 
-    def suffer(self, fault: SensorFault, signals: Iterable[str]) -> None:
+    def inject(self, fault: SensorFault, signals: Iterable[str]) -> None:
         """It replaces any earlier fault of these signals. A frozen one stays at what it last showed."""
         for signal in signals:
             self._stuck.pop(signal, None)

@@ -19,14 +19,15 @@ from gridkeel.voltvar import curves as shapes
 from gridkeel.voltvar.flow import flow
 from gridkeel.voltvar.window import Case, Study, case_at, levels
 from gridkeel_drivers.signals import element_of
-from gridkeel_hil.events.in_force import Disturbed
+from gridkeel_hil.events.active import ActiveDisturbances
+from gridkeel_hil.plant.base import Plant
 from gridkeel_hil.plant.metering import Conditions, Meters, Wander, metered
 
 WEATHER_S = 60.0  # loads and sun are looked up this often, and are linear in between
 BUSY_S = 0.02  # the longest that catching up may keep the servers waiting
 
 
-class Feeder:
+class VoltVarPlant(Plant):
     """It starts on the default curves of IEEE 1547, and keeps up with `now`."""
 
     def __init__(self, network: Network, study: Study, conditions: Conditions, now: Callable[[], datetime]) -> None:
@@ -35,7 +36,7 @@ class Feeder:
         self._step = timedelta(seconds=min(unit.update_s for unit in self._units))
         self._meters, self._wander = Meters(conditions), Wander(conditions, len(network.loads.names) + len(self._units))
         self._at_boot = shapes.to_settings(network, shapes.ieee1547(network))
-        self.settings: dict[str, float] = {}
+        self.settings = {}
         self.highest_pu = 0.0  # at any bus, since the start
         self.restart()
 
@@ -43,25 +44,22 @@ class Feeder:
         """Begin at the present time, undisturbed and on the default curves."""
         self.command(self._at_boot)
         self.restore()
-        self.time = self._now()
+        self.time: datetime = self._now()
         self._before = self._ahead = self._weather(self.time)
         self.point = self._flow.settle(self._network, self._before, self._curves)
-        self.tripped: str | None = None
+        self.tripped = None
 
-    def run_under(self, disturbed: Disturbed) -> None:
+    def run_under(self, active: ActiveDisturbances) -> None:
         """It takes effect at the next update. A unit that starts again rises from zero at its curves' own pace."""
-        self._load_factors, self._running = disturbed.load_factors(self._network), disturbed.running(self._network)
-        self._disturbed, self._sun = disturbed, disturbed.sun_on(unit.name for unit in self._units)
-
-    def restore(self) -> None:
-        self.run_under(Disturbed())
+        self._load_factors, self._running = active.load_factors(self._network), active.running(self._network)
+        self._active, self._sun = active, active.sun_on(unit.name for unit in self._units)
 
     def command(self, settings: Mapping[str, float]) -> None:
         self.settings |= settings
         self._curves = shapes.from_settings(self._network, self.settings)
         self._part = shapes.approach(self._curves, self._step.total_seconds())
 
-    def hear(self, units: Iterable[str]) -> None:
+    def heartbeat(self, units: Iterable[str]) -> None:
         """Curves have no watchdog."""
 
     def reboot(self, unit: str) -> None:
@@ -92,7 +90,7 @@ class Feeder:
         output = np.append(s.real, s.imag)
         output += self._part * (self._flow.wanted(self.point.vm, self._curves, available)[0] - output)
         setpoints, (p, q) = (
-            self._disturbed.delivered(self._network, default_setpoints(self._network)),
+            self._active.delivered(self._network, default_setpoints(self._network)),
             output.reshape(2, -1),
         )
         setpoints[P, self._flow.units], setpoints[Q, self._flow.units] = np.minimum(p, available), q
@@ -117,4 +115,4 @@ class Feeder:
             for u in self._units
             for key, size in (("kw", u.p_max), ("kva", u.s_max))
         }
-        return self._meters.noisy(self.truth()) | self.settings | ratings
+        return super().readings() | ratings

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from gridkeel.files.html import ALARM, GREY, INK, Spec, axis, plot, text
 from gridkeel.numerics.arrays import Floats
-from gridkeel_hil.reports.wording import happening, seconds
+from gridkeel_hil.reports.wording import describe_event, seconds
 from gridkeel_hil.scenarios.loading import Scenario
 from gridkeel_hil.scenarios.outcome import Run
 
@@ -123,7 +123,7 @@ def _labels(events: Sequence[tuple[float, str]], view: Range, width_px: float) -
 
 def _lane(scenario: Scenario, run: Run, view: Range, most: int, width_px: float) -> Panel:
     planned, random = (
-        [(event.at_s, happening(event.disturbance)) for event in scenario.timeline if event.random == wanted]
+        [(event.at_s, describe_event(event.disturbance)) for event in scenario.timeline if event.random == wanted]
         for wanted in (False, True)
     )
     applied = [(cycle.at_s, "dispatch applied") for cycle in run.cycles if cycle.applied]

@@ -6,7 +6,7 @@ from importlib.metadata import version
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element, SubElement
 
-from gridkeel_hil.reports.wording import demand, service_failure
+from gridkeel_hil.reports.wording import describe_expectation, service_failure
 from gridkeel_hil.scenarios.outcome import Outcome
 from gridkeel_hil.scenarios.schema import Controller
 
@@ -51,7 +51,7 @@ def _suite(outcome: Outcome, controller: Controller) -> Element:
         name = own.name if uses[own.name] == 1 else f"{own.name} (expectation {own.expectation + 1})"
         case = SubElement(suite, "testcase", common, name=name)
         detail = SubElement(case, "system-out") if own.passed else SubElement(case, "failure", message=own.message)
-        detail.text = f"{demand(scenario.file.expect[own.expectation], scenario)}\nFound: {own.message}"
+        detail.text = f"{describe_expectation(scenario.file.expect[own.expectation], scenario)}\nFound: {own.message}"
         if not own.passed:
             detail.set("type", own.kind)
     for name, reason in skipped:

@@ -13,7 +13,7 @@ from gridkeel.files.html import banner, heading, number, page, table, tag, text
 from gridkeel.files.text import read_text
 from gridkeel.files.toml import MAX_BYTES
 from gridkeel_hil.reports import plots
-from gridkeel_hil.reports.wording import demand, happening, seconds, service_failure
+from gridkeel_hil.reports.wording import describe_event, describe_expectation, seconds, service_failure
 from gridkeel_hil.scenarios.loading import Scenario
 from gridkeel_hil.scenarios.outcome import Outcome, Summary, Verdict
 
@@ -124,7 +124,7 @@ def _expectations(outcome: Outcome) -> Iterator[str]:
         yield heading("Expectations", LEGEND)
     for place, verdicts in sorted(groups.items(), key=lambda group: all(own.passed for own in group[1])):
         own = outcome.scenario.file.expect[place - 1]
-        asked = demand(own, outcome.scenario)
+        asked = describe_expectation(own, outcome.scenario)
         if own.saving_over:
             asked += f" Grey: {own.saving_over}."
         elif own.signal and "*" in own.signal:
@@ -139,7 +139,7 @@ def _expectations(outcome: Outcome) -> Iterator[str]:
 
 def _timeline(outcome: Outcome) -> Iterator[str]:
     timeline = outcome.scenario.timeline
-    rows = [(own.at_s, "all", happening(own.disturbance), False) for own in timeline if not own.random]
+    rows = [(own.at_s, "all", describe_event(own.disturbance), False) for own in timeline if not own.random]
     for name, run in outcome.runs.items():
         rows += [(trip.at_s, name, f"blackout: {trip.reason}", True) for trip in run.trips]
         held: dict[str | None, list[float]] = {}

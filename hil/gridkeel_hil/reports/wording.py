@@ -26,7 +26,7 @@ def seconds(time_s: float) -> str:
     return f"{round(time_s, 3):.10g} s"
 
 
-def happening(disturbance: Disturbance) -> str:
+def describe_event(disturbance: Disturbance) -> str:
     match disturbance:
         case LoadStep():
             return f"{disturbance.name or 'every load'} to {100 * disturbance.scale:.4g}%"
@@ -55,7 +55,7 @@ def _bounds(own: Expectation, unit: str) -> str:
     return f"at least {own.min:g}{unit}" if own.max is None else f"at most {own.max:g}{unit}"
 
 
-def demand(own: Expectation, scenario: Scenario) -> str:
+def describe_expectation(own: Expectation, scenario: Scenario) -> str:
     """What an expectation asks for."""
     unit = f" {unit_of(own.signal or '')}".rstrip()
     match own.kind:

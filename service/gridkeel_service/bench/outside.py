@@ -8,8 +8,8 @@ from gridkeel import estimation
 from gridkeel.errors import GridkeelError, SiteError, quoted
 from gridkeel_hil.events.disturbances import Disturbance, Restore
 from gridkeel_hil.external_rig.event_writer import EventWriter
-from gridkeel_hil.external_rig.loading import OutsideRig
-from gridkeel_hil.external_rig.preflight import objections
+from gridkeel_hil.external_rig.loading import ExternalRig
+from gridkeel_hil.external_rig.preflight import preflight_problems
 from gridkeel_hil.scenarios.loading import Scenario
 from gridkeel_hil.scenarios.outcome import Outcome, Run
 from gridkeel_hil.scenarios.schema import Controller
@@ -25,7 +25,7 @@ ASK_AGAIN_S = 0.1
 class OutsideStand:
     """Devices are read beside the timeline, so that a slow one delays no event: its samples repeat the last instead."""
 
-    def __init__(self, rig: OutsideRig, writer: EventWriter, clock: Clock, sample_s: float) -> None:
+    def __init__(self, rig: ExternalRig, writer: EventWriter, clock: Clock, sample_s: float) -> None:
         self.wiring, self._path, self._writer, self._clock, self._sample_s = (
             rig.wiring,
             rig.path,
@@ -101,12 +101,12 @@ def _begins_by_restoring(scenario: Scenario) -> bool:
 async def run_on_rig(
     scenario: Scenario,
     controllers: Sequence[Controller],
-    rig: OutsideRig,
+    rig: ExternalRig,
     progress: Progress = lambda controller, time_s: None,
     remark: Callable[[str], None] = lambda text: None,
 ) -> Outcome:
     """It writes only an opening restore before every check has passed, and undoes its events however it ends."""
-    if problems := objections(scenario, controllers, rig):
+    if problems := preflight_problems(scenario, controllers, rig):
         raise SiteError(str(rig.path), problems)
     writer, runs, failure = EventWriter(rig), dict[Controller, Run](), ""
     try:

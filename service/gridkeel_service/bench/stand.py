@@ -10,10 +10,10 @@ from gridkeel.errors import GridkeelError
 from gridkeel_drivers.polled.config import PolledDevice
 from gridkeel_drivers.wiring import Wiring
 from gridkeel_hil.events.disturbances import Disturbance
-from gridkeel_hil.plant.dynamic import STEP_S, Plant
+from gridkeel_hil.plant.dynamic import STEP_S, DynamicPlant
 from gridkeel_hil.plant.factory import plant_for
 from gridkeel_hil.plant.metering import Conditions
-from gridkeel_hil.realtime import Rig
+from gridkeel_hil.realtime import Simulator
 from gridkeel_hil.servers.polled.boxes import POLL_S
 from gridkeel_service.field import Field
 
@@ -79,14 +79,14 @@ class SimulatedStand:
         self.wiring, self._clock, self._breathed = wiring.on_loopback(0), clock, monotonic()
         self.plant = plant_for(wiring.site, conditions, clock.now, clock)
         self._boxes = any(isinstance(device, PolledDevice) for device in wiring.devices)
-        self._rig: Rig | None = None
+        self._rig: Simulator | None = None
 
     @property
     def tripped(self) -> str | None:
         return self.plant.tripped
 
     async def start(self, service_url: str) -> None:
-        self._rig = Rig(self.wiring, self.plant, service_url=service_url)
+        self._rig = Simulator(self.wiring, self.plant, service_url=service_url)
         await self._rig.start()
 
     async def meet(self, field: Field) -> None:
@@ -94,7 +94,7 @@ class SimulatedStand:
 
     async def advance(self, seconds: float) -> None:
         plant = self.plant
-        if isinstance(plant, Plant):
+        if isinstance(plant, DynamicPlant):
             count = max(1, -int(-(seconds - SOON_S) // STEP_S))
             for _ in range(count):
                 plant.step(round(seconds / count, 9))

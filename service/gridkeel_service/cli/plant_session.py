@@ -21,12 +21,13 @@ from gridkeel.numerics.arrays import Floats
 from gridkeel.site import Site
 from gridkeel_drivers.wiring import Wiring
 from gridkeel_hil.events.disturbances import from_json
+from gridkeel_hil.plant.base import Plant
 from gridkeel_hil.plant.batteries import Batteries
-from gridkeel_hil.plant.dynamic import Plant
-from gridkeel_hil.plant.factory import AnyPlant
+from gridkeel_hil.plant.dynamic import DynamicPlant
 from gridkeel_hil.plant.profiles import network_at
-from gridkeel_hil.plant.voltvar import Feeder
-from gridkeel_hil.realtime import Rig
+from gridkeel_hil.plant.unbalanced import OpenDssPlant
+from gridkeel_hil.plant.voltvar import VoltVarPlant
+from gridkeel_hil.realtime import Simulator
 from gridkeel_service.cli.lines import say, simulator
 from gridkeel_service.processes import cancel_on_signal, exit_with_parent
 
@@ -40,28 +41,28 @@ class _Commentary:
     """A line a second, and one for each blackout, which goes to `announce`. Both take a text and its fields."""
 
     def __init__(
-        self, rig: Rig, plant: AnyPlant, site: Site, remark: Callable[..., None], announce: Callable[..., None]
+        self, rig: Simulator, plant: Plant, site: Site, remark: Callable[..., None], announce: Callable[..., None]
     ) -> None:
         self._rig, self._plant, self._site, self._remark, self._announce = rig, plant, site, remark, announce
         self._powers: list[Floats] = []
-        self._due, self._dark = monotonic() + REPORT_S if isinstance(plant, Plant) else 0.0, False
+        self._due, self._dark = monotonic() + REPORT_S if isinstance(plant, DynamicPlant) else 0.0, False
 
     def __call__(self) -> None:
         plant, was_dark = self._plant, self._dark
         self._dark = bool(plant.tripped)
         if self._rig.waiting or (was_dark and self._dark):
             return
-        if isinstance(plant, Plant):
+        if isinstance(plant, DynamicPlant):
             self._powers.append(plant.simulation.sample.unit_power.real)
         if self._dark:
             self._trip()
         elif monotonic() >= self._due:
             self._due = monotonic() + REPORT_S
-            if isinstance(plant, Plant):
+            if isinstance(plant, DynamicPlant):
                 self._dynamics(plant)
-            elif isinstance(plant, Feeder):
+            elif isinstance(plant, VoltVarPlant):
                 self._curves(plant)
-            else:
+            elif isinstance(plant, OpenDssPlant):
                 self._day(plant.time, plant.batteries, plant.vm, lowest_pu=plant.lowest_pu, highest_pu=plant.highest_pu)
 
     def _swing_kw(self) -> float:
@@ -71,15 +72,15 @@ class _Commentary:
 
     def _trip(self) -> None:
         plant, reason = self._plant, self._plant.tripped
-        if isinstance(plant, Plant):
+        if isinstance(plant, DynamicPlant):
             now, swing = plant.simulation.time, self._swing_kw()
             text = f"{now:8.2f} s  TRIPPED after a swing of {swing:.0f} kW: {reason}. Restart the plant to go on."
             self._announce(text, event="trip", time_s=now, swing_kw=swing, reason=reason)
-        else:
+        elif plant.time:
             text = f"{plant.time.astimezone(self._site.zone):%H:%M}  TRIPPED: {reason}."
             self._announce(text, event="trip", reason=reason)
 
-    def _dynamics(self, plant: Plant) -> None:
+    def _dynamics(self, plant: DynamicPlant) -> None:
         now, swing, truth = plant.simulation.time, self._swing_kw(), plant.truth()
         hz, cost = frequency_hz(truth), cost_per_h(self._site.network, truth)
         text = f"{now:8.2f} s  {hz:.3f} Hz  cost {cost:.4f}/h  swing {swing:6.2f} kW"
@@ -87,7 +88,7 @@ class _Commentary:
         if plant.time:
             self._day(plant.time, plant.batteries, plant.simulation.sample.vm)
 
-    def _curves(self, feeder: Feeder) -> None:
+    def _curves(self, feeder: VoltVarPlant) -> None:
         time, now = feeder.time.astimezone(self._site.zone), float(feeder.point.vm.max())
         text = f"{time:%H:%M}  highest voltage {now:.4f} pu; since the start {feeder.highest_pu:.4f} pu"
         self._remark(text, event="feeder", line=text, time=time.isoformat(), v_max_pu=now, highest_pu=feeder.highest_pu)
@@ -143,7 +144,7 @@ class _Parent:
                 os.write(1, f"{self._told.get()}\n".encode())
 
 
-def _answer(rig: Rig, commentary: _Commentary, parent: _Parent, line: bytes) -> None:
+def _answer(rig: Simulator, commentary: _Commentary, parent: _Parent, line: bytes) -> None:
     """Every line gets exactly one answer, since the parent matches them by their order."""
     refusal = None
     try:
@@ -160,8 +161,8 @@ def _answer(rig: Rig, commentary: _Commentary, parent: _Parent, line: bytes) -> 
 
 
 async def run_plant(
-    rig: Rig,
-    plant: AnyPlant,
+    rig: Simulator,
+    plant: Plant,
     wiring: Wiring,
     host: str,
     speed: float,

@@ -119,10 +119,10 @@ def plant(
     import asyncio
 
     from gridkeel_drivers.wiring import load_wiring
-    from gridkeel_hil.plant.dynamic import Plant
+    from gridkeel_hil.plant.dynamic import DynamicPlant
     from gridkeel_hil.plant.factory import plant_for
     from gridkeel_hil.plant.metering import Conditions
-    from gridkeel_hil.realtime import Rig
+    from gridkeel_hil.realtime import Simulator
     from gridkeel_service.cli.plant_session import run_plant
 
     wiring = load_wiring(site)
@@ -131,7 +131,7 @@ def plant(
     calendar = _calendar(wiring.site, start, speed, epoch or time.time())
     simulated = plant_for(wiring.site, Conditions(noise, load_variation, seed), calendar.now, time.monotonic)
     # A feeder keeps up with its calendar by itself, and that does not wait. Beside a fast day, dynamics keep real time.
-    dynamic = isinstance(simulated, Plant)
+    dynamic = isinstance(simulated, DynamicPlant)
     pace = speed if dynamic and not wiring.site.timed else 1.0
-    rig = Rig(wiring, simulated, wait and dynamic, host=host, service_url=service, serial=serial)
+    rig = Simulator(wiring, simulated, wait and dynamic, host=host, service_url=service, serial=serial)
     asyncio.run(run_plant(rig, simulated, wiring, host, pace, as_json, with_parent, event_port))

@@ -25,8 +25,8 @@ from gridkeel_drivers.fleet import Fleet, Quality
 from gridkeel_drivers.opcua.config import DEFAULT_NAMESPACE, OpcUaDevice
 from gridkeel_drivers.opcua.typhoon import export
 from gridkeel_drivers.signals import Element, Role, is_setting, owners, quantity_of
+from gridkeel_hil.servers.base import PlantSide
 from gridkeel_hil.servers.opcua.server import OpcUaServer
-from gridkeel_hil.servers.protocols import PlantSide
 
 DG, PV = Element("dg1", Role.FORMING, 400.0), Element("pv", Role.FOLLOWING, 400.0)
 ELEMENTS = [DG, PV, Element("hall", Role.LOAD, 400.0), Element("tie", Role.BREAKER, 1.0)]

@@ -14,7 +14,8 @@ from gridkeel_drivers.errors import DriverError, EncodingError
 from gridkeel_drivers.fleet import Fleet, Quality
 from gridkeel_drivers.polled.config import LOOPBACK_TOKEN_ENV, PolledDevice
 from gridkeel_drivers.signals import Element, Role, is_setting, owners
-from gridkeel_hil.servers.protocols import PlantSide, servers_for
+from gridkeel_hil.servers.base import PlantSide
+from gridkeel_hil.servers.protocols import servers_for
 from gridkeel_service.api.boxes import box_routes
 
 FORMS = ["polled-rest", "polled-modbus", "polled-udp"]

@@ -24,8 +24,8 @@ from gridkeel_drivers.polled.config import PolledDevice
 from gridkeel_drivers.polled.header import export
 from gridkeel_drivers.polled.messages import FOREVER_MS, Action, Layout, Order, Report
 from gridkeel_drivers.signals import Element, Role, owners
+from gridkeel_hil.servers.base import PlantSide
 from gridkeel_hil.servers.polled.boxes import Box
-from gridkeel_hil.servers.protocols import PlantSide
 from tests.drivers.polled.test_link import ELEMENTS, PV, PV_ORDER, device, free_port, heard, service
 
 ROOT = Path(__file__).parents[3]

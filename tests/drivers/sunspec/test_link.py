@@ -12,7 +12,8 @@ from gridkeel_drivers.errors import DriverError, EncodingError
 from gridkeel_drivers.fleet import Fleet, Quality
 from gridkeel_drivers.signals import SETTINGS, Element, Role
 from gridkeel_drivers.sunspec.config import SunSpecDevice
-from gridkeel_hil.servers.protocols import PlantSide, servers_for
+from gridkeel_hil.servers.base import PlantSide
+from gridkeel_hil.servers.protocols import servers_for
 
 
 def named(values):

@@ -6,7 +6,7 @@ from gridkeel.estimation import estimate, outage_of
 from gridkeel.opf.proposer import Proposer
 from gridkeel.powerflow.newton import settle
 from gridkeel.powerflow.setpoints import from_settings
-from gridkeel_hil.plant.dynamic import Plant
+from gridkeel_hil.plant.dynamic import DynamicPlant
 from gridkeel_hil.plant.metering import Conditions
 from tests.sites import example, random_site, site_of, sunny_works
 
@@ -31,7 +31,7 @@ def with_loads(scales):
 @pytest.mark.parametrize("seed", range(12))
 def test_exact_readings_give_the_loads_exactly_off_nominal_voltage_and_frequency(seed):
     real = site_of(random_site(seed, ("reduced", "full")[seed % 2]))
-    plant = Plant(real, Conditions())
+    plant = DynamicPlant(real, Conditions())
     found = estimated(real, plant.truth(), plant.settings, real.network.with_loads(real.network.loads.s * 0.5))
     assert found.network.loads.s == pytest.approx(real.network.loads.s, abs=1e-6)
     assert not found.ignored
@@ -41,7 +41,7 @@ def test_exact_readings_give_the_loads_exactly_off_nominal_voltage_and_frequency
 def test_with_no_load_metered_the_dispatch_costs_within_one_percent_of_the_optimum(seed):
     random = np.random.default_rng(seed)
     real = with_loads(random.uniform(0.7, 1.3, 4))
-    plant = Plant(real, Conditions())
+    plant = DynamicPlant(real, Conditions())
     # 0.5% on every power and voltage, which is five times what the plant's own voltmeters have.
     noisy = {
         k: x * (1 + (0.005 * random.standard_normal() if k.endswith(("kw", "kvar", "pu")) else 0))
@@ -57,14 +57,14 @@ def test_with_no_load_metered_the_dispatch_costs_within_one_percent_of_the_optim
 
 def test_unmetered_loads_are_found_where_they_are():
     real = with_loads([0.6, 1.0, 1.5, 1.0])
-    plant, errors = Plant(real, Conditions()), real.estimation.model_copy(update={"voltage_error": 1e-4})
+    plant, errors = DynamicPlant(real, Conditions()), real.estimation.model_copy(update={"voltage_error": 1e-4})
     found = estimate(FOUR_BUS.network, without_loads(plant.truth()), plant.settings, errors)
     assert found.network.loads.s == pytest.approx(real.network.loads.s, abs=0.005)
 
 
 @pytest.mark.parametrize("scale", [0.1, 3])
 def test_loads_that_are_all_far_from_their_ratings_are_no_bad_data(scale):
-    plant = Plant(real := with_loads([scale] * 4), Conditions())
+    plant = DynamicPlant(real := with_loads([scale] * 4), Conditions())
     found = estimated(FOUR_BUS, without_loads(plant.truth()), plant.settings)
     assert not found.ignored
     assert found.network.loads.s.sum() == pytest.approx(real.network.loads.s.sum(), rel=0.02)
@@ -83,7 +83,7 @@ def test_loads_that_are_all_far_from_their_ratings_are_no_bad_data(scale):
     ],
 )
 def test_one_bad_reading_is_named_and_does_no_harm(signal, factor):
-    plant = Plant(FOUR_BUS, Conditions(noise=0.003))
+    plant = DynamicPlant(FOUR_BUS, Conditions(noise=0.003))
     readings = plant.readings()
     found = estimated(FOUR_BUS, readings | {signal: readings[signal] * factor}, plant.settings)
     assert list(found.ignored) == [signal]
@@ -91,7 +91,7 @@ def test_one_bad_reading_is_named_and_does_no_harm(signal, factor):
 
 
 def test_noise_alone_is_never_called_bad_data():
-    plant = Plant(FOUR_BUS, Conditions(noise=0.005))
+    plant = DynamicPlant(FOUR_BUS, Conditions(noise=0.005))
     assert not any(estimated(FOUR_BUS, plant.readings(), plant.settings).ignored for _ in range(200))
 
 
@@ -104,7 +104,7 @@ def test_noise_alone_is_never_called_bad_data():
     ],
 )
 def test_readings_that_the_model_cannot_explain_give_no_estimate(change, message):
-    plant = Plant(FOUR_BUS, Conditions())
+    plant = DynamicPlant(FOUR_BUS, Conditions())
     with pytest.raises(EstimationError, match=message):
         estimated(FOUR_BUS, plant.truth() | change, plant.settings | change)
 
@@ -113,7 +113,7 @@ def test_the_grids_voltage_is_taken_as_measured():
     document = random_site(2, "network", connected=True)
     believed = site_of(document)
     document["connection"][0]["v_pu"] = 1.03
-    plant = Plant(site_of(document), Conditions())
+    plant = DynamicPlant(site_of(document), Conditions())
     assert estimated(believed, plant.truth(), plant.settings).network.units[-1].v_set == pytest.approx(1.03, abs=0.001)
 
 
@@ -124,7 +124,7 @@ def test_states_give_the_outage():
 
 def clouded(sun, told, known=None, unread=False, **wrong):
     site = site_of(sunny_works())
-    plant = Plant(site, Conditions())
+    plant = DynamicPlant(site, Conditions())
     plant.command({"pv.p_set_kw": min(told, sun), "chp.p_set_kw": 10})
     for _ in range(10):
         plant.step()

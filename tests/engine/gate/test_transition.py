@@ -12,7 +12,7 @@ from gridkeel.gate.write_order import lapsing_together
 from gridkeel.network.topology import Outage, islands
 from gridkeel.opf.proposer import Proposer
 from gridkeel.powerflow.setpoints import FALLBACK_OF, signals
-from gridkeel_hil.plant.dynamic import Plant
+from gridkeel_hil.plant.dynamic import DynamicPlant
 from gridkeel_hil.plant.metering import Conditions
 from tests.sites import changed, example, site_of, two_islands
 
@@ -24,7 +24,7 @@ class Case:
 
     def __init__(self, name="four-bus", band_hz=0.5, **rules):
         self.site = site = site_of(changed(name, grid={"frequency_tolerance_hz": band_hz}))
-        self.present = Plant(site, Conditions()).settings
+        self.present = DynamicPlant(site, Conditions()).settings
         self.target = verify(site.network, site.margins, Proposer(site).propose(site.network))
         self.rules = replace(WriteRules(site.margins, site.detail, site.emergency, 10, 8), **rules)
 

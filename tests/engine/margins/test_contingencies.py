@@ -9,7 +9,7 @@ from gridkeel.network.topology import Outage, islands
 from gridkeel.opf.proposer import Proposer
 from gridkeel.powerflow.newton import settle
 from gridkeel.powerflow.setpoints import default_setpoints, from_settings
-from gridkeel_hil.plant.dynamic import Plant
+from gridkeel_hil.plant.dynamic import DynamicPlant
 from gridkeel_hil.plant.metering import Conditions
 from tests.sites import changed, example, random_site, site_of
 
@@ -24,7 +24,7 @@ def contingency_check(result):
 
 def through(site, settings, event, seconds=25):
     """The plant some time after the event, with no new settings, and how much dg1 still swings."""
-    plant = Plant(site, Conditions(noise=0, load_variation=0))
+    plant = DynamicPlant(site, Conditions(noise=0, load_variation=0))
     plant.command(settings)
     plant.simulation = Simulation(site.network, plant.simulation.setpoints, site.detail)
     plant.suffer(event)

@@ -13,8 +13,8 @@ from gridkeel.network.topology import Outage
 from gridkeel.opf.proposer import Proposer
 from gridkeel.powerflow.newton import settle
 from gridkeel.powerflow.setpoints import default_setpoints, from_settings
-from gridkeel_hil.events.in_force import Disturbed
-from gridkeel_hil.plant.dynamic import Plant
+from gridkeel_hil.events.active import ActiveDisturbances
+from gridkeel_hil.plant.dynamic import DynamicPlant
 from gridkeel_hil.plant.metering import Conditions
 from tests.sites import case, example, random_site, site_of
 
@@ -28,12 +28,12 @@ def evening_village(version, **keys):
 
 def after_losing(site, settings, unit):
     """The plant 4 s after the loss, and each unit's highest current over its rating."""
-    plant, ratings = Plant(site, Conditions(0, 0)), [unit.rating for unit in site.network.units]
+    plant, ratings = DynamicPlant(site, Conditions(0, 0)), [unit.rating for unit in site.network.units]
     nodes, highest = [unit.node for unit in site.network.units], np.zeros(len(ratings))
     plant.command(settings)
     for step in range(500):
         if step == 300:
-            plant.run_under(Disturbed(outage=Outage(frozenset([unit]))))
+            plant.run_under(ActiveDisturbances(outage=Outage(frozenset([unit]))))
         plant.step()
         sample = plant.simulation.sample
         highest = np.maximum(highest, (step > 303) * np.abs(sample.unit_power) / sample.vm[nodes] / ratings)

@@ -17,7 +17,7 @@ from gridkeel.powerflow.operating_point import OperatingPoint
 from gridkeel.powerflow.setpoints import holding, to_settings
 from gridkeel.transient import lyapunov_sdp as design
 from gridkeel.transient.swing import Swing
-from gridkeel_hil.plant.dynamic import STEP_S, Plant
+from gridkeel_hil.plant.dynamic import STEP_S, DynamicPlant
 from tests.running import STILL, run
 from tests.sites import changed, example, site_of, unchecked
 
@@ -37,7 +37,7 @@ def three():
 
 
 def after_the_fault(site, settings, fault=0):
-    plant = Plant(site, STILL)
+    plant = DynamicPlant(site, STILL)
     plant.command(settings)
     for seconds, strike in (12, True), (8, False):
         for _ in range(round(seconds / STEP_S / 2)):
@@ -51,7 +51,7 @@ def after_the_fault(site, settings, fault=0):
 
 def highest_current(site, settings):
     """Of the battery, in the plant, as the line recloses. It is averaged over a cycle, which takes out the offset."""
-    plant, currents = Plant(site, STILL), []
+    plant, currents = DynamicPlant(site, STILL), []
     plant.command(settings)
     plant.step(6)
     plant.strike(transient_in(site.margins).faults[1])

@@ -12,7 +12,7 @@ from gridkeel.voltvar.nlp import Nlp, _Search
 from gridkeel.voltvar.problem import paper_slopes, pose
 from gridkeel.voltvar.window import window
 from gridkeel_hil.plant.metering import Conditions
-from gridkeel_hil.plant.voltvar import Feeder
+from gridkeel_hil.plant.voltvar import VoltVarPlant
 from tests.sites import changed, example, site_of
 
 
@@ -142,7 +142,7 @@ def test_the_gate_refuses_curves_that_hunt_in_the_plant(response_s, hunts):
     assert failed(gate.verify(problem, settings).result) == ["convergence"] * hunts
 
     clock = [problem.window.times[-1]]
-    feeder, voltages = Feeder(problem.network, problem.study, Conditions(), lambda: clock[0]), []
+    feeder, voltages = VoltVarPlant(problem.network, problem.study, Conditions(), lambda: clock[0]), []
     feeder.command(settings)
     for _ in range(120):
         clock[0] += problem.window.step / 900

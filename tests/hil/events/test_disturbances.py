@@ -19,10 +19,10 @@ from gridkeel_drivers.fleet import Fleet
 from gridkeel_drivers.wiring import load_wiring
 from gridkeel_hil.events.disturbances import from_json
 from gridkeel_hil.events.targets import Targets
-from gridkeel_hil.plant.dynamic import STEP_S, Plant
+from gridkeel_hil.plant.dynamic import STEP_S, DynamicPlant
 from gridkeel_hil.plant.factory import plant_for
 from gridkeel_hil.plant.metering import Conditions
-from gridkeel_hil.realtime import Rig
+from gridkeel_hil.realtime import Simulator
 from gridkeel_service.demo import simulated_plant
 from tests.service.test_links import by_elements, modbus, null_modem, site, sunspec
 from tests.sites import example, written
@@ -42,12 +42,12 @@ class Run:
     def __init__(self, wiring, wait=False):
         self.time = NOON
         self.plant = plant_for(wiring.site, STILL, lambda: self.time)
-        self.rig = Rig(wiring, self.plant, wait)
+        self.rig = Simulator(wiring, self.plant, wait)
 
     def after(self, seconds, *disturbances):
         for disturbance in disturbances:
             self.rig.disturb(disturbance)
-        if isinstance(self.plant, Plant):
+        if isinstance(self.plant, DynamicPlant):
             for _ in range(round(seconds / STEP_S)):
                 self.plant.step()
         else:
@@ -247,7 +247,7 @@ async def linked(folder, protocol):
         devices = [device | quick for device in devices] + modbus(["dg1", "dg2", "dg3", "dg4"])
         wiring = load_wiring(written(folder, site() | {"device": devices}))
         ends = (wiring if where else wiring.on_loopback(0)).devices[:2]
-        rig = Rig(replace(wiring, devices=ends), Plant(wiring.site, STILL), **where)
+        rig = Simulator(replace(wiring, devices=ends), DynamicPlant(wiring.site, STILL), **where)
         fleet = Fleet(ends, [element for element in wiring.elements if element.name in ("pv1", "pv2")])
         await fleet.start()
         await rig.start()

@@ -7,7 +7,7 @@ from gridkeel.dynamics.simulation import Simulation
 from gridkeel.estimation import cost_per_h, frequency_hz
 from gridkeel.powerflow.newton import settle
 from gridkeel.powerflow.setpoints import P, from_settings
-from gridkeel_hil.plant.dynamic import Plant
+from gridkeel_hil.plant.dynamic import DynamicPlant
 from gridkeel_hil.plant.metering import Conditions
 from tests.sites import example, on_model, site_of, unchecked
 
@@ -25,7 +25,7 @@ def run(plant, seconds):
 
 def dispatched(name, method):
     site = gridkeel.load_site(name)
-    plant = Plant(site, STILL)
+    plant = DynamicPlant(site, STILL)
     plant.command(unchecked(site, method))
     return site, plant
 
@@ -93,14 +93,14 @@ def test_a_ring_down_decays_at_the_predicted_rate(name, model, method):
 
 def test_loads_wander_and_repeat_with_the_seed():
     site = gridkeel.load_site("four-bus")
-    first, again, other = (run(Plant(site, Conditions(seed=seed)), 4) for seed in (1, 1, 2))
+    first, again, other = (run(DynamicPlant(site, Conditions(seed=seed)), 4) for seed in (1, 1, 2))
     assert np.ptp(first) > 0.01
     assert np.array_equal(first, again)
     assert not np.array_equal(first, other)
 
 
 def test_meter_noise_has_the_stated_size_and_spares_the_settings():
-    plant = Plant(gridkeel.load_site("four-bus"), Conditions(noise=0.01))
+    plant = DynamicPlant(gridkeel.load_site("four-bus"), Conditions(noise=0.01))
     readings = [plant.readings() for _ in range(1000)]
     assert np.std([r["dg1.p_kw"] for r in readings]) / plant.truth()["dg1.p_kw"] == pytest.approx(0.01, rel=0.1)
     assert {(r["dg1.v_set_pu"], r["dg1.running"]) for r in readings} == {(1, 1)}
@@ -108,7 +108,7 @@ def test_meter_noise_has_the_stated_size_and_spares_the_settings():
 
 @pytest.mark.parametrize("setting", [{"dg1.p_set_kw": 1e30}, {"dg1.v_set_pu": 0}, {"dg1.hz_per_kw": -1}])
 def test_wild_settings_trip_the_plant_and_do_not_crash_it(setting):
-    plant = Plant(gridkeel.load_site("four-bus"), STILL)
+    plant = DynamicPlant(gridkeel.load_site("four-bus"), STILL)
     plant.command(setting)
     run(plant, 5)
     assert plant.tripped
@@ -120,7 +120,7 @@ def test_ringing_cable_capacitance_is_not_taken_for_instability(capfd):
     for line in document["line"]:
         line["c_uf"] = 0.05
     site = site_of(document)
-    plant = Plant(site, STILL)
+    plant = DynamicPlant(site, STILL)
     plant.command(unchecked(site, "nlp"))
     run(plant, 2)
     assert (plant.tripped, capfd.readouterr().err) == (None, "")

@@ -12,7 +12,7 @@ from gridkeel.errors import GridkeelError
 from gridkeel.powerflow.equations import load_powers
 from gridkeel.powerflow.newton import settle
 from gridkeel.powerflow.setpoints import from_settings
-from gridkeel_hil.plant.dynamic import Plant
+from gridkeel_hil.plant.dynamic import DynamicPlant
 from gridkeel_hil.plant.unbalanced import OpenDssPlant
 from tests.running import STILL
 from tests.sites import example, following, site_of, small_feeder
@@ -138,7 +138,7 @@ def test_the_dynamic_plant_follows_the_calendar_until_its_grid_forming_battery_i
     document["inverter"][2] |= {"p_min_kw": -50, "battery": CELLS | {"capacity_kwh": 1000}}
     name, time = document["inverter"][2]["name"], MIDNIGHT
     site = site_of(document)
-    plant, load, kwh = Plant(site, STILL, now=lambda: time), site.network.loads.names[0], 0.0
+    plant, load, kwh = DynamicPlant(site, STILL, now=lambda: time), site.network.loads.names[0], 0.0
     night = plant.truth()
     plant.step()
     for minute in range(720):

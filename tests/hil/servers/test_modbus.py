@@ -10,8 +10,8 @@ import pytest
 
 from gridkeel_drivers.base import on_loopback
 from gridkeel_drivers.modbus.default_map import default_devices
+from gridkeel_hil.servers.base import PlantSide
 from gridkeel_hil.servers.modbus.server import ModbusServer
-from gridkeel_hil.servers.protocols import PlantSide
 from tests.drivers.bench import DG, ELEMENTS, MEASURED, OLD, PV, in_loop, plain_inverter
 
 DG_SETTINGS = {signal: value for signal, value in OLD.items() if signal.startswith("dg1")}

@@ -12,9 +12,9 @@ from gridkeel_drivers.modbus.config import Line, ModbusDevice
 from gridkeel_drivers.modbus.pointmap import MARKER_VALUE, Span, Table
 from gridkeel_drivers.modbus.server import Listener
 from gridkeel_drivers.signals import Element, owners
+from gridkeel_hil.servers.base import PlantSide
 from gridkeel_hil.servers.modbus.serial import SerialListener
 from gridkeel_hil.servers.modbus.tcp import listener_for
-from gridkeel_hil.servers.protocols import PlantSide
 
 logger = logging.getLogger(__name__)
 

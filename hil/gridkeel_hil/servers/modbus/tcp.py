@@ -5,7 +5,7 @@ from typing import Protocol
 
 from gridkeel_drivers.base import Device
 from gridkeel_drivers.modbus.server import Listener, Unit
-from gridkeel_hil.servers.protocols import PlantSide
+from gridkeel_hil.servers.base import PlantSide
 
 
 class DeviceUnit(Unit, Protocol):

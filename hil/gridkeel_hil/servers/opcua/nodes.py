@@ -13,7 +13,7 @@ from gridkeel_drivers.errors import EncodingError
 from gridkeel_drivers.opcua.codec import Codec, codec_of
 from gridkeel_drivers.opcua.config import OpcUaDevice
 from gridkeel_drivers.signals import Element
-from gridkeel_hil.servers.protocols import PlantSide
+from gridkeel_hil.servers.base import PlantSide
 
 logger = logging.getLogger(__name__)
 
@@ -46,7 +46,7 @@ class Unit:
         self._codecs = {point.signal: codec_of(point, known) for point in self._layout.points}
         self._codecs |= {job: Codec(job, "UInt16") for job in self._layout.controls}
         self._settings = [point.signal for point in self._layout.settings]
-        self._held = dict.fromkeys(self._layout.controls, 0.0)  # what clients wrote, by signal or job
+        self._written = dict.fromkeys(self._layout.controls, 0.0)  # what clients wrote, by signal or job
         self._changed = False
 
     @property
@@ -74,7 +74,7 @@ class Unit:
             self._side.on_heartbeat(self.device.name)
         elif name == "commit" and (refusal := self._commit(number)):
             return refusal
-        self._held[name] = number
+        self._written[name] = number
         self._changed |= name in self._settings and not self._layout.commit
         return 0
 
@@ -85,20 +85,20 @@ class Unit:
         self._changed = False
         status = self._apply()
         for signal in self._settings:
-            self._held.pop(signal, None)
+            self._written.pop(signal, None)
         return status
 
     def _commit(self, number: float) -> int:
         if not self._layout.guard:
             return self._apply()
-        if number == 0 or number != self._held["guard"]:
+        if number == 0 or number != self._written["guard"]:
             return int(ua.StatusCodes.BadInvalidState)
-        self._held["guard"] = 0.0  # each number is good for one commit
+        self._written["guard"] = 0.0  # each number is good for one commit
         return self._apply()
 
     def _apply(self) -> int:
         settings = {
-            signal: self._held.get(signal, self._shown.values.get(signal, math.nan)) for signal in self._settings
+            signal: self._written.get(signal, self._shown.values.get(signal, math.nan)) for signal in self._settings
         }
         if not all(map(math.isfinite, settings.values())):
             return int(ua.StatusCodes.BadInvalidState)
@@ -114,14 +114,14 @@ class Unit:
         self._shown.update(settings)
         return 0
 
-    def _variable(self, name: str, writable: bool, shows_held: bool) -> Variable:
+    def _variable(self, name: str, writable: bool, shows_written: bool) -> Variable:
         codec = self._codecs[name]
 
         def show() -> Any:
             if self.cut:
                 return _bad(ua.StatusCodes.BadNoCommunication)
-            if shows_held and name in self._held:
-                return _data_value(codec, self._held[name], None)
+            if shows_written and name in self._written:
+                return _data_value(codec, self._written[name], None)
             if name not in self._shown.values:
                 return _bad(ua.StatusCodes.BadWaitingForInitialData)
             return _data_value(codec, self._shown.values[name], self._shown.times[name])

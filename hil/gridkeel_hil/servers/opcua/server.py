@@ -14,9 +14,9 @@ from gridkeel_drivers.opcua.config import OpcUaDevice
 from gridkeel_drivers.opcua.logs import silence_asyncua
 from gridkeel_drivers.opcua.session import node_id
 from gridkeel_drivers.signals import Element, is_setting, owners
+from gridkeel_hil.servers.base import PlantSide
 from gridkeel_hil.servers.opcua.nodes import Published, Unit, Variable
 from gridkeel_hil.servers.opcua.stack import new_server
-from gridkeel_hil.servers.protocols import PlantSide
 
 NOTIFY_S = 0.1  # how often subscribed nodes are sampled
 

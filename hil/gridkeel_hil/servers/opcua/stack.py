@@ -21,7 +21,7 @@ _ALSO_NEEDED = ("OperationLimitsType", "Server_ServerCapabilities_OperationLimit
 async def new_server(device: OpcUaDevice) -> Any:
     """Not yet listening. It admits exactly the client that `device` describes. Raises LinkError."""
     security, login = device.security, device.login
-    server = Server(_CoreServer(_Doorman(device)))
+    server = Server(_CoreServer(_UserManager(device)))
     server.name = "gridkeel simulated plant"
     server.limits.max_message_size = MAX_MESSAGE_BYTES
     server.limits.max_chunk_count = MAX_MESSAGE_BYTES // 8192  # the smallest chunk that a client may choose
@@ -44,7 +44,7 @@ async def new_server(device: OpcUaDevice) -> Any:
     return server
 
 
-class _Doorman:
+class _UserManager:
     """asyncua's user manager. It makes nobody an administrator, whatever name they give."""
 
     def __init__(self, device: OpcUaDevice) -> None:

@@ -10,8 +10,8 @@ from gridkeel_drivers.errors import DriverError
 from gridkeel_drivers.polled.config import PolledDevice
 from gridkeel_drivers.polled.messages import Action, Layout, Order, Report, is_later
 from gridkeel_drivers.signals import Element, owners
+from gridkeel_hil.servers.base import PlantSide
 from gridkeel_hil.servers.polled.clients import Client, client_for
-from gridkeel_hil.servers.protocols import PlantSide
 
 logger = logging.getLogger(__name__)
 

@@ -18,7 +18,7 @@ from gridkeel_drivers.errors import LinkError
 from gridkeel_drivers.modbus.logs import silence_pymodbus
 from gridkeel_drivers.polled.codec import FrameError, Frames, Registers
 from gridkeel_drivers.polled.config import PolledDevice
-from gridkeel_drivers.polled.messages import Action, Layout, Order, Report, following
+from gridkeel_drivers.polled.messages import Action, Layout, Order, Report, next_counter
 from gridkeel_drivers.polled.rest import OrderBody, ReportBody, token_of
 
 _LARGEST_DATAGRAM = 65535
@@ -135,7 +135,7 @@ class _Udp:
             )
             self._socket.setblocking(False)
             await loop.sock_connect(self._socket, self._address)
-        self._poll = following(self._poll)
+        self._poll = next_counter(self._poll)
         await loop.sock_sendall(self._socket, self._frames.of_report(self._poll, report))
         while True:
             poll, order = self._frames.order(await loop.sock_recv(self._socket, _LARGEST_DATAGRAM))

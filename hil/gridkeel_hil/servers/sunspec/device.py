@@ -16,7 +16,7 @@ from gridkeel_drivers.sunspec.codec import Block
 from gridkeel_drivers.sunspec.config import SunSpecDevice
 from gridkeel_drivers.sunspec.measurements import KILO
 from gridkeel_drivers.sunspec.setpoints import AXES
-from gridkeel_hil.servers.protocols import PlantSide
+from gridkeel_hil.servers.base import PlantSide
 from gridkeel_hil.servers.sunspec import registers as image
 
 logger = logging.getLogger(__name__)
@@ -112,14 +112,14 @@ class SunSpecUnit:
     def _adopt(self, function: curves.Function, block: Block, curve: int | None) -> bool:
         if curve is None or not curves.ACTIVE < curve <= image.STORED_CURVES:
             return False
-        settings = function.held(block, curve)
+        settings = function.stored(block, curve)
         if not (all(map(math.isfinite, settings.values())) and function.ascends(settings)):
             return False
         if self._element.role is Role.CURVES and function in curves.CURVES:
             in_force: dict[str, float] = {}
             for other in curves.CURVES:
                 self._refresh(self._blocks[other.model])
-                in_force |= other.held(self._blocks[other.model], curves.ACTIVE)
+                in_force |= other.stored(self._blocks[other.model], curves.ACTIVE)
             try:
                 self._apply(in_force | settings)
             except ValueError as error:

@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 from gridkeel_drivers.modbus.server import Listener
 from gridkeel_drivers.signals import Element, owners
 from gridkeel_drivers.sunspec.config import SunSpecDevice
+from gridkeel_hil.servers.base import PlantSide
 from gridkeel_hil.servers.modbus.tcp import listener_for
-from gridkeel_hil.servers.protocols import PlantSide
 from gridkeel_hil.servers.sunspec.device import SunSpecUnit
 
 

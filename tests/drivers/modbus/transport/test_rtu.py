@@ -13,8 +13,8 @@ from gridkeel_drivers.errors import DriverError
 from gridkeel_drivers.fleet import Fleet
 from gridkeel_drivers.modbus.default_map import default_devices
 from gridkeel_drivers.modbus.transport.serial_port import FrameFinder
+from gridkeel_hil.servers.base import PlantSide
 from gridkeel_hil.servers.modbus.server import ModbusServer
-from gridkeel_hil.servers.protocols import PlantSide
 from tests.drivers.bench import DG, ELEMENTS, MEASURED, NEW, OLD, PV, in_loop, values
 
 tty = pytest.importorskip("tty", reason="Windows has no pseudo-terminals")

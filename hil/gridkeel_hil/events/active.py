@@ -13,12 +13,12 @@ from gridkeel_hil.events.disturbances import LineSwitch, LoadStep, SunStep, Unit
 
 
 @dataclass(frozen=True)
-class Disturbed:
+class ActiveDisturbances:
     scales: Mapping[str, float] = field(default_factory=dict)  # of loads, over their undisturbed values
     outage: Outage = field(default_factory=Outage)
     sun: Mapping[str, float] = field(default_factory=dict)  # on PV, over its undisturbed value
 
-    def after(self, change: LoadStep | SunStep | UnitSwitch | LineSwitch, names: Sequence[str]) -> "Disturbed":
+    def after(self, change: LoadStep | SunStep | UnitSwitch | LineSwitch, names: Sequence[str]) -> "ActiveDisturbances":
         if isinstance(change, LoadStep):
             return replace(self, scales={**self.scales, **dict.fromkeys(names, change.scale)})
         if isinstance(change, SunStep):
