@@ -8,12 +8,13 @@ from datetime import UTC, date, datetime, time
 import pytest
 import typer
 
-from gridkeel import SiteError, load_site, site
+from gridkeel import SiteError, load_site
 from gridkeel.files import text as textfile
 from gridkeel.files.toml import MAX_KEY_PARTS, read_document
 from gridkeel.forecast.start import first_start
 from gridkeel.netfiles.dyr import read_dyr
 from gridkeel.schema.voltvar import Timeline
+from gridkeel.sitefile import loading
 from gridkeel_drivers.errors import DriverError
 from gridkeel_drivers.modbus import csv_map
 from gridkeel_drivers.wiring import load_wiring
@@ -158,8 +159,8 @@ def test_what_a_matpower_case_has_switched_off_is_said_to_be(tmp_path):
 
 
 def test_check_builds_a_site_once_and_counts_fixed_pv_as_units(monkeypatch, capsys):
-    built, builder, document = [], site.Builder, example("hybrid-island")
-    monkeypatch.setattr(site, "Builder", lambda *given: built.append(given) or builder(*given))
+    built, builder, document = [], loading.Builder, example("hybrid-island")
+    monkeypatch.setattr(loading, "Builder", lambda *given: built.append(given) or builder(*given))
     with pytest.raises(typer.Exit):
         check("hybrid-island", as_json=True)
     sizes = json.loads(capsys.readouterr().out)

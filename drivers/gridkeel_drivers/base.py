@@ -22,6 +22,7 @@ def _usable_scale(scale: float) -> float:
 
 Scale = Annotated[float, Field(strict=True), AfterValidator(_usable_scale)]
 Text = Annotated[str, Field(strict=True, min_length=1)]
+Flag = Annotated[bool, Field(strict=True)]
 Port = Annotated[int, Field(strict=True, ge=0, le=65535)]
 
 

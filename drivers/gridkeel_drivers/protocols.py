@@ -57,7 +57,7 @@ def device_class(protocol: str) -> type[Device]:
 
 
 def link_for(device: Device, context: LinkContext) -> Link:
-    """A new link to a checked device. It connects on first use."""
+    """A new link, which connects on first use. The device must have passed `check_devices`, as `Fleet` sees to."""
     link: Link = _load(PROTOCOLS[device.protocol].link)(device, context)
     return link
 

@@ -1,6 +1,10 @@
 """The engineering units in which a device may hold each quantity."""
 
+from collections.abc import Mapping
 from math import tau
+
+from gridkeel_drivers.errors import DriverError
+from gridkeel_drivers.signals import Element, quantity_of
 
 
 def unit_factors(quantity: str, nominal_v: float) -> dict[str, float]:
@@ -32,3 +36,13 @@ def unit_problem(unit: str | None, quantity: str) -> str | None:
         return None
     way_out = f"use one of {', '.join(units)}" if units else "leave unit out"
     return f'"{unit}" is not a unit of {quantity} ({way_out})'
+
+
+def unit_factor(where: str, signal: str, unit: str | None, owners: Mapping[str, Element]) -> float:
+    """What one `unit` is worth in the signal's own unit, or 1 without one. Raises DriverError, starting at `where`."""
+    if signal not in owners:
+        raise DriverError(f"{where}: the site has no such signal")
+    factors = unit_factors(quantity_of(signal), owners[signal].nominal_v)
+    if unit is not None and unit not in factors:
+        raise DriverError(f'{where}: "{unit}" is not a unit of {quantity_of(signal)}')
+    return 1.0 if unit is None else factors[unit]

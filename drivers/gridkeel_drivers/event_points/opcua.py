@@ -25,10 +25,8 @@ class OpcUaWriter:
 
     async def probe(self, point: EventPoint) -> None:
         async def describe(nodes: Nodes) -> None:
-            node, parts = (
-                node_id(point.node, nodes.namespace),
-                (ua.AttributeIds.Value, ua.AttributeIds.UserAccessLevel),
-            )
+            node = node_id(point.node, nodes.namespace)
+            parts = ua.AttributeIds.Value, ua.AttributeIds.UserAccessLevel
             value, access = await nodes.connection.read([(node, part) for part in parts])
             if not is_good(value):
                 raise LinkError(f"{point.node}: {status_of(value)} (check the node id and namespace)")

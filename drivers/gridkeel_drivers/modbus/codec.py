@@ -6,17 +6,15 @@ import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from gridkeel_drivers.errors import DriverError, EncodingError
 from gridkeel_drivers.modbus.config import ModbusDevice
-from gridkeel_drivers.modbus.pointmap import WIDTHS, DataType, Order, Point
+from gridkeel_drivers.modbus.pointmap import WIDTHS, DataType, Order
+from gridkeel_drivers.rounding import FLOAT32_MAX, raw_number
 from gridkeel_drivers.signals import STATES, Element, quantity_of
-from gridkeel_drivers.units import unit_factors
-
-_FLOAT32_MAX = (2 - 2**-23) * 2**127
+from gridkeel_drivers.units import unit_factor
 
 # struct format, lowest and highest number
 _TYPES: dict[DataType, tuple[str, float, float]] = {
-    "float32": (">f", -_FLOAT32_MAX, _FLOAT32_MAX),
+    "float32": (">f", -FLOAT32_MAX, FLOAT32_MAX),
     "float64": (">d", -sys.float_info.max, sys.float_info.max),
     "int16": (">h", -(2**15), 2**15 - 1),
     "uint16": (">H", 0, 2**16 - 1),
@@ -44,18 +42,9 @@ class Codec:
         return float(number * self.factor)
 
     def encode(self, value: float) -> list[int]:
-        """The registers nearest to a setting. One that does not fit is refused, never clipped."""
-        _, lowest, highest = _TYPES[self.type]
-        number = float(value) / self.factor
-        if math.isfinite(number) and not self._is_float:
-            number = round(number)
-        if not (lowest <= number <= highest and math.isfinite(number * self.factor)):
-            low, high = sorted((lowest * self.factor, highest * self.factor))
-            raise EncodingError(
-                f'"{self.signal}": {value:.10g} does not fit its {self.type} point, '
-                f"which holds {low + 0.0:.10g} to {high + 0.0:.10g}"
-            )
-        return self._registers(number)
+        """The registers nearest to a setting. One that does not fit raises EncodingError, and is never clipped."""
+        ends, holder = _TYPES[self.type][1:], f"{self.type} point"
+        return self._registers(raw_number(self.signal, value, self.factor, ends, not self._is_float, holder))
 
     def stored(self, value: float) -> float:
         return self.decode(self.encode(value))
@@ -87,7 +76,7 @@ def point_codecs(device: ModbusDevice, owners: Mapping[str, Element]) -> dict[st
         point.signal: Codec(
             point.signal,
             point.type,
-            point.scale * _unit_factor(device, point, owners),
+            point.scale * unit_factor(device.where(point.signal), point.signal, point.unit, owners),
             point.word_order or device.word_order,
             point.byte_order or device.byte_order,
         )
@@ -97,15 +86,3 @@ def point_codecs(device: ModbusDevice, owners: Mapping[str, Element]) -> dict[st
 
 def marker_codec(device: ModbusDevice) -> Codec:
     return Codec("marker", "float32", 1.0, device.word_order, device.byte_order)
-
-
-def _unit_factor(device: ModbusDevice, point: Point, owners: Mapping[str, Element]) -> float:
-    where = f'device "{device.name}": point "{point.signal}"'
-    if point.signal not in owners:
-        raise DriverError(f"{where}: the site has no such signal")
-    if point.unit is None:
-        return 1.0
-    factors = unit_factors(quantity_of(point.signal), owners[point.signal].nominal_v)
-    if point.unit not in factors:
-        raise DriverError(f'{where}: "{point.unit}" is not a unit of {quantity_of(point.signal)}')
-    return factors[point.unit]

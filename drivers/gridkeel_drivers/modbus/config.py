@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import Field, ValidationInfo, model_validator
 
-from gridkeel_drivers.base import LOOPBACK, Device, Model, Port, Text, WrittenAddresses, host_and_port
+from gridkeel_drivers.base import LOOPBACK, Device, Flag, Model, Port, Text, WrittenAddresses, host_and_port
 from gridkeel_drivers.errors import DriverError
 from gridkeel_drivers.modbus.csv_map import read_points, read_text
 from gridkeel_drivers.modbus.pointmap import WIDTHS, Address, Block, Location, Order, Point, Span
@@ -76,7 +76,7 @@ class ModbusDevice(Device):
     protocol: Literal["modbus-tcp", "modbus-rtu"] = "modbus-tcp"
     host: Text = LOOPBACK
     port: Port = 502
-    gateway: Annotated[bool, Field(strict=True)] = False
+    gateway: Flag = False
     serial_port: Text | None = None
     baud_rate: Annotated[int, Field(strict=True, ge=300, le=4_000_000)] = 19200
     parity: Parity = "even"

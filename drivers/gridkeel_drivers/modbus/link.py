@@ -9,7 +9,7 @@ from gridkeel_drivers.link import Inspection, Link, LinkContext, Poll, Rounder, 
 from gridkeel_drivers.modbus.batching import plan_reads, plan_writes
 from gridkeel_drivers.modbus.codec import marker_codec, point_codecs
 from gridkeel_drivers.modbus.config import ModbusDevice
-from gridkeel_drivers.modbus.inspection import inspect
+from gridkeel_drivers.modbus.inspection import Fetch, inspect
 from gridkeel_drivers.modbus.pointmap import MARKER_VALUE, Span
 from gridkeel_drivers.modbus.transport.channel import ConnectionLostError
 from gridkeel_drivers.modbus.transport.connection import Connection
@@ -52,7 +52,7 @@ class ModbusLink(Link):
         staging = [device.staging_span] if device.staging_span else []
         self._written = _plan({point.signal: point.span for point in self._settings}, readable + staging)
         self._marker = _plan(marker, readable)
-        self._guard = device.commit.guard_span if device.commit else None
+        self._guard = device.controls.get("guard")
         writes = staging or plan_writes([*(point.span for point in self._settings), *filter(None, [self._guard])])
         # The guard goes first, or a late commit could put half of the staged settings in force.
         self._writes = sorted(writes, key=lambda span: not (self._guard and self._guard.start in span.addresses))
@@ -101,7 +101,7 @@ class ModbusLink(Link):
         await self._connect()
         # A wrong word order reads back exactly what was written, so only the marker can expose it.
         if self._device.marker and not self._marker_seen:
-            shown = await self._read_all(self._marker)
+            shown = await self._read_all(self._marker, self._fetch)
             if wrong := self._judge_marker(shown[_MARKER]):
                 raise LinkError(wrong)
         if not self._device.commit:
@@ -109,7 +109,8 @@ class ModbusLink(Link):
             return
         self._sequence = self._sequence % _LAST_SEQUENCE + 1
         await self._write(settings)
-        if wrong := mismatch(settings, await self._read_staged()):
+        # Unlike other reads this one stays on its connection, so that a restart cannot hide between two requests.
+        if wrong := mismatch(settings, await self._read_all(self._written, self._connection.read)):
             raise LinkError(f"staging was acknowledged, but {wrong}")
 
     async def activate(self, settings: Mapping[str, float]) -> None:
@@ -120,7 +121,7 @@ class ModbusLink(Link):
             await self._write(settings)
 
     async def read_settings(self) -> dict[str, float]:
-        return await self._read_all(self._in_force)
+        return await self._read_all(self._in_force, self._fetch)
 
     async def close(self) -> None:
         self._connection.abort()
@@ -139,17 +140,10 @@ class ModbusLink(Link):
         await self._connect()
         return await self._connection.read(request)
 
-    async def _read_all(self, reads: _Reads) -> dict[str, float]:
+    async def _read_all(self, reads: _Reads, fetch: Fetch) -> dict[str, float]:
         values: dict[str, float] = {}
         for request, places in reads.items():
-            values |= self._decode(await self._fetch(request), places)
-        return values
-
-    async def _read_staged(self) -> dict[str, float]:
-        # Unlike other reads this one stays on its connection, so that a restart cannot hide between two requests.
-        values: dict[str, float] = {}
-        for request, places in self._written.items():
-            values |= self._decode(await self._connection.read(request), places)
+            values |= self._decode(await fetch(request), places)
         return values
 
     def _decode(self, registers: list[int], places: Mapping[str, slice]) -> dict[str, float]:

@@ -17,26 +17,21 @@ def device_problems(device: OpcUaDevice, owners: Mapping[str, Element]) -> Itera
     yield from node_clashes([device], owners)
 
 
-def node_clashes(devices: Iterable[OpcUaDevice], owners: Mapping[str, Element]) -> list[str]:
-    """Nodes with two jobs, in one device or across those of a server."""
-    uses = NodeUses()
-    return [clash for device in devices for clash in uses.claim(device, device.layout(owners))]
+def node_clashes(devices: Iterable[OpcUaDevice], owners: Mapping[str, Element]) -> Iterator[str]:
+    """Nodes with two jobs, in one device or across those of a server. Only measurements may share one.
 
-
-class NodeUses:
-    """Who uses which node. Only measurements may share one."""
-
-    def __init__(self) -> None:
-        self._first: dict[Hashable, tuple[str, bool]] = {}
-
-    def claim(self, device: OpcUaDevice, layout: Layout) -> Iterator[str]:
+    A commit node that two devices shared would put one's staged settings in force on the other's turn.
+    """
+    first: dict[Hashable, tuple[str, bool]] = {}
+    for device in devices:
+        layout = device.layout(owners)
         uses = [(point.node, device.where(point.signal), is_setting(point.signal)) for point in layout.points]
         uses += [(p.readback, f"{device.where(p.signal)}: readback", True) for p in layout.settings if p.readback]
         uses += [(node, f'device "{device.name}": {job}', True) for job, node in layout.controls.items()]
         server = (device.host.lower().replace("localhost", LOOPBACK), device.port, device.path.strip("/"))
         for node, where, exclusive in uses:
             key = (server, device.namespace, identifier_of(node))
-            other, other_exclusive = self._first.setdefault(key, (where, exclusive))
+            other, other_exclusive = first.setdefault(key, (where, exclusive))
             if other != where and (exclusive or other_exclusive):
                 yield f"{where}: {node} is also used by {other} (give each a node of its own)"
 

@@ -1,17 +1,15 @@
 """Conversion between a signal's value and the number that a node holds."""
 
 import math
-import struct
 import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from gridkeel_drivers.errors import EncodingError
-from gridkeel_drivers.opcua.config import DataType, Point
+from gridkeel_drivers.opcua.config import DataType, OpcUaDevice
+from gridkeel_drivers.rounding import FLOAT32_MAX, as_float32, raw_number
 from gridkeel_drivers.signals import STATES, Element, quantity_of
-from gridkeel_drivers.units import unit_factors
+from gridkeel_drivers.units import unit_factor
 
-_FLOAT_MAX = (2 - 2**-23) * 2**127
 _EXACT = 2**50  # larger counts do not survive being scaled to a float and back
 
 RANGES: dict[DataType, tuple[float, float]] = {
@@ -24,7 +22,7 @@ RANGES: dict[DataType, tuple[float, float]] = {
     "UInt32": (0, 2**32 - 1),
     "Int64": (-_EXACT, _EXACT),
     "UInt64": (0, _EXACT),
-    "Float": (-_FLOAT_MAX, _FLOAT_MAX),
+    "Float": (-FLOAT32_MAX, FLOAT32_MAX),
     "Double": (-sys.float_info.max, sys.float_info.max),
 }
 
@@ -46,29 +44,21 @@ class Codec:
         return math.nan if isinstance(raw, bool) else raw * self.factor
 
     def encode(self, value: float) -> float:
-        """The number nearest to a setting. One that does not fit is refused, never clipped."""
-        lowest, highest = RANGES[self.type]
-        number = float(value) / self.factor
-        if math.isfinite(number) and self.type not in ("Float", "Double"):
-            number = round(number)
-        if not (lowest <= number <= highest and math.isfinite(number * self.factor)):
-            low, high = sorted((lowest * self.factor, highest * self.factor))
-            raise EncodingError(
-                f'"{self.signal}": {value:.10g} does not fit its {self.type} node, '
-                f"which holds {low + 0.0:.10g} to {high + 0.0:.10g}"
-            )
-        return self._typed(number)
+        """The number nearest to a setting. One that does not fit raises EncodingError, and is never clipped."""
+        whole = self.type not in ("Float", "Double")
+        number = raw_number(self.signal, value, self.factor, RANGES[self.type], whole, f"{self.type} node")
+        if self.type == "Float":
+            return as_float32(number)
+        return bool(number) if self.type == "Boolean" else number
 
     def stored(self, value: float) -> float:
         return self.decode(self.encode(value))
 
-    def _typed(self, number: float) -> float:
-        if self.type == "Float":
-            return float(struct.unpack("f", struct.pack("f", number))[0])
-        return bool(number) if self.type == "Boolean" else number
 
-
-def codec_of(point: Point, owners: Mapping[str, Element]) -> Codec:
-    """With the type that the site file gives or implies."""
-    factors = unit_factors(quantity_of(point.signal), owners[point.signal].nominal_v)
-    return Codec(point.signal, point.assumed_type, point.scale * (factors[point.unit] if point.unit else 1.0))
+def node_codecs(device: OpcUaDevice, owners: Mapping[str, Element]) -> dict[str, Codec]:
+    """The codec of each signal and of each control node's job, with the type that the site file gives or implies."""
+    layout, codecs = device.layout(owners), {}
+    for point in layout.points:
+        factor = point.scale * unit_factor(device.where(point.signal), point.signal, point.unit, owners)
+        codecs[point.signal] = Codec(point.signal, point.assumed_type, factor)
+    return codecs | {job: Codec(job, "UInt16") for job in layout.controls}

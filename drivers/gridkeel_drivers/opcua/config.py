@@ -10,7 +10,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, ConfigDict, Field, ValidationInfo, field_validator, model_validator
 
-from gridkeel_drivers.base import LOOPBACK, Device, Model, Port, Scale, Text, WrittenAddresses, host_and_port
+from gridkeel_drivers.base import LOOPBACK, Device, Flag, Model, Port, Scale, Text, WrittenAddresses, host_and_port
 from gridkeel_drivers.signals import STATES, Element, is_setting, quantity_of
 
 DEFAULT_NAMESPACE = "urn:gridkeel:plant"
@@ -53,7 +53,6 @@ def _beside_the_site_file(path: Path, info: ValidationInfo) -> Path:
 
 Node = Annotated[str, Field(strict=True), AfterValidator(_node_id)]
 File = Annotated[Path, AfterValidator(_beside_the_site_file)]
-Flag = Annotated[bool, Field(strict=True)]
 
 
 class Point(Model):

@@ -12,8 +12,7 @@ from asyncua import ua
 
 from gridkeel_drivers.errors import DriverError, EncodingError, LinkError
 from gridkeel_drivers.link import Inspected, Inspection, Link, LinkContext, Poll, Rounder, mismatch
-from gridkeel_drivers.opcua.checks import NodeUses
-from gridkeel_drivers.opcua.codec import Codec, codec_of
+from gridkeel_drivers.opcua.codec import node_codecs
 from gridkeel_drivers.opcua.config import LAST_SEQUENCE, OpcUaDevice
 from gridkeel_drivers.opcua.nodes import Nodes, discover, is_good, raw_of, status_of, type_name_of
 from gridkeel_drivers.opcua.session import Session, SessionLostError, node_id
@@ -31,14 +30,10 @@ class OpcUaLink(Link):
     def __init__(self, device: OpcUaDevice, context: LinkContext) -> None:
         self._device, self._layout = device, device.layout(context.owners)
         self._permit = context.permit
-        self._codecs = {point.signal: codec_of(point, context.owners) for point in self._layout.points}
-        self._codecs |= {job: Codec(job, "UInt16") for job in self._layout.controls}
+        self._codecs = node_codecs(device, context.owners)
         self._shown_at = {point.signal: point.shown_at for point in self._layout.points}
         self._written = self._layout.written
 
-        # A commit node that two devices share would put one's staged settings in force on the other's turn.
-        if clashes := list(context.shared("opcua nodes", NodeUses).claim(device, self._layout)):
-            raise DriverError("\n".join(clashes))
         server = ("opcua", device.url, device.security, device.login)
         self._session = context.shared(server, lambda: Session(device, context.monotonic))
         self._session.timeout_s = max(self._session.timeout_s, device.timeout_s)

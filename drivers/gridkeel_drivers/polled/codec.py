@@ -11,10 +11,10 @@ from typing import Any
 
 from gridkeel_drivers.errors import DriverError
 from gridkeel_drivers.polled.messages import Action, Layout, Order, Report
+from gridkeel_drivers.rounding import FLOAT32_MAX
 
 VERSION = 1
 ORDER_MAGIC, REPORT_MAGIC = b"GKOR", b"GKRP"
-FLOAT32_MAX = (2 - 2**-23) * 2**127
 
 ORDER_FIELDS = ("layout", "session", "ticket", "sequence", "action", "act_ms", "valid_ms")
 REPORT_FIELDS = ("layout", "session", "ticket", "ack", "refused")

@@ -3,7 +3,6 @@
 import asyncio
 import math
 import secrets
-import struct
 import time
 from collections import OrderedDict
 from collections.abc import Callable, Mapping
@@ -12,9 +11,9 @@ from functools import partial
 
 from gridkeel_drivers.errors import DriverError, EncodingError, LinkError
 from gridkeel_drivers.link import Inspected, Inspection, Link, LinkContext, Poll, Rounder
-from gridkeel_drivers.polled.codec import FLOAT32_MAX
 from gridkeel_drivers.polled.config import PolledDevice
 from gridkeel_drivers.polled.messages import FOREVER_MS, UINT32_MAX, Action, Order, Report, is_later, next_counter
+from gridkeel_drivers.rounding import FLOAT32_MAX, as_float32
 from gridkeel_drivers.signals import STATES, quantity_of
 
 _MOST_TICKETS = 256  # that are out and not yet quoted
@@ -23,7 +22,7 @@ _MOST_TICKETS = 256  # that are out and not yet quoted
 def _stored(signal: str, float32: bool, value: float) -> float:
     if not math.isfinite(value) or (float32 and abs(value) > FLOAT32_MAX):
         raise EncodingError(f'"{signal}": {value:.10g} does not fit a finite float{32 if float32 else 64}')
-    return float(struct.unpack("<f", struct.pack("<f", value))[0] if float32 else value)
+    return as_float32(value) if float32 else float(value)
 
 
 def _random_counter() -> int:

@@ -104,19 +104,12 @@ class RestLink(PolledLink):
         await self.until(lambda: self.sequence != sequence or self._digest is None, seconds)
 
     def order_body(self, waited_s: float = 0.0) -> OrderBody:
+        """The answer to a poll that arrived `waited_s` seconds ago. Each call gives out a new ticket."""
         order = self.order()
-        return OrderBody.model_validate(
-            {
-                "session": order.session,
-                "ticket": order.ticket,
-                "sequence": order.sequence,
-                "action": order.action.name.lower(),
-                "act_ms": order.act_ms,
-                "valid_ms": order.valid_ms,
-                "waited_ms": int(1e3 * waited_s),
-                "values": dict(zip(self.layout.settings, order.values, strict=True)) if order.values else None,
-            }
-        )
+        values = dict(zip(self.layout.settings, order.values, strict=True)) if order.values else None
+        named = {"action": order.action.name.lower(), "waited_ms": int(1e3 * waited_s), "values": values}
+        counters = {field: getattr(order, field) for field in ("session", "ticket", "sequence", "act_ms", "valid_ms")}
+        return OrderBody.model_validate(counters | named)
 
     def parse(self, body: bytes) -> Report:
         """Raises FrameError."""

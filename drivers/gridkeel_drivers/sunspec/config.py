@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from gridkeel_drivers.base import LOOPBACK, Device, Port, Text, WrittenAddresses
+from gridkeel_drivers.base import LOOPBACK, Device, Flag, Port, Text, WrittenAddresses
 from gridkeel_drivers.modbus.config import ModbusDevice
 from gridkeel_drivers.signals import MEASUREMENTS, SETTINGS, WATCHDOG, Element
 
@@ -18,7 +18,7 @@ class SunSpecDevice(Device):
     host: Text = LOOPBACK
     port: Port = 502
     unit_id: Annotated[int, Field(strict=True, ge=0, le=255)] = 1
-    watchdog: Annotated[bool, Field(strict=True)] = True  # false for a unit without reversion timers
+    watchdog: Flag = True  # false for a unit without reversion timers
 
     @property
     def modbus(self) -> ModbusDevice:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from gridkeel_drivers.sunspec import models
 from gridkeel_drivers.sunspec.codec import Block, Scale
 
-IN_PROGRESS, COMPLETED, FAILED = 0, 1, 2
+COMPLETED, FAILED = 1, 2  # results of an adoption; 0 means that it is in progress
 ACTIVE = 1  # the curve that shows the settings in force
 _PERCENT = -2
 

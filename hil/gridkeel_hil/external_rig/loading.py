@@ -1,13 +1,11 @@
 """From a rig file to the devices that a scenario is to use, and the point for each of its events."""
 
-import os
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from pydantic import ValidationError
 
-from gridkeel import examples
 from gridkeel.errors import GridkeelError, SiteError, quoted
 from gridkeel.files.toml import read_document
 from gridkeel.sitefile.problems import explain
@@ -22,6 +20,7 @@ from gridkeel_hil.events.disturbances import Disturbance
 from gridkeel_hil.events.targets import Targets
 from gridkeel_hil.external_rig.points import Kind, levels_of, reach_of
 from gridkeel_hil.external_rig.schema import DeviceSection, PointSection, RigFile
+from gridkeel_hil.scenarios.loading import site_beside
 
 _TO_START = "`gridkeel export SITE rig` writes one to start from"
 
@@ -89,9 +88,7 @@ def load_rig(path: Path, wiring: Wiring) -> ExternalRig:
 
 def _rewired(path: Path, file: RigFile, wiring: Wiring) -> Wiring:
     if file.site:
-        beside = path.parent / file.site
-        bundled = file.site in examples.bundled() and not os.path.isfile(beside)  # noqa: PTH113 - as in `locate`
-        wiring = replace(wiring, devices=load_wiring(file.site if bundled else beside).devices)
+        wiring = replace(wiring, devices=load_wiring(site_beside(path, file.site)).devices)
         if problems := check_devices(wiring.devices, wiring.elements):
             raise SiteError(f"{path}: site {quoted(file.site)} does not fit the scenario's", problems)
     return wiring.on_loopback(file.plant_port) if file.plant_port else wiring

@@ -86,7 +86,8 @@ class _Script:
                 z = f"[0 {self._ideal * self._ohm[unit.node]}]"
                 yield f"new vsource.{place} basekv={kv} pu={unit.v_set} angle={math.degrees(unit.angle)} z1={z} z0={z}"
             elif unit.control is Control.FOLLOWING:
-                yield f"new generator.{place} kv={kv} model=1 vminpu={CONSTANT_POWER_PU[0]} vmaxpu={CONSTANT_POWER_PU[1]}"
+                lowest, highest = CONSTANT_POWER_PU
+                yield f"new generator.{place} kv={kv} model=1 vminpu={lowest} vmaxpu={highest}"
             else:
                 raise GridkeelError(
                     f"unit {quoted(unit.name)}: the OpenDSS plant has only grid connections and grid-following units"

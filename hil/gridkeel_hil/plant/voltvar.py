@@ -89,10 +89,8 @@ class VoltVarPlant(Plant):
         s = self.point.s[self._flow.units]
         output = np.append(s.real, s.imag)
         output += self._part * (self._flow.wanted(self.point.vm, self._curves, available)[0] - output)
-        setpoints, (p, q) = (
-            self._active.delivered(self._network, default_setpoints(self._network)),
-            output.reshape(2, -1),
-        )
+        setpoints = self._active.delivered(self._network, default_setpoints(self._network))
+        p, q = output.reshape(2, -1)
         setpoints[P, self._flow.units], setpoints[Q, self._flow.units] = np.minimum(p, available), q
         setpoints[[P, Q]] *= self._running
         loads = self._load_factors * (before.loads + part * (ahead.loads - before.loads))

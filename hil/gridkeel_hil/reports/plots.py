@@ -52,7 +52,7 @@ def _of_signal(panel: Panel, own: Expectation, verdict: Verdict, trace: Trace, w
     values, worst = _values(trace, signals), verdict.signal if verdict.signal in signals else signals[0]
     if own.kind == "band":
         shown = _signals(panel, time_s, values, signals, worst)
-        low, high = -np.inf if own.min is None else own.min, np.inf if own.max is None else own.max
+        low, high = own.limits
         for limit in filter(np.isfinite, (low, high)):
             panel.limit(limit, window)
         _outside(panel, time_s, shown, inside & ((shown < low) | (shown > high)))

@@ -91,9 +91,14 @@ def build_scenario(path: Path, document: Mapping[str, Any]) -> Scenario:
     return Scenario(path, document, file, wiring, tuple(sorted(events, key=lambda event: event.at_s)))
 
 
+def site_beside(path: Path, name: str) -> Path:
+    """The site that the file at `path` names: a file in its folder, or failing that a bundled site."""
+    beside = path.parent / name
+    return locate(name if name in examples.bundled() and not os.path.isfile(beside) else beside)  # noqa: PTH113
+
+
 def _wiring(path: Path, file: ScenarioFile) -> Wiring:
-    beside = path.parent / file.site
-    site = locate(file.site if file.site in examples.bundled() and not os.path.isfile(beside) else beside)  # noqa: PTH113
+    site = site_beside(path, file.site)
     document = document_of(site)
     try:
         return wiring_of(site, paths.changed(document, paths.flattened(file.set)))

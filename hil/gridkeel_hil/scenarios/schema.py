@@ -1,6 +1,7 @@
 """The tables and keys of a scenario file. docs/test-bench.md gives each one's meaning."""
 
 import datetime
+import math
 from typing import Annotated, Any, Literal
 
 from pydantic import Field, model_validator
@@ -50,6 +51,16 @@ class Expectation(Section):
         if "min" in optional and self.min is None and self.max is None:
             found.append(f'kind "{self.kind}" needs min, max or both')
         return found + self.misordered(("min", "max"), ("from_s", "to_s"))
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """`min` and `max`, each infinite where it is not given."""
+        return -math.inf if self.min is None else self.min, math.inf if self.max is None else self.max
+
+    @property
+    def end_s(self) -> float:
+        """`to_s`, or infinity for a window that lasts until the end of the run."""
+        return math.inf if self.to_s is None else self.to_s
 
 
 _KEYS = {

@@ -28,19 +28,15 @@ class _Finding:
     at_s: float | None = None
 
 
-def _limits(own: Expectation) -> tuple[float, float]:
-    return -math.inf if own.min is None else own.min, math.inf if own.max is None else own.max
-
-
 def _against(own: Expectation, value: float) -> tuple[float, str]:
-    low, high = _limits(own)
+    low, high = own.limits
     if value < low or value > high:
         return -max(low - value, value - high), f", {f'under {low:g}' if value < low else f'over {high:g}'}"
     return min(value - low, high - value) if math.isfinite(value) else math.inf, ""
 
 
 def _band(own: Expectation, signal: str, time_s: Floats, values: Floats) -> _Finding:
-    low, high = _limits(own)
+    low, high = own.limits
     room = np.minimum(values - low, high - values)
     worst = int(room.argmin())
     if room[worst] >= 0:
@@ -89,15 +85,13 @@ _OF_SIGNALS: dict[str, Callable[[Expectation, str, Floats, Floats], _Finding]] =
 
 def _window(own: Expectation, run: Run, signal: str) -> tuple[Floats, Floats] | _Finding:
     """A blackout or a gap fails it, since a dead plant is perfectly still and costs nothing."""
-    trace = run.trace.between(own.from_s, math.inf if own.to_s is None else own.to_s)
+    trace = run.trace.between(own.from_s, own.end_s)
     if signal not in trace.signals or len(trace.time_s) < 2:
         return _Finding(-math.inf, f"{signal} was not recorded then", signal=signal, at_s=own.from_s)
     dark = trace["frequency_hz"] == 0
     if (lacking := np.isnan(trace[signal]) | dark).any():
-        at_s, why = (
-            float(trace.time_s[lacking.argmax()]),
-            "the plant is dark" if dark.any() else f"{signal} has no value",
-        )
+        at_s = float(trace.time_s[lacking.argmax()])
+        why = "the plant is dark" if dark.any() else f"{signal} has no value"
         return _Finding(-math.inf, f"{why} at {at_s:g} s", signal=signal, at_s=at_s)
     return trace.time_s, trace[signal]
 
@@ -117,8 +111,7 @@ def _cost(own: Expectation, run: Run, runs: Runs) -> _Finding:
 
 
 def _trip(own: Expectation, run: Run) -> _Finding:
-    end = math.inf if own.to_s is None else own.to_s
-    trip = next((trip for trip in run.trips if own.from_s <= trip.at_s <= end), None)
+    trip = next((trip for trip in run.trips if own.from_s <= trip.at_s <= own.end_s), None)
     if own.kind == "no-trip" and not trip and isinstance(dark := _window(own, run, "frequency_hz"), _Finding):
         return dark
     message = f"it trips at {trip.at_s:g} s: {trip.reason}" if trip else "it does not trip"
@@ -127,8 +120,7 @@ def _trip(own: Expectation, run: Run) -> _Finding:
 
 
 def _dispatched(own: Expectation, run: Run) -> _Finding:
-    end = math.inf if own.to_s is None else own.to_s
-    if not (cycles := [cycle for cycle in run.cycles if own.from_s - NEAR_S <= cycle.at_s <= end + NEAR_S]):
+    if not (cycles := [cycle for cycle in run.cycles if own.from_s - NEAR_S <= cycle.at_s <= own.end_s + NEAR_S]):
         return _Finding(-math.inf, "no cycle ran then", at_s=own.from_s)
     if not (held := [cycle for cycle in cycles if not cycle.applied]):
         return _Finding(0, f"all {len(cycles)} cycles apply a dispatch")

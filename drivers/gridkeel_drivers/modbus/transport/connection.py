@@ -4,9 +4,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 
-from gridkeel_drivers.errors import DriverError, LinkError
+from gridkeel_drivers.errors import LinkError
 from gridkeel_drivers.link import LinkContext
-from gridkeel_drivers.modbus.checks import line_clashes
 from gridkeel_drivers.modbus.config import ModbusDevice
 from gridkeel_drivers.modbus.pointmap import Span
 from gridkeel_drivers.modbus.transport.channel import Channel, ConnectionLostError
@@ -69,11 +68,8 @@ def _doing(what: str) -> Iterator[None]:
 
 
 def _shared_channel(device: ModbusDevice, context: LinkContext) -> Channel:
-    if line := device.line:
-        first, channel = context.shared(("modbus line", line.port), lambda: (device, RtuChannel(line, context.permit)))
-        if problem := next(line_clashes([first, device], context.owners), None):
-            raise DriverError(problem)
-        return channel
+    if device.line:
+        return context.shared(("modbus line", device.line.port), partial(RtuChannel, device.line, context.permit))
     connect = partial(TcpChannel, device.host, device.port, context.permit)
     return (
         context.shared(("modbus gateway", device.host.lower(), device.port), connect) if device.gateway else connect()

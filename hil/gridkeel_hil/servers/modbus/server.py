@@ -14,19 +14,16 @@ from gridkeel_drivers.modbus.server import Listener
 from gridkeel_drivers.signals import Element, owners
 from gridkeel_hil.servers.base import PlantSide
 from gridkeel_hil.servers.modbus.serial import SerialListener
-from gridkeel_hil.servers.modbus.tcp import listener_for
+from gridkeel_hil.servers.modbus.tcp import DeviceUnit, listener_for
 
 logger = logging.getLogger(__name__)
 
 
-class ModbusServer:
-    """Serves `devices` over Modbus. Use it from the event loop's thread only."""
+class UnitServer:
+    """Serves Modbus units of any kind, each on its device's port. Use it from the event loop's thread only."""
 
-    def __init__(self, devices: Sequence[ModbusDevice], elements: Sequence[Element], side: PlantSide) -> None:
-        known = owners(elements)
-        self._side = side
-        self._units = [_Unit(device, known, side) for device in devices]
-        self._unit_of = {point.signal: unit for unit in self._units for point in unit.device.points}
+    def __init__(self, units: Sequence[DeviceUnit], side: PlantSide) -> None:
+        self._units, self._side = units, side
         self._listeners: list[Listener | SerialListener] = []
 
     async def start(self) -> list[int]:
@@ -46,12 +43,6 @@ class ModbusServer:
             raise
         return bound
 
-    def publish(self, values: Mapping[str, float]) -> None:
-        """Show measurements and settings in force. Signals with no point are ignored."""
-        for signal, value in values.items():
-            if unit := self._unit_of.get(signal):
-                unit.show(signal, value)
-
     async def stop(self) -> None:
         """Stop listening and close the clients' connections."""
         listeners, self._listeners = self._listeners, []
@@ -59,8 +50,8 @@ class ModbusServer:
             listener.close()
         await asyncio.sleep(0)  # Transports release their sockets on the loop's next turn.
 
-    def _units_by_place(self) -> dict[int | Line, dict[int, "_Unit"]]:
-        places: dict[int | Line, dict[int, _Unit]] = {}
+    def _units_by_place(self) -> dict[int | Line, dict[int, DeviceUnit]]:
+        places: dict[int | Line, dict[int, DeviceUnit]] = {}
         for unit in self._units:
             device = unit.device
             place = self._own_end(device.name, device.line) if device.line else device.port
@@ -78,6 +69,22 @@ class ModbusServer:
         if any(unit.device.line not in (None, line) for unit in self._units):
             raise ValueError("the plant serves one serial line (give all RTU devices the same port and settings)")
         return line._replace(port=self._side.serial)
+
+
+class ModbusServer(UnitServer):
+    """The `Server` for devices with a point map."""
+
+    def __init__(self, devices: Sequence[ModbusDevice], elements: Sequence[Element], side: PlantSide) -> None:
+        known = owners(elements)
+        units = [_Unit(device, known, side) for device in devices]
+        super().__init__(units, side)
+        self._unit_of = {point.signal: unit for unit in units for point in unit.device.points}
+
+    def publish(self, values: Mapping[str, float]) -> None:
+        """Show measurements and settings in force. Signals with no point are ignored."""
+        for signal, value in values.items():
+            if unit := self._unit_of.get(signal):
+                unit.show(signal, value)
 
 
 class _Unit:
@@ -98,11 +105,10 @@ class _Unit:
 
         for span in [*(block.span for block in device.readable), *self._written_at.values()]:
             self._store(span, [0] * len(span.addresses))
-        self._guard = device.commit.guard_span if device.commit else None
+        self._guard = device.controls.get("guard")
         self._spent = False  # a guarded commit has taken what was staged
-        controls = [register.span for register in (device.commit, device.heartbeat) if register]
-        self._controls = {span.start for span in controls}
-        for span in filter(None, [self._guard, device.staging_span, *controls]):
+        self._controls = {register.address for register in (device.commit, device.heartbeat) if register}
+        for span in filter(None, [device.staging_span, *device.controls.values()]):
             self._store(span, [0] * len(span.addresses))
             self._writable.update(span.addresses)
         if device.marker_span:

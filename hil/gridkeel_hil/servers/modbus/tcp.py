@@ -3,14 +3,15 @@
 from collections.abc import Mapping
 from typing import Protocol
 
-from gridkeel_drivers.base import Device
+from gridkeel_drivers.modbus.config import ModbusDevice
 from gridkeel_drivers.modbus.server import Listener, Unit
 from gridkeel_hil.servers.base import PlantSide
 
 
 class DeviceUnit(Unit, Protocol):
-    @property
-    def device(self) -> Device: ...
+    """The registers of one simulated device."""
+
+    device: ModbusDevice
 
 
 def listener_for(units: Mapping[int, DeviceUnit], side: PlantSide) -> Listener:

@@ -10,7 +10,7 @@ from typing import Any
 from asyncua import ua
 
 from gridkeel_drivers.errors import EncodingError
-from gridkeel_drivers.opcua.codec import Codec, codec_of
+from gridkeel_drivers.opcua.codec import Codec, node_codecs
 from gridkeel_drivers.opcua.config import OpcUaDevice
 from gridkeel_drivers.signals import Element
 from gridkeel_hil.servers.base import PlantSide
@@ -43,8 +43,7 @@ class Unit:
     def __init__(self, device: OpcUaDevice, known: Mapping[str, Element], side: PlantSide, shown: Published) -> None:
         self.device, self._side, self._shown = device, side, shown
         self._layout = device.layout(known)
-        self._codecs = {point.signal: codec_of(point, known) for point in self._layout.points}
-        self._codecs |= {job: Codec(job, "UInt16") for job in self._layout.controls}
+        self._codecs = node_codecs(device, known)
         self._settings = [point.signal for point in self._layout.settings]
         self._written = dict.fromkeys(self._layout.controls, 0.0)  # what clients wrote, by signal or job
         self._changed = False

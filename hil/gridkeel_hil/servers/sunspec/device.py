@@ -26,7 +26,7 @@ _TIMERS = {axis.timer for axis in AXES}
 
 class SunSpecUnit:
     def __init__(self, device: SunSpecDevice, element: Element, side: PlantSide) -> None:
-        self.device, self._element, self._side = device, element, side
+        self.device, self._watchdog, self._element, self._side = device.modbus, device.watchdog, element, side
         self._blocks = image.boot(device, element)
         self._signals = {name: f"{element.name}.{name}" for name in (*device.quantities(element), *image.NAMEPLATE)}
         # Values are encoded when a client asks, because the plant publishes far more often than anyone reads.
@@ -92,7 +92,7 @@ class SunSpecUnit:
             for quantity, name in setpoints.POINT_OF.items()
             if quantity in self._signals and name not in _TIMERS
         }
-        if self.device.watchdog:
+        if self._watchdog:
             # The plant has one watchdog for each unit, so the two timers are one.
             times = {written.value(name) for name in names & _TIMERS or _TIMERS}
             settings["valid_s"] = times.pop() if len(times) == 1 else math.nan
@@ -154,7 +154,7 @@ class SunSpecUnit:
             self._put(block, axis.point, axis.setpoint, KILO)
             self._put(block, f"{axis.point}Rvrt", axis.fallback, KILO)
             self._put(block, axis.timer, "valid_s", 0)
-        if self.device.watchdog:
+        if self._watchdog:
             # The plant's watchdog may run on another clock, so 0 shows only once the plant has in fact reverted.
             reverted = all(block.raw(axis.point) == block.raw(f"{axis.point}Rvrt") for axis in AXES)
             valid_s = block.raw(AXES[0].timer) or 0
