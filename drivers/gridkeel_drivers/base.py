@@ -69,9 +69,11 @@ class Device(Model):
         """Its counterpart in a simulated plant on this machine, as device `number` (from 1) of the site."""
 
     def setting_signals(self, owners: Mapping[str, Element]) -> list[str]:
+        """Those of its signals that gridkeel writes."""
         return [signal for signal in self.signals(owners) if is_setting(signal)]
 
     def where(self, signal: str) -> str:
+        """The start of a message about one of its points, which names the device and the signal."""
         return f'device "{self.name}": point "{signal}"'
 
 

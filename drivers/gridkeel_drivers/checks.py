@@ -9,7 +9,7 @@ from gridkeel_drivers.signals import GAINS, MEASUREMENTS, SETTINGS, WATCHDOG, El
 
 
 def check_devices(devices: Sequence[Device], elements: Sequence[Element]) -> list[str]:
-    """Every problem at once, each saying where, what, and the way out."""
+    """Every problem with a site's devices at once, each saying where, what, and the way out. It opens nothing."""
     known = owners(elements)
     problems = list(_shared_identities(devices))
     homes: dict[str, Device] = {}

@@ -11,7 +11,8 @@ class TellsTime(Protocol):
     def speed(self) -> float:
         """Its seconds in one of the monotonic clock's."""
 
-    def now(self) -> datetime: ...
+    def now(self) -> datetime:
+        """The present moment on this calendar, with its time zone."""
 
 
 @dataclass(frozen=True)
@@ -23,4 +24,5 @@ class Calendar:
     speed: float = 1.0
 
     def now(self) -> datetime:
+        """The present moment on this calendar, in UTC."""
         return datetime.fromtimestamp(self.start + self.speed * (time.time() - self.epoch), UTC)

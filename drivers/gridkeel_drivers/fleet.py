@@ -59,10 +59,12 @@ class WriteReport:
 
     @property
     def confirmed(self) -> bool:
+        """Whether every device that was to be written shows its new settings."""
         return not self.problems
 
     @property
     def touched(self) -> bool:
+        """Whether any device has, or may have, new settings in force."""
         return bool(self.done or self.unknown)
 
 
@@ -95,7 +97,7 @@ class Fleet:
 
     @property
     def rounding(self) -> Rounding:
-        """As of the latest read."""
+        """How the devices will store each setting, as of the latest read."""
         return Rounding(
             {signal: rounder for link in self.links.values() for signal, rounder in link.rounders().items()}
         )
@@ -106,6 +108,7 @@ class Fleet:
             await link.start()
 
     async def inspect(self) -> dict[str, Inspection]:
+        """By device name, every point in its raw form and what looks wrong in the map. It writes nothing."""
         async with self._turn:
             found = await asyncio.gather(*(link.inspect() for link in self.links.values()))
         return dict(zip(self.links, found, strict=True))

@@ -46,7 +46,7 @@ class Link(ABC):
 
     @abstractmethod
     def rounders(self) -> Mapping[str, Rounder]:
-        """For each setting. Some devices say only when read how they scale, so ask again after each read."""
+        """How each setting is stored, by signal. Some devices say so only when read, so ask again after each read."""
 
     @abstractmethod
     async def read(self) -> Poll:
@@ -105,6 +105,7 @@ class LinkContext:
     _shared: dict[Hashable, Any] = field(default_factory=dict)
 
     def shared(self, key: Hashable, make: Callable[[], T]) -> T:
+        """The one object that the fleet's links have under `key`. The first to ask creates it with `make`."""
         if key not in self._shared:
             self._shared[key] = make()
         found: T = self._shared[key]

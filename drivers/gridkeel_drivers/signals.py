@@ -60,19 +60,23 @@ _SETTING_QUANTITIES = frozenset(quantity for quantities in SETTINGS.values() for
 
 
 def quantity_of(signal: str) -> str:
+    """The part of a signal after its last dot: "p_kw" for "dg1.p_kw"."""
     # Element names may hold dots; quantities never do.
     return signal.rpartition(".")[2]
 
 
 def element_of(signal: str) -> str:
+    """The part of a signal before its last dot: "dg1" for "dg1.p_kw"."""
     return signal.rpartition(".")[0]
 
 
 def is_setting(signal: str) -> bool:
+    """Whether gridkeel writes this signal, rather than measures it."""
     return quantity_of(signal) in _SETTING_QUANTITIES
 
 
 def is_state(signal: str) -> bool:
+    """Whether the signal is `running` or `closed`, and so is 1 or 0."""
     return quantity_of(signal) in STATES
 
 

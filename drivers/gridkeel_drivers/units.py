@@ -31,6 +31,7 @@ def unit_factors(quantity: str, nominal_v: float) -> dict[str, float]:
 
 
 def unit_problem(unit: str | None, quantity: str) -> str | None:
+    """Why `quantity` cannot be held in `unit`, with the way out. None if it can, or if no unit is given."""
     units = unit_factors(quantity, 1.0)
     if unit is None or unit in units:
         return None

@@ -56,6 +56,7 @@ def _free_ports() -> int:
 
 
 def runnable(site: Site) -> bool:
+    """Whether every unit has a controller that can be simulated and commanded, and the frequency is regulated."""
     if site.network.phases:  # its plant is in steady state
         return all(unit.control in _ROLES for unit in site.network.units)
     steered = all(unit.dynamics or unit.control in (Control.STIFF, Control.CURVES) for unit in site.network.units)
@@ -63,6 +64,7 @@ def runnable(site: Site) -> bool:
 
 
 def elements_of(site: Site) -> list[Element]:
+    """The units, loads, breakers and battery charges that have signals. Raises SiteError if it cannot be run."""
     if site.network.drifts:
         raise SiteError(str(site.path), ["nothing holds its frequency, so it cannot be run: give a machine a governor"])
     if not runnable(site):
@@ -119,6 +121,7 @@ def load_wiring(name: str | os.PathLike[str]) -> Wiring:
 
 
 def wiring_of(path: Path, document: dict[str, Any]) -> Wiring:
+    """The wiring of a site file that has been read into `document`. Raises SiteError with every problem found."""
     site, devices = _load(path, document)
     elements = elements_of(site)
     return Wiring(site, elements, devices or [*default_devices(elements)])

@@ -22,8 +22,11 @@ MOST_BEHIND_S = 0.25  # a machine that cannot keep up runs slow, and does not ru
 
 
 class Simulator:
-    """With `wait`, the plant stays at its first steady state until settings arrive or its physics is disturbed, and
-    does so again after a blackout. `where` goes to `PlantSide`."""
+    """A plant behind its devices' servers. `where` goes to `PlantSide`.
+
+    With `wait`, the plant stays at its first steady state until settings arrive or its physics is disturbed, and
+    does so again after a blackout.
+    """
 
     def __init__(self, wiring: Wiring, plant: Plant, wait: bool = False, **where: Any) -> None:
         self.plant, self.waiting, known = plant, wait, owners(wiring.elements)
@@ -44,6 +47,7 @@ class Simulator:
             raise GridkeelError(getattr(error, "strerror", None) or str(error)) from error
 
     def publish(self, values: Mapping[str, float]) -> None:
+        """Show these values, by signal, on every server, falsified by any sensor faults."""
         shown = self._sensors.shown(values)
         for server in self.servers:
             server.publish(shown)
@@ -87,6 +91,7 @@ class Simulator:
         self._cut.clear()
 
     async def stop(self) -> None:
+        """Stop every server, and close its clients' connections."""
         for server in self.servers:
             await server.stop()
 

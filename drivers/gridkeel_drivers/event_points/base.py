@@ -23,6 +23,7 @@ class EventPoint:
 
     @property
     def span(self) -> Span:
+        """The holding registers that it takes, if its server is a Modbus unit."""
         return Span("holding", self.address, self.address + WIDTHS[self.type])
 
 
@@ -32,9 +33,11 @@ class Writer(Protocol):
     async def probe(self, point: EventPoint) -> None:
         """See that it is there, and write nothing. This comes before any other use of it."""
 
-    def stored(self, point: EventPoint, value: float) -> float: ...
+    def stored(self, point: EventPoint, value: float) -> float:
+        """The value that the point would hold after a write of `value`. Raises EncodingError if it does not fit."""
 
     async def write(self, point: EventPoint, value: float) -> None:
-        """It may arrive twice, if the connection had been lost."""
+        """Write `value`, before scaling, to the point. It may arrive twice, if the connection had been lost."""
 
-    async def close(self) -> None: ...
+    async def close(self) -> None:
+        """Let go of the connection, and leave the points as they are."""

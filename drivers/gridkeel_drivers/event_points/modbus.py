@@ -13,6 +13,8 @@ from gridkeel_drivers.modbus.transport.connection import Connection
 
 
 class ModbusWriter:
+    """The `Writer` for one Modbus TCP unit."""
+
     def __init__(self, server: ModbusDevice) -> None:
         self._server, self._connection = server, Connection(server, LinkContext({}, monotonic, unfenced))
 

@@ -18,6 +18,8 @@ _NO_NODES = Layout((), None, None, None)
 
 
 class OpcUaWriter:
+    """The `Writer` for one namespace of a server. It learns each node's type when it probes it."""
+
     def __init__(self, server: OpcUaDevice) -> None:
         self._server, self._session = server, Session(server, monotonic)
         self._nodes: Nodes | None = None

@@ -12,6 +12,7 @@ _READ_OVERHEAD_BYTES = 13  # a request, and its reply less the data
 
 
 def device_problems(device: ModbusDevice, owners: Mapping[str, Element]) -> Iterator[str]:
+    """Faults of one point map: units and types, overlaps, writes that could tear, and a line that is too slow."""
     for point in device.points:
         if point.signal in owners:
             yield from (f"{device.where(point.signal)}: {what}" for what in _point_problems(device, point))

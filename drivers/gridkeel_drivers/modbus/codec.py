@@ -35,6 +35,7 @@ class Codec:
     byte_order: Order = "big"
 
     def decode(self, registers: Sequence[int]) -> float:
+        """The value in the signal's own unit, from the point's registers in address order. A state gives 1 or 0."""
         words = registers if self.word_order == "big" else registers[::-1]
         (number,) = struct.unpack(_TYPES[self.type][0], struct.pack(self._words_format, *words))
         if quantity_of(self.signal) in STATES and math.isfinite(number):
@@ -47,6 +48,7 @@ class Codec:
         return self._registers(raw_number(self.signal, value, self.factor, ends, not self._is_float, holder))
 
     def stored(self, value: float) -> float:
+        """The value that the device will show after a write of `value`. Raises EncodingError."""
         return self.decode(self.encode(value))
 
     def encode_saturating(self, value: float) -> list[int]:
@@ -85,4 +87,5 @@ def point_codecs(device: ModbusDevice, owners: Mapping[str, Element]) -> dict[st
 
 
 def marker_codec(device: ModbusDevice) -> Codec:
+    """The codec of the marker: a float32 in the device's word and byte order."""
     return Codec("marker", "float32", 1.0, device.word_order, device.byte_order)

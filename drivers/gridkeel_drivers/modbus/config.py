@@ -28,11 +28,12 @@ class Line(NamedTuple):
 
     @property
     def byte_s(self) -> float:
+        """The seconds that one byte takes, with its start, parity and stop bits."""
         return (9 + (self.parity != "none") + self.stop_bits) / self.baud_rate
 
     @property
     def pause_s(self) -> float:
-        """The silence that parts two frames."""
+        """The seconds of silence that part two frames."""
         return max(3.5 * self.byte_s, 0.00175)
 
 
@@ -43,6 +44,7 @@ class Register(Model):
 
     @property
     def span(self) -> Span:
+        """Its address, as a span of one register."""
         return Span("holding", self.address, self.address + 1)
 
 
@@ -67,6 +69,7 @@ class Commit(Register):
 
     @property
     def guard_span(self) -> Span | None:
+        """The guard's holding register, or None without a guard."""
         return None if self.guard is None else Span("holding", self.guard, self.guard + 1)
 
 
@@ -124,10 +127,12 @@ class ModbusDevice(Device):
 
     @property
     def line(self) -> Line | None:
+        """Its serial port and settings, or None over TCP."""
         return Line(self.serial_port, self.baud_rate, self.parity, self.stop_bits) if self.serial_port else None
 
     @property
     def staging_span(self) -> Span | None:
+        """The holding registers from `staging_from` to the guard inclusive, or None without `staging_from`."""
         if self.commit is None or self.commit.staging_from is None or self.commit.guard is None:
             return None
         return Span("holding", self.commit.staging_from, self.commit.guard + 1)
@@ -149,6 +154,7 @@ class ModbusDevice(Device):
 
     @property
     def settings(self) -> tuple[Point, ...]:
+        """The points that gridkeel writes."""
         return tuple(point for point in self.points if is_setting(point.signal))
 
     @property

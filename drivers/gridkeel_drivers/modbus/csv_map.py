@@ -41,7 +41,10 @@ _MAX_SHOWN = 40
 
 
 def read_text(path: Path, source: str) -> str:
-    """A code page cannot be told from the bytes, so what is neither UTF-8 nor UTF-16 becomes UNDECODED."""
+    """The text of a CSV file, which messages call `source`. Raises DriverError.
+
+    A code page cannot be told from the bytes, so what is not Unicode becomes the replacement character.
+    """
     try:
         if path.exists() and not path.is_file():
             raise DriverError(f"{source}: this is a folder or a device, not a file")
@@ -82,7 +85,7 @@ def _protected(cell: str) -> str:
 
 
 def number(cell: str, separator: str) -> float:
-    """Raises ValueError, saying what is wrong with the cell and the way out."""
+    """The number in a cell of a file with this separator. Raises ValueError, with what is wrong and the way out."""
     text = cell.strip().replace("\N{MINUS SIGN}", "-")
     if re.fullmatch(r"0[xX][0-9a-fA-F]{1,8}", text):
         return float(int(text, 16))
@@ -119,7 +122,10 @@ def read_points(text: str, source: str) -> list[dict[str, Any]]:
 
 
 def write_points(points: Sequence[Point]) -> str:
-    """Text to be saved as UTF-8. Beyond ASCII it starts with the byte-order mark, without which Excel misreads it."""
+    """The points as CSV text, to be saved as UTF-8.
+
+    Beyond ASCII it starts with the byte-order mark, without which Excel misreads it.
+    """
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(COLUMNS)

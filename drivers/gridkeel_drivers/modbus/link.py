@@ -63,7 +63,7 @@ class ModbusLink(Link):
         self._beat = random.randrange(_LAST_SEQUENCE)
 
     async def start(self) -> None:
-        pass
+        """There is nothing to open: the link connects when it is first used."""
 
     def rounders(self) -> dict[str, Rounder]:
         return {point.signal: self._codecs[point.signal].stored for point in self._settings}

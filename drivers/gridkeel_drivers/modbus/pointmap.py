@@ -31,6 +31,7 @@ class Span(NamedTuple):
 
     @property
     def addresses(self) -> range:
+        """Each zero-based address in it."""
         return range(self.start, self.stop)
 
     def __str__(self) -> str:
@@ -47,6 +48,7 @@ with warnings.catch_warnings():
         address: Address
 
         def span(self, width: int) -> Span:
+            """The `width` registers from this address on."""
             return Span(self.register, self.address, self.address + width)
 
     class Block(Model):
@@ -58,6 +60,7 @@ with warnings.catch_warnings():
 
         @property
         def span(self) -> Span:
+            """The `count` addresses from `address` on."""
             return Span(self.register, self.address, self.address + self.count)
 
     class Point(Model):
@@ -75,6 +78,7 @@ with warnings.catch_warnings():
 
         @property
         def span(self) -> Span:
+            """The addresses that its type takes. For a setting, this is where it is written."""
             return Span(self.register, self.address, self.address + WIDTHS[self.type])
 
         @property

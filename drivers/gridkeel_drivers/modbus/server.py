@@ -39,9 +39,11 @@ _BACKLOG = 1024
 class Unit(Protocol):
     """The registers behind one unit id. Nothing else runs during a request, so none sees half of an update."""
 
-    def read(self, table: Table, addresses: range) -> list[int] | ExcCodes: ...
+    def read(self, table: Table, addresses: range) -> list[int] | ExcCodes:
+        """One 16-bit word or one bit for each address, or the exception code to refuse with."""
 
-    def write(self, table: Table, address: int, registers: Sequence[int]) -> ExcCodes | None: ...
+    def write(self, table: Table, address: int, registers: Sequence[int]) -> ExcCodes | None:
+        """Take words or bits from `address` on. Returns None, or the exception code to refuse with."""
 
 
 async def answer(unit: Unit | None, request: bytes) -> bytes:
@@ -106,7 +108,7 @@ class Listener:
         self._clients: dict[asyncio.Task[None], asyncio.StreamWriter] = {}
 
     async def open(self, host: str, port: int) -> int:
-        """Return the bound port. Raises OSError, whose `strerror` is a message for the user."""
+        """Listen, and return the bound port. Raises OSError, whose `strerror` is a message for the user."""
         try:
             self._server = await asyncio.start_server(self._accept, host, port, backlog=_BACKLOG, start_serving=False)
             await self._server.start_serving()

@@ -9,6 +9,7 @@ from gridkeel_drivers.units import unit_problem
 
 
 def device_problems(device: OpcUaDevice, owners: Mapping[str, Element]) -> Iterator[str]:
+    """Faults of one node map: unknown elements, unsafe writes or logins, wrong units, and nodes with two jobs."""
     layout = device.layout(owners)
     for problem in _table_problems(device, layout, {element.name for element in owners.values()}):
         yield f'device "{device.name}": {problem}'

@@ -36,7 +36,10 @@ class Codec:
     factor: float = 1.0
 
     def decode(self, raw: object) -> float:
-        """NaN for what is no single number: null, text, an array, or a Boolean where an amount belongs."""
+        """The value in the signal's own unit, from a node's content.
+
+        It is NaN for what is no single number: null, text, an array, or a Boolean where an amount belongs.
+        """
         if not isinstance(raw, int | float) or not math.isfinite(raw):
             return math.nan
         if quantity_of(self.signal) in STATES:
@@ -52,6 +55,7 @@ class Codec:
         return bool(number) if self.type == "Boolean" else number
 
     def stored(self, value: float) -> float:
+        """The value that the server will show after a write of `value`. Raises EncodingError."""
         return self.decode(self.encode(value))
 
 

@@ -72,6 +72,7 @@ class Point(Model):
 
     @property
     def assumed_type(self) -> DataType:
+        """Its `type`, or else Boolean for a state and Double for the rest."""
         return self.type or ("Boolean" if quantity_of(self.signal) in STATES else "Double")
 
 
@@ -125,6 +126,7 @@ class Layout:
 
     @property
     def settings(self) -> tuple[Point, ...]:
+        """The points that gridkeel writes."""
         return tuple(point for point in self.points if is_setting(point.signal))
 
     @property
@@ -135,6 +137,7 @@ class Layout:
 
     @property
     def written(self) -> dict[str, str]:
+        """Every node that gridkeel writes, by its signal or job."""
         return {point.signal: point.node for point in self.settings} | self.controls
 
 
@@ -174,6 +177,7 @@ class OpcUaDevice(Device):
 
     @property
     def url(self) -> str:
+        """The server's opc.tcp address. It holds no login."""
         return f"opc.tcp://{host_and_port(self.host, self.port)}/{self.path.lstrip('/')}".removesuffix("/")
 
     @property
@@ -182,6 +186,7 @@ class OpcUaDevice(Device):
         return f"{self.url} ({self.name})"
 
     def layout(self, owners: Mapping[str, Element]) -> Layout:
+        """Its nodes: those generated for `elements`, then the listed `points`, and the control nodes."""
         staged = not self.allow_partial_writes
         generated = [
             Point(signal=signal, node=f"s={signal}.staged", readback=f"s={signal}")

@@ -17,6 +17,7 @@ MAX_BYTES = 2**20
 
 
 def password_of(login: Login) -> str:
+    """The password, from the login's file or environment variable. Raises LinkError if there is none."""
     if login.password_file is None:
         return _variable("password_env", login.password_env or "")
     try:
@@ -29,7 +30,7 @@ def password_of(login: Login) -> str:
 
 
 def load_certificate(name: str, path: Path) -> x509.Certificate:
-    """`name` is the key in the site file, for messages."""
+    """An RSA certificate from a PEM or DER file. Raises LinkError, which starts with `name`, the site's key."""
     content = _content(name, path)
     try:
         certificate = (x509.load_pem_x509_certificate if _PEM in content else x509.load_der_x509_certificate)(content)
@@ -60,11 +61,12 @@ def load_key(name: str, path: Path, certificate: x509.Certificate, password_env:
 
 
 def as_der(certificate: x509.Certificate) -> bytes:
+    """The certificate in the binary form that OPC UA sends."""
     return certificate.public_bytes(serialization.Encoding.DER)
 
 
 def application_uri(name: str, certificate: x509.Certificate) -> str:
-    """Peers refuse an application that calls itself anything else than its certificate does."""
+    """The URI in a certificate, since peers refuse an application that calls itself another. Raises LinkError."""
     for extension in certificate.extensions:
         if isinstance(extension.value, x509.SubjectAlternativeName):
             for uri in extension.value.get_values_for_type(x509.UniformResourceIdentifier):

@@ -30,6 +30,7 @@ class Nodes:
 
 
 async def discover(connection: Connection, uri: str, layout: Layout) -> Nodes:
+    """Find namespace `uri`, and the type and access of each node that `layout` writes. Raises LinkError."""
     (shown,) = await connection.read([(ua.NodeId(ua.ObjectIds.Server_NamespaceArray), ua.AttributeIds.Value)])
     uris = raw_of(shown)
     if not isinstance(uris, list):
@@ -66,16 +67,20 @@ def _type_of(declared: Any, value: Any) -> DataType | None:
 
 
 def raw_of(value: Any) -> object:
+    """The Python value inside a DataValue, or None if it is empty."""
     return None if value.Value is None else value.Value.Value
 
 
 def type_name_of(value: Any) -> str:
+    """The built-in type of a DataValue's content, such as "Double", or "Null" if it is empty."""
     return "Null" if value.Value is None else str(value.Value.VariantType.name)
 
 
 def is_good(value: Any) -> bool:
+    """Whether a DataValue's status lets it be used."""
     return value.StatusCode is None or bool(value.StatusCode.is_good())  # Good may be left off the wire
 
 
 def status_of(value: Any) -> str:
+    """The name of a DataValue's status, such as "BadNodeIdUnknown"."""
     return "Good" if value.StatusCode is None else str(value.StatusCode.name)

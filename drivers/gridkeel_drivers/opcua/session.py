@@ -28,6 +28,7 @@ class SessionLostError(LinkError):
 
 
 def node_id(node: str, namespace: int) -> Any:
+    """asyncua's NodeId for a site file's "s=NAME" or the like, in the namespace with this index."""
     return ua.NodeId(identifier_of(node), namespace)
 
 
@@ -55,6 +56,7 @@ class Connection:
         return await self._request(self._client.uaclient.write, ua.WriteParameters(NodesToWrite=values), len(values))
 
     def drop(self) -> None:
+        """Mark it lost at once, and disconnect in the background."""
         self.closing = self.closing or asyncio.create_task(self._disconnect())
 
     async def _disconnect(self) -> None:
@@ -100,6 +102,7 @@ class Session:
         self._checked = False
 
     async def connection(self) -> Connection:
+        """The live connection, which is opened if there is none. Raises LinkError."""
         if self._connection and not self._connection.closing:
             return self._connection
         if self._refused and self._monotonic() < self._refused[0]:
@@ -113,6 +116,7 @@ class Session:
         return outcome
 
     async def close(self) -> None:
+        """End any handshake and every connection, and wait for that. A later call opens a new one."""
         if self._opening and self._opening.cancel():
             await asyncio.wait([self._opening])
         for connection in self._unclosed:

@@ -82,15 +82,19 @@ class Registers:
         self.order_count, self.report_count = self._body.order.size // 2, self._body.report.size // 2
 
     def of_order(self, order: Order) -> list[int]:
+        """The input registers that show an order."""
         return list(struct.unpack(f">{self.order_count}H", self._body.pack_order(order)))
 
     def of_report(self, report: Report) -> list[int]:
+        """The holding registers that carry a report."""
         return list(struct.unpack(f">{self.report_count}H", self._body.pack_report(report)))
 
     def order(self, registers: Sequence[int]) -> Order:
+        """The order in the input registers that a box has read. Raises FrameError."""
         return self._body.unpack_order(struct.pack(f">{len(registers)}H", *registers))
 
     def report(self, registers: Sequence[int]) -> Report:
+        """The report in the holding registers that a box has written. Raises FrameError."""
         return self._body.unpack_report(struct.pack(f">{len(registers)}H", *registers))
 
 
@@ -103,16 +107,20 @@ class Frames:
         self.report_bytes = _ENVELOPE.size + self._body.report.size + _CRC_BYTES
 
     def of_order(self, poll: int, order: Order) -> bytes:
+        """The datagram that answers the box's poll number `poll` with an order."""
         return self._sealed(ORDER_MAGIC, poll, self._body.pack_order(order))
 
     def of_report(self, poll: int, report: Report) -> bytes:
+        """The datagram that carries a report, as the box's poll number `poll`."""
         return self._sealed(REPORT_MAGIC, poll, self._body.pack_report(report))
 
     def order(self, frame: bytes) -> tuple[int, Order]:
+        """The poll number and the order in a datagram. Raises FrameError."""
         poll, body = self._opened(ORDER_MAGIC, frame)
         return poll, self._body.unpack_order(body)
 
     def report(self, frame: bytes) -> tuple[int, Report]:
+        """The poll number and the report in a datagram. Raises FrameError."""
         poll, body = self._opened(REPORT_MAGIC, frame)
         return poll, self._body.unpack_report(body)
 

@@ -10,7 +10,7 @@ from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from gridkeel_drivers.base import LOOPBACK, Device, Text, WrittenAddresses, host_and_port
 from gridkeel_drivers.polled.messages import Layout
-from gridkeel_drivers.signals import Element
+from gridkeel_drivers.signals import Element, is_setting
 
 # Each box that names this variable gets a token of its own, derived from the value and the box's name.
 LOOPBACK_TOKEN_ENV = "GRIDKEEL_LOOPBACK_BOX_SECRET"
@@ -83,6 +83,7 @@ class PolledDevice(Device):
 
     @property
     def listen_port(self) -> int:
+        """The port on which gridkeel listens for a Modbus or UDP box: `port`, or the protocol's default."""
         return self.port or _FIRST_PORT + _PORT_OFFSET[self.protocol]
 
     @property
@@ -93,7 +94,9 @@ class PolledDevice(Device):
         return f"{'udp ' if self.protocol == 'polled-udp' else ''}{place} unit {self.unit_id}"
 
     def layout(self, owners: Mapping[str, Element]) -> Layout:
-        return Layout.of(self.elements, owners)
+        """The signals of its elements, in the order in which they travel."""
+        signals = [signal for name in self.elements for signal, owner in owners.items() if owner.name == name]
+        return Layout(tuple(s for s in signals if not is_setting(s)), tuple(filter(is_setting, signals)))
 
     def signals(self, owners: Mapping[str, Element]) -> list[str]:
         # An element that is listed twice is one problem, not one for each of its signals.

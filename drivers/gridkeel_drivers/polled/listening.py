@@ -36,12 +36,14 @@ class Port(ABC):
 
     @abstractmethod
     async def listen(self) -> None:
-        """Raises OSError."""
+        """Open the socket. Raises OSError."""
 
     @abstractmethod
-    def shut(self) -> None: ...
+    def shut(self) -> None:
+        """Close the socket, and hang up on any peers."""
 
     async def add(self, box: PolledLink) -> None:
+        """Serve a box under its unit id, and start listening if it is the first. Raises DriverError."""
         async with self._changing:
             if not self.boxes:
                 try:
@@ -53,6 +55,7 @@ class Port(ABC):
             self.boxes[box.device.unit_id] = box
 
     async def remove(self, box: PolledLink) -> None:
+        """Stop serving a box, and close the socket if it was the last."""
         async with self._changing:
             if self.boxes.pop(box.device.unit_id, None) and not self.boxes:
                 self.shut()
@@ -67,6 +70,7 @@ class Port(ABC):
         return False
 
     def box_for(self, unit_id: int | None, peer: str) -> PolledLink | None:
+        """The box with this unit id, or None if there is none or it does not allow the IP address `peer`."""
         box = self.boxes.get(unit_id or 0)
         if box and not _is_allowed(peer, box.device.allow):
             box.note(_TURNED_AWAY.format(peer))

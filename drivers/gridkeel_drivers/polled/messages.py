@@ -5,12 +5,9 @@ dates a report by the ticket that it quotes. Both err towards "older", so no del
 """
 
 import zlib
-from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
-
-from gridkeel_drivers.signals import Element, is_setting
 
 UINT32_MAX = 2**32 - 1
 FOREVER_MS = UINT32_MAX
@@ -29,13 +26,9 @@ class Layout:
     measurements: tuple[str, ...]
     settings: tuple[str, ...]
 
-    @classmethod
-    def of(cls, elements: Iterable[str], owners: Mapping[str, Element]) -> "Layout":
-        signals = [signal for name in elements for signal, owner in owners.items() if owner.name == name]
-        return cls(tuple(s for s in signals if not is_setting(s)), tuple(filter(is_setting, signals)))
-
     @cached_property
     def reported(self) -> tuple[str, ...]:
+        """The signals of a report: the measurements, then the settings in force."""
         return self.measurements + self.settings
 
     @cached_property
@@ -67,9 +60,10 @@ class Report:
 
 
 def next_counter(number: int) -> int:
-    """Counters skip 0, which is what a box sends before it has heard anything."""
+    """The uint32 after `number`. Counters skip 0, which is what a box sends before it has heard anything."""
     return number % UINT32_MAX + 1
 
 
 def is_later(sequence: int, than: int) -> bool:
+    """Whether one uint32 counter is ahead of another, allowing for its wrapping round."""
     return 0 < (sequence - than) % 2**32 < 2**31

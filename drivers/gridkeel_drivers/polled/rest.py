@@ -47,7 +47,7 @@ class ReportBody(BaseModel):
 
 
 def token_of(device: PolledDevice) -> str:
-    """Raises DriverError, which never quotes what was found."""
+    """The box's bearer token, from its file or variable. Raises DriverError, which never quotes what was found."""
     where = f'device "{device.name}"'
     if device.token_file:
         source = f"the file {device.token_file}"
@@ -112,7 +112,7 @@ class RestLink(PolledLink):
         return OrderBody.model_validate(counters | named)
 
     def parse(self, body: bytes) -> Report:
-        """Raises FrameError."""
+        """The report in a JSON body, with NaN for each value that is left out. Raises FrameError."""
         try:
             given = ReportBody.model_validate_json(body)
         except ValidationError as error:
@@ -125,6 +125,6 @@ class RestLink(PolledLink):
 
 
 def admits(link: RestLink | None, token: str) -> bool:
-    """It does the same work whether or not there is such a box."""
+    """Whether `token` is that of the box behind `link`. It does the same work whether or not there is such a box."""
     expected = link and link._digest
     return hmac.compare_digest(_digest(token), expected or bytes(32)) and bool(expected)

@@ -35,6 +35,7 @@ class UdpPort(Port, asyncio.DatagramProtocol):
         self._transport.abort()
 
     def datagram_received(self, data: bytes, addr: tuple[Any, ...]) -> None:
+        """asyncio calls this for each datagram, with its sender. A box's valid report is answered with its order."""
         if (box := self.box_for(box_id_of(data), addr[0])) is None:
             return
         frames = self._frames[box]

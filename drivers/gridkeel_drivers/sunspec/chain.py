@@ -30,11 +30,12 @@ class Chain:
         self.models: dict[int, Span] | None = None  # the first of each kind; None until found on this connection
 
     def close(self) -> None:
+        """Drop the connection, and forget where the models were."""
         self.models = None
         self._connection.abort()
 
     async def read(self, model: int) -> Block:
-        """Connects and walks the chain if need be."""
+        """One model's present registers. It connects and walks the chain if need be. Raises LinkError."""
         if self._connection.is_open and self.models is not None:
             try:
                 return await self.reread(model)
@@ -73,6 +74,7 @@ class Chain:
         self.models = None
 
     async def write(self, block: Block, offset: int, registers: list[int]) -> None:
+        """Write `registers` in one request, from `offset` registers after the model's ID. Raises LinkError."""
         start = block.address + offset
         await self._connection.write(Span("holding", start, start + len(registers)), registers)
 

@@ -31,11 +31,12 @@ class Scale:
     up: bool = False
 
     def decode(self, number: int) -> float:
+        """The value that a stored number stands for."""
         # One exact product, rounded once, so that 12.5 is the same float under every scale factor.
         return float(number * self._step)
 
     def encode(self, value: float) -> int:
-        """A value that does not fit is refused, never clipped."""
+        """The number to store for a value. One that does not fit raises EncodingError, and is never clipped."""
         lowest, highest, _ = _TYPES[self.type]
         if math.isfinite(value) and (value >= 0 or not self.up):
             number = (math.ceil if self.up else round)(Fraction(value) / self._step)
@@ -47,6 +48,7 @@ class Scale:
         )
 
     def stored(self, value: float) -> float:
+        """The value that the device will show after a write of `value`. Raises EncodingError."""
         return self.decode(self.encode(value))
 
     @property
@@ -75,9 +77,11 @@ class Block:
         return block
 
     def copy(self) -> "Block":
+        """A block at the same address, whose registers can be changed without changing these."""
         return Block(self.model, self.address, self.registers)
 
     def words(self, name: str) -> list[int]:
+        """The registers of one point. There are none if the model lacks it or ends before it."""
         point = self.points.get(name)
         return self.registers[point.offset : point.stop] if point and point.stop <= len(self.registers) else []
 
@@ -90,6 +94,7 @@ class Block:
         return number if lowest <= number <= highest else None
 
     def text(self, name: str) -> str:
+        """A string point up to its first NUL, with "?" for what cannot be printed."""
         decoded = self._bytes(name).partition(b"\0")[0].decode(errors="replace")
         return "".join(letter if letter.isprintable() else "?" for letter in decoded).strip()
 
@@ -102,7 +107,7 @@ class Block:
         return None if exponent is None else Scale(signal or name, point.type, exponent + shift)
 
     def value(self, name: str, shift: int = 0) -> float:
-        """NaN if the point or its scale factor is not implemented."""
+        """The value in SunSpec's unit, times ten to `shift`. NaN if it or its scale factor is not implemented."""
         number, scale = self.raw(name), self.scale(name, shift)
         return math.nan if number is None or scale is None else scale.decode(number)
 
@@ -113,12 +118,13 @@ class Block:
         self._put_bytes(name, (missing if number is None else number).to_bytes(size, signed=missing < 0))
 
     def put_value(self, name: str, value: float, shift: int = 0) -> None:
-        """Raises EncodingError."""
+        """Store a value, so that `value(name, shift)` gives the nearest to it. Raises EncodingError."""
         if (scale := self.scale(name, shift)) is None:
             raise EncodingError(f"model {self.model} has no usable scale factor for {name}")
         self.put(name, scale.encode(value))
 
     def put_text(self, name: str, text: str) -> None:
+        """Store a string point as UTF-8, cut or padded with NULs to its size."""
         size = 2 * self.points[name].size
         self._put_bytes(name, text.encode()[:size].decode(errors="ignore").encode().ljust(size, b"\0"))
 

@@ -32,10 +32,12 @@ class SunSpecDevice(Device):
         return self.modbus.endpoint
 
     def element_in(self, owners: Mapping[str, Element]) -> Element | None:
+        """The unit, connection or load that it carries, or None if the site has none of that name."""
         # Through a signal, because a breaker may have the same name as a unit.
         return owners.get(f"{self.element}.p_kw")
 
     def quantities(self, element: Element) -> list[str]:
+        """The quantities that it carries for `element`. Those of the watchdog are left out if it has none."""
         settings = [quantity for quantity in SETTINGS[element.role] if self.watchdog or quantity not in WATCHDOG]
         return [*MEASUREMENTS[element.role], *settings]
 

@@ -26,16 +26,20 @@ class Function:
 
     @property
     def request(self) -> str:
+        """The point that takes the number of the curve to adopt."""
         return f"Adpt{self.group}Req"
 
     @property
     def result(self) -> str:
+        """The point that shows how the last adoption went."""
         return f"Adpt{self.group}Rslt"
 
     def point(self, curve: int, name: str) -> str:
+        """The model's name for a point of curve number `curve`, such as "Crv2.Pt1.V"."""
         return f"{self.group}{curve}.{name}"
 
     def scales(self, block: Block, element: str) -> dict[str, Scale]:
+        """The scale of each setting by quantity, for those that have a scale factor. `element` is for messages."""
         return {
             quantity: scale
             for quantity, (name, shift) in self.settings.items()
@@ -51,9 +55,11 @@ class Function:
         }
 
     def in_force(self, block: Block) -> dict[str, float]:
+        """The active curve's settings by quantity, or NaN while the function is switched off."""
         return self.stored(block, ACTIVE) if block.raw("Ena") == 1 else dict.fromkeys(self.settings, math.nan)
 
     def oddities(self, block: Block, curve: int) -> list[str]:
+        """A phrase for each point that gives a curve's numbers another meaning than gridkeel's."""
         return [
             f"{name} is {found:g}, not {wanted}"
             for name, wanted in self._form(block, curve).items()
@@ -93,6 +99,7 @@ class Function:
         return [self.point(curve, name) for name in values]
 
     def ascends(self, settings: Mapping[str, float]) -> bool:
+        """Whether the voltages in `settings`, which go by quantity, never fall from one corner to the next."""
         volts = [settings[quantity] for quantity, (name, _) in self.settings.items() if name.endswith(".V")]
         return volts == sorted(volts)
 

@@ -70,6 +70,7 @@ def _shown(label: str, block: Block | None, name: str, value: float) -> Inspecte
 
 
 def findings(blocks: Mapping[int, Block], element: Element, watchdog: bool) -> Iterator[str]:
+    """A sentence for each thing in the device's models, given by number, that would keep it from obeying."""
     for (model, name), what in _RIVALS_OF.get(element.role, {}).items():
         if model in blocks and blocks[model].raw(name) == 1:
             yield f"{model}.{name} is on: the unit also follows {what}, which the gate does not model (switch it off)"

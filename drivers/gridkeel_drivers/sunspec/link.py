@@ -32,7 +32,7 @@ class SunSpecLink(Link):
         self._staged: dict[int, int] = {}  # the spare curve of each model
 
     async def start(self) -> None:
-        pass
+        """There is nothing to open: the link connects when it is first used."""
 
     async def close(self) -> None:
         self._chain.close()

@@ -23,6 +23,7 @@ class Point(NamedTuple):
 
     @property
     def stop(self) -> int:
+        """The offset of the first register after it."""
         return self.offset + self.size
 
 
@@ -125,6 +126,7 @@ def layout(model: int, curves: int = 0, corners: int = 0) -> Mapping[str, Point]
 
 
 def size_of(points: Mapping[str, Point]) -> int:
+    """The number of registers from the model's ID to the end of the last of `points`."""
     return max(point.stop for point in points.values())
 
 

@@ -19,6 +19,7 @@ class Axis(NamedTuple):
 
     @property
     def timer(self) -> str:
+        """The point that holds its reversion time, in seconds."""
         return f"{self.point}RvrtTms"
 
 
@@ -97,7 +98,10 @@ def order(block: Block, settings: Mapping[str, float]) -> tuple[int, list[int]]:
 
 
 def timers_to_restart(block: Block) -> list[str]:
-    """None once one has run out over an old setpoint, which a restart could bring back into force."""
+    """The timers that a heartbeat rewrites.
+
+    There are none once one has run out over an old setpoint, which a restart could bring back into force.
+    """
     if any(_ran_out(block, axis) and block.raw(axis.point) != block.raw(f"{axis.point}Rvrt") for axis in AXES):
         return []
     return [axis.timer for axis in AXES if block.raw(axis.timer)]

@@ -19,6 +19,7 @@ class ActiveDisturbances:
     sun: Mapping[str, float] = field(default_factory=dict)  # on PV, over its undisturbed value
 
     def after(self, change: LoadStep | SunStep | UnitSwitch | LineSwitch, names: Sequence[str]) -> "ActiveDisturbances":
+        """These disturbances with one more, which acts on the elements in `names`."""
         if isinstance(change, LoadStep):
             return replace(self, scales={**self.scales, **dict.fromkeys(names, change.scale)})
         if isinstance(change, SunStep):
@@ -31,16 +32,16 @@ class ActiveDisturbances:
         return replace(self, outage=Outage(units, lines))
 
     def load_factors(self, network: Network) -> Floats:
-        """Fixed PV is among the loads, and gives nothing while it is out."""
+        """Each load over its undisturbed value. Fixed PV is among the loads, and gives nothing while it is out."""
         names = network.loads.names
         return self.sun_on(names) * [self.scales.get(name, 1.0) * (name not in self.outage.units) for name in names]
 
     def sun_on(self, names: Iterable[str]) -> Floats:
-        """One for whatever is not PV."""
+        """For each name, the power available over its undisturbed value. It is 1 for whatever is not PV."""
         return np.array([self.sun.get(name, 1.0) for name in names])
 
     def delivered(self, network: Network, setpoints: Setpoints) -> Setpoints:
-        """Dispatchable PV gives no more than the sun makes available, whatever it is told."""
+        """The per-unit setpoints, with dispatchable PV cut to what the sun makes available."""
         delivered = np.array(setpoints)
         for k, unit in enumerate(network.units):
             if unit.name in self.sun:

@@ -92,7 +92,7 @@ _ADAPTER: TypeAdapter[Disturbance] = TypeAdapter(Disturbance)
 
 
 def from_json(text: str | bytes) -> Disturbance:
-    """Raises GridkeelError."""
+    """The disturbance that a JSON object describes. Raises GridkeelError."""
     try:
         return _ADAPTER.validate_json(text)
     except ValidationError as error:

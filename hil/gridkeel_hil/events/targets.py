@@ -41,6 +41,7 @@ class Offered(BaseModel):
 
 
 def faults_of(site: Site) -> dict[str, Fault]:
+    """The faults that the site's transient margin lists, by name. There are none without that margin."""
     transient = transient_in(site.margins)
     return {fault.name: fault for fault in transient.faults} if transient else {}
 
@@ -75,6 +76,7 @@ class Targets:
 
     @property
     def offered(self) -> Offered:
+        """The names that this plant can be disturbed by, for each kind of thing."""
         return Offered(**{"pv" if noun == "PV" else f"{noun}s": self._listed(noun) for noun in self._wholes})
 
     def check(self, disturbance: Disturbance) -> list[str]:

@@ -46,7 +46,7 @@ class EventWriter:
             raise SiteError(str(self._rig.path), problems.values())
 
     async def apply(self, disturbance: Disturbance) -> None:
-        """Raises `GridkeelError`."""
+        """Write the points that carry out a disturbance, which `probe` must have seen. Raises `GridkeelError`."""
         if isinstance(disturbance, Restore):
             await self.undo()
         for mapped, level in self._rig.writes(disturbance):
@@ -57,7 +57,10 @@ class EventWriter:
                 self._pulses[mapped] = asyncio.create_task(self._release(mapped))
 
     async def undo(self) -> None:
-        """The last first. Raises `GridkeelError` with those that stay, after it has tried them all."""
+        """Put every point that was moved back to normal, the last first.
+
+        Raises `GridkeelError` with those that stay, after it has tried them all.
+        """
         pulses, self._pulses, stuck = self._pulses, {}, []
         await asyncio.gather(*pulses.values(), return_exceptions=True)  # one that failed is still among the moved
         for mapped in reversed(list(self._moved)):
@@ -69,6 +72,7 @@ class EventWriter:
             raise SiteError(str(self._rig.path), stuck)
 
     async def close(self) -> None:
+        """Let go of the connections. It undoes nothing."""
         for writer in self._writers.values():
             await writer.close()
 

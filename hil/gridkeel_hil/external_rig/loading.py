@@ -32,10 +32,12 @@ class MappedEvent:
     reach: frozenset[str]  # the plant's names for what it acts on
 
     def value(self, level: float) -> float:
+        """The value to write for a level: a switch's or trigger's `on` or `off`, and otherwise the level itself."""
         return (self.section.on if level else self.section.off) if self.section.two_valued else level
 
     @property
     def where(self) -> str:
+        """The start of a message about it, which names the device and the point."""
         return f"device {quoted(self.point.server.name)}: point {quoted(self.point.label)}"
 
 

@@ -37,11 +37,12 @@ _LEVELS: dict[str, tuple[Kind, float]] = {
 
 
 def normal_level(kind: Kind) -> float:
+    """The level of an undisturbed point: 1 for scales and switches, and 0 for the rest."""
     return 1.0 if kind in (*SCALES, *SWITCHES) else 0.0
 
 
 def levels_of(disturbance: Disturbance) -> list[tuple[Kind, float]]:
-    """What to write, in order."""
+    """The kinds of point that carry out a disturbance, each with its level, in the order of writing."""
     if isinstance(disturbance, LoadStep | SunStep):
         return [(disturbance.kind, disturbance.scale)]
     if isinstance(disturbance, SensorFault):
@@ -51,7 +52,10 @@ def levels_of(disturbance: Disturbance) -> list[tuple[Kind, float]]:
 
 
 def disturbance_of(kind: Kind, name: str | None, level: float, offset: float = 0.0) -> Disturbance:
-    """Raises ValueError for a level that means nothing. An offset stands for its sensor."""
+    """The disturbance that writing `level` to a point asks for. Raises ValueError for a level that means nothing.
+
+    `offset`, in the signal's own unit, goes with a sensor's offset mode. An offset point stands for its sensor.
+    """
     if kind == "load":
         return LoadStep(name=name, scale=level)
     if kind == "sun":

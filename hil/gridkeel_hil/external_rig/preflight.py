@@ -15,6 +15,7 @@ SIGNALS_SHOWN = 5
 
 
 def preflight_problems(scenario: Scenario, controllers: Sequence[Controller], rig: ExternalRig) -> list[str]:
+    """A sentence for each reason why these controllers cannot run the scenario on the rig. It opens nothing."""
     boxes = [
         f"device {quoted(device.name)}: a box cannot poll a bench run over REST (use polled-modbus or polled-udp)"
         for device in rig.wiring.devices

@@ -25,6 +25,7 @@ class PointSection(Section):
     off: Number = 0.0
 
     def problems(self) -> list[str]:
+        """A phrase for each key that is missing, or does not go with the event or the other keys."""
         foreign = {"scale"} if self.two_valued else {"on", "off"}
         foreign |= {"name"} if self.event == "restore" else set()
         found = [f'event "{self.event}" has no {key}: remove it' for key in sorted(foreign & self.model_fields_set)]
@@ -40,6 +41,7 @@ class PointSection(Section):
 
     @property
     def two_valued(self) -> bool:
+        """Whether it is a switch or a trigger, which takes `on` or `off` and no other number."""
         return self.event in (*SWITCHES, *TRIGGERS)
 
 
@@ -61,6 +63,7 @@ class DeviceSection(Section):
     login: Any = None
 
     def problems(self) -> list[str]:
+        """A phrase if a point lacks the address or node that the protocol needs."""
         key = "node" if self.protocol == "opcua" else "address"
         lacking = any(getattr(point, key) is None for point in self.points)
         return [f'with protocol "{self.protocol}", every point needs its {key}'] if lacking else []

@@ -23,7 +23,7 @@ _CODEC = Codec("event", "float32")
 
 
 class EventServer:
-    """Unit 1. A request writes one whole point, and its reply means that the plant has taken it."""
+    """Modbus `Unit` 1. A request writes one whole point, and its reply means that the plant has taken it."""
 
     def __init__(self, wiring: Wiring, simulator: Simulator, on_event: Callable[[], None] = lambda: None) -> None:
         self._simulator, self._on_event, self._listener = simulator, on_event, Listener({1: self})
@@ -32,12 +32,14 @@ class EventServer:
         self._written: dict[PlantPoint, float] = {}
 
     async def start(self, host: str, port: int) -> int:
+        """Listen, and return the bound port. Raises GridkeelError."""
         try:
             return await self._listener.open(host, port)
         except OSError as error:
             raise GridkeelError(f"--event-port: {error.strerror}") from error
 
     def stop(self) -> None:
+        """Stop listening, and hang up on the clients."""
         self._listener.close()
 
     def read(self, table: Table, addresses: range) -> list[int] | ExcCodes:
@@ -79,6 +81,8 @@ class EventServer:
 
 
 def rig_file_for(wiring: Wiring, event_port: int, plant_port: int | None) -> str:
+    """The text of a rig file for `gridkeel plant` on this machine, run with these ports."""
+
     def line(point: PlantPoint) -> str:
         name = f" name = {json.dumps(point.name, ensure_ascii=False)}," if point.name else ""
         return f'    {{ event = "{point.kind}",{name} address = {point.address} }},'

@@ -34,9 +34,11 @@ class Controllers:
         self._put_in_force({signal: value for signal, value in self._at_boot.items() if element_of(signal) == unit})
 
     def reboot_all(self) -> None:
+        """Every controller comes back with the site file's settings, and with its watchdog off."""
         self._put_in_force(self._at_boot)
 
     def run_watchdogs(self) -> None:
+        """Put in force the fallback values of each unit that has heard nothing for more than its `valid_s` seconds."""
         for unit, heard in list(self._heard.items()):
             if 0 < self.settings[f"{unit}.valid_s"] < self._clock() - heard:
                 del self._heard[unit]

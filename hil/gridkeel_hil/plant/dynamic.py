@@ -71,6 +71,7 @@ class DynamicPlant(Plant):
         self._controllers.heartbeat(units)
 
     def reboot(self, unit: str) -> None:
+        """One unit's controller restarts, and comes back with the site file's settings."""
         self._controllers.reboot(unit)
         self._obey()
 

@@ -14,7 +14,7 @@ from gridkeel_hil.plant.voltvar import VoltVarPlant
 def plant_for(
     site: Site, conditions: Conditions, now: Callable[[], datetime], clock: Callable[[], float] | None = None
 ) -> Plant:
-    """`now` is the calendar. Watchdogs run on `clock`, by default the plant's own time."""
+    """The plant that suits the site. `now` is the calendar. Watchdogs run on `clock`, by default the plant's time."""
     if site.study:
         return VoltVarPlant(site.network, site.study, conditions, now)
     if site.network.phases:

@@ -160,7 +160,10 @@ class Circuit:
         ]
 
     def solve(self, loads: Complexes, outputs: Complexes) -> Solution:
-        """With the loads at these ratings, and each grid-following unit at its entry of `outputs`."""
+        """The steady state with the loads at these ratings, and each grid-following unit at its entry of `outputs`.
+
+        All powers are per unit. Raises NoEquilibriumError.
+        """
         dss, network, kva = self._dss, self._network, self._network.base_kva
         for kind, powers in ((dss.Loads, loads), (dss.Generators, outputs[network.units_with(Control.FOLLOWING)])):
             for number, s in enumerate((kva * powers).tolist(), start=1):

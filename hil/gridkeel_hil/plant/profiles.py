@@ -14,7 +14,7 @@ from gridkeel.site import Site
 
 
 def network_at(site: Site, time: datetime | None) -> Network:
-    """As rated, without a schedule or a time."""
+    """The site's network with the forecast's loads and prices at `time`; as rated without a schedule or a time."""
     if site.schedule is None or time is None:
         return site.network
     return expected(site.network, site.schedule, site.schedule.forecast, [time])[0][0]
@@ -38,6 +38,7 @@ class FixedPv:
         return network.with_loads(np.where(self._is_pv, 0, loads))
 
     def setpoints(self, own: Setpoints, loads: Complexes) -> Setpoints:
+        """Per-unit setpoints for the network of `as_units`: `own`, then each fixed PV's power from `loads`."""
         sunny = np.zeros((len(QUANTITIES), self._is_pv.sum()))
         sunny[P] = -loads[self._is_pv].real
         return np.hstack([own, sunny])

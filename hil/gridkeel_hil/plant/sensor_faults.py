@@ -23,9 +23,11 @@ class Sensors:
                 self._stuck[signal] = self._shown.get(signal, math.nan) if fault.mode == "frozen" else math.nan
 
     def heal(self) -> None:
+        """End every fault."""
         self._stuck, self._offsets = {}, {}
 
     def shown(self, values: Mapping[str, float]) -> dict[str, float]:
+        """`values`, by signal, as the faulty sensors show them. A sensor that freezes later keeps its last."""
         shifted = {signal: values[signal] + offset for signal, offset in self._offsets.items() if signal in values}
         self._shown = {**values, **shifted, **self._stuck}
         return self._shown

@@ -62,6 +62,7 @@ class OpenDssPlant(Plant):
         self._controllers.heartbeat(units)
 
     def reboot(self, unit: str) -> None:
+        """One unit's controller restarts, and comes back with the site file's settings."""
         self._controllers.reboot(unit)
 
     def step(self) -> None:

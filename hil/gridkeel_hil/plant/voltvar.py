@@ -63,6 +63,7 @@ class VoltVarPlant(Plant):
         """Curves have no watchdog."""
 
     def reboot(self, unit: str) -> None:
+        """One inverter restarts, and comes back on the default curves."""
         self.command({signal: value for signal, value in self._at_boot.items() if element_of(signal) == unit})
 
     def step(self) -> None:
@@ -107,6 +108,7 @@ class VoltVarPlant(Plant):
         return metered(self._network, alive * point.vm, alive * point.s, alive * self._running, alive * drawn)
 
     def readings(self) -> dict[str, float]:
+        """What any plant shows, and each inverter's `rated_kw` and `rated_kva` for its SunSpec nameplate."""
         kva = self._network.base_kva
         ratings = {
             f"{u.name}.rated_{key}": kva * size

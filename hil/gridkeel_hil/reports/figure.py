@@ -36,6 +36,7 @@ def extremes(values: Floats, stretches: int) -> NDArray[np.intp]:
 
 
 def padded(values: Floats) -> Range | None:
+    """A range for an axis, with room around the finite values. None if there are none."""
     if not len(known := values[np.isfinite(values)]):
         return None
     room = max(0.1 * float(np.ptp(known)), 1e-4 * float(np.abs(known).max())) or 1.0
@@ -53,6 +54,7 @@ class Panel:
     notes: list[Spec] = field(default_factory=list)
 
     def line(self, name: str, time_s: Floats, values: Floats, colour: str = INK, **more: object) -> None:
+        """Draw values against seconds, thinned to their extremes. `more` replaces keys of the plotly trace."""
         kept = extremes(values, self.stretches)
         ys = [float(f"{value:.7g}") if math.isfinite(value) else None for value in values[kept].tolist()]
         style = {"mode": "lines", "line": {"color": colour, "width": 1.3}, "showlegend": False}
@@ -66,18 +68,22 @@ class Panel:
         self.line(f"lowest of {name}", time_s, np.fmin.reduce(columns, axis=1), colour, **more)
 
     def limit(self, value: float, over: Range) -> None:
+        """Draw a dashed level line between two times, in seconds."""
         dashed = {"color": INK, "width": 1, "dash": "dash"}
         self.line("limit", np.array(over), np.full(2, value), line=dashed)
 
     def shade(self, over: Range, colour: str) -> None:
+        """Colour the background between two times, in seconds."""
         style = {"type": "rect", "fillcolor": colour, "line": {"width": 0}, "layer": "below"}
         self.shapes.append({"x0": over[0], "x1": over[1], "y0": 0, "y1": 1, **style})
 
     def rule(self, at_s: float, colour: str, dash: str = "solid") -> None:
+        """Draw a line across the panel's whole height, at a time in seconds."""
         line = {"color": colour, "width": 1, "dash": dash}
         self.shapes.append({"type": "line", "x0": at_s, "x1": at_s, "y0": 0, "y1": 1, "line": line})
 
     def mark(self, at_s: float, words: str, colour: str) -> None:
+        """Draw a rule at a time in seconds, with a label at its top."""
         self.rule(at_s, colour)
         self.notes.append({"x": at_s, "y": 1, "text": text(words), "font": {"color": colour}, "bgcolor": VEIL})
 
@@ -149,7 +155,10 @@ def figure(
     row_px: int,
     same_scale: bool,
 ) -> str:
-    """`rows` are the titles of the vertical axes. All panels zoom together in time."""
+    """The HTML of one figure over the seconds in `view`. `rows` are the titles of the vertical axes.
+
+    All panels zoom together in time. With `same_scale`, those of one row have the same vertical range.
+    """
     heights = [*[row_px] * len(rows), LANE_PX]
     total, width = sum(heights) + GAP_PX * len(rows), (1 + COLUMN_GAP) / len(columns)
     traces, shapes, notes, axes = list[Spec](), list[Spec](), list[Spec](), dict[str, Spec]()

@@ -14,6 +14,7 @@ _NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]
 
 
 def render(outcome: Outcome) -> str:
+    """The whole XML document, as text to be saved in UTF-8."""
     root = Element("testsuites", name=outcome.summary.scenario)
     root.extend([_suite(outcome, controller) for controller in outcome.runs])
     for count in ("tests", "failures", "errors"):

@@ -116,7 +116,7 @@ def _column(outcome: Outcome, own: Expectation, verdict: Verdict, window: Range,
 
 
 def evidence(key: str, outcome: Outcome, verdicts: Sequence[Verdict]) -> str:
-    """For the verdicts of one expectation."""
+    """The HTML of one expectation's figure, with a column for each of its verdicts. `key` is its id."""
     scenario = outcome.scenario
     own = scenario.file.expect[verdicts[0].expectation]
     start, end = window = window_of(own, scenario)
@@ -155,6 +155,7 @@ def _overview_panels(run: Run, powers: Sequence[str]) -> Iterator[Panel]:
 
 
 def overview(key: str, outcome: Outcome) -> str:
+    """The HTML of the whole run under each controller: frequency, voltage, power, load and cost. `key` is its id."""
     scenario = outcome.scenario
     powers = _unit_powers(outcome)
     rows = ["Frequency (Hz)", "Voltage range (pu)", "Units (kW)", "Load (kW)", "Cost per hour"]

@@ -30,6 +30,7 @@ LEGEND = (
 
 
 def render(outcome: Outcome) -> str:
+    """The whole HTML page: verdicts, totals, plots, the timeline and the scenario's text."""
     summary = outcome.summary
     parts = [
         *_verdicts(outcome),

@@ -9,7 +9,7 @@ from gridkeel_hil.scenarios.trace import Trace
 
 
 def trace_chunks(trace: Trace) -> Iterator[str]:
-    """A missing value is an empty cell."""
+    """The CSV text in pieces, with a row for each time. A missing value is an empty cell."""
     yield from chunks(["time_s", *trace.signals], [])
     line = "%.12g" + ",%.8g" * len(trace.signals) + "\r\n"  # several times as fast as the csv module
     for first in range(0, len(trace.time_s), ROWS_AT_ONCE):

@@ -19,14 +19,17 @@ _UNITS = {
 
 
 def unit_of(signal: str) -> str:
+    """The unit that a signal's name ends in, such as "kW". It is empty for a state."""
     return next((unit for ending, unit in _UNITS.items() if signal.endswith(ending)), "")
 
 
 def seconds(time_s: float) -> str:
+    """A time as text, to the millisecond, such as "1.25 s"."""
     return f"{round(time_s, 3):.10g} s"
 
 
 def describe_event(disturbance: Disturbance) -> str:
+    """A disturbance in a few words, such as "every load to 120%"."""
     match disturbance:
         case LoadStep():
             return f"{disturbance.name or 'every load'} to {100 * disturbance.scale:.4g}%"
@@ -41,11 +44,13 @@ def describe_event(disturbance: Disturbance) -> str:
 
 
 def service_failure(own: ServiceFailure) -> str:
+    """A sentence that says under which controller, when and why the service failed."""
     when = f"{own.times} times, first at {seconds(own.at_s)}" if own.times > 1 else f"at {seconds(own.at_s)}"
     return f"Under {own.controller} the service failed {when}: {own.reason.removesuffix('.')}."
 
 
 def window_of(own: Expectation, scenario: Scenario) -> tuple[float, float]:
+    """The start and end of the time that an expectation judges, in seconds from the start of the run."""
     return own.from_s, scenario.file.duration_s if own.to_s is None else own.to_s
 
 

@@ -50,6 +50,7 @@ class Scenario:
 
     @property
     def start(self) -> datetime:
+        """The moment on the calendar at which the run begins, with its time zone."""
         return start_of(self.wiring.site, self.file.start)
 
 
@@ -75,6 +76,7 @@ def load_scenario(name: str | os.PathLike[str]) -> Scenario:
 
 
 def build_scenario(path: Path, document: Mapping[str, Any]) -> Scenario:
+    """The scenario of a file that has been read into `document`. Raises `SiteError` with every problem found."""
     if "site" not in document and "grid" in document:
         raise SiteError(str(path), [f"this is a site, not a scenario: {_TO_START}"])
     if isinstance(version := document.get("format"), int) and version != FORMAT:

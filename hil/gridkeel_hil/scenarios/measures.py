@@ -13,6 +13,7 @@ RESTING = 0.25  # of its whole range, over the last third
 
 
 def per_hour_total(time_s: Floats, values: Floats) -> float:
+    """The integral over hours of values that are sampled in seconds: kW gives kWh, and cost per hour gives cost."""
     return float(np.trapezoid(values, time_s)) / 3600
 
 
@@ -45,7 +46,7 @@ def _clear_turns(values: Floats, floor: float) -> list[int]:
 
 
 def comes_to_rest(values: Floats, floor: float = 0.0) -> bool:
-    """Or never turns back at all."""
+    """Whether the signal is nearly still over its last third, or never turns back by more than `floor`."""
     at_last = float(np.ptp(values[-len(values) // 3 :]))
     return not _clear_turns(values, floor) or at_last <= max(floor, RESTING * float(np.ptp(values)))
 

@@ -44,6 +44,7 @@ class Expectation(Section):
     saving_over: Controller | None = None
 
     def problems(self) -> list[str]:
+        """A phrase for each key that its kind needs and lacks or does not take, and for limits in the wrong order."""
         needed, optional = _KEYS[self.kind]
         foreign = self.model_fields_set - {*needed, *optional, "kind", "name", "controllers", "from_s", "to_s"}
         found = [f'kind "{self.kind}" needs {key}' for key in needed if getattr(self, key) is None]
@@ -102,4 +103,5 @@ class ScenarioFile(Section):
         return keys
 
     def problems(self) -> list[str]:
+        """A phrase if a controller is named twice."""
         return ["controllers must not name one twice"] if len(set(self.controllers)) < len(self.controllers) else []

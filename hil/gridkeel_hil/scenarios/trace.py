@@ -15,7 +15,7 @@ NEAR_S = 1e-9
 
 
 def matching(pattern: str, signals: Iterable[str]) -> list[str]:
-    """Only * is special."""
+    """The signals that fit a pattern, in which only * is special."""
     literal = "".join(f"[{letter}]" if letter in "[?" else letter for letter in pattern)
     return [signal for signal in signals if fnmatchcase(signal, literal)]
 
@@ -34,6 +34,7 @@ class Trace:
         return self.values[:, self.signals.index(signal)]
 
     def between(self, from_s: float = 0.0, to_s: float = math.inf) -> "Trace":
+        """The samples from `from_s` to `to_s` seconds, both included."""
         rows = slice(*np.searchsorted(self.time_s, [from_s - NEAR_S, to_s + NEAR_S]))
         return Trace(self.time_s[rows], self.signals, self.values[rows])
 
@@ -44,6 +45,7 @@ class Recorder:
         self._rows: Floats = np.empty((samples, 1 + len(signals)))
 
     def add(self, time_s: float, values: Mapping[str, float]) -> None:
+        """Append one sample at `time_s` seconds. A signal that `values` lacks is recorded as NaN."""
         if self._count == len(self._rows):
             self._rows = np.concatenate([self._rows, np.empty_like(self._rows)])
         self._rows[self._count] = [time_s, *(values.get(signal, math.nan) for signal in self._signals)]
@@ -51,4 +53,5 @@ class Recorder:
 
     @property
     def trace(self) -> Trace:
+        """The samples so far."""
         return Trace(self._rows[: self._count, 0], self._signals, self._rows[: self._count, 1:])

@@ -213,6 +213,7 @@ def _totals(run: Run, runs: Runs, nominal_hz: float) -> Totals:
 
 
 def judged(scenario: Scenario, runs: Runs, clock: str) -> Outcome:
+    """The runs with their verdicts and totals. `clock` says in words how time ran, for the summary."""
     file, site, verdicts = scenario.file, scenario.wiring.site, list(_verdicts(scenario, runs))
     failures = [failure for run in runs.values() for failure in run.service_failures]
     summary = Summary(

@@ -22,14 +22,14 @@ from gridkeel_drivers.fleet import Fleet, Quality
 from gridkeel_drivers.polled.codec import FrameError, Frames, Registers
 from gridkeel_drivers.polled.config import PolledDevice
 from gridkeel_drivers.polled.header import export
-from gridkeel_drivers.polled.messages import FOREVER_MS, Action, Layout, Order, Report
+from gridkeel_drivers.polled.messages import FOREVER_MS, Action, Order, Report
 from gridkeel_drivers.signals import Element, Role, owners
 from gridkeel_hil.servers.base import PlantSide
 from gridkeel_hil.servers.polled.boxes import Box
 from tests.drivers.polled.test_link import ELEMENTS, PV, PV_ORDER, device, free_port, heard, service
 
 ROOT = Path(__file__).parents[3]
-LAYOUT = Layout.of(["pv"], owners(PV))
+LAYOUT = device("polled-udp", elements=("pv",)).layout(owners(PV))
 FRAMES, REGISTERS = Frames(LAYOUT, 1), Registers(LAYOUT)
 VALUES = tuple(PV_ORDER.values())
 SHOWN = (12.5, 1.0, 1.0, 50.0, 1.0, *VALUES)

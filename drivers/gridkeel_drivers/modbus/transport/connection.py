@@ -27,9 +27,11 @@ class Connection:
 
     @property
     def is_open(self) -> bool:
+        """Whether requests can be sent: it has been opened, and has since been neither lost nor timed out."""
         return self._session is not None and self._session is self._channel.session
 
     async def open(self) -> None:
+        """Start afresh, and connect unless another unit on the channel has. Raises LinkError."""
         self.abort()
         await self._channel.join(self._device.unit_id, self._device.timeout_s)
         self._session = self._channel.session
@@ -40,10 +42,12 @@ class Connection:
         self._channel.leave(self._device.unit_id)
 
     async def read(self, span: Span) -> list[int]:
+        """The registers or bits of `span`, in one request. Raises LinkError."""
         with _doing(f"reading {span}"):
             return values_in(await self._request(read_request(span)), span)
 
     async def write(self, span: Span, registers: list[int]) -> None:
+        """Write holding registers from the start of `span`, in one request with function 16. Raises LinkError."""
         with _doing(f"writing {span}"):
             await self._request(write_request(span.start, registers))
 

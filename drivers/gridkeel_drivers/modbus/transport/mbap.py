@@ -15,11 +15,12 @@ class Frame(NamedTuple):
     body: bytes  # from the function code on
 
     def packed(self) -> bytes:
+        """The bytes to send, header included."""
         return _HEADER.pack(self.transaction, 0, len(self.body) + 1, self.unit_id) + self.body
 
 
 async def read_frame(reader: asyncio.StreamReader) -> Frame:
-    """Raises ConnectionError at the end of the stream, and for anything that is not Modbus."""
+    """The next frame. Raises ConnectionError at the end of the stream, and for anything that is not Modbus."""
     try:
         transaction, protocol, length, unit_id = _HEADER.unpack(await reader.readexactly(_HEADER.size))
         if protocol != 0 or not 1 <= length - 1 <= _MAX_BODY:

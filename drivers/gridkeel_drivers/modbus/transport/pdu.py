@@ -27,19 +27,23 @@ class BadReplyError(LinkError):
 
 
 def read_request(span: Span) -> bytes:
+    """The request that reads `span`, from the function code on."""
     return struct.pack(">BHH", READ_FUNCTIONS[span.table], span.start, len(span.addresses))
 
 
 def write_request(start: int, registers: Sequence[int]) -> bytes:
+    """The function 16 request that writes holding registers from address `start`, from the function code on."""
     count = len(registers)
     return struct.pack(f">BHHB{count}H", _WRITE_FUNCTION, start, count, 2 * count, *registers)
 
 
 def is_write(request: bytes) -> bool:
+    """Whether a request of ours changes the device, and so needs the permit."""
     return request[0] == _WRITE_FUNCTION
 
 
 def check_reply(request: bytes, reply: bytes) -> None:
+    """Raise BadReplyError if `reply` refuses `request` or does not fit it, or LinkError if a gateway gave up."""
     if len(reply) == 2 and reply[0] == request[0] | ERROR_FLAG:
         code = reply[1]
         # A gateway has waited for a silent unit, and would wait as long again for each further request.

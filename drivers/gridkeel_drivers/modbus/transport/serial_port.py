@@ -45,6 +45,7 @@ class FrameFinder:
         return frames
 
     def clear(self) -> None:
+        """Forget the bytes of any frame that is not yet whole."""
         self._buffer = b""
 
     def _frame_at(self, data: bytes) -> bytes | None:
@@ -57,6 +58,7 @@ class FrameFinder:
 
 
 def with_crc(data: bytes) -> bytes:
+    """`data` followed by its Modbus RTU checksum."""
     return data + FramerRTU.compute_CRC(data).to_bytes(_CRC_BYTES, "big")
 
 
@@ -76,18 +78,22 @@ class SerialPort:
             )
 
     def receive(self) -> bytes:
+        """The bytes that have arrived, at most two of the longest frames. There may be none."""
         with _plain_errors():
             return bytes(self._port.read(2 * _LONGEST))
 
     def send(self, unit_id: int, body: bytes) -> None:
+        """Queue one frame. `body` runs from the function code on, and the checksum is added."""
         with _plain_errors():
             self._port.write(with_crc(bytes([unit_id]) + body))
 
     def discard_unsent(self) -> None:
+        """Drop what is still queued, so that a request which was given up on cannot leave later."""
         with _plain_errors():
             self._port.reset_output_buffer()
 
     def close(self) -> None:
+        """Release the port, discarding anything unsent. It never raises."""
         with suppress(OSError):
             self.discard_unsent()
         with suppress(*_PORT_ERRORS):

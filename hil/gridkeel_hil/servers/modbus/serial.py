@@ -24,6 +24,7 @@ class SerialListener:
         self._task = asyncio.create_task(self._serve())
 
     def close(self) -> None:
+        """Stop answering, and release the serial port."""
         self._task.cancel()
         self._port.close()
 

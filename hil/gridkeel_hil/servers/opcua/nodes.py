@@ -26,6 +26,7 @@ class Published:
     times: dict[str, datetime] = field(default_factory=dict)
 
     def update(self, values: Mapping[str, float]) -> None:
+        """Take new values, by signal, and stamp them with the machine's present time."""
         self.values.update(values)
         self.times.update(dict.fromkeys(values, datetime.now(UTC)))
 
@@ -50,9 +51,11 @@ class Unit:
 
     @property
     def cut(self) -> bool:
+        """Whether a disturbance has cut this device's link."""
         return self.device.name in self._side.cut
 
     def variables(self) -> dict[str, Variable]:
+        """Its variables by node id: those that show a value in force, and those that clients write."""
         found = {point.shown_at: self._variable(point.signal, False, False) for point in self._layout.points}
         return found | {
             node: self._variable(name, True, node not in found) for name, node in self._layout.written.items()

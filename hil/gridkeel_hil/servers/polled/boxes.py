@@ -27,6 +27,7 @@ class Box:
         self._refused = False
 
     def report(self, shown: Mapping[str, float]) -> Report:
+        """The next report, from the plant's values by signal. One that the plant has not shown is NaN."""
         values = tuple(shown.get(signal, math.nan) for signal in self.layout.reported)
         return Report(self._session, self._ticket, self._ack, self._refused, values)
 

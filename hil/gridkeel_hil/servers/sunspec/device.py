@@ -34,6 +34,7 @@ class SunSpecUnit:
         self._heard = time.monotonic()
 
     def show(self, values: Mapping[str, float]) -> None:
+        """Keep those of the plant's values, by signal, that belong to this device's element."""
         self._values.update(
             (quantity, values[signal]) for quantity, signal in self._signals.items() if signal in values
         )

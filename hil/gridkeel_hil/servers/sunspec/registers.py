@@ -80,7 +80,7 @@ def _boot_controls(block: Block, enabled: bool, watchdog: bool) -> None:
 
 
 def show_measurements(block: Block, element: Element, values: Mapping[str, float]) -> None:
-    """`values` go by quantity."""
+    """Put an element's measurements into model 701. `values` go by quantity, each in its own unit."""
     for name, quantity in (("W", "p_kw"), ("Var", "q_kvar")):
         show(block, name, power_sign(element) * values.get(quantity, math.nan), KILO)
     show(block, "LLV", values.get("v_pu", math.nan) * element.nominal_v)
