@@ -12,9 +12,12 @@ from gridkeel import SiteError, load_site
 from gridkeel.files import text as textfile
 from gridkeel.files.toml import MAX_KEY_PARTS, read_document
 from gridkeel.forecast.start import first_start
+from gridkeel.forecast.table import read_table
 from gridkeel.netfiles.dyr import read_dyr
+from gridkeel.powerflow import setpoints
 from gridkeel.schema.voltvar import Timeline
 from gridkeel.sitefile import loading
+from gridkeel_drivers import signals
 from gridkeel_drivers.errors import DriverError
 from gridkeel_drivers.modbus import csv_map
 from gridkeel_drivers.wiring import load_wiring
@@ -48,6 +51,34 @@ def test_the_engine_and_the_drivers_decode_alike(tmp_path, mark, encoding, newli
     name = "s\ufffdd" if encoding == "cp1252" else "süd"
     assert textfile.read_text(path, 100) == f"signal\n{name}\n"
     assert csv_map.split(csv_map.read_text(path, "map"), ",") == [["signal"], [name]]
+
+
+@pytest.mark.parametrize("separator", ",;\t|")
+@pytest.mark.parametrize("first_line", ["", "sep={}\r\n", '"SEP={}"\n'])
+@pytest.mark.parametrize(
+    ("cell", "expected"),
+    [
+        ("  dg1 ", "dg1"),
+        (' "a,b;c\t|d"', "a,b;c\t|d"),
+        ('"a ""b"""', 'a "b"'),
+        ('="007"', "007"),
+        ("'-5", "-5"),
+        ("su\u0308d", "s\u00fcd"),
+        ("\u200bdg1\u200f\u00a0", "dg1"),
+    ],
+)
+def test_the_engine_and_the_drivers_read_csv_cells_alike(tmp_path, separator, first_line, cell, expected):
+    """Forecasts and point maps come from the same spreadsheets, and each package has its own reader."""
+    path = saved(tmp_path, f"{first_line.format(separator)}a{separator}b\r\n1{separator}{cell}\r\n")
+    table = read_table(path.read_bytes(), "table", lambda cells: cells == ["a", "b"])
+    rows = [["a", "b"], ["1", expected]]
+    assert [(row.number, row.cells) for row in (table.header, *table.rows)] == list(enumerate(rows, start=1))
+    assert csv_map.split(csv_map.read_text(path, "map"), separator) == rows
+
+
+def test_the_engine_and_the_drivers_pair_setpoints_with_the_same_fallbacks():
+    """The gate verifies the fallbacks by one table, and the devices are given them by the other."""
+    assert setpoints.FALLBACK_OF == signals.FALLBACK_OF
 
 
 def test_a_scenario_and_a_rig_file_from_windows(tmp_path):
