@@ -7,10 +7,11 @@ from collections.abc import Awaitable, Callable, Collection, Iterable, Mapping, 
 from dataclasses import dataclass
 from enum import StrEnum
 
+from gridkeel_drivers.base import Device
 from gridkeel_drivers.checks import check_devices
-from gridkeel_drivers.device import Commons, Device, unfenced
 from gridkeel_drivers.errors import DriverError, LinkError
-from gridkeel_drivers.link import Inspection, Link, Poll, mismatch
+from gridkeel_drivers.link import Inspection, Link, LinkContext, Poll, mismatch, unfenced
+from gridkeel_drivers.protocols import link_for
 from gridkeel_drivers.rounding import Rounding
 from gridkeel_drivers.signals import Element, is_setting, is_state, owners
 
@@ -58,10 +59,12 @@ class WriteReport:
 
     @property
     def confirmed(self) -> bool:
+        """Whether every device that was to be written shows its new settings."""
         return not self.problems
 
     @property
     def touched(self) -> bool:
+        """Whether any device has, or may have, new settings in force."""
         return bool(self.done or self.unknown)
 
 
@@ -83,18 +86,18 @@ class Fleet:
         # That no device is half-written rests on these checks, so they cannot be left to the caller.
         if problems := check_devices(devices, elements):
             raise DriverError("\n".join(problems))
-        commons = Commons(owners(elements), monotonic, permit)
+        context = LinkContext(owners(elements), monotonic, permit)
         self._clock, self._permit = clock, permit
         self._devices = {device.name: device for device in devices}
-        self.links: dict[str, Link] = {device.name: device.link(commons) for device in devices}
-        self._signals = {device.name: device.signals(commons.owners) for device in devices}
-        self.settings = {d.name: found for d in devices if (found := d.setting_signals(commons.owners))}
+        self.links: dict[str, Link] = {device.name: link_for(device, context) for device in devices}
+        self._signals = {device.name: device.signals(context.owners) for device in devices}
+        self.settings = {d.name: found for d in devices if (found := d.setting_signals(context.owners))}
         # A poll during a write would see old and new settings mixed, and two writes would mix their staging.
         self._turn = asyncio.Lock()
 
     @property
     def rounding(self) -> Rounding:
-        """As of the latest read."""
+        """How the devices will store each setting, as of the latest read."""
         return Rounding(
             {signal: rounder for link in self.links.values() for signal, rounder in link.rounders().items()}
         )
@@ -105,6 +108,7 @@ class Fleet:
             await link.start()
 
     async def inspect(self) -> dict[str, Inspection]:
+        """By device name, every point in its raw form and what looks wrong in the map. It writes nothing."""
         async with self._turn:
             found = await asyncio.gather(*(link.inspect() for link in self.links.values()))
         return dict(zip(self.links, found, strict=True))

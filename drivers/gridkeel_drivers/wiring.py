@@ -15,16 +15,10 @@ from gridkeel.network.model import Control
 from gridkeel.site import Site
 from gridkeel.sitefile.loading import build_site, document_of, locate
 from gridkeel.sitefile.problems import explain
-from gridkeel_drivers.device import LOOPBACK, LOOPBACK_PORTS
-from gridkeel_drivers.devices import (
-    DEFAULT_PROTOCOL,
-    PROTOCOLS,
-    Device,
-    check_devices,
-    default_devices,
-    device_class,
-    on_loopback,
-)
+from gridkeel_drivers.base import LOOPBACK, LOOPBACK_PORTS, Device, on_loopback
+from gridkeel_drivers.checks import check_devices
+from gridkeel_drivers.modbus.default_map import default_devices
+from gridkeel_drivers.protocols import DEFAULT_PROTOCOL, PROTOCOLS, device_class
 from gridkeel_drivers.signals import Element, Role
 
 _ROLES = {
@@ -54,14 +48,15 @@ class Wiring:
 def _free_ports() -> int:
     """The first of LOOPBACK_PORTS in a row, below the range that outgoing connections take theirs from."""
     for first in random.SystemRandom().sample(range(10_000, 30_000, LOOPBACK_PORTS), 50):
-        with suppress(OSError), ExitStack() as held:
+        with suppress(OSError), ExitStack() as sockets:
             for port in range(first, first + LOOPBACK_PORTS):
-                held.enter_context(socket.create_server((LOOPBACK, port)))
+                sockets.enter_context(socket.create_server((LOOPBACK, port)))
             return first
     raise GridkeelError("found no free ports for the simulated plant: choose some with --port")
 
 
 def runnable(site: Site) -> bool:
+    """Whether every unit has a controller that can be simulated and commanded, and the frequency is regulated."""
     if site.network.phases:  # its plant is in steady state
         return all(unit.control in _ROLES for unit in site.network.units)
     steered = all(unit.dynamics or unit.control in (Control.STIFF, Control.CURVES) for unit in site.network.units)
@@ -69,6 +64,7 @@ def runnable(site: Site) -> bool:
 
 
 def elements_of(site: Site) -> list[Element]:
+    """The units, loads, breakers and battery charges that have signals. Raises SiteError if it cannot be run."""
     if site.network.drifts:
         raise SiteError(str(site.path), ["nothing holds its frequency, so it cannot be run: give a machine a governor"])
     if not runnable(site):
@@ -125,6 +121,7 @@ def load_wiring(name: str | os.PathLike[str]) -> Wiring:
 
 
 def wiring_of(path: Path, document: dict[str, Any]) -> Wiring:
+    """The wiring of a site file that has been read into `document`. Raises SiteError with every problem found."""
     site, devices = _load(path, document)
     elements = elements_of(site)
     return Wiring(site, elements, devices or [*default_devices(elements)])

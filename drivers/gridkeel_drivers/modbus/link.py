@@ -4,14 +4,16 @@ import math
 import random
 from collections.abc import Iterable, Mapping
 
-from gridkeel_drivers.device import Commons
 from gridkeel_drivers.errors import LinkError
-from gridkeel_drivers.link import Inspection, Poll, Rounder, mismatch
+from gridkeel_drivers.link import Inspection, Link, LinkContext, Poll, Rounder, mismatch
 from gridkeel_drivers.modbus.batching import plan_reads, plan_writes
 from gridkeel_drivers.modbus.codec import marker_codec, point_codecs
-from gridkeel_drivers.modbus.connection import BadReplyError, Connection, ConnectionLostError
-from gridkeel_drivers.modbus.inspection import inspect
-from gridkeel_drivers.modbus.pointmap import MARKER_VALUE, ModbusDevice, Span
+from gridkeel_drivers.modbus.config import ModbusDevice
+from gridkeel_drivers.modbus.inspection import Fetch, inspect
+from gridkeel_drivers.modbus.pointmap import MARKER_VALUE, Span
+from gridkeel_drivers.modbus.transport.channel import ConnectionLostError
+from gridkeel_drivers.modbus.transport.connection import Connection
+from gridkeel_drivers.modbus.transport.pdu import BadReplyError
 from gridkeel_drivers.signals import is_state
 
 # Stays positive on a device that takes the commit register as signed.
@@ -34,11 +36,11 @@ def _plan(spans: Mapping[str, Span], readable: Iterable[Span]) -> _Reads:
     }
 
 
-class ModbusLink:
-    def __init__(self, device: ModbusDevice, commons: Commons) -> None:
+class ModbusLink(Link):
+    def __init__(self, device: ModbusDevice, context: LinkContext) -> None:
         self._device = device
-        self._connection = Connection(device, commons)
-        self._codecs = point_codecs(device, commons.owners) | {_MARKER: marker_codec(device)}
+        self._connection = Connection(device, context)
+        self._codecs = point_codecs(device, context.owners) | {_MARKER: marker_codec(device)}
         self._settings = device.settings
 
         readable = [block.span for block in device.readable]
@@ -50,7 +52,7 @@ class ModbusLink:
         staging = [device.staging_span] if device.staging_span else []
         self._written = _plan({point.signal: point.span for point in self._settings}, readable + staging)
         self._marker = _plan(marker, readable)
-        self._guard = device.commit.guard_span if device.commit else None
+        self._guard = device.controls.get("guard")
         writes = staging or plan_writes([*(point.span for point in self._settings), *filter(None, [self._guard])])
         # The guard goes first, or a late commit could put half of the staged settings in force.
         self._writes = sorted(writes, key=lambda span: not (self._guard and self._guard.start in span.addresses))
@@ -61,7 +63,7 @@ class ModbusLink:
         self._beat = random.randrange(_LAST_SEQUENCE)
 
     async def start(self) -> None:
-        pass
+        """There is nothing to open: the link connects when it is first used."""
 
     def rounders(self) -> dict[str, Rounder]:
         return {point.signal: self._codecs[point.signal].stored for point in self._settings}
@@ -99,7 +101,7 @@ class ModbusLink:
         await self._connect()
         # A wrong word order reads back exactly what was written, so only the marker can expose it.
         if self._device.marker and not self._marker_seen:
-            shown = await self._read_all(self._marker)
+            shown = await self._read_all(self._marker, self._fetch)
             if wrong := self._judge_marker(shown[_MARKER]):
                 raise LinkError(wrong)
         if not self._device.commit:
@@ -107,7 +109,8 @@ class ModbusLink:
             return
         self._sequence = self._sequence % _LAST_SEQUENCE + 1
         await self._write(settings)
-        if wrong := mismatch(settings, await self._read_staged()):
+        # Unlike other reads this one stays on its connection, so that a restart cannot hide between two requests.
+        if wrong := mismatch(settings, await self._read_all(self._written, self._connection.read)):
             raise LinkError(f"staging was acknowledged, but {wrong}")
 
     async def activate(self, settings: Mapping[str, float]) -> None:
@@ -118,7 +121,7 @@ class ModbusLink:
             await self._write(settings)
 
     async def read_settings(self) -> dict[str, float]:
-        return await self._read_all(self._in_force)
+        return await self._read_all(self._in_force, self._fetch)
 
     async def close(self) -> None:
         self._connection.abort()
@@ -137,17 +140,10 @@ class ModbusLink:
         await self._connect()
         return await self._connection.read(request)
 
-    async def _read_all(self, reads: _Reads) -> dict[str, float]:
+    async def _read_all(self, reads: _Reads, fetch: Fetch) -> dict[str, float]:
         values: dict[str, float] = {}
         for request, places in reads.items():
-            values |= self._decode(await self._fetch(request), places)
-        return values
-
-    async def _read_staged(self) -> dict[str, float]:
-        # Unlike other reads this one stays on its connection, so that a restart cannot hide between two requests.
-        values: dict[str, float] = {}
-        for request, places in self._written.items():
-            values |= self._decode(await self._connection.read(request), places)
+            values |= self._decode(await fetch(request), places)
         return values
 
     def _decode(self, registers: list[int], places: Mapping[str, slice]) -> dict[str, float]:

@@ -9,11 +9,11 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from gridkeel_drivers.device import Commons
 from gridkeel_drivers.errors import DriverError
-from gridkeel_drivers.polled.device import LOOPBACK_TOKEN_ENV, PolledDevice
-from gridkeel_drivers.polled.frames import FrameError
-from gridkeel_drivers.polled.mailbox import Mailbox
+from gridkeel_drivers.link import LinkContext
+from gridkeel_drivers.polled.codec import FrameError
+from gridkeel_drivers.polled.config import LOOPBACK_TOKEN_ENV, PolledDevice
+from gridkeel_drivers.polled.link import PolledLink
 from gridkeel_drivers.polled.messages import UINT32_MAX, Report
 
 _SHORTEST_TOKEN, _LONGEST_TOKEN = 16, 512
@@ -47,7 +47,7 @@ class ReportBody(BaseModel):
 
 
 def token_of(device: PolledDevice) -> str:
-    """Raises DriverError, which never quotes what was found."""
+    """The box's bearer token, from its file or variable. Raises DriverError, which never quotes what was found."""
     where = f'device "{device.name}"'
     if device.token_file:
         source = f"the file {device.token_file}"
@@ -76,10 +76,10 @@ def _digest(token: str) -> bytes:
     return hashlib.sha256(token.encode()).digest()
 
 
-class RestLink(Mailbox):
-    def __init__(self, device: PolledDevice, commons: Commons) -> None:
-        super().__init__(device, commons, float32=False)
-        self._holders: dict[bytes, RestLink] = commons.shared("polled-rest tokens", dict)
+class RestLink(PolledLink):
+    def __init__(self, device: PolledDevice, context: LinkContext) -> None:
+        super().__init__(device, context, float32=False)
+        self._holders: dict[bytes, RestLink] = context.shared("polled-rest tokens", dict)
         self._digest: bytes | None = None
         self._known = frozenset(self.layout.reported)
 
@@ -104,22 +104,15 @@ class RestLink(Mailbox):
         await self.until(lambda: self.sequence != sequence or self._digest is None, seconds)
 
     def order_body(self, waited_s: float = 0.0) -> OrderBody:
+        """The answer to a poll that arrived `waited_s` seconds ago. Each call gives out a new ticket."""
         order = self.order()
-        return OrderBody.model_validate(
-            {
-                "session": order.session,
-                "ticket": order.ticket,
-                "sequence": order.sequence,
-                "action": order.action.name.lower(),
-                "act_ms": order.act_ms,
-                "valid_ms": order.valid_ms,
-                "waited_ms": int(1e3 * waited_s),
-                "values": dict(zip(self.layout.settings, order.values, strict=True)) if order.values else None,
-            }
-        )
+        values = dict(zip(self.layout.settings, order.values, strict=True)) if order.values else None
+        named = {"action": order.action.name.lower(), "waited_ms": int(1e3 * waited_s), "values": values}
+        counters = {field: getattr(order, field) for field in ("session", "ticket", "sequence", "act_ms", "valid_ms")}
+        return OrderBody.model_validate(counters | named)
 
     def parse(self, body: bytes) -> Report:
-        """Raises FrameError."""
+        """The report in a JSON body, with NaN for each value that is left out. Raises FrameError."""
         try:
             given = ReportBody.model_validate_json(body)
         except ValidationError as error:
@@ -132,6 +125,6 @@ class RestLink(Mailbox):
 
 
 def admits(link: RestLink | None, token: str) -> bool:
-    """It does the same work whether or not there is such a box."""
+    """Whether `token` is that of the box behind `link`. It does the same work whether or not there is such a box."""
     expected = link and link._digest
     return hmac.compare_digest(_digest(token), expected or bytes(32)) and bool(expected)

@@ -41,6 +41,7 @@ class Offered(BaseModel):
 
 
 def faults_of(site: Site) -> dict[str, Fault]:
+    """The faults that the site's transient margin lists, by name. There are none without that margin."""
     transient = transient_in(site.margins)
     return {fault.name: fault for fault in transient.faults} if transient else {}
 
@@ -68,13 +69,14 @@ class Targets:
             "device": self._by_phase(device.name for device in wiring.devices),
             "signal": {s: f"{self._whole(element_of(s))}.{quantity_of(s)}" for s in carried if not is_setting(s)},
         }
-        self._out_of_reach: dict[str, set[str]] = {}
+        self._unavailable: dict[str, set[str]] = {}
         if site.study or network.phases:
             sources = {unit.name for unit in network.units if unit.control not in (Control.FOLLOWING, Control.CURVES)}
-            self._out_of_reach = {"unit": sources, "line": set(network.line_names), "fault": set(faults_of(site))}
+            self._unavailable = {"unit": sources, "line": set(network.line_names), "fault": set(faults_of(site))}
 
     @property
     def offered(self) -> Offered:
+        """The names that this plant can be disturbed by, for each kind of thing."""
         return Offered(**{"pv" if noun == "PV" else f"{noun}s": self._listed(noun) for noun in self._wholes})
 
     def check(self, disturbance: Disturbance) -> list[str]:
@@ -90,7 +92,7 @@ class Targets:
         place = f"{disturbance.kind}: {noun} {quoted(name)}"
         if not (found := [own for own, whole in wholes.items() if name in (own, whole)]):
             raise GridkeelError(f"{place} does not exist{suggestion(name, self._listed(noun)) or self._choices(noun)}")
-        if self._out_of_reach.get(noun, set()).intersection(found):
+        if self._unavailable.get(noun, set()).intersection(found):
             raise GridkeelError(
                 f"{place}: this site's plant is in steady state, so it cannot island, switch lines or carry a fault"
                 " (that takes a balanced site without curves)"
@@ -105,7 +107,7 @@ class Targets:
         return {name: self._whole(name) for name in names}
 
     def _listed(self, noun: str) -> list[str]:
-        barred = self._out_of_reach.get(noun, ())
+        barred = self._unavailable.get(noun, ())
         return list(dict.fromkeys(whole for own, whole in self._wholes[noun].items() if own not in barred))
 
     def _choices(self, noun: str) -> str:

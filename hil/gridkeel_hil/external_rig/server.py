@@ -7,15 +7,15 @@ from collections.abc import Callable, Sequence
 from pymodbus.constants import ExcCodes
 
 from gridkeel.errors import GridkeelError
-from gridkeel_drivers.device import LOOPBACK
+from gridkeel_drivers.base import LOOPBACK
 from gridkeel_drivers.modbus.codec import Codec
-from gridkeel_drivers.modbus.listener import Listener
 from gridkeel_drivers.modbus.pointmap import Table
+from gridkeel_drivers.modbus.server import Listener
 from gridkeel_drivers.wiring import Wiring
 from gridkeel_hil.events.disturbances import MAX_OFFSET
 from gridkeel_hil.events.targets import Targets
-from gridkeel_hil.external_rig.points import TRIGGERS, PlantPoint, at_rest, disturbance_of, plant_points
-from gridkeel_hil.realtime import Rig
+from gridkeel_hil.external_rig.points import TRIGGERS, PlantPoint, disturbance_of, normal_level, plant_points
+from gridkeel_hil.realtime import Simulator
 
 logger = logging.getLogger(__name__)
 
@@ -23,21 +23,23 @@ _CODEC = Codec("event", "float32")
 
 
 class EventServer:
-    """Unit 1. A request writes one whole point, and its reply means that the plant has taken it."""
+    """Modbus `Unit` 1. A request writes one whole point, and its reply means that the plant has taken it."""
 
-    def __init__(self, wiring: Wiring, rig: Rig, on_event: Callable[[], None] = lambda: None) -> None:
-        self._rig, self._on_event, self._listener = rig, on_event, Listener({1: self})
+    def __init__(self, wiring: Wiring, simulator: Simulator, on_event: Callable[[], None] = lambda: None) -> None:
+        self._simulator, self._on_event, self._listener = simulator, on_event, Listener({1: self})
         self._points = {point.address: point for point in plant_points(Targets(wiring))}
         self._offsets = {point.name: point for point in self._points.values() if point.kind == "offset"}
         self._written: dict[PlantPoint, float] = {}
 
     async def start(self, host: str, port: int) -> int:
+        """Listen, and return the bound port. Raises GridkeelError."""
         try:
             return await self._listener.open(host, port)
         except OSError as error:
             raise GridkeelError(f"--event-port: {error.strerror}") from error
 
     def stop(self) -> None:
+        """Stop listening, and hang up on the clients."""
         self._listener.close()
 
     def read(self, table: Table, addresses: range) -> list[int] | ExcCodes:
@@ -58,18 +60,20 @@ class EventServer:
         return None
 
     def _level(self, point: PlantPoint) -> float:
-        return self._written.get(point, at_rest(point.kind))
+        return self._written.get(point, normal_level(point.kind))
 
     def _take(self, point: PlantPoint, level: float) -> None:
-        resting = level == at_rest(point.kind)
-        # Only a restore ends a blackout, and that puts loads, sun, units and lines to rest anyway.
-        moot = point.kind in TRIGGERS or (point.kind in ("load", "sun", "unit", "line") and self._rig.plant.tripped)
+        normal = level == normal_level(point.kind)
+        # Only a restore ends a blackout, and that puts loads, sun, units and lines back to normal anyway.
+        moot = point.kind in TRIGGERS or (
+            point.kind in ("load", "sun", "unit", "line") and self._simulator.plant.tripped
+        )
         if point.kind == "offset":
             if not abs(level) <= MAX_OFFSET:
                 raise ValueError("the offset is out of range")
-        elif not (resting and moot):
+        elif not (normal and moot):
             offset = self._level(self._offsets[point.name]) if point.kind == "sensor" else 0.0
-            self._rig.disturb(disturbance_of(point.kind, point.name, level, offset))
+            self._simulator.disturb(disturbance_of(point.kind, point.name, level, offset))
             self._on_event()
             if point.kind == "restore":
                 self._written.clear()
@@ -77,6 +81,8 @@ class EventServer:
 
 
 def rig_file_for(wiring: Wiring, event_port: int, plant_port: int | None) -> str:
+    """The text of a rig file for `gridkeel plant` on this machine, run with these ports."""
+
     def line(point: PlantPoint) -> str:
         name = f" name = {json.dumps(point.name, ensure_ascii=False)}," if point.name else ""
         return f'    {{ event = "{point.kind}",{name} address = {point.address} }},'

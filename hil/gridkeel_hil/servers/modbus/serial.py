@@ -4,9 +4,9 @@ import asyncio
 import logging
 from collections.abc import Container, Mapping
 
-from gridkeel_drivers.modbus.answering import answer
-from gridkeel_drivers.modbus.pointmap import Line
-from gridkeel_drivers.modbus.serial_port import POLL_S, FrameFinder, SerialPort
+from gridkeel_drivers.modbus.config import Line
+from gridkeel_drivers.modbus.server import answer
+from gridkeel_drivers.modbus.transport.serial_port import POLL_S, FrameFinder, SerialPort
 from gridkeel_hil.servers.modbus.tcp import DeviceUnit
 
 logger = logging.getLogger(__name__)
@@ -24,6 +24,7 @@ class SerialListener:
         self._task = asyncio.create_task(self._serve())
 
     def close(self) -> None:
+        """Stop answering, and release the serial port."""
         self._task.cancel()
         self._port.close()
 

@@ -10,10 +10,10 @@ from typing import Any
 from asyncua import ua
 
 from gridkeel_drivers.errors import EncodingError
-from gridkeel_drivers.opcua.codec import Codec, codec_of
-from gridkeel_drivers.opcua.device import OpcUaDevice
+from gridkeel_drivers.opcua.codec import Codec, node_codecs
+from gridkeel_drivers.opcua.config import OpcUaDevice
 from gridkeel_drivers.signals import Element
-from gridkeel_hil.servers.protocols import PlantSide
+from gridkeel_hil.servers.base import PlantSide
 
 logger = logging.getLogger(__name__)
 
@@ -26,6 +26,7 @@ class Published:
     times: dict[str, datetime] = field(default_factory=dict)
 
     def update(self, values: Mapping[str, float]) -> None:
+        """Take new values, by signal, and stamp them with the machine's present time."""
         self.values.update(values)
         self.times.update(dict.fromkeys(values, datetime.now(UTC)))
 
@@ -43,17 +44,18 @@ class Unit:
     def __init__(self, device: OpcUaDevice, known: Mapping[str, Element], side: PlantSide, shown: Published) -> None:
         self.device, self._side, self._shown = device, side, shown
         self._layout = device.layout(known)
-        self._codecs = {point.signal: codec_of(point, known) for point in self._layout.points}
-        self._codecs |= {job: Codec(job, "UInt16") for job in self._layout.controls}
+        self._codecs = node_codecs(device, known)
         self._settings = [point.signal for point in self._layout.settings]
-        self._held = dict.fromkeys(self._layout.controls, 0.0)  # what clients wrote, by signal or job
+        self._written = dict.fromkeys(self._layout.controls, 0.0)  # what clients wrote, by signal or job
         self._changed = False
 
     @property
     def cut(self) -> bool:
+        """Whether a disturbance has cut this device's link."""
         return self.device.name in self._side.cut
 
     def variables(self) -> dict[str, Variable]:
+        """Its variables by node id: those that show a value in force, and those that clients write."""
         found = {point.shown_at: self._variable(point.signal, False, False) for point in self._layout.points}
         return found | {
             node: self._variable(name, True, node not in found) for name, node in self._layout.written.items()
@@ -74,7 +76,7 @@ class Unit:
             self._side.on_heartbeat(self.device.name)
         elif name == "commit" and (refusal := self._commit(number)):
             return refusal
-        self._held[name] = number
+        self._written[name] = number
         self._changed |= name in self._settings and not self._layout.commit
         return 0
 
@@ -85,20 +87,20 @@ class Unit:
         self._changed = False
         status = self._apply()
         for signal in self._settings:
-            self._held.pop(signal, None)
+            self._written.pop(signal, None)
         return status
 
     def _commit(self, number: float) -> int:
         if not self._layout.guard:
             return self._apply()
-        if number == 0 or number != self._held["guard"]:
+        if number == 0 or number != self._written["guard"]:
             return int(ua.StatusCodes.BadInvalidState)
-        self._held["guard"] = 0.0  # each number is good for one commit
+        self._written["guard"] = 0.0  # each number is good for one commit
         return self._apply()
 
     def _apply(self) -> int:
         settings = {
-            signal: self._held.get(signal, self._shown.values.get(signal, math.nan)) for signal in self._settings
+            signal: self._written.get(signal, self._shown.values.get(signal, math.nan)) for signal in self._settings
         }
         if not all(map(math.isfinite, settings.values())):
             return int(ua.StatusCodes.BadInvalidState)
@@ -114,14 +116,14 @@ class Unit:
         self._shown.update(settings)
         return 0
 
-    def _variable(self, name: str, writable: bool, shows_held: bool) -> Variable:
+    def _variable(self, name: str, writable: bool, shows_written: bool) -> Variable:
         codec = self._codecs[name]
 
         def show() -> Any:
             if self.cut:
                 return _bad(ua.StatusCodes.BadNoCommunication)
-            if shows_held and name in self._held:
-                return _data_value(codec, self._held[name], None)
+            if shows_written and name in self._written:
+                return _data_value(codec, self._written[name], None)
             if name not in self._shown.values:
                 return _bad(ua.StatusCodes.BadWaitingForInitialData)
             return _data_value(codec, self._shown.values[name], self._shown.times[name])

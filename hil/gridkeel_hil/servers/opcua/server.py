@@ -10,13 +10,13 @@ from typing import Any
 from asyncua import ua
 
 from gridkeel_drivers.errors import LinkError
-from gridkeel_drivers.opcua.device import OpcUaDevice
+from gridkeel_drivers.opcua.config import OpcUaDevice
 from gridkeel_drivers.opcua.logs import silence_asyncua
 from gridkeel_drivers.opcua.session import node_id
 from gridkeel_drivers.signals import Element, is_setting, owners
+from gridkeel_hil.servers.base import PlantSide
 from gridkeel_hil.servers.opcua.nodes import Published, Unit, Variable
 from gridkeel_hil.servers.opcua.stack import new_server
-from gridkeel_hil.servers.protocols import PlantSide
 
 NOTIFY_S = 0.1  # how often subscribed nodes are sampled
 

@@ -10,8 +10,8 @@ from asyncua.crypto.permission_rules import User, UserRole
 from asyncua.server.internal_server import InternalServer
 
 from gridkeel_drivers.errors import LinkError
+from gridkeel_drivers.opcua.config import OpcUaDevice
 from gridkeel_drivers.opcua.credentials import application_uri, as_der, load_certificate, load_key, password_of
-from gridkeel_drivers.opcua.device import OpcUaDevice
 
 MAX_MESSAGE_BYTES = 2**20  # requests are decoded on the plant's own thread
 _LAST_CORE_ID = 3100  # up to here: the folders, the basic types and the Server object
@@ -21,7 +21,7 @@ _ALSO_NEEDED = ("OperationLimitsType", "Server_ServerCapabilities_OperationLimit
 async def new_server(device: OpcUaDevice) -> Any:
     """Not yet listening. It admits exactly the client that `device` describes. Raises LinkError."""
     security, login = device.security, device.login
-    server = Server(_CoreServer(_Doorman(device)))
+    server = Server(_CoreServer(_UserManager(device)))
     server.name = "gridkeel simulated plant"
     server.limits.max_message_size = MAX_MESSAGE_BYTES
     server.limits.max_chunk_count = MAX_MESSAGE_BYTES // 8192  # the smallest chunk that a client may choose
@@ -44,7 +44,7 @@ async def new_server(device: OpcUaDevice) -> Any:
     return server
 
 
-class _Doorman:
+class _UserManager:
     """asyncua's user manager. It makes nobody an administrator, whatever name they give."""
 
     def __init__(self, device: OpcUaDevice) -> None:

@@ -7,11 +7,11 @@ from collections.abc import Mapping, Sequence
 from time import monotonic
 
 from gridkeel_drivers.errors import DriverError
-from gridkeel_drivers.polled.device import PolledDevice
+from gridkeel_drivers.polled.config import PolledDevice
 from gridkeel_drivers.polled.messages import Action, Layout, Order, Report, is_later
 from gridkeel_drivers.signals import Element, owners
+from gridkeel_hil.servers.base import PlantSide
 from gridkeel_hil.servers.polled.clients import Client, client_for
-from gridkeel_hil.servers.protocols import PlantSide
 
 logger = logging.getLogger(__name__)
 
@@ -27,6 +27,7 @@ class Box:
         self._refused = False
 
     def report(self, shown: Mapping[str, float]) -> Report:
+        """The next report, from the plant's values by signal. One that the plant has not shown is NaN."""
         values = tuple(shown.get(signal, math.nan) for signal in self.layout.reported)
         return Report(self._session, self._ticket, self._ack, self._refused, values)
 

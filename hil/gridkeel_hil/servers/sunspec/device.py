@@ -12,11 +12,11 @@ from gridkeel_drivers.errors import EncodingError
 from gridkeel_drivers.modbus.pointmap import Table
 from gridkeel_drivers.signals import Element, Role
 from gridkeel_drivers.sunspec import curves, models, setpoints
-from gridkeel_drivers.sunspec.block import Block
-from gridkeel_drivers.sunspec.device import SunSpecDevice
+from gridkeel_drivers.sunspec.codec import Block
+from gridkeel_drivers.sunspec.config import SunSpecDevice
 from gridkeel_drivers.sunspec.measurements import KILO
 from gridkeel_drivers.sunspec.setpoints import AXES
-from gridkeel_hil.servers.protocols import PlantSide
+from gridkeel_hil.servers.base import PlantSide
 from gridkeel_hil.servers.sunspec import registers as image
 
 logger = logging.getLogger(__name__)
@@ -26,7 +26,7 @@ _TIMERS = {axis.timer for axis in AXES}
 
 class SunSpecUnit:
     def __init__(self, device: SunSpecDevice, element: Element, side: PlantSide) -> None:
-        self.device, self._element, self._side = device, element, side
+        self.device, self._watchdog, self._element, self._side = device.modbus, device.watchdog, element, side
         self._blocks = image.boot(device, element)
         self._signals = {name: f"{element.name}.{name}" for name in (*device.quantities(element), *image.NAMEPLATE)}
         # Values are encoded when a client asks, because the plant publishes far more often than anyone reads.
@@ -34,6 +34,7 @@ class SunSpecUnit:
         self._heard = time.monotonic()
 
     def show(self, values: Mapping[str, float]) -> None:
+        """Keep those of the plant's values, by signal, that belong to this device's element."""
         self._values.update(
             (quantity, values[signal]) for quantity, signal in self._signals.items() if signal in values
         )
@@ -92,7 +93,7 @@ class SunSpecUnit:
             for quantity, name in setpoints.POINT_OF.items()
             if quantity in self._signals and name not in _TIMERS
         }
-        if self.device.watchdog:
+        if self._watchdog:
             # The plant has one watchdog for each unit, so the two timers are one.
             times = {written.value(name) for name in names & _TIMERS or _TIMERS}
             settings["valid_s"] = times.pop() if len(times) == 1 else math.nan
@@ -112,14 +113,14 @@ class SunSpecUnit:
     def _adopt(self, function: curves.Function, block: Block, curve: int | None) -> bool:
         if curve is None or not curves.ACTIVE < curve <= image.STORED_CURVES:
             return False
-        settings = function.held(block, curve)
+        settings = function.stored(block, curve)
         if not (all(map(math.isfinite, settings.values())) and function.ascends(settings)):
             return False
         if self._element.role is Role.CURVES and function in curves.CURVES:
             in_force: dict[str, float] = {}
             for other in curves.CURVES:
                 self._refresh(self._blocks[other.model])
-                in_force |= other.held(self._blocks[other.model], curves.ACTIVE)
+                in_force |= other.stored(self._blocks[other.model], curves.ACTIVE)
             try:
                 self._apply(in_force | settings)
             except ValueError as error:
@@ -154,7 +155,7 @@ class SunSpecUnit:
             self._put(block, axis.point, axis.setpoint, KILO)
             self._put(block, f"{axis.point}Rvrt", axis.fallback, KILO)
             self._put(block, axis.timer, "valid_s", 0)
-        if self.device.watchdog:
+        if self._watchdog:
             # The plant's watchdog may run on another clock, so 0 shows only once the plant has in fact reverted.
             reverted = all(block.raw(axis.point) == block.raw(f"{axis.point}Rvrt") for axis in AXES)
             valid_s = block.raw(AXES[0].timer) or 0

@@ -7,8 +7,8 @@ from contextlib import suppress
 from gridkeel_drivers.errors import EncodingError
 from gridkeel_drivers.signals import SETTINGS, Element, Role
 from gridkeel_drivers.sunspec import curves, models
-from gridkeel_drivers.sunspec.block import MAX_SF, Block
-from gridkeel_drivers.sunspec.device import SunSpecDevice
+from gridkeel_drivers.sunspec.codec import MAX_SF, Block
+from gridkeel_drivers.sunspec.config import SunSpecDevice
 from gridkeel_drivers.sunspec.measurements import KILO, THREE_PHASE, power_sign
 from gridkeel_drivers.sunspec.setpoints import AXES
 
@@ -80,7 +80,7 @@ def _boot_controls(block: Block, enabled: bool, watchdog: bool) -> None:
 
 
 def show_measurements(block: Block, element: Element, values: Mapping[str, float]) -> None:
-    """`values` go by quantity."""
+    """Put an element's measurements into model 701. `values` go by quantity, each in its own unit."""
     for name, quantity in (("W", "p_kw"), ("Var", "q_kvar")):
         show(block, name, power_sign(element) * values.get(quantity, math.nan), KILO)
     show(block, "LLV", values.get("v_pu", math.nan) * element.nominal_v)
