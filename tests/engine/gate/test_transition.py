@@ -8,7 +8,7 @@ from gridkeel.errors import GridkeelError
 from gridkeel.gate.device_state import DeviceState
 from gridkeel.gate.emergency_limits import limit_margin, with_unreachable
 from gridkeel.gate.planner import on_ramp, plan_transition, renew_watchdogs
-from gridkeel.gate.transition import Transition, WriteRules
+from gridkeel.gate.transition import RenewWatchdogs, Transition, WriteRules
 from gridkeel.gate.verify import Verified, verify
 from gridkeel.gate.write_order import lapsing_together
 from gridkeel.network.topology import Outage, islands
@@ -252,3 +252,12 @@ def test_an_island_outside_its_limits_does_not_excuse_a_healthy_one():
 def test_an_island_outside_its_limits_does_not_let_a_healthy_ones_watchdogs_lapse():
     case, *parts = split_with_the_west_far_off_its_frequency()
     assert renew_watchdogs(parts, case.device_state(), case.rules).renewed == ("dg3", "dg4")
+
+
+def test_a_transition_writes_first_and_then_renews_only_the_devices_that_it_did_not_write():
+    case = Case()
+    list(case.states(case.plan()))
+    assert case.plan().actions == (RenewWatchdogs(UNITS),)
+    case.present["dg2.p_set_kw"] += 0.1
+    write, renew = case.plan().actions
+    assert (write.groups, renew) == ((("dg2",),), RenewWatchdogs(("dg1", "dg3", "dg4")))
