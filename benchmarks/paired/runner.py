@@ -48,7 +48,7 @@ async def _play(scenario: Scenario, controller: str | None) -> Tally:
     file, clock, events = scenario.file, Clock(scenario.start, lockstep=True), list(scenario.timeline)
     target = SimulatedTarget(scenario.wiring, Conditions(file.noise, 0.0, file.seed), clock)
     judge, count = Judge(scenario.wiring.site, target.plant), round(file.duration_s / file.sample_s)
-    async with session(target, clock, Settings(controller, file.sample_s, file.period_s, count + 2)) as running:
+    async with session(target, Settings(controller, file.sample_s, file.period_s, count + 2)) as running:
         for number in range(1, count + 1):
             time_s = number * file.sample_s
             while events and events[0].at_s < time_s - SOON_S:

@@ -178,8 +178,5 @@ class ControlLoop:
     @property
     def stalled(self) -> bool:
         """True if no cycle has ended for longer than the slowest one could take."""
-        deadline_s = self.runtime.site.service.solve_deadline_s
-        return (
-            monotonic() - max(self._finished_at, self._stepped_at)
-            > self.runtime.period_s + 2 * deadline_s + 2 * START_DEADLINE_S
-        )
+        slowest_s = self.runtime.period_s + 2 * self.runtime.site.service.solve_deadline_s + 2 * START_DEADLINE_S
+        return monotonic() - max(self._finished_at, self._stepped_at) > slowest_s

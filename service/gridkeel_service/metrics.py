@@ -35,12 +35,9 @@ class Metrics:
         self._faults = gauge("devices_faulted", "Devices that the latest cycle could not read.")
         self._margin_cost = gauge("margin_cost_per_hour", "What the margins cost over the plain OPF.")
         self._limits = gauge("check_limit", "The limit of each of those checks.", "check")
+        replacements = gauge("solver_replacements", "Solver processes that hung or died.")
+        replacements.set_function(lambda: loop.runtime.problem.solver.replacements)
         for name, meaning, value in (
-            (
-                "solver_replacements",
-                "Solver processes that hung or died.",
-                lambda: loop.runtime.problem.solver.replacements,
-            ),
             ("cycle_age_seconds", "Since the latest cycle ended.", lambda: loop.age_s),
             ("leading", "1 on the instance that may write.", lambda: loop.term is not None),
             ("store_failing", "1 while the history cannot be used.", lambda: bool(loop.latest and not loop.latest.id)),

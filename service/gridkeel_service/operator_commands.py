@@ -130,7 +130,7 @@ class OperatorCommands:
 
     def _must_lead(self) -> None:
         """The lease may have run out while a command waited for its turn."""
-        if not self._loop.role.leads:
+        if not self._loop.role.leadership.leads:
             raise StoreError("this instance no longer leads: try again in a few seconds")
 
     async def reload(self, actor: str) -> None:

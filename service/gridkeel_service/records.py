@@ -14,6 +14,7 @@ from gridkeel_drivers.fleet import Quality, Snapshot
 from gridkeel_drivers.signals import is_setting
 
 HELD = "Held "  # in the reason of a cycle that acted, before the islands that it left as they were
+INTERNAL_ERROR = "internal error"  # in the reason of a cycle that met a bug
 NAMED = 2
 # observe: nothing is sent. advise: a dispatch is written once it is approved. hold: the settings stay as they are.
 Mode = Literal["observe", "advise", "automatic", "hold"]

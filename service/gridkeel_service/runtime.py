@@ -77,17 +77,13 @@ class Runtime:
         self.planning: Planning | None = None
         if site.schedule:
             hold_s = max(rules.validity_s, SHORTEST_VALIDITY_S, 2 * self.period_s * calendar.speed)
-            self.planning = Planning(
-                site, site.schedule, Forecasts(site, site.schedule, path), calendar.now, hold_s, shared.monotonic
-            )
+            self.planning = Planning(site, Forecasts(site, site.schedule, path), calendar, hold_s, shared.monotonic)
         self.certifier = Certifier(site, margin, shared.monotonic) if (margin := transient_in(site.margins)) else None
         in_time = replace(site, service=site.service.model_copy(update={"solve_deadline_s": self.deadlines.solve_s}))
         self.problem: SetpointDispatch | VoltVarDesign = SetpointDispatch(in_time, rules, self.planning, self.certifier)
         self.problem.solver.retry_deadline_s = site.service.solve_deadline_s
         if site.study:
-            self.problem = VoltVarDesign(
-                site, site.study, Forecasts(site, site.study, path), calendar.now, calendar.speed
-            )
+            self.problem = VoltVarDesign(site, site.study, Forecasts(site, site.study, path), calendar)
         self.bounder: Bounder | None = None
         if site.service.bound != "none" and not (site.timed or site.network.phases):
             self.bounder = Bounder(site.service.bound, shared.store.history)
@@ -104,6 +100,7 @@ class Runtime:
             self._stack.push_async_callback(part.close)
         for worker in self.certifier, self.bounder:
             if worker:
+                self._stack.push_async_callback(worker.solver.close)
                 await self._stack.enter_async_context(in_background(worker.run()))
 
     async def connect(self, term: int | None, devices: DeviceIO | None = None) -> None:

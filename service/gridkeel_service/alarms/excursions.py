@@ -43,9 +43,8 @@ def measured(island: Network, values: Mapping[str, float], errors: Estimation) -
         yield from _outside("voltage", f"bus {nodes.names[node]}", vm, *band, "pu", errors.voltage_error)
     readings = [hz for unit in island.units if (hz := values.get(f"{unit.name}.frequency_hz"))]
     if island.islanded and readings:
-        low, high = (
-            {"the frequency band": island.frequency_hz * (1 + k * island.frequency_tolerance)} for k in (-1, 1)
-        )
+        nominal, tolerance = island.frequency_hz, island.frequency_tolerance
+        low, high = ({"the frequency band": nominal * (1 + k * tolerance)} for k in (-1, 1))
         name = f"the island of bus {nodes.names[0]}"
         yield from _outside("frequency", name, median(readings), low, high, "Hz", FREQUENCY_ERROR_HZ)
     for unit in island.units:

@@ -44,18 +44,16 @@ class AlarmLog:
 
     async def observe(self, dispatch: Dispatch, save: bool = True) -> None:
         now = datetime.now(UTC)
-        found = {
-            (alarm.kind, alarm.subject): alarm for alarm in _grouped([*dispatch.alarms, *self._of_cycle(dispatch)])
-        }
+        wrong = _grouped([*dispatch.alarms, *self._of_cycle(dispatch)])
+        found = {(alarm.kind, alarm.subject): alarm for alarm in wrong}
         for key, alarm in found.items():
             self._quiet[key] = 0
             if (known := self.open.get(key)) is None:
                 self._last_id += 1
                 self._keep(LoggedAlarm(id=self._last_id, raised=now, first_message=alarm.message, **dict(alarm)))
             elif known.cleared:  # one that comes and goes stays one alarm
-                self._keep(
-                    known.model_copy(update={"message": alarm.message, "cleared": None, "times": known.times + 1})
-                )
+                again = {"message": alarm.message, "cleared": None, "times": known.times + 1}
+                self._keep(known.model_copy(update=again))
             else:
                 self.open[key] = known.model_copy(update={"message": alarm.message})
         # A cycle that failed before it read the plant found nothing wrong only because it did not look.

@@ -77,9 +77,8 @@ class PlantAlarms:
         lost, buses = self._been_live - lit, (network.nodes.names[node] for node in network.loads.node)
         if not (dark := {name: bus for name, bus in zip(network.loads.names, buses, strict=True) if bus in lost}):
             return []
-        message = (
-            f"part of the site is blacked out: {summarise([f'{load} on bus {bus}' for load, bus in dark.items()])}"
-        )
+        loads = summarise([f"{load} on bus {bus}" for load, bus in dark.items()])
+        message = f"part of the site is blacked out: {loads}"
         return [Alarm(kind="blackout", subject=next(iter(dark.values())), message=message)]
 
 

@@ -39,11 +39,8 @@ def create_app(service: Service, access: Access, live: Live, demo: Demo | None, 
     viewing = [latest_routes(service), live_routes(service, live, access), plan_routes(service)]
     studying = [history_routes(service), study_routes(service)]
     commanding = [command_routes(service), upload_routes(service), *([demo.routes(service)] if demo else [])]
-    for routers, admit in (
-        (viewing, access.viewer),
-        (studying, access.require_study_quota),
-        (commanding, access.operator),
-    ):
+    admitting = {access.viewer: viewing, access.require_study_quota: studying, access.operator: commanding}
+    for admit, routers in admitting.items():
         for router in routers:
             app.include_router(router, dependencies=[Depends(admit)], responses=problems.codes(401, 403, 429, 503))
     add_console(app)

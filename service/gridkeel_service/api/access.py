@@ -16,6 +16,7 @@ from gridkeel_service.store.tokens import BUILT_IN, Identity, Tokens, digest_of
 
 REFRESH_S = 1.0
 MOST_TRACKED = 10_000
+ONLY_OWN_UNITS = "a controller's token gives only the setpoints of its own units"
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ class Access:
 
     async def viewer(self, who: "Caller") -> None:
         if who.role == "controller":
-            raise HTTPException(403, "a controller's token gives only the setpoints of its own units")
+            raise HTTPException(403, ONLY_OWN_UNITS)
 
     async def require_study_quota(self, who: "Caller") -> None:
         """A viewer, on a route that takes some work."""

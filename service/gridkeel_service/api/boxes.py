@@ -6,11 +6,11 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from fastapi import APIRouter, HTTPException, Request, Response
-from starlette.requests import ClientDisconnect
 
 from gridkeel_drivers.link import Link
 from gridkeel_drivers.polled.frames import FrameError
 from gridkeel_drivers.polled.rest import OrderBody, ReportBody, RestLink, admits
+from gridkeel_service.api.guard import read_body
 
 MAX_WAIT_S = 60.0
 BODY_BYTES, BODY_BYTES_PER_SIGNAL = 4096, 256
@@ -97,13 +97,8 @@ def _wait_s(request: Request) -> float:
 
 
 async def _body(box: RestLink, request: Request) -> bytes:
-    limit, body = BODY_BYTES + BODY_BYTES_PER_SIGNAL * len(box.layout.reported), bytearray()
-    try:
-        async for chunk in request.stream():
-            body += chunk
-            if len(body) > limit:
-                box.note(reason := f"a report of this box may have at most {limit} bytes")
-                raise HTTPException(413, reason, headers={"Connection": "close"})
-    except ClientDisconnect:
-        raise HTTPException(400, "the report was cut short") from None
-    return bytes(body)
+    limit = BODY_BYTES + BODY_BYTES_PER_SIGNAL * len(box.layout.reported)
+    if (body := await read_body(request, limit, "report")) is None:
+        box.note(reason := f"a report of this box may have at most {limit} bytes")
+        raise HTTPException(413, reason, headers={"Connection": "close"})
+    return body

@@ -1,15 +1,15 @@
 """The routes of an operator's commands, and of what-if."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
-from fastapi import APIRouter, Path
+from fastapi import APIRouter
 from pydantic import AfterValidator, ConfigDict, Field
 
 from gridkeel.files.keys import Section, plain_name
 from gridkeel.opf.overrides import Override
 from gridkeel.result import Result
 from gridkeel_service.api.access import Caller
-from gridkeel_service.api.polling import LARGEST_ID
+from gridkeel_service.api.polling import Id
 from gridkeel_service.api.problems import codes
 from gridkeel_service.control_room import single_line
 from gridkeel_service.control_room.mode_and_overrides import OverrideInForce
@@ -20,8 +20,8 @@ from gridkeel_service.service import Service
 from gridkeel_service.store.journal import LoggedAlarm
 
 LONGEST_OVERRIDE_S = 30 * 86_400
+_EXAMPLE: dict[str, Any] = {"limits": {"p_max_kw": 38}, "reason": "a fan has failed", "expires_in_s": 3600}
 Reason = Annotated[str, Field(min_length=1, max_length=500), AfterValidator(plain_name)]
-Id = Annotated[int, Path(ge=0, le=LARGEST_ID)]
 
 
 class ModeChange(Section):
@@ -30,11 +30,7 @@ class ModeChange(Section):
 
 
 class OverrideRequest(Override):
-    model_config = ConfigDict(
-        json_schema_extra={
-            "examples": [{"limits": {"p_max_kw": 38}, "reason": "a fan has failed", "expires_in_s": 3600}]
-        }
-    )
+    model_config = ConfigDict(json_schema_extra={"examples": [_EXAMPLE]})
 
     reason: Reason
     expires_in_s: Annotated[float, Field(ge=1, le=LONGEST_OVERRIDE_S)]
@@ -64,9 +60,8 @@ def command_routes(service: Service) -> APIRouter:
         """Set or replace a unit's override, if a dispatch around it passes the gate."""
         override = Override(**{key: getattr(asked, key) for key in Override.model_fields})
         command = commands.override(unit, override, who.name, asked.reason, asked.expires_in_s)
-        return await commands.audited(
-            who.name, "override", unit[:80], command, **asked.model_dump(exclude_defaults=True)
-        )
+        detail = asked.model_dump(exclude_defaults=True)
+        return await commands.audited(who.name, "override", unit[:80], command, **detail)
 
     @router.delete("/overrides/{unit:path}", status_code=204, responses=codes(404))
     async def end_override(unit: str, who: Caller) -> None:

@@ -4,10 +4,10 @@ from typing import Literal
 
 from fastapi import APIRouter, HTTPException, Request
 from pydantic import BaseModel
-from starlette.requests import ClientDisconnect
 
 from gridkeel.forecast.sheet import MAX_BYTES
 from gridkeel_service.api.access import Caller
+from gridkeel_service.api.guard import read_body
 from gridkeel_service.api.problems import codes
 from gridkeel_service.cycle.voltvar import VoltVarDesign
 from gridkeel_service.service import Service
@@ -62,13 +62,7 @@ def upload_routes(service: Service) -> APIRouter:
 async def _csv(request: Request) -> bytes:
     if request.headers.get("content-type", "").startswith("multipart/"):
         raise HTTPException(415, "send the CSV itself as the body, as with `curl -X PUT --data-binary @FILE`")
-    body = bytearray()
-    try:
-        async for chunk in request.stream():
-            body += chunk
-            if len(body) > MAX_BYTES:
-                reason = f"a forecast may have at most {MAX_BYTES // 2**20} MiB"
-                raise HTTPException(413, reason, headers={"Connection": "close"})
-    except ClientDisconnect:
-        raise HTTPException(400, "the forecast was cut short") from None
-    return bytes(body)
+    if (body := await read_body(request, MAX_BYTES, "forecast")) is None:
+        reason = f"a forecast may have at most {MAX_BYTES // 2**20} MiB"
+        raise HTTPException(413, reason, headers={"Connection": "close"})
+    return body

@@ -4,12 +4,26 @@ from urllib.parse import urlsplit
 
 from fastapi import HTTPException
 from starlette.datastructures import Headers
+from starlette.requests import ClientDisconnect, Request
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from gridkeel_service.api.problems import answer
 
 MAX_BODY_BYTES = 64 * 1024
 OWN_LIMITS = ("/api/v1/forecast", "/api/v1/boxes/")
+
+
+async def read_body(request: Request, limit: int, what: str) -> bytes | None:
+    """The body of a route that has its own limit, or None if it is over `limit` bytes. `what` names it in errors."""
+    body = bytearray()
+    try:
+        async for chunk in request.stream():
+            body += chunk
+            if len(body) > limit:
+                return None
+    except ClientDisconnect:
+        raise HTTPException(400, f"the {what} was cut short") from None
+    return bytes(body)
 
 
 def _is_foreign(headers: Headers) -> bool:

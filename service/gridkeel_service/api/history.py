@@ -2,18 +2,18 @@
 
 import json
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from datetime import UTC, datetime
-from typing import Annotated, TypeVar
+from typing import Annotated, Any, TypeVar
 
 from fastapi import APIRouter, Query, Response
+from fastapi.responses import StreamingResponse
 from pydantic import AwareDatetime, Field
 
+from gridkeel.files.spreadsheet import chunks
 from gridkeel.result import Record, Status
-from gridkeel_service.api.commands import Id
-from gridkeel_service.api.polling import LARGEST_ID, MAX_PAGE, Before, Limit
+from gridkeel_service.api.polling import LARGEST_ID, MAX_PAGE, Before, Id, Limit
 from gridkeel_service.api.problems import codes
-from gridkeel_service.api.spreadsheet import CSV, spreadsheet
 from gridkeel_service.operator_commands import NotFoundError
 from gridkeel_service.records import Mode, Write
 from gridkeel_service.service import Service
@@ -21,6 +21,7 @@ from gridkeel_service.store.inputs import Inputs
 from gridkeel_service.store.journal import AuditEntry, LoggedAlarm
 
 MAX_POINTS, MAX_SIGNALS = 1000, 200
+CSV: dict[int | str, dict[str, Any]] = {200: {"content": {"text/csv": {}}}}
 Since = Annotated[AwareDatetime | None, Query(description="With a time zone, as 2027-06-21T08:00:00Z.")]
 Signals = Annotated[
     list[str],
@@ -62,13 +63,15 @@ def _all(page: Callable[[int, int | None], Sequence[Numbered]]) -> Iterator[Numb
         before = found[-1].id
 
 
+def _csv_download(name: str, headings: Sequence[str], rows: Iterable[Sequence[object]]) -> StreamingResponse:
+    headers = {"Content-Disposition": f'attachment; filename="{name}.csv"'}
+    return StreamingResponse(chunks(headings, rows), headers=headers, media_type="text/csv")
+
+
 def history_routes(service: Service) -> APIRouter:
     """Its handlers are no coroutines, so they run in threads."""
-    router, history, journal = (
-        APIRouter(prefix="/api/v1", tags=["history"]),
-        service.store.history,
-        service.store.journal,
-    )
+    router = APIRouter(prefix="/api/v1", tags=["history"])
+    history, journal = service.store.history, service.store.journal
 
     @router.get("/history")
     def summaries(
@@ -115,7 +118,7 @@ def history_routes(service: Service) -> APIRouter:
             [*dict(CycleSummary.model_validate(fields)).values(), *sample.values]
             for fields, sample in history.sampled(ids, *bounds, signals)
         )
-        return spreadsheet("history", [*CycleSummary.model_fields, *signals], rows)
+        return _csv_download("history", [*CycleSummary.model_fields, *signals], rows)
 
     @router.get("/alarm-log")
     def alarm_log(limit: Limit = 50, before: Before = None) -> list[LoggedAlarm]:
@@ -125,7 +128,7 @@ def history_routes(service: Service) -> APIRouter:
     @router.get("/alarm-log.csv", response_class=Response, responses=CSV)
     def alarm_log_csv() -> Response:
         rows = (list(dict(alarm).values()) for alarm in _all(journal.alarms))
-        return spreadsheet("alarms", list(LoggedAlarm.model_fields), rows)
+        return _csv_download("alarms", list(LoggedAlarm.model_fields), rows)
 
     @router.get("/audit")
     def audit(limit: Limit = 50, before: Before = None) -> list[AuditEntry]:
@@ -135,6 +138,6 @@ def history_routes(service: Service) -> APIRouter:
     @router.get("/audit.csv", response_class=Response, responses=CSV)
     def audit_csv() -> Response:
         entries = (dict(e) | {"detail": json.dumps(e.detail, ensure_ascii=False)} for e in _all(journal.audit))
-        return spreadsheet("audit", list(AuditEntry.model_fields), (list(entry.values()) for entry in entries))
+        return _csv_download("audit", list(AuditEntry.model_fields), (list(entry.values()) for entry in entries))
 
     return router

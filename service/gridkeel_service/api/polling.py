@@ -12,7 +12,7 @@ from pydantic import BaseModel
 from gridkeel.errors import quoted, suggestion
 from gridkeel.network.model import Control
 from gridkeel_drivers.fleet import Quality
-from gridkeel_service.api.access import Caller
+from gridkeel_service.api.access import ONLY_OWN_UNITS, Caller
 from gridkeel_service.api.problems import codes
 from gridkeel_service.loop import ControlLoop
 from gridkeel_service.records import Alarm, Dispatch, Measurements, UnitSetpoint, unit_setpoint
@@ -21,6 +21,7 @@ from gridkeel_service.service import Service
 LONGEST_POLL_S = 60
 MAX_PAGE = 200
 LARGEST_ID = 2**63 - 1
+Id = Annotated[int, Path(ge=0, le=LARGEST_ID)]
 Limit = Annotated[int, Query(ge=1, le=MAX_PAGE)]
 Before = Annotated[int | None, Query(ge=1, le=LARGEST_ID, description="Only ids below this one.")]
 
@@ -77,7 +78,7 @@ def latest_routes(service: Service) -> APIRouter:
         return loop.latest
 
     @router.get("/api/v1/dispatches/{id}")
-    def dispatch(id: Annotated[int, Path(ge=0, le=LARGEST_ID)]) -> Dispatch:
+    def dispatch(id: Id) -> Dispatch:
         """An earlier cycle."""
         if (found := history.get(id)) is None:
             raise HTTPException(404, f"there is no dispatch {id}")
@@ -113,7 +114,7 @@ def setpoint_routes(loop: ControlLoop) -> APIRouter:
     ) -> Response:
         """Follow one unit's settings. It only ever shows those that passed the gate and were applied."""
         if who.role == "controller" and name not in who.units:
-            raise HTTPException(403, "a controller's token gives only the setpoints of its own units")
+            raise HTTPException(403, ONLY_OWN_UNITS)
         commanded = [unit.name for unit in loop.runtime.site.network.units if unit.control is not Control.STIFF]
         if name not in commanded:
             raise HTTPException(404, f"no unit {quoted(name)} takes setpoints{suggestion(name, commanded)}")

@@ -48,9 +48,8 @@ def install(app: FastAPI) -> None:
     @app.exception_handler(GridkeelError)
     async def refused(_: Request, error: GridkeelError) -> Response:
         if isinstance(error, RefusedError):
-            return Response(
-                Refusal(detail=str(error), result=error.result).model_dump_json(), 409, None, "application/json"
-            )
+            refusal = Refusal(detail=str(error), result=error.result)
+            return Response(refusal.model_dump_json(), 409, media_type="application/json")
         if isinstance(error, SiteError):
             return answer(422, error.problems[:MAX_PROBLEMS_SHOWN])
         return answer(_STATUS.get(type(error), 422), str(error))
@@ -58,6 +57,5 @@ def install(app: FastAPI) -> None:
     @app.exception_handler(RequestValidationError)
     async def invalid(_: Request, error: RequestValidationError) -> Response:
         """Without the input, which may be large, or no JSON at all."""
-        return answer(
-            422, [{key: e[key] for key in Complaint.model_fields} for e in error.errors()[:MAX_PROBLEMS_SHOWN]]
-        )
+        shown = error.errors()[:MAX_PROBLEMS_SHOWN]
+        return answer(422, [{key: complaint[key] for key in Complaint.model_fields} for complaint in shown])

@@ -60,18 +60,16 @@ class Relay:
                     return answer(413, f"this request may have at most {limit // 1024} KiB", Connection="close")
         except ClientDisconnect:
             return answer(400, "the request was cut short")
-        timeout = httpx.Timeout(ANSWER_S, connect=CONNECT_S)
-        # Each box may hold a long poll, and the server closes a connection that has been idle for 5 s.
-        limits = httpx.Limits(max_connections=None, keepalive_expiry=2)
-        self._client = self._client or httpx.AsyncClient(
-            verify=self._trust(), trust_env=False, timeout=timeout, limits=limits
-        )
+        if not self._client:
+            timeout = httpx.Timeout(ANSWER_S, connect=CONNECT_S)
+            # Each box may hold a long poll, and the server closes a connection that has been idle for 5 s.
+            limits = httpx.Limits(max_connections=None, keepalive_expiry=2)
+            self._client = httpx.AsyncClient(verify=self._trust(), trust_env=False, timeout=timeout, limits=limits)
         headers = [(name, value) for name, value in request.headers.raw if name.decode("latin-1") in THERE]
+        headers.append((RELAYED.encode(), b"1"))
         try:
             url = httpx.URL(leader).copy_with(raw_path=request.scope["raw_path"] + b"?" + request.scope["query_string"])
-            asked = self._client.build_request(
-                request.method, url, content=bytes(body), headers=[*headers, (RELAYED.encode(), b"1")]
-            )
+            asked = self._client.build_request(request.method, url, content=bytes(body), headers=headers)
             reply = await self._while_leading(leader, asyncio.create_task(self._client.send(asked)))
         except (httpx.ConnectError, httpx.ConnectTimeout, httpx.InvalidURL):
             why = "if this lasts, check its GRIDKEEL_ADDRESS, and that both have the same certificate"
@@ -80,9 +78,8 @@ class Relay:
             reply = None
         if reply is None:
             return answer(503, "the leader did not answer, and may or may not have acted: see the audit trail")
-        return Response(
-            reply.content, reply.status_code, {name: reply.headers[name] for name in BACK if name in reply.headers}
-        )
+        returned = {name: reply.headers[name] for name in BACK if name in reply.headers}
+        return Response(reply.content, reply.status_code, returned)
 
     async def _while_leading(self, leader: str, asking: "asyncio.Task[httpx.Response]") -> "httpx.Response | None":
         """A leader that is frozen still accepts connections, and would keep a box waiting long after a takeover."""

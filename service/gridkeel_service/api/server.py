@@ -36,11 +36,8 @@ class Tls:
         try:
             ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER).load_cert_chain(self.certificate, self.key, lambda: b"")
         except OSError as error:
-            why = (
-                "they must be PEM files that belong together, with no password"
-                if isinstance(error, ssl.SSLError)
-                else error.strerror
-            )
+            unusable = isinstance(error, ssl.SSLError)
+            why = "they must be PEM files that belong together, with no password" if unusable else error.strerror
             raise GridkeelError(f"cannot use --tls-cert {self.certificate} and its --tls-key: {why}") from error
 
 

@@ -27,13 +27,8 @@ class RigTarget:
     """Devices are read beside the timeline, so that a slow one delays no event: its samples repeat the last instead."""
 
     def __init__(self, rig: OutsideRig, writer: EventWriter, clock: Clock, sample_s: float) -> None:
-        self.wiring, self._path, self._writer, self._clock, self._sample_s = (
-            rig.wiring,
-            rig.path,
-            writer,
-            clock,
-            sample_s,
-        )
+        self.wiring, self._path = rig.wiring, rig.path
+        self._writer, self.clock, self._sample_s = writer, clock, sample_s
         self._devices: DeviceIO | None = None
         self._reading: asyncio.Task[None] | None = None
         self._values: Mapping[str, float] = {}
@@ -53,10 +48,8 @@ class RigTarget:
         self._devices, deadline = devices, monotonic() + FIRST_ANSWER_S
         while (snapshot := await devices.peek()).faults and monotonic() < deadline:  # noqa: ASYNC110
             await asyncio.sleep(ASK_AGAIN_S)
-        if faults := snapshot.faults:
-            raise SiteError(
-                str(self._path), [f"the site's device {quoted(name)}: {why}" for name, why in faults.items()]
-            )
+        if problems := [f"the site's device {quoted(name)}: {why}" for name, why in snapshot.faults.items()]:
+            raise SiteError(str(self._path), problems)
         self._values = good_values(snapshot)
         if self.tripped:
             way_out = 'start the rig, or begin the scenario with the event { at_s = 0, kind = "restore" }'
@@ -75,11 +68,11 @@ class RigTarget:
             await self._read()  # a blackout that no sample has shown yet may be why
             raise
 
-    async def sample(self, devices: DeviceIO | None) -> Mapping[str, float]:
+    async def sample(self) -> Mapping[str, float]:
         if self._reading is None or self._reading.done():
             self._reading = asyncio.create_task(self._read())
         # A reading that comes later than this is nearer to the next sample.
-        if (left_s := self._time_s + self._sample_s / 2 - self._clock()) > 0:
+        if (left_s := self._time_s + self._sample_s / 2 - self.clock()) > 0:
             await asyncio.wait([self._reading], timeout=left_s)
         self.samples, self.repeated, self._fresh = self.samples + 1, self.repeated + (not self._fresh), False
         self.longest_gap_s = max(self.longest_gap_s, self._time_s - self._read_s)
@@ -88,7 +81,7 @@ class RigTarget:
     async def _read(self) -> None:
         assert self._devices
         self._values = good_values(await self._devices.peek())
-        self._fresh, self._read_s = True, self._clock()
+        self._fresh, self._read_s = True, self.clock()
 
     async def stop(self) -> None:
         if self._reading:
@@ -125,7 +118,7 @@ async def run_on_rig(
                 await asyncio.sleep(rig.file.settle_s)
             clock = Clock(scenario.start, lockstep=False)
             target = RigTarget(rig, writer, clock, scenario.file.sample_s)
-            runs[controller] = await play(scenario, controller, target, clock, progress)
+            runs[controller] = await play(scenario, controller, target, progress)
             if target.repeated:
                 remark(
                     f"Under {controller}, {target.repeated} of {target.samples} samples repeat the one before,"

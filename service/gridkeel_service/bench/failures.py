@@ -7,12 +7,11 @@ from functools import partial
 from gridkeel.result import Result
 from gridkeel_hil.scenarios.outcome import ServiceFailure
 from gridkeel_hil.scenarios.schema import Controller
-from gridkeel_service.cycle.stages import INTERNAL_ERROR
 from gridkeel_service.loop import ControlLoop
-from gridkeel_service.records import Dispatch
+from gridkeel_service.records import INTERNAL_ERROR, Dispatch
+from gridkeel_service.workers.battery_schedule import NOTHING_TO_PLAN
 from gridkeel_service.workers.solver import SolverError
 
-NOTHING_TO_PLAN = "no part of the site is live"
 logger = logging.getLogger(__name__)
 
 
@@ -21,7 +20,7 @@ class Failures:
 
     def __init__(self, loop: ControlLoop, controller: Controller, clock: Callable[[], float]) -> None:
         self._loop, self._controller, self._clock = loop, controller, clock
-        self._found: dict[str, ServiceFailure] = {}
+        self.found: dict[str, ServiceFailure] = {}  # by reason
         self._plan_problems = {NOTHING_TO_PLAN}  # those that are noted already, or are the site's
         runtime = loop.runtime
         loop.observers.append(self._of_cycle)
@@ -30,10 +29,6 @@ class Failures:
             runtime.certifier.solver.observers.append(partial(self._of_worker, "no Lyapunov function"))
         if runtime.planning:
             runtime.planning.solver.observers.append(self._of_planner)
-
-    @property
-    def found(self) -> list[ServiceFailure]:
-        return list(self._found.values())
 
     async def run_loop(self) -> None:
         """The control loop in real time, where nothing else would notice that it has ended."""
@@ -45,8 +40,8 @@ class Failures:
 
     def _note(self, reason: str) -> None:
         first = ServiceFailure(controller=self._controller, at_s=self._clock(), reason=reason, times=0)
-        known = self._found.get(reason, first)
-        self._found[reason] = known.model_copy(update={"times": known.times + 1})
+        known = self.found.get(reason, first)
+        self.found[reason] = known.model_copy(update={"times": known.times + 1})
 
     def _of_worker(self, lacking: str, answer: object) -> None:
         if isinstance(answer, SolverError):

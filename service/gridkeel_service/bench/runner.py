@@ -29,25 +29,19 @@ async def run_scenario(
         clock = Clock(scenario.start, lockstep)
         target = SimulatedTarget(scenario.wiring, Conditions(file.noise, 0.0, file.seed), clock)
         # Droop alone needs no service, and starting one is most of the time that a short run takes.
-        runs[controller] = await play(scenario, controller, target, clock, progress, served=controller != "droop")
+        runs[controller] = await play(scenario, controller, target, progress, served=controller != "droop")
     return judged(scenario, runs, "lockstep" if lockstep else "real time")
 
 
 async def play(
-    scenario: Scenario,
-    controller: Controller,
-    target: BenchTarget,
-    clock: Clock,
-    progress: Progress,
-    served: bool = True,
+    scenario: Scenario, controller: Controller, target: BenchTarget, progress: Progress, served: bool = True
 ) -> Run:
     file, started, skipped = scenario.file, perf_counter(), []
-    settings = Settings(
-        controller if served else None, file.sample_s, file.period_s, int(file.duration_s / file.sample_s) + 2
-    )
+    samples = int(file.duration_s / file.sample_s) + 2
+    settings = Settings(controller if served else None, file.sample_s, file.period_s, samples)
     # On samples, so that telling the progress does not change the steps.
     stride = file.sample_s * max(1, round(file.duration_s / file.sample_s / PROGRESS_STEPS))
-    async with session(target, clock, settings) as running:
+    async with session(target, settings) as running:
 
         async def run_until(time_s: float) -> None:
             while (stop := (round(running.time_s / stride) + 1) * stride) < time_s:
@@ -67,5 +61,5 @@ async def play(
         await run_until(file.duration_s)
         await running.catch_up()
         progress(controller, file.duration_s)
-        took_s, failures = perf_counter() - started, running.failures.found if running.failures else []
+        took_s, failures = perf_counter() - started, [*running.failures.found.values()] if running.failures else []
         return Run(controller, running.recorder.trace, took_s, running.cycles, running.trips, skipped, failures)

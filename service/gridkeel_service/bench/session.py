@@ -22,7 +22,7 @@ from gridkeel_hil.scenarios.schema import Controller
 from gridkeel_hil.scenarios.trace import DERIVED, Recorder
 from gridkeel_service.api.server import http, listen
 from gridkeel_service.bench.failures import Failures
-from gridkeel_service.bench.target import SOON_S, BenchTarget, Clock
+from gridkeel_service.bench.target import SOON_S, BenchTarget
 from gridkeel_service.records import Dispatch, Mode
 from gridkeel_service.service import Service, assembled
 from gridkeel_service.system.processes import in_background
@@ -50,18 +50,17 @@ def _for_bench(wiring: Wiring, controller: Controller, lockstep: bool) -> Wiring
 class Session:
     """At any one instant, events come first, then the cycle, and then the sample."""
 
-    def __init__(
-        self, target: BenchTarget, clock: Clock, settings: Settings, service: Service | None, url: str, token: str
-    ) -> None:
-        self.target, self.clock, self.service, self.url, self.token = target, clock, service, url, token
+    def __init__(self, target: BenchTarget, settings: Settings, service: Service | None, url: str, token: str) -> None:
+        self.target, self.clock, self.service, self.url, self.token = target, target.clock, service, url, token
         self._sample_s, self._site = settings.sample_s, target.wiring.site
         self.recorder = Recorder([*DERIVED, *owners(target.wiring.elements)], settings.samples)
         self.time_s, self._samples, self._cycles = 0.0, 0, 0
         self.cycles: list[CycleNote] = []
         self.trips: list[Trip] = []
         self._priced: tuple[float, Network] = -math.inf, self._site.network
-        self._dark, self._cycling = False, service is not None and clock.lockstep
-        self.failures = Failures(service.loop, settings.controller, clock) if service and settings.controller else None
+        self._dark, self._cycling = False, service is not None and self.clock.lockstep
+        controller = settings.controller
+        self.failures = Failures(service.loop, controller, self.clock) if service and controller else None
         if service:
             service.loop.observers.append(self._note)
 
@@ -100,19 +99,12 @@ class Session:
     def _note(self, dispatch: Dispatch, _: object) -> None:
         if dispatch.mode != "observe":
             price = fmean(dispatch.explanation.price_per_kwh.values()) if dispatch.explanation else None
-            self.cycles.append(
-                CycleNote(
-                    at_s=self.clock(),
-                    applied=dispatch.applied,
-                    reason=dispatch.reason,
-                    price_per_kwh=price,
-                    warnings=dispatch.warnings,
-                )
-            )
+            outcome = dispatch.model_dump(include={"applied", "reason", "warnings"})
+            self.cycles.append(CycleNote(at_s=self.clock(), price_per_kwh=price, **outcome))
 
     async def present(self) -> dict[str, float]:
         """The stand's signals, and those of the whole site that follow from them."""
-        values = await self.target.sample(self.service.runtime.devices if self.service else None)
+        values = await self.target.sample()
         if self.time_s >= self._priced[0] + PRICES_S:
             self._priced = self.time_s, network_at(self._site, self.clock.now())
         network = self._priced[1]
@@ -131,27 +123,24 @@ class Session:
 
 
 @asynccontextmanager
-async def session(target: BenchTarget, clock: Clock, settings: Settings) -> AsyncIterator[Session]:
+async def session(target: BenchTarget, settings: Settings) -> AsyncIterator[Session]:
     """Under `droop` the service only observes. The history is temporary."""
     os.environ.setdefault(LOOPBACK_TOKEN_ENV, secrets.token_urlsafe(32))  # for simulated boxes that poll over REST
     async with AsyncExitStack() as stack:
         listener, token, service = stack.enter_context(listen("127.0.0.1", 0)), secrets.token_urlsafe(24), None
-        url = f"http://127.0.0.1:{listener.getsockname()[1]}"
+        url, clock = f"http://127.0.0.1:{listener.getsockname()[1]}", target.clock
         stack.push_async_callback(target.stop)
         await target.start(url)
         if controller := settings.controller:
-            database = (
-                Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="gridkeel-bench-"))) / "history.sqlite"
-            )
+            folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="gridkeel-bench-")))
             wiring = _for_bench(target.wiring, controller, clock.lockstep)
             mode: Mode = "observe" if controller == "droop" else "automatic"
-            service = await stack.enter_async_context(
-                assembled(wiring, database, settings.period_s, clock, clock, mode)
-            )
+            opening = assembled(wiring, folder / "history.sqlite", settings.period_s, clock, clock, mode)
+            service = await stack.enter_async_context(opening)
             await stack.enter_async_context(http(service, listener, token))
             await service.runtime.problem.ready()
             await target.meet(service.runtime.devices)
-        running = Session(target, clock, settings, service, url, token)
+        running = Session(target, settings, service, url, token)
         if running.failures and not clock.lockstep:
             await clock.reach(0)
             await stack.enter_async_context(in_background(running.failures.run_loop()))

@@ -47,6 +47,7 @@ class Clock:
 
 class BenchTarget(Protocol):
     wiring: Wiring  # as the service is to reach it
+    clock: Clock
 
     @property
     def tripped(self) -> str | None:
@@ -66,7 +67,7 @@ class BenchTarget(Protocol):
     async def disturb(self, disturbance: Disturbance) -> None:
         """Raises `GridkeelError`."""
 
-    async def sample(self, devices: DeviceIO | None) -> Mapping[str, float]:
+    async def sample(self) -> Mapping[str, float]:
         """The signals for the trace."""
 
     async def stop(self) -> None: ...
@@ -76,7 +77,7 @@ class SimulatedTarget:
     """The plant in this process, behind real sockets on loopback. Its trace is the truth, without the meters' noise."""
 
     def __init__(self, wiring: Wiring, conditions: Conditions, clock: Clock) -> None:
-        self.wiring, self._clock, self._breathed = wiring.on_loopback(0), clock, monotonic()
+        self.wiring, self.clock, self._breathed = wiring.on_loopback(0), clock, monotonic()
         self.plant = plant_for(wiring.site, conditions, clock.now, clock)
         self._boxes = any(isinstance(device, PolledDevice) for device in wiring.devices)
         self._rig: Rig | None = None
@@ -101,11 +102,11 @@ class SimulatedTarget:
                 await self._breathe()
         else:  # it follows the calendar, some way at a time
             reached = None
-            while reached != plant.time and not plant.tripped and (self._clock.lockstep or reached is None):
+            while reached != plant.time and not plant.tripped and (self.clock.lockstep or reached is None):
                 reached = plant.time
                 plant.step()
                 await self._breathe()
-        if self._rig and not self._clock.lockstep:
+        if self._rig and not self.clock.lockstep:
             self._rig.publish(plant.readings())
 
     async def _breathe(self) -> None:
@@ -114,7 +115,7 @@ class SimulatedTarget:
             self._breathed = monotonic()
 
     async def show(self) -> None:
-        if self._rig and self._clock.lockstep:
+        if self._rig and self.clock.lockstep:
             self._rig.publish(self.plant.readings())
             if self._boxes:  # they report in real time, when they please
                 await asyncio.sleep(3 * POLL_S)
@@ -124,7 +125,7 @@ class SimulatedTarget:
             raise GridkeelError("the plant has not been started")
         self._rig.disturb(disturbance)
 
-    async def sample(self, devices: DeviceIO | None) -> Mapping[str, float]:
+    async def sample(self) -> Mapping[str, float]:
         return self.plant.truth() | self.plant.settings
 
     async def stop(self) -> None:

@@ -1,7 +1,9 @@
 """`gridkeel bench`."""
 
-from collections.abc import Callable, Iterator
+import sys
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -9,10 +11,13 @@ import typer
 
 from gridkeel.errors import GridkeelError, quoted
 from gridkeel_service.cli.offline import print_json
-from gridkeel_service.cli.options import Json
+from gridkeel_service.cli.options import INTERRUPTED, Json
 
 if TYPE_CHECKING:
-    from gridkeel_hil.scenarios.outcome import Summary
+    from gridkeel_hil.scenarios.loading import Scenario
+    from gridkeel_hil.scenarios.outcome import Outcome, Summary
+    from gridkeel_hil.scenarios.schema import Controller
+    from gridkeel_service.bench.runner import Progress
 
 ScenarioName = Annotated[str, typer.Argument(metavar="SCENARIO", help="A scenario file, or a bundled one's name.")]
 
@@ -20,11 +25,11 @@ ScenarioName = Annotated[str, typer.Argument(metavar="SCENARIO", help="A scenari
 @contextmanager
 def progress_bars(total: float) -> Iterator[Callable[[str, float], None]]:
     """One bar for each label, on standard error if that is a terminal."""
+    from rich import progress
     from rich.console import Console
-    from rich.progress import Progress
 
     console, tasks = Console(stderr=True), dict[str, Any]()
-    with Progress(console=console, transient=True, disable=not console.is_terminal) as bars:
+    with progress.Progress(console=console, transient=True, disable=not console.is_terminal) as bars:
 
         def show(label: str, done: float) -> None:
             if label not in tasks:
@@ -74,6 +79,37 @@ def print_summary(summary: "Summary") -> None:
             print(f"\nUnder {name} the plant tripped at {trip.at_s:g} s: {trip.reason}.")
 
 
+def _bench_on_rig(
+    scenario: "Scenario", controllers: Sequence["Controller"], path: Path, progress: "Progress", out: Path | None
+) -> "Outcome":
+    """Any stop signal ends it, and a second one does not cut short the undoing of its events."""
+    import asyncio
+
+    from gridkeel_hil.external_rig.loading import load_rig
+    from gridkeel_hil.reports import folder
+    from gridkeel_service.bench.external_rig import run_on_rig
+    from gridkeel_service.system.processes import cancel_on_signal
+
+    rig, remark = load_rig(path, scenario.wiring), partial(print, file=sys.stderr)
+
+    def under_way(controller: "Controller", time_s: float) -> None:
+        nonlocal out
+        if out:  # only now, so that a refusal costs no earlier results
+            folder.prepare(out)
+            out = None
+        progress(controller, time_s)
+
+    async def until_stopped() -> "Outcome | None":
+        with cancel_on_signal():
+            return await run_on_rig(scenario, controllers, rig, under_way, remark)
+        return None
+
+    if (outcome := asyncio.run(until_stopped())) is None:
+        remark("Stopped, with no verdict. The events are undone; any settings that were written stay.")
+        raise typer.Exit(INTERRUPTED)
+    return outcome
+
+
 def bench(
     scenario: ScenarioName,
     controller: Annotated[
@@ -98,18 +134,15 @@ def bench(
     from gridkeel_service.bench.runner import run_scenario
 
     loaded = load_scenario(scenario)
-    if strays := set(controller or ()) - set(loaded.file.controllers):
-        raise GridkeelError(
-            f"--controller {quoted(min(strays))}: the scenario has {', '.join(loaded.file.controllers)}"
-        )
-    chosen = [own for own in loaded.file.controllers if not controller or own in controller]
+    offered = loaded.file.controllers
+    if unknown := set(controller or ()) - set(offered):
+        raise GridkeelError(f"--controller {quoted(min(unknown))}: the scenario has {', '.join(offered)}")
+    chosen = [own for own in offered if not controller or own in controller]
     if out:
         folder.prepare(out, clear=not rig)
     with progress_bars(loaded.file.duration_s) as progress:
         if rig:
-            from gridkeel_service.cli.rig_session import bench_on_rig
-
-            outcome = bench_on_rig(loaded, chosen, rig, progress, out)
+            outcome = _bench_on_rig(loaded, chosen, rig, progress, out)
         else:
             outcome = asyncio.run(run_scenario(loaded, chosen, lockstep=not real_time, progress=progress))
     try:  # files first: a closed pipe must not cost them, nor a full disk the verdicts

@@ -12,7 +12,7 @@ import typer
 from gridkeel.errors import GridkeelError
 from gridkeel_service.cli.bench import ScenarioName, progress_bars
 from gridkeel_service.cli.offline import print_json
-from gridkeel_service.cli.options import Json
+from gridkeel_service.cli.options import INTERRUPTED, Json
 
 if TYPE_CHECKING:
     from gridkeel_service.bench.campaign.folder import Folder
@@ -23,7 +23,6 @@ if TYPE_CHECKING:
 
 MAX_WORKERS = 256
 MOST_BY_DEFAULT = 8  # a container may show cores for which it has no memory
-INTERRUPTED = 130
 
 
 def _print_map(own: "Map") -> None:
@@ -61,7 +60,7 @@ def _print_summary(summary: "CampaignSummary", out: Path) -> None:
 
 async def _run(plan: "Plan", folder: "Folder", runs: list[int], workers: int | None, scheduler: str | None) -> bool:
     """False if it was interrupted."""
-    from gridkeel_service.bench.campaign.running import run_locally, run_on_dask
+    from gridkeel_service.bench.campaign.running import run_campaign
     from gridkeel_service.system.processes import cancel_on_signal
 
     done = len(plan.points) - len(runs)
@@ -73,11 +72,8 @@ async def _run(plan: "Plan", folder: "Folder", runs: list[int], workers: int | N
             progress("runs", done := done + 1)
 
         progress("runs", done)
-        if scheduler is None:
-            cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-            await run_locally(plan, runs, keep, workers or min(cores, MOST_BY_DEFAULT))
-        else:
-            await run_on_dask(plan, runs, keep, scheduler)
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        await run_campaign(plan, runs, keep, workers or min(cores, MOST_BY_DEFAULT), scheduler)
     return done == len(plan.points)
 
 
@@ -115,9 +111,8 @@ def campaign(
             if plan.unchecked:
                 print(f"The site is slow to load: {plan.unchecked} runs are checked only as they run.", file=sys.stderr)
             if not asyncio.run(_run(plan, folder, runs, workers, scheduler)):
-                print(
-                    f"Stopped after {len(folder.records)} of {total} runs. The same command resumes.", file=sys.stderr
-                )
+                recorded = len(folder.records)
+                print(f"Stopped after {recorded} of {total} runs. The same command resumes.", file=sys.stderr)
                 raise typer.Exit(INTERRUPTED)
         summary = summarised(plan, folder.records)
         write_output(out, plan, summary)

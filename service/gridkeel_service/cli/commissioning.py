@@ -131,9 +131,8 @@ def _exported(wiring: "Wiring", form: str, name: str | None) -> str:
         return header.export(devices, wiring.elements)
     if form == "csv":
         if len(modbus) != 1:
-            choice = (
-                f"choose one of {', '.join(device.name for device in modbus)} with --device" if modbus else "none is"
-            )
+            names = ", ".join(device.name for device in modbus)
+            choice = f"choose one of {names} with --device" if modbus else "none is"
             raise GridkeelError(f"a CSV file holds the map of one Modbus device: {choice}")
         return sheet.write_points(modbus[0])
     texts = [typhoon.export(modbus, wiring.elements)] if modbus else []

@@ -117,12 +117,8 @@ def examples(
 
         rows = {example: bundle.summary(path) for example, path in bundled.items()}
         if as_json:
-            print_json(
-                [
-                    {"name": own, "summary": summary, "kind": "scenario" if own in scenarios else "site"}
-                    for own, summary in rows.items()
-                ]
-            )
+            kinds = {own: "scenario" if own in scenarios else "site" for own in rows}
+            print_json([{"name": own, "summary": summary, "kind": kinds[own]} for own, summary in rows.items()])
         else:
             print_table(["Site", "What it is"], (row for row in rows.items() if row[0] not in scenarios), (0, 1))
             print_table(["Scenario", "What it is"], (row for row in rows.items() if row[0] in scenarios), (0, 1))
@@ -130,9 +126,8 @@ def examples(
             print("Copy one out with `gridkeel examples NAME [DESTINATION]`.")
         return
     if name not in bundled:
-        raise GridkeelError(
-            f"no example {quoted(name)}{suggestion(name, bundled) or ' (`gridkeel examples` lists them)'}"
-        )
+        hint = suggestion(name, bundled) or " (`gridkeel examples` lists them)"
+        raise GridkeelError(f"no example {quoted(name)}{hint}")
     target = destination / bundled[name].name if destination.is_dir() else destination
     write_new(target, bundled[name].read_bytes())
     print(json.dumps({"path": str(target)}) if as_json else f"Wrote {target}")

@@ -5,6 +5,8 @@ from typing import Annotated
 
 import typer
 
+INTERRUPTED = 130  # the exit status that a shell reports for Ctrl-C
+
 SiteName = Annotated[
     str, typer.Argument(metavar="SITE", help="A site file, a network file, or the name of a bundled example.")
 ]

@@ -14,7 +14,8 @@ if TYPE_CHECKING:
     from gridkeel_drivers.clock import Calendar
 
 
-FEEDER_DEMO_SPEED, FEEDER_DEMO_START = 300.0, "04:30"
+FEEDER_DEMO_SPEED = 300.0
+FEEDER_DEMO_START = datetime.fromisoformat("1900-01-01 04:30")  # what `--start 04:30` parses to
 
 
 def _calendar(site: "Site", start: datetime | None, speed: float, epoch: float) -> "Calendar":
@@ -48,9 +49,7 @@ def demo(
 
     wiring = load_wiring(site)
     speed = (FEEDER_DEMO_SPEED if wiring.site.timed else 1.0) if speed is None else speed
-    calendar = _calendar(
-        wiring.site, start or datetime.fromisoformat(f"1900-01-01 {FEEDER_DEMO_START}"), speed, time.time()
-    )
+    calendar = _calendar(wiring.site, start or FEEDER_DEMO_START, speed, time.time())
     asyncio.run(run_demo(wiring, port, speed, calendar, Options(period, as_json, "automatic")))
 
 

@@ -6,7 +6,7 @@ import secrets
 import socket
 import tempfile
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from urllib.parse import urlsplit
@@ -27,6 +27,8 @@ from gridkeel_service.system import processes
 from gridkeel_service.system.commentary import log_as_json, say, simulator
 from gridkeel_service.system.systemd import notify_watchdog
 
+CYCLE_FIELDS = {"id", "time", "mode", "status", "reason", "applied", "cost_per_h", "seconds", "steps", "ramp_part"}
+CYCLE_FIELDS |= {"alarms", "warnings"}
 WITHOUT_WRITES = {
     "observe": "Nothing is written: change the mode in the console, or start with --mode.",
     "advise": "Nothing is written until it is approved in the console. --mode automatic needs no approval.",
@@ -42,10 +44,8 @@ def _summary(site: Site, dispatch: Dispatch, seen: Measurements | None) -> tuple
     if site.study:
         volts = max((unit.v_pu for unit in seen.units.values() if unit.v_pu), default=None) if seen else None
         until = f" to {dispatch.design.steps[-1].time:%H:%M}" if dispatch.design else ""
-        return (
-            f"highest {number(volts, 4)} pu",
-            f"{verb} curves verified{until}, at most {number(dispatch.v_max_pu, 4)} pu",
-        )
+        curves = f"curves verified{until}, at most {number(dispatch.v_max_pu, 4)} pu"
+        return f"highest {number(volts, 4)} pu", f"{verb} {curves}"
     hz, cost = (seen.frequency_hz, seen.cost_per_h) if seen else (None, None)
     rates = [check.value for check in dispatch.checks if check.unit == "1/s" and check.certificate and check.value]
     decays = f", decay {min(rates):.2f}/s" if rates else ""
@@ -54,9 +54,7 @@ def _summary(site: Site, dispatch: Dispatch, seen: Measurements | None) -> tuple
     return f"{number(hz, 3)} Hz, {number(cost, 3)}/h", f"{verb} {number(dispatch.cost_per_h, 3)}/h{decays}"
 
 
-def _report_cycle(
-    site: Site, as_json: bool, dispatch: Dispatch, seen: Measurements | None, warned: set[str] | None = None
-) -> None:
+def _report_cycle(site: Site, as_json: bool, warned: set[str], dispatch: Dispatch, seen: Measurements | None) -> None:
     """A warning is printed once, though its figures change. `warned` has the beginnings of those that were."""
     hz, cost = (seen.frequency_hz, seen.cost_per_h) if seen else (None, None)
     measured, applied = _summary(site, dispatch, seen)
@@ -68,16 +66,11 @@ def _report_cycle(
     text = f"{measured} -> {applied if fine else f'HELD. {dispatch.reason}'}"
     if fine and (notes := [*filter(None, [reason]), *(alarm.message for alarm in dispatch.alarms)]):
         text += f". ALARM: {summarise(notes)}"
-    warned = set() if warned is None else warned
     for warning in dispatch.warnings:
         if (beginning := warning.partition(",")[0]) not in warned:
             warned.add(beginning)
             text += f"\nWarning: {warning}"
-    fields = dispatch.model_dump(
-        mode="json",
-        include={"id", "time", "status", "reason", "applied", "cost_per_h", "seconds", "steps", "ramp_part", "alarms"}
-        | {"mode", "warnings"},
-    )
+    fields = dispatch.model_dump(mode="json", include=CYCLE_FIELDS)
     say(as_json, text, event="cycle", **fields, measured_frequency_hz=hz, measured_cost_per_h=cost)
 
 
@@ -96,13 +89,11 @@ def _address(url: str, database: Location) -> str:
     address = os.environ.get("GRIDKEEL_ADDRESS", "").strip() or url
     with suppress(ValueError):
         parts = urlsplit(address)
-        if database.url is None or (
-            parts.scheme in ("http", "https") and parts.hostname not in (None, "0.0.0.0", "::")
-        ):
+        routable = parts.scheme in ("http", "https") and parts.hostname not in (None, "0.0.0.0", "::")
+        if routable or database.url is None:
             return address
-    raise GridkeelError(
-        f"set GRIDKEEL_ADDRESS to the URL at which the other instance reaches this one, not {quoted(address)}"
-    )
+    wanted = "the URL at which the other instance reaches this one"
+    raise GridkeelError(f"set GRIDKEEL_ADDRESS to {wanted}, not {quoted(address)}")
 
 
 @dataclass(frozen=True)
@@ -111,23 +102,18 @@ class Options:
     as_json: bool
     mode: Mode | None = None
     tls: Tls | None = None
+    calendar: Calendar | None = None  # of the demo, whose day may run fast
+    demo: Demo | None = None
 
 
-async def _serve(
-    wiring: Wiring,
-    listener: socket.socket,
-    database: Location,
-    options: Options,
-    calendar: Calendar | None = None,
-    demo: Demo | None = None,
-) -> None:
+async def _serve(wiring: Wiring, listener: socket.socket, database: Location, options: Options) -> None:
     (token, made_here), url, as_json = operator_token(), _url(listener, bool(options.tls)), options.as_json
-    address = _address(url, database)
+    address, calendar = _address(url, database), options.calendar
     if as_json:
         log_as_json()
     async with (
         assembled(wiring, database, options.period_s, calendar=calendar, mode=options.mode, address=address) as service,
-        http(service, listener, token, options.tls, demo),
+        http(service, listener, token, options.tls, options.demo),
     ):
         # The part after # never leaves the browser. A token from the environment is not for the terminal to show.
         console, mode = f"{url}/#token={token}" if made_here else f"{url}/", service.controls.mode
@@ -144,7 +130,7 @@ async def _serve(
         fields = {"url": url, "console": console, "token": token if made_here else None, "history": str(database)}
         say(as_json, "\n".join(banner), event="listening", mode=mode, **fields)
         warned: set[str] = set()
-        service.loop.observers.append(lambda own, seen: _report_cycle(service.runtime.site, as_json, own, seen, warned))
+        service.loop.observers.append(lambda own, seen: _report_cycle(service.runtime.site, as_json, warned, own, seen))
         service.controls.listeners.append(partial(_report_audit, as_json))
         if as_json:  # a person sees alarms in the cycles' lines
             service.alarms.listeners.append(lambda alarm: say(True, "", event="alarm", **alarm.model_dump(mode="json")))
@@ -175,4 +161,5 @@ async def run_demo(wiring: Wiring, port: int, speed: float, calendar: Calendar, 
             site, text = wiring.site, f"Its devices are on 127.0.0.1:{plant.port}."
             say(options.as_json, f"Simulating {site.name} ({simulator(site)}). {text}", event="plant", port=plant.port)
             database = Location(folder / f"demo-{file_name(site.name)}")
-            await _serve(wiring.on_loopback(plant.port), listener, database, options, calendar, plant)
+            options = replace(options, calendar=calendar, demo=plant)
+            await _serve(wiring.on_loopback(plant.port), listener, database, options)

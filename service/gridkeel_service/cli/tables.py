@@ -142,17 +142,8 @@ def _print_faults(faults: list[FaultResult], assumptions: list[str]) -> None:
         ]
         for fault in faults
     )
-    headings = [
-        "Fault",
-        "Cleared, s",
-        "Certified",
-        "up to, s",
-        "Survives",
-        "up to, s",
-        "Inverter pu",
-        "Swing, Hz",
-        "Cut off, kW",
-    ]
+    clearing = ["Fault", "Cleared, s", "Certified", "up to, s", "Survives", "up to, s"]
+    headings = [*clearing, "Inverter pu", "Swing, Hz", "Cut off, kW"]
     print_table(headings, rows, (0, 2, 4))
     print(*(f"  {assumption}" for assumption in assumptions), sep="\n")
 
@@ -172,11 +163,8 @@ def _print_limits(heading: str, limits: Sequence[LimitState]) -> None:
 
 
 def print_result(name: str, result: Result) -> None:
-    print(
-        f"{name}: {result.status}"
-        + (f", {_summary(result)}" if result.units and not result.design else "")
-        + f" ({result.seconds:.3f} s)"
-    )
+    totals = f", {_summary(result)}" if result.units and not result.design else ""
+    print(f"{name}: {result.status}{totals} ({result.seconds:.3f} s)")
     if result.reason:
         print(result.reason)
     for warning in result.warnings:

@@ -38,9 +38,8 @@ class Controls:
     def adopt(self, stored: Mapping[str, Any]) -> None:
         """What an earlier run, or the other instance, has set."""
         found = {own["unit"]: OverrideInForce.model_validate(own) for own in stored.get("overrides", ())}
-        self._ends = {
-            u: self._ends[u] if self.overrides.get(u) == own else self._end_of(own) for u, own in found.items()
-        }
+        unchanged = {unit: end for unit, end in self._ends.items() if self.overrides[unit] == found.get(unit)}
+        self._ends = {unit: self._end_of(own) for unit, own in found.items()} | unchanged
         self.mode, self.overrides = stored.get("mode", "advise"), found
 
     async def read_again(self) -> None:

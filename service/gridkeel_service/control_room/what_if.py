@@ -23,6 +23,7 @@ from gridkeel.site import Site
 from gridkeel.sitefile.loading import build_site
 from gridkeel.voltvar.window import Study, Window
 from gridkeel_service.cycle.stages import StageResults
+from gridkeel_service.system.processes import cancel
 from gridkeel_service.workers.solver import Solver
 
 DEADLINE_S = 60.0
@@ -66,7 +67,7 @@ class _Question:
     markets: Mapping[tuple[str, ...], Market]  # by the batteries that they are for
     prices: Market | None
     weather: Weather
-    window: Window | None = None  # of the design in force, on a site with curves
+    window: Window | None  # of the design in force, on a site with curves
 
 
 def _check(site: Site, changes: WhatIf) -> None:
@@ -96,9 +97,8 @@ class Studies:
         self._waiting += 1
         try:
             async with self._turn:
-                await self._stay()
-                await self.solver.ready()
-                answer = await self.solver.solve(replace(_question(changes, results), window=window))
+                await cancel(self._dismissal)
+                answer = await self.solver.start_and_solve(_question(changes, results, window))
                 self._dismissal = asyncio.create_task(self._dismiss())
         finally:
             self._waiting -= 1
@@ -107,28 +107,24 @@ class Studies:
         return answer
 
     async def close(self) -> None:
-        await self._stay()
+        await cancel(self._dismissal)
         await self.solver.close()
-
-    async def _stay(self) -> None:
-        if self._dismissal:
-            self._dismissal.cancel()
-            await asyncio.wait([self._dismissal])
 
     async def _dismiss(self) -> None:
         await asyncio.sleep(IDLE_S)
         await self.solver.close()
 
 
-def _question(changes: WhatIf, results: StageResults | None) -> _Question:
+def _question(changes: WhatIf, results: StageResults | None, window: Window | None) -> _Question:
     if not (results and (estimate := results.estimate)):
-        return _Question(changes, {}, Outage(), {}, {}, None, Weather())
+        return _Question(changes, {}, Outage(), {}, {}, None, Weather(), window)
     parts = estimate.networks
     loads = {name: s for part in parts for name, s in zip(part.loads.names, part.loads.s.tolist(), strict=True)}
     markets = {_batteries(part): part.market for part in parts if part.market}
     daylight = max((part.weather.daylight for part in parts), default=1.0)
     weather = Weather(tuple(own for part in parts for own in part.weather.available), daylight)
-    return _Question(changes, loads, estimate.outage, results.context.overrides, markets, estimate.market, weather)
+    overrides = results.context.overrides
+    return _Question(changes, loads, estimate.outage, overrides, markets, estimate.market, weather, window)
 
 
 def _batteries(network: Network) -> tuple[str, ...]:
@@ -160,9 +156,8 @@ class _Answering:
         results, outage = [], question.outage | Outage(frozenset(changes.trip), frozenset(changes.open))
         for part in (island.network for island in islands(_loaded(site, question), outage)):
             if part.market:
-                part = part.in_market(
-                    question.markets.get(_batteries(part)) or resting(part, question.prices or part.market)
-                )
+                planned = question.markets.get(_batteries(part))
+                part = part.in_market(planned or resting(part, question.prices or part.market))
             part = overridden(part, question.overrides)
             results.append(Proposer(site).explained_result(part, safe_without(part, question.overrides, site.margins)))
             if results[-1].status != "accepted":
@@ -170,9 +165,8 @@ class _Answering:
         if not results:
             return Result(status="infeasible", reason="No unit would be left to hold the voltage.")
         dark = [bus for bus in site.network.nodes.names if not any(bus in result.buses for result in results)]
-        reason = (
-            f"Bus {quoted(dark[0])}{f' and {len(dark) - 1} more' * (len(dark) > 1)} would be dark." if dark else None
-        )
+        others = f" and {len(dark) - 1} more" if len(dark) > 1 else ""
+        reason = f"Bus {quoted(dark[0])}{others} would be dark." if dark else None
         why = [result.explanation for result in results if result.explanation]
         return merged(results).model_copy(update={"explanation": joined(why) if why else None, "reason": reason})
 

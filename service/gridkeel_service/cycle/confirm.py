@@ -7,8 +7,7 @@ from dataclasses import dataclass
 
 from gridkeel.gate.verify import Refusal
 from gridkeel_service.alarms.devices import write_alarms
-from gridkeel_service.cycle.stages import INTERNAL_ERROR
-from gridkeel_service.records import Alarm, Write, device_faults, summarise
+from gridkeel_service.records import INTERNAL_ERROR, Alarm, Write, device_faults, summarise
 from gridkeel_service.scada.device_io import WriteResult
 
 # A write was not begun, or came to its end or a stop, or was cut short by a bug.

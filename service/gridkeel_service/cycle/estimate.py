@@ -21,9 +21,8 @@ from gridkeel_service.workers.jobs import Island
 def observe(site: Site, scan: Scan) -> StateEstimate:
     """What shows without a model: the outage, the alarms, and any reason to wait."""
     outage, wait = outage_of(site.network, scan.readings.values), _reason_to_wait(scan)
-    return StateEstimate(
-        scan, outage, tuple(scan_alarms(site.network, scan, outage)), (wait.reason,) if wait else (), wait
-    )
+    alarms = tuple(scan_alarms(site.network, scan, outage))
+    return StateEstimate(scan, outage, alarms, (wait.reason,) if wait else (), wait)
 
 
 def estimate_islands(site: Site, scan: Scan, available: Mapping[str, float]) -> StateEstimate:

@@ -17,15 +17,8 @@ from gridkeel_service.alarms.plant import PlantAlarms
 from gridkeel_service.cycle.confirm import Written, confirm
 from gridkeel_service.cycle.record import Recorder
 from gridkeel_service.cycle.renewal import not_renewed, renewal
-from gridkeel_service.cycle.stages import (
-    INTERNAL_ERROR,
-    ControlProblem,
-    CycleContext,
-    Decision,
-    StageResults,
-    StateEstimate,
-)
-from gridkeel_service.records import Alarm, Dispatch, Mode, summarise
+from gridkeel_service.cycle.stages import ControlProblem, CycleContext, Decision, StageResults, StateEstimate
+from gridkeel_service.records import INTERNAL_ERROR, Alarm, Dispatch, Mode, summarise
 from gridkeel_service.scada.device_io import DeviceIO
 from gridkeel_service.scada.scan import Scan
 from gridkeel_service.system.threads import Computation

@@ -132,8 +132,6 @@ def verify_proposal(site: Site, island: Island, proposal: Proposal) -> Verdict:
 
 def review_settings(site: Site, state: StateEstimate) -> Result:
     """The gate's verdict on the settings in force: that of the first island to fail, or else that of them all."""
-    present = state.scan.devices.present
-    results = [
-        verify(n, site.margins, {s: present[s] for s in signals(n)}, site.reserve).result for n in state.networks
-    ]
+    present, margins = state.scan.devices.present, site.margins
+    results = [verify(n, margins, {s: present[s] for s in signals(n)}, site.reserve).result for n in state.networks]
     return in_force(next((result for result in results if result.status != "accepted"), None) or merged(results))

@@ -21,8 +21,6 @@ from gridkeel_service.records import Alarm, Mode
 from gridkeel_service.scada.scan import Scan
 from gridkeel_service.workers.jobs import Island, Proposal
 
-INTERNAL_ERROR = "internal error"  # in the reason of a cycle that met a bug
-
 
 @dataclass(frozen=True)
 class Approval:

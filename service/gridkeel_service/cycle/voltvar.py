@@ -3,7 +3,7 @@
 import asyncio
 import math
 import secrets
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
 
@@ -22,6 +22,7 @@ from gridkeel.voltvar.problem import Problem, pose
 from gridkeel.voltvar.transition import plan_transition
 from gridkeel.voltvar.verify import verify
 from gridkeel.voltvar.window import Study, Window, levels, window
+from gridkeel_drivers.clock import TellsTime
 from gridkeel_service.cycle.estimate import observe
 from gridkeel_service.cycle.stages import CycleContext, Decision, Feeder, Levels, StateEstimate, in_force
 from gridkeel_service.records import Alarm, device_faults
@@ -53,9 +54,8 @@ def observe_feeder(site: Site, scan: Scan, now: datetime) -> StateEstimate:
     """
     network, devices = site.network, scan.devices
     level = {f"{unit}.{quantity}": value for unit in devices.never_read for quantity, value in NO_CURVES.items()}
-    devices = replace(
-        devices, present={**devices.present, **level}, unreachable=devices.unreachable | devices.never_read
-    )
+    unreachable = devices.unreachable | devices.never_read
+    devices = replace(devices, present={**devices.present, **level}, unreachable=unreachable)
     if (state := observe(site, replace(scan, devices=devices))).refusal:
         return state
     if not devices.writable:
@@ -86,17 +86,14 @@ class VoltVarDesign:
     of the clock or a late cycle cannot lose a run, and a service that has just started always designs.
     """
 
-    def __init__(
-        self, site: Site, study: Study, forecasts: Forecasts, now: Callable[[], datetime], speed: float
-    ) -> None:
-        self._site, self._study, self.forecasts, self._now = site, study, forecasts, now
+    def __init__(self, site: Site, study: Study, forecasts: Forecasts, calendar: TellsTime) -> None:
+        self._site, self._study, self.forecasts, self._now = site, study, forecasts, calendar.now
         self.solver: Solver[Settings | Result] = Solver(VoltVarJob(), site.service.solve_deadline_s)
-        zone = study.rules.zone
-        self._schedule = OrTrigger(
-            [CronTrigger(hour=t.hour, minute=t.minute, timezone=zone) for t in study.rules.times]
-        )
+        triggers = [CronTrigger(hour=t.hour, minute=t.minute, timezone=study.rules.zone) for t in study.rules.times]
+        self._schedule = OrTrigger(triggers)
         # Curves stay in force while the next ones are designed, so their window runs on for that long.
-        self._overlap = max(OVERLAP, timedelta(seconds=speed * (site.service.solve_deadline_s + site.service.period_s)))
+        designing_s = calendar.speed * (site.service.solve_deadline_s + site.service.period_s)
+        self._overlap = max(OVERLAP, timedelta(seconds=designing_s))
         self._design: _Design | None = None
         self._requested = False
 

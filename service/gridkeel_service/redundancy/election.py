@@ -103,7 +103,7 @@ class _Elected(Leadership):
         with suppress(StoreError, TimeoutError):
             await asyncio.wait_for(asyncio.get_running_loop().run_in_executor(self._thread, self._release), VALID_S)
 
-    async def resign(self) -> None:
+    async def close(self) -> None:
         await self.give_way()
         self._thread.shutdown(wait=False)
 
@@ -149,4 +149,4 @@ async def leadership(store: Store, address: str) -> AsyncIterator[Leadership]:
         async with in_background(elected.run()):
             yield elected
     finally:
-        await elected.resign()
+        await elected.close()

@@ -23,7 +23,7 @@ class Role:
     """Its caller must have the plant to itself."""
 
     def __init__(self, store: Store, controls: Controls, leadership: Leadership, alarms: AlarmLog) -> None:
-        self._store, self._controls, self._leadership = store, controls, leadership
+        self._store, self._controls, self.leadership = store, controls, leadership
         self._alarms, self._follower = alarms, Follower(store)
         self._led: int | None = None  # its term, until it has followed another
         self._unable: str | None = None  # why it gave way
@@ -33,17 +33,12 @@ class Role:
     @property
     def term(self) -> int | None:
         """The one that its links are open for. None on standby."""
-        return self._leadership.acting
-
-    @property
-    def leads(self) -> bool:
-        """Whether this instance may write at this moment."""
-        return self._leadership.leads
+        return self.leadership.acting
 
     @property
     def outdated(self) -> bool:
         """Whether it has won or lost the lead since its links were made."""
-        return self.term != self._leadership.term
+        return self.term != self.leadership.term
 
     async def start_in(self, mode: Mode | None) -> None:
         """At once if it leads. Otherwise before its first cycle, unless it finds another instance leading."""
@@ -52,10 +47,9 @@ class Role:
             await self._set_asked_mode()
 
     def _leave_mode_to_a_live_leader(self) -> None:
-        if self._asked and self._leadership.has_met_leader:
-            logger.warning(
-                "--mode %s is not used: another instance leads, so set the mode through the API", self._asked
-            )
+        if self._asked and self.leadership.has_met_leader:
+            why = "another instance leads, so set the mode through the API"
+            logger.warning("--mode %s is not used: %s", self._asked, why)
             self._asked = None
 
     async def _set_asked_mode(self) -> None:
@@ -66,10 +60,10 @@ class Role:
 
     async def take(self, runtime: Runtime) -> None:
         """With new links, since another may have written to the devices. If it raises, it is on standby."""
-        self._leadership.acting, self._follower = None, Follower(self._store)
+        self.leadership.acting, self._follower = None, Follower(self._store)
         await runtime.devices.close()
         await runtime.connect(None)
-        if (term := self._leadership.term) is None:
+        if (term := self.leadership.term) is None:
             return
         if self._store.lease:
             await asyncio.to_thread(self._store.lease.wait_for_writers)
@@ -78,22 +72,22 @@ class Role:
         try:
             await runtime.connect(term)
             if self._store.lease and term != self._led:
-                await self._controls.note(SERVICE, "lead", runtime.digest, term=term, address=self._leadership.address)
+                await self._controls.note(SERVICE, "lead", runtime.digest, term=term, address=self.leadership.address)
         except DriverError as error:
             self._unable = f"this instance cannot lead: {error}"
-            await self._leadership.give_way()
+            await self.leadership.give_way()
             raise
         except StoreError:
             await runtime.devices.close()
             raise
-        self._leadership.acting, self._led, self._unable, self.leaders_site = term, term, None, None
+        self.leadership.acting, self._led, self._unable, self.leaders_site = term, term, None, None
 
     async def follow(self, runtime: Runtime) -> LeaderState:
         """Take up what the leader has stored. Raises if it is clear that this instance cannot know."""
         self._leave_mode_to_a_live_leader()
-        if self._leadership.problem or self._leadership.lapsed:
-            raise StoreError(self._leadership.problem or "the lease could not be renewed in time")
-        if self._unable and self._leadership.leader is None:
+        if self.leadership.problem or self.leadership.lapsed:
+            raise StoreError(self.leadership.problem or "the lease could not be renewed in time")
+        if self._unable and self.leadership.leader is None:
             raise GridkeelError(self._unable)
         await runtime.problem.ready()
         news = await asyncio.to_thread(self._follower.news)

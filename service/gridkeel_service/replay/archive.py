@@ -2,16 +2,15 @@
 
 import json
 import sqlite3
+from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import sqlalchemy as sa
-
 from gridkeel.errors import GridkeelError
 from gridkeel_service import store
 from gridkeel_service.records import Dispatch
-from gridkeel_service.store.backends import BUSY_TIMEOUT_S, Location, engine_for, failure
+from gridkeel_service.store.backends import BUSY_TIMEOUT_S, Location, as_store_error, engine_for
 from gridkeel_service.store.inputs import Inputs
 
 
@@ -61,19 +60,15 @@ class Archive:
         """No transaction stays open, so that a running service can go on trimming its log."""
         if self._engine:
             try:
-                with self._engine.connect().execution_options(postgresql_readonly=True) as shared:
+                with as_store_error(self._where), self._engine.connect() as shared:
+                    shared.execution_options(postgresql_readonly=True)
                     return list(shared.exec_driver_sql(query.replace("?", "%s"), values))
-            except sa.exc.SQLAlchemyError as error:
-                raise failure(self._where, error) from error
             finally:
                 self._engine.dispose()
         try:
-            connection = sqlite3.connect(self._uri, timeout=BUSY_TIMEOUT_S, uri=True)
-            try:
+            with closing(sqlite3.connect(self._uri, timeout=BUSY_TIMEOUT_S, uri=True)) as connection:
                 connection.row_factory = sqlite3.Row
                 return connection.execute(query, values).fetchall()
-            finally:
-                connection.close()
         except sqlite3.Error as error:
             raise GridkeelError(f"{self._where} cannot be read as a gridkeel history: {error}") from error
 

@@ -114,10 +114,8 @@ class VoltVarReplay(Replayer):
         verdict, network = verify(problem, settings), problem.network
         again = verdict.result
         if isinstance(verdict, Verified) and (moment := self.stored.inputs.moment):
-            case = _window(network, problem.study, moment).cases[0]
-            way = plan_transition(
-                network, verdict, case, self.scan.devices, self.site.emergency, self.site.writes.waves
-            )
+            case, site = _window(network, problem.study, moment).cases[0], self.site
+            way = plan_transition(network, verdict, case, self.scan.devices, site.emergency, site.writes.waves)
             again = way if isinstance(way, Result) else again
         self.report.gate.compare_results(self.stored.dispatch, again, network.base_kva)
 

@@ -30,11 +30,8 @@ def _presumed(invalid: list[str], values: dict[str, float]) -> dict[str, float]:
         if quantity in NO_CURVES:
             found[signal] = NO_CURVES[quantity]
         delivered = values.get(f"{unit}.{'q_kvar' if quantity.endswith('kvar') else 'p_kw'}")
-        if (
-            delivered is not None
-            and f"{unit}.v_set_pu" not in (*values, *invalid)
-            and quantity in SETTINGS[Role.FOLLOWING]
-        ):
+        following = quantity in SETTINGS[Role.FOLLOWING] and f"{unit}.v_set_pu" not in (*values, *invalid)
+        if following and delivered is not None:
             found[signal] = 0.0 if quantity == "valid_s" else delivered
     return found
 

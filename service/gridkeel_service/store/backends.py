@@ -3,6 +3,8 @@
 import hashlib
 import os
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -110,6 +112,11 @@ def engine_for(location: Location) -> sa.Engine:
         raise GridkeelError(f"{URL_ENV}: its hosts and ports do not match up") from None
 
 
-def failure(location: Location, error: sa.exc.SQLAlchemyError) -> StoreError:
-    why = str(getattr(error, "orig", error)).strip().partition("\n")[0]
-    return StoreError(f"the history in {location} cannot be used: {why}")
+@contextmanager
+def as_store_error(location: Location) -> Iterator[None]:
+    """Turn an error of the database inside the block into a `StoreError` that names the location."""
+    try:
+        yield
+    except sa.exc.SQLAlchemyError as error:
+        why = str(getattr(error, "orig", error)).strip().partition("\n")[0]
+        raise StoreError(f"the history in {location} cannot be used: {why}") from error

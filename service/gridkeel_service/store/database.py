@@ -14,7 +14,7 @@ from alembic.script import ScriptDirectory
 from alembic.util import CommandError
 
 from gridkeel.errors import GridkeelError
-from gridkeel_service.store.backends import URL_ENV, Location, StoreError, engine_for, failure
+from gridkeel_service.store.backends import URL_ENV, Location, StoreError, as_store_error, engine_for
 
 MIGRATION_S = 600
 
@@ -42,15 +42,12 @@ class Database:
     @contextmanager
     def transaction(self, *, writes: bool = False, leading: bool = False) -> Iterator[sa.Connection]:
         """Writers take turns, on PostgreSQL as on SQLite. With `leading`, only the leader may."""
-        try:
-            with (self._writer if writes else self._engine).begin() as connection:
-                if writes and self.shared:
-                    self._wait_for_turn(connection)
-                if leading:
-                    self.fence(connection)
-                yield connection
-        except sa.exc.SQLAlchemyError as error:
-            raise failure(self.location, error) from error
+        with as_store_error(self.location), (self._writer if writes else self._engine).begin() as connection:
+            if writes and self.shared:
+                self._wait_for_turn(connection)
+            if leading:
+                self.fence(connection)
+            yield connection
 
     def rows(self, query: Any) -> list[Any]:
         with self.transaction() as connection:
@@ -58,11 +55,8 @@ class Database:
 
     def at_once(self, statement: Any) -> list[Any]:
         """A single statement on PostgreSQL. It waits for no writer, and holds no lock while we might be frozen."""
-        try:
-            with self._engine.connect().execution_options(isolation_level="AUTOCOMMIT") as connection:
-                return list(connection.execute(statement))
-        except sa.exc.SQLAlchemyError as error:
-            raise failure(self.location, error) from error
+        with as_store_error(self.location), self._engine.connect() as connection:
+            return list(connection.execution_options(isolation_level="AUTOCOMMIT").execute(statement))
 
     def close(self) -> None:
         self._engine.dispose()

@@ -44,9 +44,8 @@ class Forecasts:
         self._zone, self._ratings = timed.rules.zone, ratings_kw(site.network)
         self._with_pv = bool(site.study or timed.fixed_pv)
         # The order of day and month that came with an upload is kept in the file's name.
-        self._uploads = {
-            order: _Source(database.with_suffix(f".forecast-{order or 'iso'}.csv"), order) for order in DATE_ORDERS
-        }
+        paths = {order: database.with_suffix(f".forecast-{order or 'iso'}.csv") for order in DATE_ORDERS}
+        self._uploads = {order: _Source(path, order) for order, path in paths.items()}
         own = [_Source(site.path.parent / timed.source.file, timed.source.date_order)] if timed.source.file else []
         self._sources = [*own, *self._uploads.values()]
         self._read: object = None

@@ -90,9 +90,8 @@ class History:
         digest, where = digest_of(site.document, files), {"path": str(site.path.resolve()), "files": files}
         with self._database.transaction(writes=True) as connection:
             if not connection.execute(sites.update().where(sites.c.digest == digest), where).rowcount:
-                connection.execute(
-                    sites.insert().values(digest=digest, name=site.name, document=site.document, **where)
-                )
+                row = {"digest": digest, "name": site.name, "document": site.document, **where}
+                connection.execute(sites.insert().values(row))
         return digest
 
     def add(self, site: str, dispatch: Dispatch, inputs: Mapping[str, object]) -> int:
@@ -129,9 +128,8 @@ class History:
         return self.get(rows[0].id) if rows else None
 
     def site_of(self, number: int) -> str | None:
-        return next(
-            (row.site for row in self._database.rows(sa.select(cycles.c.site).where(cycles.c.id == number))), None
-        )
+        rows = self._database.rows(sa.select(cycles.c.site).where(cycles.c.id == number))
+        return rows[0].site if rows else None
 
     def raw_page(self, limit: int, before: int | None, troubled: bool = False) -> list[dict[str, Any]]:
         """Newest first. With `troubled`, only the cycles that were not accepted."""

@@ -1,93 +1,80 @@
 """The history's tables. Every change to them needs a migration in migrations/versions."""
 
-from sqlalchemy import (
-    JSON,
-    BigInteger,
-    Boolean,
-    Column,
-    Float,
-    ForeignKey,
-    Index,
-    Integer,
-    MetaData,
-    String,
-    Table,
-    Text,
-)
+import sqlalchemy as sa
 
-metadata = MetaData()
-_ID = BigInteger().with_variant(Integer, "sqlite")
+metadata = sa.MetaData()
+_ID = sa.BigInteger().with_variant(sa.Integer, "sqlite")
 
-sites = Table(
+sites = sa.Table(
     "sites",
     metadata,
-    Column("digest", String(64), primary_key=True),
-    Column("name", Text, nullable=False),
-    Column("document", JSON, nullable=False),
-    Column("path", Text),  # where the files that it names were found
-    Column("files", JSON),  # their digests
+    sa.Column("digest", sa.String(64), primary_key=True),
+    sa.Column("name", sa.Text, nullable=False),
+    sa.Column("document", sa.JSON, nullable=False),
+    sa.Column("path", sa.Text),  # where the files that it names were found
+    sa.Column("files", sa.JSON),  # their digests
 )
 
-cycles = Table(
+cycles = sa.Table(
     "cycles",
     metadata,
-    Column("id", _ID, primary_key=True),
-    Column("time", Float, nullable=False, index=True),  # Unix seconds
-    Column("site", String(64), ForeignKey("sites.digest"), nullable=False),
-    Column("status", String(16), nullable=False),
-    Column("applied", Boolean, nullable=False),
-    Column("inputs", JSON, nullable=False),  # readings, faults, the estimate, and the steps of the write
-    Column("dispatch", JSON, nullable=False),
-    Index("ix_cycles_status", "status", "id"),
+    sa.Column("id", _ID, primary_key=True),
+    sa.Column("time", sa.Float, nullable=False, index=True),  # Unix seconds
+    sa.Column("site", sa.String(64), sa.ForeignKey("sites.digest"), nullable=False),
+    sa.Column("status", sa.String(16), nullable=False),
+    sa.Column("applied", sa.Boolean, nullable=False),
+    sa.Column("inputs", sa.JSON, nullable=False),  # readings, faults, the estimate, and the steps of the write
+    sa.Column("dispatch", sa.JSON, nullable=False),
+    sa.Index("ix_cycles_status", "status", "id"),
     sqlite_autoincrement=True,  # an id is never used twice
 )
 
 # Triggers refuse to change or delete a row of this one.
-audit = Table(
+audit = sa.Table(
     "audit",
     metadata,
-    Column("id", _ID, primary_key=True),
-    Column("time", Float, nullable=False),
-    Column("actor", Text, nullable=False),
-    Column("action", String(32), nullable=False),
-    Column("subject", Text, nullable=False),
-    Column("refused", Boolean, nullable=False),
-    Column("detail", JSON, nullable=False),
+    sa.Column("id", _ID, primary_key=True),
+    sa.Column("time", sa.Float, nullable=False),
+    sa.Column("actor", sa.Text, nullable=False),
+    sa.Column("action", sa.String(32), nullable=False),
+    sa.Column("subject", sa.Text, nullable=False),
+    sa.Column("refused", sa.Boolean, nullable=False),
+    sa.Column("detail", sa.JSON, nullable=False),
     sqlite_autoincrement=True,
 )
 
-alarms = Table(
+alarms = sa.Table(
     "alarms",
     metadata,
-    Column("id", _ID, primary_key=True, autoincrement=False),
-    Column("closed", Float, index=True),  # when it was both cleared and acknowledged
-    Column("alarm", JSON, nullable=False),
+    sa.Column("id", _ID, primary_key=True, autoincrement=False),
+    sa.Column("closed", sa.Float, index=True),  # when it was both cleared and acknowledged
+    sa.Column("alarm", sa.JSON, nullable=False),
 )
 
 # The mode and the overrides.
-controls = Table(
+controls = sa.Table(
     "controls",
     metadata,
-    Column("name", String(32), primary_key=True),
-    Column("value", JSON, nullable=False),
+    sa.Column("name", sa.String(32), primary_key=True),
+    sa.Column("value", sa.JSON, nullable=False),
 )
 
-tokens = Table(
+tokens = sa.Table(
     "tokens",
     metadata,
-    Column("name", String(64), primary_key=True),
-    Column("digest", String(64), nullable=False, unique=True),
-    Column("role", String(16), nullable=False),
-    Column("units", JSON, nullable=False),
-    Column("made", Float, nullable=False),
-    Column("revoked", Float),
+    sa.Column("name", sa.String(64), primary_key=True),
+    sa.Column("digest", sa.String(64), nullable=False, unique=True),
+    sa.Column("role", sa.String(16), nullable=False),
+    sa.Column("units", sa.JSON, nullable=False),
+    sa.Column("made", sa.Float, nullable=False),
+    sa.Column("revoked", sa.Float),
 )
 
 # One row, which only a pair of instances on PostgreSQL uses.
-lease = Table(
+lease = sa.Table(
     "lease",
     metadata,
-    Column("term", BigInteger, primary_key=True, autoincrement=False),
-    Column("beat", BigInteger, nullable=False),
-    Column("address", Text),
+    sa.Column("term", sa.BigInteger, primary_key=True, autoincrement=False),
+    sa.Column("beat", sa.BigInteger, nullable=False),
+    sa.Column("address", sa.Text),
 )

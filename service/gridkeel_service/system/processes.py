@@ -36,6 +36,13 @@ async def end(process: asyncio.subprocess.Process) -> None:
     await process.communicate()
 
 
+async def cancel(task: asyncio.Task[None] | None) -> None:
+    """Cancel the task, if there is one, and wait for it to end."""
+    if task:
+        task.cancel()
+        await asyncio.wait([task])
+
+
 @asynccontextmanager
 async def in_background(work: Coroutine[Any, Any, None]) -> AsyncIterator[None]:
     """Run `work` for as long as the block does."""
@@ -43,8 +50,7 @@ async def in_background(work: Coroutine[Any, Any, None]) -> AsyncIterator[None]:
     try:
         yield
     finally:
-        task.cancel()
-        await asyncio.wait([task])
+        await cancel(task)
 
 
 def exit_with_parent(consume: Callable[[], object] = lambda: os.read(0, 1)) -> None:

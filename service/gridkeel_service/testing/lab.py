@@ -46,9 +46,8 @@ class Lab:
         start: str | datetime | time | None = None,
     ) -> Bench:
         """The plant and the service. The keywords mean what they do in a scenario file."""
-        keys = _checked(
-            controllers=[controller], period_s=period_s, seed=seed, noise=noise, sample_s=sample_s, start=start
-        )
+        sampling = {"seed": seed, "noise": noise, "sample_s": sample_s, "start": start}
+        keys = _checked(controllers=[controller], period_s=period_s, **sampling)
         return Bench(self._started(load_wiring(site), keys, controller), sample_s)
 
     def plant(
@@ -75,7 +74,7 @@ class Lab:
     def _started(self, wiring: Wiring, keys: ScenarioFile, controller: Controller | None) -> LoopThread:
         clock = Clock(start_of(wiring.site, keys.start), lockstep=True)
         target = SimulatedTarget(wiring, Conditions(keys.noise, 0.0, keys.seed), clock)
-        thread = LoopThread(session(target, clock, Settings(controller, keys.sample_s, keys.period_s)))
+        thread = LoopThread(session(target, Settings(controller, keys.sample_s, keys.period_s)))
         self._stack.callback(thread.close)
         return thread
 

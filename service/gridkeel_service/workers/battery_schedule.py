@@ -10,19 +10,22 @@ import numpy as np
 from pydantic import Field
 
 from gridkeel.errors import GridkeelError
-from gridkeel.forecast.outlook import Period, Schedule, periods
+from gridkeel.forecast.outlook import Period, periods
 from gridkeel.network.model import Market, Network
 from gridkeel.network.topology import Outage, islands
 from gridkeel.opf.plan_step import Planned, combined, following, resting
 from gridkeel.result import Plan, Result
 from gridkeel.site import Site
-from gridkeel_service.records import Alarm
+from gridkeel_drivers.clock import TellsTime
+from gridkeel_service.records import INTERNAL_ERROR, Alarm
 from gridkeel_service.store.forecasts import Forecasts
+from gridkeel_service.system.processes import cancel
 from gridkeel_service.workers.jobs import Island, Outlook, ScheduleJob
 from gridkeel_service.workers.solver import Solver
 
 DEADLINE_S = 120.0
 RETRY_S = 30.0
+NOTHING_TO_PLAN = "no part of the site is live"
 DRIFT_PCT = 5.0  # of the capacity, between the planned charge and the measured one
 logger = logging.getLogger(__name__)
 
@@ -62,18 +65,13 @@ class _Made:
 
 class Planning:
     def __init__(
-        self,
-        site: Site,
-        schedule: Schedule,
-        forecasts: Forecasts,
-        now: Callable[[], datetime],
-        hold_s: float,
-        monotonic: Callable[[], float],
+        self, site: Site, forecasts: Forecasts, calendar: TellsTime, hold_s: float, monotonic: Callable[[], float]
     ) -> None:
-        """A dispatch must keep the batteries inside their limits for `hold_s`."""
-        self._site, self._schedule, self.forecasts, self._now, self._hold_s = site, schedule, forecasts, now, hold_s
+        """A dispatch must keep the batteries inside their limits of charge for `hold_s` seconds."""
+        assert site.schedule
+        self._site, self._schedule, self.forecasts, self._hold_s = site, site.schedule, forecasts, hold_s
         self.solver: Solver[list[Planned | Result]] = Solver(ScheduleJob(site), DEADLINE_S)
-        self._monotonic = monotonic
+        self._now, self._monotonic = calendar.now, monotonic
         self._made: _Made | None = None
         self._making: asyncio.Task[None] | None = None
         self._charges = {battery.name: battery.charge for battery in site.network.batteries}  # as last measured
@@ -110,9 +108,7 @@ class Planning:
             await asyncio.wait([self._making])
 
     async def close(self) -> None:
-        if self._making:
-            self._making.cancel()
-        await self.settled()
+        await cancel(self._making)
         await self.solver.close()
 
     def _window(self, network: Network, now: datetime, steps: int | None = None) -> list[Period]:
@@ -151,18 +147,17 @@ class Planning:
         charges = dict(self._charges)
         try:
             windows = [self._window(island.network, now) for island in islands(self._site.network, outage)]
-            await self.solver.ready()
-            answers = await self.solver.solve(Outlook(windows, charges))
+            answers = await self.solver.start_and_solve(Outlook(windows, charges))
         except GridkeelError as error:
             return self._failed(now, outage, str(error))
         except Exception as error:
             logger.exception("the plan failed")
-            return self._failed(now, outage, f"internal error ({error!r})")
+            return self._failed(now, outage, f"{INTERNAL_ERROR} ({error!r})")
         names = (window[0].network.nodes.names[0] for window in windows)
         planned = {name: answer for name, answer in zip(names, answers, strict=True) if isinstance(answer, Planned)}
         problem = next((answer.reason for answer in answers if isinstance(answer, Result)), None)
         if not planned:
-            return self._failed(now, outage, problem or "no part of the site is live")
+            return self._failed(now, outage, problem or NOTHING_TO_PLAN)
         ends = now.timestamp() + 3600 * np.cumsum([period.hours for period in windows[0]])
         return _Made(now, outage, ends.round(3).tolist(), planned, problem)
 

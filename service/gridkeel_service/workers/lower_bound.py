@@ -33,23 +33,16 @@ class Bounder:
         self._waiting.put_nowait((dispatch, network, on_bound))
 
     async def run(self) -> None:
-        try:
-            while True:
-                dispatch, network, on_bound = await self._waiting.get()
-                try:
-                    await self.solver.ready()
-                    bound = await self.solver.solve(network)
-                except SolverError as error:
-                    on_bound(await self._kept(with_bound(dispatch, str(error))))
-                    await asyncio.sleep(PAUSE_AFTER_FAILURE_S)
-                else:
-                    on_bound(await self._kept(with_bound(dispatch, bound)))
-        finally:
-            await self.solver.close()
-
-    async def _kept(self, dispatch: Dispatch) -> Dispatch:
-        try:
-            await asyncio.to_thread(self._history.amend, dispatch)
-        except StoreError as error:
-            logger.error("the bound of dispatch %d is not recorded: %s", dispatch.id, error)
-        return dispatch
+        while True:
+            dispatch, network, on_bound = await self._waiting.get()
+            try:
+                bound, pause_s = await self.solver.start_and_solve(network), 0.0
+            except SolverError as error:
+                bound, pause_s = str(error), PAUSE_AFTER_FAILURE_S
+            dispatch = with_bound(dispatch, bound)
+            try:
+                await asyncio.to_thread(self._history.amend, dispatch)
+            except StoreError as error:
+                logger.error("the bound of dispatch %d is not recorded: %s", dispatch.id, error)
+            on_bound(dispatch)
+            await asyncio.sleep(pause_s)

@@ -35,16 +35,12 @@ class Certifier:
         return topology in self._busy
 
     async def run(self) -> None:
-        try:
-            while True:
-                network = await self.waiting.get()
-                try:
-                    await self.solver.ready()
-                    self.margin.certificates.put(await self.solver.solve(network))
-                except SolverError as error:
-                    logger.error("the search for a Lyapunov function failed: %s", error)
-                self._busy.remove(topology := sources(network).topology)
-                self._ended[topology] = self._now()
-                self.waiting.task_done()
-        finally:
-            await self.solver.close()
+        while True:
+            network = await self.waiting.get()
+            try:
+                self.margin.certificates.put(await self.solver.start_and_solve(network))
+            except SolverError as error:
+                logger.error("the search for a Lyapunov function failed: %s", error)
+            self._busy.remove(topology := sources(network).topology)
+            self._ended[topology] = self._now()
+            self.waiting.task_done()

@@ -1,12 +1,29 @@
 """A worker process. It gets a job, says that it is ready, and then answers each request that it is sent."""
 
 import os
+import pickle
 import queue
 import sys
+from collections.abc import Awaitable, Callable
 from typing import Any
 
 from gridkeel_service.system.processes import exit_with_parent
-from gridkeel_service.workers.frames import framed, read_frame
+
+_HEADER = 8
+
+
+def framed(message: object) -> bytes:
+    body = pickle.dumps(message)
+    return len(body).to_bytes(_HEADER, "big") + body
+
+
+def read_frame(read: Callable[[int], bytes]) -> Any:
+    """Raises EOFError at the end of the stream."""
+    return pickle.loads(read(int.from_bytes(read(_HEADER), "big")))
+
+
+async def receive_frame(read: Callable[[int], Awaitable[bytes]]) -> Any:
+    return pickle.loads(await read(int.from_bytes(await read(_HEADER), "big")))
 
 
 def main() -> None:

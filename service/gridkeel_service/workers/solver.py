@@ -7,8 +7,8 @@ from typing import Any, Generic, TypeVar
 
 from gridkeel.errors import GridkeelError
 from gridkeel_service.system import processes
-from gridkeel_service.workers.frames import framed, receive_frame
 from gridkeel_service.workers.jobs import Job
+from gridkeel_service.workers.process import framed, receive_frame
 
 START_DEADLINE_S = 60.0
 Answer = TypeVar("Answer")
@@ -50,6 +50,11 @@ class Solver(Generic[Answer]):
         for observe in self.observers:
             observe(answer)
         return answer
+
+    async def start_and_solve(self, request: object) -> Answer:
+        """`solve`, after starting a worker if there is none. It is for requests that do not go stale meanwhile."""
+        await self.ready()
+        return await self.solve(request)
 
     async def close(self) -> None:
         process, self._process = self._process, None

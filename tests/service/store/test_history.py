@@ -169,7 +169,7 @@ def test_odd_names_stay_text(tmp_path, monkeypatch):
     async def scenario(bench):
         service = bench.service
         service.controls.listeners.append(partial(sessions._report_audit, True))
-        service.loop.observers.append(partial(sessions._report_cycle, service.runtime.site, True))
+        service.loop.observers.append(partial(sessions._report_cycle, service.runtime.site, True, set()))
         await bench.cycle()
         bench.advance(0.1, **{f"{name}.running": 0.0 for name in ODD})
         await bench.cycle()

@@ -20,8 +20,8 @@ OWNER, LOCK, JOURNAL, PARTIAL = "campaign.json", "campaign.lock", "runs.jsonl", 
 
 
 class Folder:
-    def __init__(self, path: Path, journal: IO[bytes], runs: int) -> None:
-        self.path, self._journal = path, journal
+    def __init__(self, journal: IO[bytes], runs: int) -> None:
+        self._journal = journal
         self.records: dict[int, RunRecord] = {}
         journal.seek(0)
         whole = 0
@@ -89,6 +89,6 @@ def opened(path: Path, plan: Plan) -> Iterator[Folder]:
             _hold(lock, path)
             _claim(path, plan)
             with (path / JOURNAL).open("a+b") as journal:
-                yield Folder(path, journal, len(plan.points))
+                yield Folder(journal, len(plan.points))
     except OSError as error:
         raise GridkeelError(f"{error.filename or path}: cannot be written: {error.strerror}") from None

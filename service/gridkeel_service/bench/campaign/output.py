@@ -29,9 +29,8 @@ def _toml(value: Any) -> str:
 
 def scenario_text(document: Mapping[str, Any]) -> str:
     def lines(table: Mapping[str, Any]) -> str:
-        return "".join(
-            f"{k if k.isascii() and k.isidentifier() else _toml(k)} = {_toml(v)}\n" for k, v in table.items()
-        )
+        keys = {key: key if key.isascii() and key.isidentifier() else _toml(key) for key in table}
+        return "".join(f"{keys[key]} = {_toml(value)}\n" for key, value in table.items())
 
     plain, tables = {}, []
     for key, value in document.items():

@@ -120,9 +120,8 @@ class Campaign(Section):
     def applied(self, document: Mapping[str, Any], point: Mapping[str, Value]) -> dict[str, Any]:
         """The scenario of one run. Raises `GridkeelError`."""
         changes = {own.path: point[own.label] for own in self.parameter}
-        site = {
-            path.removeprefix(OF_THE_SITE): changes.pop(path) for path in [*changes] if path.startswith(OF_THE_SITE)
-        }
+        of_site = [path for path in changes if path.startswith(OF_THE_SITE)]
+        site = {path.removeprefix(OF_THE_SITE): changes.pop(path) for path in of_site}
         result = paths.changed({key: value for key, value in document.items() if key != "campaign"}, changes)
         if site:  # last, so that they win over the scenario's own
             own = paths.flattened(result.get("set", {}))

@@ -81,11 +81,10 @@ def _check(plan: Plan) -> tuple[set[Path], int]:
     """The files that the runs read, and how many runs were loaded."""
     read, problems, checked = set[Path](), dict[str, str](), 0
     shipped = {path.parent for path in examples.bundled().values()}
-    documents = ((run, plan.points[run - 1]) for run in _worth_checking(plan.points))
     plan = replace(plan, scenario=replace(plan.scenario, path=plan.home / plan.scenario.path.name))
     name = Path(plan.scenario.path.name)
     with chdir(plan.home):  # so that a path is absolute only where a file makes it so
-        for run, point in documents:
+        for run in _worth_checking(plan.points):
             checked += 1
             try:
                 with files_read() as opened:
@@ -94,7 +93,7 @@ def _check(plan: Plan) -> tuple[set[Path], int]:
             except GridkeelError as error:
                 for problem in str(error).splitlines():
                     problem = problem.removeprefix(f"{name}: ")
-                    problems.setdefault(problem, f"run {run} ({described(point)}): {problem}")
+                    problems.setdefault(problem, f"run {run} ({described(plan.points[run - 1])}): {problem}")
             if len(problems) >= MAX_PROBLEMS:
                 break
     if problems:

@@ -36,8 +36,7 @@ class Pool:
         record, erred = RunRecord(run=request[0], error=f"its process died each of {ATTEMPTS} times"), False
         for _ in range(ATTEMPTS):
             try:
-                await process.ready()
-                record = await process.solve(request)
+                record = await process.start_and_solve(request)
             except SolverError as error:
                 if isinstance(error.__cause__, TimeoutError):
                     return RunRecord(run=request[0], error=f"it did not end within timeout_s, {self._timeout_s:g}")

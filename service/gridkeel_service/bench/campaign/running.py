@@ -12,14 +12,14 @@ from gridkeel_service.bench.campaign.records import RunRecord
 Keep = Callable[[RunRecord], None]
 
 
-async def run_locally(plan: Plan, runs: Sequence[int], keep: Keep, workers: int) -> None:
-    async with pool(plan.inputs, plan.campaign.timeout_s) as processes:
-        await _in_lanes(plan, runs, keep, processes.run, workers)
-
-
-async def run_on_dask(plan: Plan, runs: Sequence[int], keep: Keep, address: str) -> None:
-    async with cluster(address, plan) as workers:
-        await _in_lanes(plan, runs, keep, workers.run, workers.lanes)
+async def run_campaign(plan: Plan, runs: Sequence[int], keep: Keep, workers: int, scheduler: str | None) -> None:
+    """Do these runs on the Dask cluster at `scheduler`, or else in `workers` processes. `keep` gets each record."""
+    if scheduler is None:
+        async with pool(plan.inputs, plan.campaign.timeout_s) as processes:
+            await _in_lanes(plan, runs, keep, processes.run, workers)
+    else:
+        async with cluster(scheduler, plan) as dask:
+            await _in_lanes(plan, runs, keep, dask.run, dask.lanes)
 
 
 async def _in_lanes(

@@ -55,9 +55,8 @@ class CampaignSummary(Record):
 
     @property
     def headline(self) -> str:
-        return "{passed} of {runs} runs pass, {failed} fail, {errors} in error; {stable} are stable".format(
-            **self.counts
-        )
+        line = "{passed} of {runs} runs pass, {failed} fail, {errors} in error; {stable} are stable"
+        return line.format(**self.counts)
 
 
 def _badness(record: RunRecord) -> tuple[float, ...]:
