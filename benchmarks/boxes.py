@@ -27,8 +27,8 @@ from gridkeel_drivers.polled.rest import token_of
 from gridkeel_drivers.signals import Element, Role, owners
 from gridkeel_drivers.wiring import load_wiring
 from gridkeel_service.api.boxes import box_routes
-from gridkeel_service.api.server import listen, serving
-from gridkeel_service.service import assembled
+from gridkeel_service.api.server import listen, serve_app
+from gridkeel_service.service import open_service
 from gridkeel_service.system import processes
 
 BOXES, POLL_S, CYCLES, PERIOD_S = 200, 0.1, 40, 0.2
@@ -92,15 +92,15 @@ async def row(protocol: str | None) -> list[str]:
         assert plant.stdout
         wiring = load_wiring("four-bus").on_loopback(json.loads(await plant.stdout.readline())["port"])
         database = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "history.sqlite"
-        service = await stack.enter_async_context(assembled(wiring, database, mode="automatic"))
-        service.runtime.bounder, fleet = None, None
+        service = await stack.enter_async_context(open_service(wiring, database, mode="automatic"))
+        service.runtime.lower_bounds, fleet = None, None
         await service.loop.step()
         if protocol:
             listener = stack.enter_context(listen("127.0.0.1", 0))
             port = listener.getsockname()[1] if protocol == "polled-rest" else (wiring.first_port or 0) + 3
             fleet, app = Fleet(devices(protocol, port), ELEMENTS), FastAPI()
             app.include_router(box_routes(lambda: fleet.links))
-            await stack.enter_async_context(serving(app, listener))
+            await stack.enter_async_context(serve_app(app, listener))
             stack.push_async_callback(fleet.close)
             await fleet.start()
             boxes = await asyncio.create_subprocess_exec(sys.executable, "-m", __spec__.name, protocol, str(port))

@@ -26,7 +26,7 @@ from gridkeel_drivers.wiring import load_wiring
 from gridkeel_hil.external_rig.loading import load_rig
 from gridkeel_hil.scenarios.loading import load_scenario
 from gridkeel_service.bench.campaign.output import scenario_text
-from gridkeel_service.bench.campaign.plan import planned
+from gridkeel_service.bench.campaign.plan import plan_campaign
 
 OVERSIZE = 100 * 2**20
 SCENARIO = {"format": 1, "name": "long", "site": "four-bus", "duration_s": 100}
@@ -134,7 +134,7 @@ class Reader(NamedTuple):
 READERS = {
     "Site": Reader("toml", 75, "buses", site, load_site),
     "Scenario": Reader("toml", 100, "events", scenario, load_scenario),
-    "Campaign": Reader("toml", 200, "runs", campaign, lambda path: planned(load_scenario(path))),
+    "Campaign": Reader("toml", 200, "runs", campaign, lambda path: plan_campaign(load_scenario(path))),
     "Rig file, with its site": Reader("toml", 60, "points", rig, read_rig),
     "Point map": Reader("csv", 200, "points", point_map, read_point_map),
     "Forecast": Reader("csv", 8760, "rows", forecast, read_forecast),

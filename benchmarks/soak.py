@@ -28,9 +28,9 @@ from gridkeel_hil.events.disturbances import LinkSwitch
 from gridkeel_hil.plant.dynamic import Plant
 from gridkeel_hil.plant.metering import Conditions
 from gridkeel_hil.realtime import Rig
-from gridkeel_service.api.server import http, listen
+from gridkeel_service.api.server import listen, serve_api
 from gridkeel_service.bench.target import Clock
-from gridkeel_service.service import assembled
+from gridkeel_service.service import open_service
 
 ROUND = 1000  # cycles, after which the faults and commands repeat
 LOOKS, MOST_GROWTH = 20, 0.05
@@ -101,8 +101,8 @@ async def soak(folder, cycles):
         await rig.start()
         stack.push_async_callback(rig.stop)
         parts = wiring, folder / "history.sqlite", None, clock, clock, "automatic"
-        service = await stack.enter_async_context(assembled(*parts))
-        await stack.enter_async_context(http(service, listener, token))
+        service = await stack.enter_async_context(open_service(*parts))
+        await stack.enter_async_context(serve_api(service, listener, token))
         url, headers = f"http://127.0.0.1:{listener.getsockname()[1]}", {"Authorization": f"Bearer {token}"}
         client = httpx.AsyncClient(base_url=url, headers=headers | {"Connection": "close"}, trust_env=False, timeout=60)
         api = await stack.enter_async_context(client)

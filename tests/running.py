@@ -18,7 +18,7 @@ from gridkeel_drivers.wiring import load_wiring
 from gridkeel_hil.plant.dynamic import STEP_S, Plant
 from gridkeel_hil.plant.metering import Conditions
 from gridkeel_hil.realtime import Rig
-from gridkeel_service.service import assembled
+from gridkeel_service.service import open_service
 from tests.sites import written
 
 STILL = Conditions(noise=0, load_variation=0)
@@ -72,7 +72,7 @@ def on_bench(folder, document, scenario, conditions=STILL, route=_direct, calend
         try:
             async with (
                 route(bench) as wiring,
-                assembled(
+                open_service(
                     wiring, folder / "history.sqlite", None, lambda: bench.plant.simulation.time, calendar, mode
                 ) as bench.service,
             ):

@@ -10,7 +10,7 @@ from benchmarks.paired.judge import Judge, Tally
 from gridkeel.numerics.threads import one_blas_thread
 from gridkeel_hil.plant.metering import Conditions
 from gridkeel_hil.scenarios.loading import Scenario, load_scenario
-from gridkeel_service.bench.session import Settings, session
+from gridkeel_service.bench.session import Options, open_session
 from gridkeel_service.bench.target import SOON_S, Clock, SimulatedTarget
 from gridkeel_service.workers.solver import Solver, SolverError
 
@@ -48,7 +48,7 @@ async def _play(scenario: Scenario, controller: str | None) -> Tally:
     file, clock, events = scenario.file, Clock(scenario.start, lockstep=True), list(scenario.timeline)
     target = SimulatedTarget(scenario.wiring, Conditions(file.noise, 0.0, file.seed), clock)
     judge, count = Judge(scenario.wiring.site, target.plant), round(file.duration_s / file.sample_s)
-    async with session(target, Settings(controller, file.sample_s, file.period_s, count + 2)) as running:
+    async with open_session(target, Options(controller, file.sample_s, file.period_s, count + 2)) as running:
         for number in range(1, count + 1):
             time_s = number * file.sample_s
             while events and events[0].at_s < time_s - SOON_S:
@@ -65,6 +65,6 @@ async def _play(scenario: Scenario, controller: str | None) -> Tally:
 
 def run(path: Path, gridkeel: bool) -> Tally:
     """Under the service, or on droop alone."""
-    no_http = patch("gridkeel_service.bench.session.http", lambda *_, **__: nullcontext())
+    no_http = patch("gridkeel_service.bench.session.serve_api", lambda *_, **__: nullcontext())
     with one_blas_thread(), _solvers_in_this_process(), no_http:
         return asyncio.run(_play(load_scenario(path), "constrained" if gridkeel else None))

@@ -16,10 +16,10 @@ from gridkeel_drivers.wiring import Wiring
 from gridkeel_hil.events.disturbances import Disturbance
 from gridkeel_hil.events.targets import Offered, Targets
 from gridkeel_service.api.access import Caller
-from gridkeel_service.api.problems import codes
+from gridkeel_service.api.problems import error_responses
 from gridkeel_service.service import Service
 from gridkeel_service.system import processes
-from gridkeel_service.system.commentary import say
+from gridkeel_service.system.terminal import say
 
 ANSWER_S = 30.0  # switching builds a new model, which takes a while on a large site
 MOST_UNANSWERED = 64
@@ -54,7 +54,7 @@ class DemoPlant:
 
     def routes(self, service: Service) -> APIRouter:
         """The routes by which an operator disturbs it."""
-        router = APIRouter(prefix="/api/v1/demo", tags=["demo"], responses=codes(400, 413))
+        router = APIRouter(prefix="/api/v1/demo", tags=["demo"], responses=error_responses(400, 413))
 
         @router.get("/disturbances")
         async def offered() -> Offered:
@@ -65,7 +65,7 @@ class DemoPlant:
         async def disturb(disturbance: Disturbance, who: Caller) -> None:
             await self.disturb(disturbance)
             detail = disturbance.model_dump(exclude={"kind"})
-            await service.controls.note(who.name, "disturb", disturbance.kind, **detail)
+            await service.controls.audit(who.name, "disturb", disturbance.kind, **detail)
 
         return router
 

@@ -12,10 +12,10 @@ from gridkeel.opf.overrides import Override
 from gridkeel_drivers.errors import DriverError
 from gridkeel_drivers.fleet import Snapshot
 from gridkeel_service.alarms.log import AlarmLog
-from gridkeel_service.cycle.record import unrecorded
+from gridkeel_service.cycle.record import unrecorded_dispatch
 from gridkeel_service.cycle.stages import Approval, CycleContext, StageResults
-from gridkeel_service.records import Dispatch, Measurements, measurements
-from gridkeel_service.redundancy.failover import Role
+from gridkeel_service.records import Dispatch, Measurements, measurements_of
+from gridkeel_service.redundancy.failover import Failover
 from gridkeel_service.redundancy.standby import FOLLOW_S, LeaderState
 from gridkeel_service.runtime import Runtime, SharedParts
 from gridkeel_service.store import StoreError
@@ -37,11 +37,11 @@ class Advice(NamedTuple):
 
 
 class ControlLoop:
-    """Whoever holds `turn` has the plant to themselves."""
+    """Whoever holds `lock` has the plant to themselves."""
 
-    def __init__(self, runtime: Runtime, shared: SharedParts, alarms: AlarmLog, role: Role) -> None:
-        self.runtime, self._shared, self._alarms, self.turn = runtime, shared, alarms, asyncio.Lock()
-        self._controls, self.role = shared.controls, role
+    def __init__(self, runtime: Runtime, shared: SharedParts, alarms: AlarmLog, failover: Failover) -> None:
+        self.runtime, self._shared, self._alarms, self.lock = runtime, shared, alarms, asyncio.Lock()
+        self._controls, self.failover = shared.controls, failover
         self.observers: list[Observer] = []
         self.watchers: list[Callable[[], None]] = []  # told of what a standby learns
         self.latest: Dispatch | None = None
@@ -57,13 +57,13 @@ class ControlLoop:
     @property
     def term(self) -> int | None:
         """None on standby."""
-        return self.role.term
+        return self.failover.leadership.acting_term
 
     async def begin(self) -> None:
         """Raises `DriverError` if it leads and cannot open its links."""
         await self.runtime.connect(None)
         try:
-            await self.role.take(self.runtime)
+            await self.failover.switch_role(self.runtime)
         except BaseException:
             await self.runtime.devices.close()
             raise
@@ -77,25 +77,25 @@ class ControlLoop:
             await self.step()
             due = max(due + (FOLLOW_S if self.term is None else self.runtime.period_s), monotonic())
             await asyncio.sleep(min(due - monotonic(), FOLLOW_S))
-            while monotonic() < due and not self.role.outdated:  # noqa: ASYNC110 - a lease runs out unannounced
+            while monotonic() < due and not self.failover.outdated:  # noqa: ASYNC110 - a lease runs out unannounced
                 await asyncio.sleep(min(due - monotonic(), FOLLOW_S))
             due = min(due, monotonic())
 
     async def step(self) -> Dispatch:
-        async with self.turn:
+        async with self.lock:
             return await self.cycle()
 
     async def cycle(self, approval: Approval | None = None) -> Dispatch:
-        """The caller must hold `turn`."""
+        """The caller must hold `lock`."""
         try:
-            if self.role.outdated:
+            if self.failover.outdated:
                 self.results = None
                 self.withdraw_advice()
-                await self.role.take(self.runtime)
+                await self.failover.switch_role(self.runtime)
             if self.term is None:
-                return self._show(await self.role.follow(self.runtime))
+                return self._mirror_leader(await self.failover.follow(self.runtime))
         except (GridkeelError, DriverError) as error:
-            self.latest = unrecorded(str(error), self._shared.calendar.now(), self._controls.mode)
+            self.latest = unrecorded_dispatch(str(error), self._shared.calendar.now(), self._controls.mode)
             await self._alarms.observe(self.latest, save=False)
             self._announce()
             return self.latest
@@ -116,13 +116,14 @@ class ControlLoop:
             observe(dispatch, self.measurements if results.scan else None)
         return dispatch
 
-    def _show(self, news: LeaderState) -> Dispatch:
-        for dispatch, began in news.cycles:
+    def _mirror_leader(self, leader: LeaderState) -> Dispatch:
+        for dispatch, began in leader.cycles:
             self.latest, self._finished_at = dispatch, began + dispatch.seconds
             self._keep_applied(dispatch, began, dispatch.units or self.applied)
-        if news.snapshot:
-            self.snapshot, self.measurements = news.snapshot, measurements(self.runtime.site.network, news.snapshot)
-        if news.changed:
+        if leader.snapshot:
+            self.snapshot = leader.snapshot
+            self.measurements = measurements_of(self.runtime.site.network, leader.snapshot)
+        if leader.changed:
             self._announce()
         waiting = Dispatch(status="failed", reason="This instance is on standby.", time=self._shared.calendar.now())
         return self.latest or waiting
@@ -145,14 +146,14 @@ class ControlLoop:
         if results.scan:
             priced = network.in_market(estimate.market) if estimate and estimate.market else network
             self.results, self.snapshot = results, results.scan.snapshot
-            self.measurements = measurements(priced, self.snapshot)
+            self.measurements = measurements_of(priced, self.snapshot)
         parts = estimate.networks if estimate else []
         self._keep_applied(dispatch, began, {unit.name for part in parts for unit in part.units})
         self.advice = dict([pair for pair in self.advice.items() if now - pair[1].given_at < ADVICE_S][-ADVICE_KEPT:])
         if dispatch.approvable:
             self.advice[dispatch.id] = Advice(now, results.context.overrides, results.decision.advice)
-        if self.runtime.bounder and len(parts) == 1 and dispatch.status == "accepted":
-            self.runtime.bounder.offer(dispatch, parts[0], self._amended)
+        if self.runtime.lower_bounds and len(parts) == 1 and dispatch.status == "accepted":
+            self.runtime.lower_bounds.offer(dispatch, parts[0], self._amended)
 
     def withdraw_advice(self) -> None:
         """What it was given under has changed."""

@@ -48,7 +48,7 @@ class OperatorCommands:
         except StoreError:
             raise
         except GridkeelError as error:
-            await self._controls.note(actor, action, subject, True, **asked, why=str(error)[:2000])
+            await self._controls.audit(actor, action, subject, True, **asked, why=str(error)[:2000])
             raise
 
     async def set_mode(self, mode: Mode, actor: str, reason: str | None) -> None:
@@ -57,11 +57,11 @@ class OperatorCommands:
         self._loop.withdraw_advice()
 
     async def dispatch_now(self, actor: str) -> Dispatch:
-        await self._controls.note(actor, "dispatch")
+        await self._controls.audit(actor, "dispatch")
         return await self._loop.step()
 
     async def approve(self, number: int, actor: str) -> Dispatch:
-        async with self._loop.turn:
+        async with self._loop.lock:
             self._must_lead()
             if self._controls.mode != "advise":
                 raise RefusedError(f"the mode is {self._controls.mode}, and only in advise is there advice to approve")
@@ -69,7 +69,7 @@ class OperatorCommands:
             if given is None or given.overrides != self._controls.in_force:
                 why = f"it was no advice, is over {ADVICE_S / 60:g} minutes old, or the controls have changed since"
                 raise RefusedError(f"dispatch {number} cannot be approved ({why}): approve the latest")
-            await self._controls.note(actor, "approve", str(number))
+            await self._controls.audit(actor, "approve", str(number))
             dispatch = await self._loop.cycle(Approval(number, actor, given.proposal))
             if not dispatch.applied:
                 raise RefusedError(dispatch.reason or dispatch.status, dispatch)
@@ -77,30 +77,30 @@ class OperatorCommands:
 
     async def override(self, unit: str, override: Override, actor: str, reason: str, seconds: float) -> OverrideInForce:
         """It is tried on fresh measurements first, together with the other overrides."""
-        async with self._loop.turn:
+        async with self._loop.lock:
             self._must_lead()
             check_override(self._loop.runtime.site.network, unit, override)
             trial = await self._loop.runtime.cycle.try_overrides(self._controls.in_force | {unit: override}, unit)
             if trial.status != "accepted":
                 raise RefusedError(trial.reason or trial.status, trial)
-            in_force = await self._controls.put(unit, override, actor, reason, seconds)
+            in_force = await self._controls.override(unit, override, actor, reason, seconds)
             self._loop.withdraw_advice()
             await self._loop.cycle()
             return in_force
 
     async def end_override(self, unit: str, actor: str) -> None:
-        async with self._loop.turn:
+        async with self._loop.lock:
             self._must_lead()
             if unit not in self._controls.overrides:
                 raise NotFoundError(f"{quoted(unit)} has no override")
-            await self._controls.remove(unit, actor)
+            await self._controls.end_override(unit, actor)
             self._loop.withdraw_advice()
 
     async def acknowledge(self, number: int, actor: str) -> LoggedAlarm:
         if (alarm := self._alarms.find(number)) is None:
             raise NotFoundError(f"there is no open alarm {number}")
         if not alarm.acknowledged:
-            await self._controls.note(actor, "acknowledge", str(number), message=alarm.message)
+            await self._controls.audit(actor, "acknowledge", str(number), message=alarm.message)
         return await self._alarms.acknowledge(alarm, actor)
 
     async def upload(self, forecasts: Forecasts, data: bytes, date_order: str | None, actor: str) -> None:
@@ -109,18 +109,18 @@ class OperatorCommands:
             if self._shared.store.lease:
                 await self._controls.share_forecast(actor, data, date_order)
             else:
-                await self._controls.note(actor, "forecast", bytes=len(data))
+                await self._controls.audit(actor, "forecast", bytes=len(data))
             await asyncio.to_thread(put_in_force)
 
-    async def drop_unfit_overrides(self) -> None:
+    async def drop_invalid_overrides(self) -> None:
         if self._loop.term is not None:
-            await self._controls.drop_unfit(self._loop.runtime.site.network)
+            await self._controls.drop_invalid_overrides(self._loop.runtime.site.network)
 
     async def follow_reloads(self) -> None:
         """A standby reads its site file again when the leader's differs, so as to take over with the same."""
         tried = None
         while await self._loop.next_cycle():
-            runtime, wanted = self._loop.runtime, self._loop.role.leaders_site
+            runtime, wanted = self._loop.runtime, self._loop.failover.leader_digest
             if self._loop.term is None and wanted not in (None, runtime.digest):
                 with suppress(GridkeelError, OSError):
                     # Its own copy of the file may be changed only later.
@@ -130,7 +130,7 @@ class OperatorCommands:
 
     def _must_lead(self) -> None:
         """The lease may have run out while a command waited for its turn."""
-        if not self._loop.role.leadership.leads:
+        if not self._loop.failover.leadership.leads:
             raise StoreError("this instance no longer leads: try again in a few seconds")
 
     async def reload(self, actor: str) -> None:
@@ -141,12 +141,12 @@ class OperatorCommands:
             try:
                 await new.start()
                 await new.problem.ready()
-                async with self._loop.turn:
-                    await self._controls.note(actor, "reload", new.digest, was=old.digest)
+                async with self._loop.lock:
+                    await self._controls.audit(actor, "reload", new.digest, was=old.digest)
                     await _hand_over(old, new, self._loop.term)
                     self._loop.runtime, self._loop.results = new, None
                     self._loop.withdraw_advice()
-                    await self.drop_unfit_overrides()
+                    await self.drop_invalid_overrides()
             finally:
                 await (old if self._loop.runtime is new else new).close()
         await self._loop.step()

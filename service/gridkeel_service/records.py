@@ -15,7 +15,7 @@ from gridkeel_drivers.signals import is_setting
 
 HELD = "Held "  # in the reason of a cycle that acted, before the islands that it left as they were
 INTERNAL_ERROR = "internal error"  # in the reason of a cycle that met a bug
-NAMED = 2
+MOST_NAMED = 2
 # observe: nothing is sent. advise: a dispatch is written once it is approved. hold: the settings stay as they are.
 Mode = Literal["observe", "advise", "automatic", "hold"]
 # none: nothing took effect on any device. unconfirmed: some or all of it may have. confirmed: all read back as sent.
@@ -115,7 +115,7 @@ def unit_setpoint(name: str, dispatch: Dispatch, age_s: float) -> UnitSetpoint:
     )
 
 
-def measurements(network: Network, snapshot: Snapshot) -> Measurements:
+def measurements_of(network: Network, snapshot: Snapshot) -> Measurements:
     elements: dict[str, dict[str, object]] = {}
     for signal, reading in snapshot.readings.items():
         if not is_setting(signal):
@@ -143,7 +143,8 @@ def good_values(snapshot: Snapshot) -> dict[str, float]:
 
 def summarise(problems: Sequence[str]) -> str:
     """The first few problems, and how many more there are, as one clause."""
-    return "; ".join(problems[:NAMED]) + (f"; and {len(problems) - NAMED} more" if len(problems) > NAMED else "")
+    more = len(problems) - MOST_NAMED
+    return "; ".join(problems[:MOST_NAMED]) + (f"; and {more} more" if more > 0 else "")
 
 
 def device_faults(faults: Mapping[str, str]) -> str:

@@ -13,7 +13,7 @@ from gridkeel_drivers.clock import TellsTime
 from gridkeel_drivers.wiring import Wiring
 from gridkeel_service.alarms.plant import PlantAlarms
 from gridkeel_service.control_room.mode_and_overrides import Controls
-from gridkeel_service.control_room.what_if import Studies
+from gridkeel_service.control_room.what_if import WhatIfStudies
 from gridkeel_service.cycle.deadlines import SHORTEST_VALIDITY_S, deadlines_of, validity_of
 from gridkeel_service.cycle.record import Recorder
 from gridkeel_service.cycle.run import Cycle
@@ -24,8 +24,8 @@ from gridkeel_service.scada.write_log import WriteLog
 from gridkeel_service.store import Store
 from gridkeel_service.store.forecasts import Forecasts
 from gridkeel_service.system.processes import in_background
-from gridkeel_service.workers.battery_schedule import Planning
-from gridkeel_service.workers.lower_bound import Bounder
+from gridkeel_service.workers.battery_schedule import Planner
+from gridkeel_service.workers.lower_bound import LowerBoundWorker
 from gridkeel_service.workers.lyapunov import Certifier
 
 
@@ -74,23 +74,23 @@ class Runtime:
         self.period_s = shared.period_s or site.service.period_s
         self._rules = rules = write_rules(site, self.period_s)
         self.deadlines, self.digest = deadlines_of(site, self.period_s), ""
-        self.planning: Planning | None = None
+        self.planning: Planner | None = None
         if site.schedule:
             hold_s = max(rules.validity_s, SHORTEST_VALIDITY_S, 2 * self.period_s * calendar.speed)
-            self.planning = Planning(site, Forecasts(site, site.schedule, path), calendar, hold_s, shared.monotonic)
+            self.planning = Planner(site, Forecasts(site, site.schedule, path), calendar, hold_s, shared.monotonic)
         self.certifier = Certifier(site, margin, shared.monotonic) if (margin := transient_in(site.margins)) else None
         in_time = replace(site, service=site.service.model_copy(update={"solve_deadline_s": self.deadlines.solve_s}))
         self.problem: SetpointDispatch | VoltVarDesign = SetpointDispatch(in_time, rules, self.planning, self.certifier)
         self.problem.solver.retry_deadline_s = site.service.solve_deadline_s
         if site.study:
             self.problem = VoltVarDesign(site, site.study, Forecasts(site, site.study, path), calendar)
-        self.bounder: Bounder | None = None
+        self.lower_bounds: LowerBoundWorker | None = None
         if site.service.bound != "none" and not (site.timed or site.network.phases):
-            self.bounder = Bounder(site.service.bound, shared.store.history)
-        self.studies = Studies(site)
+            self.lower_bounds = LowerBoundWorker(site.service.bound, shared.store.history)
+        self.studies = WhatIfStudies(site)
 
     @property
-    def timed(self) -> VoltVarDesign | Planning | None:
+    def timed(self) -> VoltVarDesign | Planner | None:
         """Whichever works from a forecast."""
         return self.problem if isinstance(self.problem, VoltVarDesign) else self.planning
 
@@ -98,7 +98,7 @@ class Runtime:
         self.digest = await asyncio.to_thread(self._shared.store.history.register, self.site)
         for part in filter(None, (self.planning, self.problem.solver, self.studies)):
             self._stack.push_async_callback(part.close)
-        for worker in self.certifier, self.bounder:
+        for worker in self.certifier, self.lower_bounds:
             if worker:
                 self._stack.push_async_callback(worker.solver.close)
                 await self._stack.enter_async_context(in_background(worker.run()))

@@ -17,8 +17,8 @@ from gridkeel_service.loop import ControlLoop
 from gridkeel_service.metrics import Metrics
 from gridkeel_service.operator_commands import OperatorCommands
 from gridkeel_service.records import Mode
-from gridkeel_service.redundancy.election import Leadership, leadership
-from gridkeel_service.redundancy.failover import Role
+from gridkeel_service.redundancy.election import Leadership, run_election
+from gridkeel_service.redundancy.failover import Failover
 from gridkeel_service.runtime import Runtime, SharedParts
 from gridkeel_service.store import Location, Store, StoreError
 from gridkeel_service.store.tokens import SERVICE
@@ -45,7 +45,7 @@ class Service:
 
 
 @asynccontextmanager
-async def assembled(
+async def open_service(
     wiring: Wiring,
     database: Location | Path,
     period_s: float | None = None,
@@ -61,21 +61,21 @@ async def assembled(
     async with AsyncExitStack() as stack:
         store = Store(database)
         stack.callback(store.close)
-        leading = await stack.enter_async_context(leadership(store, address))
+        leading = await stack.enter_async_context(run_election(store, address))
         controls, alarms = Controls(store.journal, monotonic), AlarmLog(store.journal)
         calendar, plant_alarms = calendar or SteadyCalendar(), PlantAlarms(monotonic)
         shared = SharedParts(store, controls, leading.permit, calendar, monotonic, period_s, plant_alarms)
-        loop = ControlLoop(Runtime(wiring, shared), shared, alarms, Role(store, controls, leading, alarms))
-        leading.fit = lambda: not loop.stalled
+        loop = ControlLoop(Runtime(wiring, shared), shared, alarms, Failover(store, controls, leading, alarms))
+        leading.healthy = lambda: not loop.stalled
         stack.push_async_callback(lambda: loop.runtime.close())
         await loop.runtime.start()
         await loop.begin()
         stack.push_async_callback(lambda: loop.runtime.devices.close())
         commands, metrics = OperatorCommands(loop, alarms, shared), Metrics(loop, controls, alarms)
         service = Service(loop, commands, controls, alarms, store, metrics, leading)
-        await controls.note(SERVICE, "start", loop.runtime.digest, mode=mode or controls.mode)
-        await loop.role.start_in(mode)
-        await commands.drop_unfit_overrides()
+        await controls.audit(SERVICE, "start", loop.runtime.digest, mode=mode or controls.mode)
+        await loop.failover.start_in(mode)
+        await commands.drop_invalid_overrides()
         if store.lease:
             await stack.enter_async_context(in_background(commands.follow_reloads()))
         await stack.enter_async_context(in_background(_prune(service, shared.calendar)))

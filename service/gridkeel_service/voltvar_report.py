@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
 
 from gridkeel.files import html
 from gridkeel.files.html import ALARM, GREY, INK, PALE, PALE_ALARM, Spec, heading, number, plot, tag, text
@@ -10,7 +9,7 @@ from gridkeel.powerflow.limits import TOLERANCE
 from gridkeel.result import Check, CurveSet, DesignDetail, DesignStep, Result
 from gridkeel.site import Site
 
-Pair: TypeAlias = tuple[float, float]
+Pair = tuple[float, float]
 
 MOST_BUS_LABELS, MOST_TIME_LABELS = 100, 10
 STYLE = """

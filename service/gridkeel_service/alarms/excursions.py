@@ -14,6 +14,7 @@ from gridkeel.result import LimitState
 from gridkeel.schema.site import Estimation
 
 FREQUENCY_ERROR_HZ = 0.01
+Values = Mapping[str, float]  # readings by signal
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Excursion:
         return f"{self.state.element}: {self.state.key}"
 
 
-def bus_voltages(island: Network, values: Mapping[str, float]) -> dict[int, float]:
+def bus_voltages(island: Network, values: Values) -> dict[int, float]:
     """By node, the median of the meters on it, in per unit."""
     loads, found = zip(island.loads.names, island.loads.node.tolist(), strict=True), dict[int, list[float]]()
     for name, node in *((unit.name, unit.node) for unit in island.units), *loads:
@@ -35,7 +36,7 @@ def bus_voltages(island: Network, values: Mapping[str, float]) -> dict[int, floa
     return {node: median(readings) for node, readings in found.items()}
 
 
-def measured(island: Network, values: Mapping[str, float], errors: Estimation) -> Iterator[Excursion]:
+def find_measured(island: Network, values: Values, errors: Estimation) -> Iterator[Excursion]:
     """Of bus voltages, the frequency, and the powers of units and connections."""
     nodes = island.nodes
     for node, vm in bus_voltages(island, values).items():
@@ -52,7 +53,7 @@ def measured(island: Network, values: Mapping[str, float], errors: Estimation) -
             yield from _of_unit(unit, island.base_kva, values, errors)
 
 
-def _of_unit(unit: Unit, base: float, values: Mapping[str, float], errors: Estimation) -> Iterator[Excursion]:
+def _of_unit(unit: Unit, base: float, values: Values, errors: Estimation) -> Iterator[Excursion]:
     p_kw, q_kvar = (values.get(f"{unit.name}.{quantity}", math.nan) for quantity in ("p_kw", "q_kvar"))
     bounds = (unit.p_min, unit.p_max, unit.q_min, unit.q_max, unit.s_max)
     tolerance = errors.power_error * base * (max((abs(x) for x in bounds if math.isfinite(x)), default=0.0) or 1.0)
@@ -77,7 +78,7 @@ def _outside(
                 yield Excursion(state, error)
 
 
-def modelled(island: Network, settings: Settings, values: Mapping[str, float], errors: Estimation) -> list[Excursion]:
+def find_modelled(island: Network, settings: Settings, values: Values, errors: Estimation) -> list[Excursion]:
     """Of line flows, unbalance and unmetered voltages, where the estimated island settles under these settings."""
     try:
         point = settle(island, from_settings(island, settings))

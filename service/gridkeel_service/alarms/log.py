@@ -10,7 +10,7 @@ from gridkeel_service.store import StoreError
 from gridkeel_service.store.journal import Journal, LoggedAlarm
 
 QUIET_CYCLES = 3  # before an alarm clears
-HELD_CYCLES = 2  # in a row, before that is an alarm
+TROUBLED_CYCLES = 2  # in a row, before that is an alarm
 MOST_OF_A_KIND = 5  # more at once make a single alarm
 MOST_OPEN = 200  # past this, the oldest that have cleared are closed unacknowledged
 
@@ -32,7 +32,7 @@ class AlarmLog:
         self.open: dict[tuple[str, str], LoggedAlarm] = {}
         self._last_id = 0
         self._quiet: dict[tuple[str, str], int] = {}
-        self._held = 0
+        self._troubled = 0
         self._unsaved: dict[int, LoggedAlarm] = {}
         self.listeners: list[Callable[[LoggedAlarm], None]] = []
         self.adopt(*journal.alarm_state())
@@ -85,8 +85,8 @@ class AlarmLog:
         fine |= dispatch.status == "accepted" and not dispatch.reason
         # The nearest dispatch has an alarm of its own.
         fine |= bool(dispatch.nearest and dispatch.as_intended and HELD not in (dispatch.reason or ""))
-        self._held = 0 if fine else self._held + 1
-        if dispatch.id and (self._held >= HELD_CYCLES or dispatch.write == "unconfirmed"):
+        self._troubled = 0 if fine else self._troubled + 1
+        if dispatch.id and (self._troubled >= TROUBLED_CYCLES or dispatch.write == "unconfirmed"):
             yield Alarm(kind="cycle", subject="dispatch", message=dispatch.reason or dispatch.status)
 
     def _keep(self, alarm: LoggedAlarm) -> None:

@@ -7,16 +7,16 @@ from gridkeel.network.model import Network
 from gridkeel.network.topology import islands
 from gridkeel.site import Site
 from gridkeel_service.alarms.devices import settings_alarms
-from gridkeel_service.alarms.excursions import Excursion, bus_voltages, measured, modelled
+from gridkeel_service.alarms.excursions import Excursion, bus_voltages, find_measured, find_modelled
 from gridkeel_service.records import Alarm, summarise
 from gridkeel_service.scada.device_io import DeviceIO
 from gridkeel_service.scada.scan import Scan
 from gridkeel_service.system.threads import Computation
 
-STAYS_OUT = 0.5  # of its tolerance: an excursion that has begun lasts while it is this far out
+HYSTERESIS = 0.5  # of its tolerance: an excursion that has begun lasts while it is this far out
 
 
-class _Timers:
+class _OnDelayTimers:
     """Since when each limit has been exceeded without a break."""
 
     def __init__(self) -> None:
@@ -26,17 +26,15 @@ class _Timers:
         out = {
             own.subject: own.state
             for own in excursions
-            if own.state.excess > own.tolerance * (STAYS_OUT if own.subject in self._since else 1)
+            if own.state.excess > own.tolerance * (HYSTERESIS if own.subject in self._since else 1)
         }
         self._since = {subject: self._since.get(subject, now) for subject in out}
         alarms = []
         for subject, state in out.items():
             if (lasted_s := now - self._since[subject]) > after_s:
-                message = (
-                    f"{state.element} is {state.excess:.3g} {state.unit} "
-                    f"{'under' if state.value < state.limit else 'over'} {state.key} ({state.limit:.4g} {state.unit}),"
-                    f" and has been outside it for {lasted_s:.0f} s"
-                )
+                side, limit = "under" if state.value < state.limit else "over", f"{state.limit:.4g} {state.unit}"
+                where = f"{state.element} is {state.excess:.3g} {state.unit} {side} {state.key} ({limit})"
+                message = f"{where}, and has been outside it for {lasted_s:.0f} s"
                 alarms.append(Alarm(kind="limit", subject=subject, message=message))
         return alarms
 
@@ -47,7 +45,7 @@ class PlantAlarms:
     def __init__(self, monotonic: Callable[[], float]) -> None:
         self._now = monotonic
         self._been_live: set[str] = set()  # buses
-        self._measured, self._modelled, self._modelling = _Timers(), _Timers(), Computation()
+        self._measured, self._modelled, self._modelling = _OnDelayTimers(), _OnDelayTimers(), Computation()
 
     async def find(
         self, site: Site, devices: DeviceIO, scan: Scan, estimated: Sequence[Network], suspect: Container[str]
@@ -58,13 +56,13 @@ class PlantAlarms:
         """
         values = {signal: value for signal, value in scan.readings.values.items() if signal not in suspect}
         live, after_s = _live_islands(site.network, values), site.service.emergency_alarm_s
-        excursions = [own for island in live for own in measured(island, values, site.estimation)]
+        excursions = [own for island in live for own in find_measured(island, values, site.estimation)]
         alarms = [*self._blackout(site.network, live), *settings_alarms(devices, outage_of(site.network, values))]
         alarms += self._measured.alarms(excursions, now := self._now(), after_s)
         if estimated:  # with no estimate, these timers run on
             present = scan.devices.present
             excursions = await self._modelling(
-                lambda: [own for island in estimated for own in modelled(island, present, values, site.estimation)]
+                lambda: [own for island in estimated for own in find_modelled(island, present, values, site.estimation)]
             )
             alarms += self._modelled.alarms(excursions, now, after_s)
         return alarms

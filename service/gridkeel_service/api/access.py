@@ -30,7 +30,7 @@ COMMANDS, STUDIES, FAILURES = Rate("commands", 5, 30), Rate("queries", 20, 100),
 
 
 class Access:
-    """Tokens are kept in memory, so that polls need no store. `follow` brings in those made or revoked meanwhile."""
+    """Checks tokens, roles and rate limits. Tokens are kept in memory, so that polls need no store."""
 
     def __init__(self, tokens: Tokens, own_token: str) -> None:
         self._tokens, self._own = tokens, {digest_of(own_token): Identity(name=BUILT_IN, role="operator")}
@@ -42,7 +42,7 @@ class Access:
         valid = {digest: token for digest, token in self._tokens.all().items() if not token.revoked}
         self._known = {digest: Identity(**dict(token)) for digest, token in valid.items()} | self._own
 
-    async def follow(self) -> None:
+    async def keep_refreshed(self) -> None:
         while True:
             await asyncio.sleep(REFRESH_S)
             with suppress(StoreError):
@@ -58,16 +58,16 @@ class Access:
     def is_valid(self, who: Identity) -> bool:
         return who in self._known.values()
 
-    async def viewer(self, who: "Caller") -> None:
+    async def require_viewer(self, who: "Caller") -> None:
         if who.role == "controller":
             raise HTTPException(403, ONLY_OWN_UNITS)
 
     async def require_study_quota(self, who: "Caller") -> None:
         """A viewer, on a route that takes some work."""
-        await self.viewer(who)
+        await self.require_viewer(who)
         self._spend(STUDIES, who.name)
 
-    async def operator(self, who: "Caller") -> None:
+    async def require_operator(self, who: "Caller") -> None:
         if who.role != "operator":
             raise HTTPException(403, f"this needs an operator's token, and {quoted(who.name)} is a {who.role}'s")
         self._spend(COMMANDS, who.name)

@@ -10,7 +10,7 @@ from gridkeel.opf.overrides import Override
 from gridkeel.result import Result
 from gridkeel_service.api.access import Caller
 from gridkeel_service.api.polling import Id
-from gridkeel_service.api.problems import codes
+from gridkeel_service.api.problems import error_responses
 from gridkeel_service.control_room import single_line
 from gridkeel_service.control_room.mode_and_overrides import OverrideInForce
 from gridkeel_service.control_room.what_if import WhatIf
@@ -37,7 +37,8 @@ class OverrideRequest(Override):
 
 
 def command_routes(service: Service) -> APIRouter:
-    router, commands = APIRouter(prefix="/api/v1", tags=["commands"], responses=codes(400, 413)), service.commands
+    router = APIRouter(prefix="/api/v1", tags=["commands"], responses=error_responses(400, 413))
+    commands = service.commands
 
     @router.put("/mode")
     async def set_mode(change: ModeChange, who: Caller) -> ModeChange:
@@ -50,12 +51,12 @@ def command_routes(service: Service) -> APIRouter:
         """Run a cycle now, under the present mode."""
         return await commands.dispatch_now(who.name)
 
-    @router.post("/dispatches/{id}/approval", responses=codes(409))
+    @router.post("/dispatches/{id}/approval", responses=error_responses(409))
     async def approve(id: Id, who: Caller) -> Dispatch:
         """Verify this advice again on fresh measurements, and write it. The answer is the cycle that did so."""
         return await commands.audited(who.name, "approve", str(id), commands.approve(id, who.name))
 
-    @router.put("/overrides/{unit:path}", responses=codes(404, 409))
+    @router.put("/overrides/{unit:path}", responses=error_responses(404, 409))
     async def put_override(unit: str, asked: OverrideRequest, who: Caller) -> OverrideInForce:
         """Set or replace a unit's override, if a dispatch around it passes the gate."""
         override = Override(**{key: getattr(asked, key) for key in Override.model_fields})
@@ -63,11 +64,11 @@ def command_routes(service: Service) -> APIRouter:
         detail = asked.model_dump(exclude_defaults=True)
         return await commands.audited(who.name, "override", unit[:80], command, **detail)
 
-    @router.delete("/overrides/{unit:path}", status_code=204, responses=codes(404))
+    @router.delete("/overrides/{unit:path}", status_code=204, responses=error_responses(404))
     async def end_override(unit: str, who: Caller) -> None:
         await commands.end_override(unit, who.name)
 
-    @router.post("/alarm-log/{id}/acknowledgement", responses=codes(404))
+    @router.post("/alarm-log/{id}/acknowledgement", responses=error_responses(404))
     async def acknowledge(id: Id, who: Caller) -> LoggedAlarm:
         return await commands.acknowledge(id, who.name)
 
@@ -81,7 +82,7 @@ def command_routes(service: Service) -> APIRouter:
 
 
 def study_routes(service: Service) -> APIRouter:
-    router = APIRouter(prefix="/api/v1", tags=["commands"], responses=codes(400, 413))
+    router = APIRouter(prefix="/api/v1", tags=["commands"], responses=error_responses(400, 413))
 
     @router.post("/what-if")
     async def what_if(changes: WhatIf) -> Result:

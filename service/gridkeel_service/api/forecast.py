@@ -8,7 +8,7 @@ from pydantic import BaseModel
 from gridkeel.forecast.sheet import MAX_BYTES
 from gridkeel_service.api.access import Caller
 from gridkeel_service.api.guard import read_body
-from gridkeel_service.api.problems import codes
+from gridkeel_service.api.problems import error_responses
 from gridkeel_service.cycle.voltvar import VoltVarDesign
 from gridkeel_service.service import Service
 from gridkeel_service.workers.battery_schedule import PlanInForce
@@ -21,7 +21,7 @@ class Queued(BaseModel):
 
 
 def plan_routes(service: Service) -> APIRouter:
-    router = APIRouter(prefix="/api/v1", tags=["forecast"], responses=codes(404))
+    router = APIRouter(prefix="/api/v1", tags=["forecast"], responses=error_responses(404))
 
     @router.get("/plan")
     async def plan() -> PlanInForce:
@@ -36,18 +36,18 @@ def plan_routes(service: Service) -> APIRouter:
 
 
 def upload_routes(service: Service) -> APIRouter:
-    router = APIRouter(prefix="/api/v1", tags=["forecast"], responses=codes(404))
+    router = APIRouter(prefix="/api/v1", tags=["forecast"], responses=error_responses(404))
 
     @router.post("/designs", status_code=202)
     async def request_design(who: Caller) -> Queued:
         """Design now, without waiting for the schedule."""
         if not isinstance(designer := service.runtime.timed, VoltVarDesign):
             raise HTTPException(404, "this site has no inverters that follow curves")
-        await service.controls.note(who.name, "design")
+        await service.controls.audit(who.name, "design")
         designer.request()
         return Queued()
 
-    @router.put("/forecast", status_code=202, openapi_extra=_CSV, responses=codes(400, 413, 415))
+    @router.put("/forecast", status_code=202, openapi_extra=_CSV, responses=error_responses(400, 413, 415))
     async def upload_forecast(request: Request, who: Caller, date_order: Literal["dmy", "mdy"] | None = None) -> Queued:
         """Replace the forecast with this CSV. One that cannot be read changes nothing."""
         if (timed := service.runtime.timed) is None:

@@ -7,7 +7,7 @@ from starlette.datastructures import Headers
 from starlette.requests import ClientDisconnect, Request
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from gridkeel_service.api.problems import answer
+from gridkeel_service.api.problems import error_response
 
 MAX_BODY_BYTES = 64 * 1024
 OWN_LIMITS = ("/api/v1/forecast", "/api/v1/boxes/")
@@ -36,7 +36,7 @@ def _is_foreign(headers: Headers) -> bool:
         return True
 
 
-class Guard:
+class RequestGuard:
     def __init__(self, app: ASGIApp) -> None:
         self._app = app
 
@@ -44,7 +44,7 @@ class Guard:
         if scope["type"] != "http" or scope["method"] in ("GET", "HEAD"):
             await self._app(scope, receive, send)
         elif _is_foreign(Headers(scope=scope)):
-            await answer(403, "a page from another origin cannot give commands")(scope, receive, send)
+            await error_response(403, "a page from another origin cannot give commands")(scope, receive, send)
         else:
             await self._app(scope, receive if scope["path"].startswith(OWN_LIMITS) else _limited(receive), send)
 

@@ -13,7 +13,7 @@ from pydantic import AwareDatetime, Field
 from gridkeel.files.spreadsheet import chunks
 from gridkeel.result import Record, Status
 from gridkeel_service.api.polling import LARGEST_ID, MAX_PAGE, Before, Id, Limit
-from gridkeel_service.api.problems import codes
+from gridkeel_service.api.problems import error_responses
 from gridkeel_service.operator_commands import NotFoundError
 from gridkeel_service.records import Mode, Write
 from gridkeel_service.service import Service
@@ -85,7 +85,7 @@ def history_routes(service: Service) -> APIRouter:
             before = min(history.span(*_bounds(None, until)).stop, before or LARGEST_ID)
         return [CycleSummary.model_validate(fields) for fields in history.raw_page(limit, before, troubled)]
 
-    @router.get("/dispatches/{id}/inputs", responses=codes(404))
+    @router.get("/dispatches/{id}/inputs", responses=error_responses(404))
     def inputs(id: Id) -> Inputs:
         """What a cycle read, estimated and wrote."""
         if (found := history.inputs(id)) is None:

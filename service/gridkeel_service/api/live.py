@@ -56,7 +56,7 @@ class Demo(Protocol):
         """Its own routes, for operators."""
 
 
-class Live:
+class LiveState:
     """One state is built for each change, however many consoles are open, and none if none is."""
 
     def __init__(self, service: Service, demo: Demo | None) -> None:
@@ -88,7 +88,7 @@ class Live:
         if results is not self._flow[0]:
             found = None
             if results and results.estimate and latest:
-                found = await asyncio.to_thread(single_line.flow, runtime.site, results.estimate, latest.time)
+                found = await asyncio.to_thread(single_line.estimated_flow, runtime.site, results.estimate, latest.time)
             self._flow = results, found
         scan = results.scan if results else None
         present = scan.devices.present if scan else good_values(loop.snapshot) if loop.snapshot else {}
@@ -101,7 +101,7 @@ class Live:
             latest=latest,
             applied_id=max((dispatch.id for dispatch, _ in loop.applied.values()), default=None),
             measurements=measurements,
-            commanded=single_line.commanded(runtime.site, present),
+            commanded=single_line.commanded_settings(runtime.site, present),
             flow=self._flow[1],
             overrides=list(controls.overrides.values()),
             alarms=list(self._service.alarms.open.values()),
@@ -130,7 +130,7 @@ class Live:
             self.streams -= 1
 
 
-def live_routes(service: Service, live: Live, access: Access) -> APIRouter:
+def live_routes(service: Service, live: LiveState, access: Access) -> APIRouter:
     router = APIRouter(prefix="/api/v1", tags=["live"])
 
     @router.get("/me")

@@ -3,7 +3,7 @@
 import asyncio
 from contextlib import suppress
 from time import monotonic
-from typing import Annotated
+from typing import Annotated, Any
 
 from fastapi import APIRouter, Header, HTTPException, Path, Query, Response
 from prometheus_client import CONTENT_TYPE_LATEST
@@ -13,7 +13,7 @@ from gridkeel.errors import quoted, suggestion
 from gridkeel.network.model import Control
 from gridkeel_drivers.fleet import Quality
 from gridkeel_service.api.access import ONLY_OWN_UNITS, Caller
-from gridkeel_service.api.problems import codes
+from gridkeel_service.api.problems import error_responses
 from gridkeel_service.loop import ControlLoop
 from gridkeel_service.records import Alarm, Dispatch, Measurements, UnitSetpoint, unit_setpoint
 from gridkeel_service.service import Service
@@ -21,6 +21,7 @@ from gridkeel_service.service import Service
 LONGEST_POLL_S = 60
 MAX_PAGE = 200
 LARGEST_ID = 2**63 - 1
+UNCHANGED: dict[int | str, dict[str, Any]] = {304: {"description": "Unchanged"}}
 Id = Annotated[int, Path(ge=0, le=LARGEST_ID)]
 Limit = Annotated[int, Query(ge=1, le=MAX_PAGE)]
 Before = Annotated[int | None, Query(ge=1, le=LARGEST_ID, description="Only ids below this one.")]
@@ -31,7 +32,7 @@ class Health(BaseModel):
 
 
 def health_routes(loop: ControlLoop) -> APIRouter:
-    router = APIRouter(tags=["health"], responses=codes(503))
+    router = APIRouter(tags=["health"], responses=error_responses(503))
 
     @router.get("/healthz")
     async def healthz() -> Health:
@@ -56,7 +57,8 @@ def health_routes(loop: ControlLoop) -> APIRouter:
 
 
 def latest_routes(service: Service) -> APIRouter:
-    router, loop, history = APIRouter(tags=["dispatch"], responses=codes(404)), service.loop, service.store.history
+    router = APIRouter(tags=["dispatch"], responses=error_responses(404))
+    loop, history = service.loop, service.store.history
 
     @router.get("/api/v1/measurements")
     async def measurements() -> Measurements:
@@ -98,14 +100,12 @@ def latest_routes(service: Service) -> APIRouter:
 
 
 def setpoint_routes(loop: ControlLoop) -> APIRouter:
-    router = APIRouter(prefix="/api/v1", tags=["dispatch"], responses=codes(404, 503))
+    router = APIRouter(prefix="/api/v1", tags=["dispatch"], responses=error_responses(404, 503))
 
     def etag(name: str) -> str | None:
         return f'"{loop.applied[name][0].id}"' if name in loop.applied else None
 
-    @router.get(
-        "/units/{name:path}/setpoint", response_model=UnitSetpoint, responses={304: {"description": "Unchanged"}}
-    )
+    @router.get("/units/{name:path}/setpoint", response_model=UnitSetpoint, responses=UNCHANGED)
     async def setpoint(
         name: str,
         who: Caller,

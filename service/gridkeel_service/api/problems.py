@@ -35,27 +35,27 @@ class Invalid(BaseModel):
     detail: str | list[str] | list[Complaint]
 
 
-def codes(*statuses: int) -> dict[int | str, dict[str, Any]]:
+def error_responses(*statuses: int) -> dict[int | str, dict[str, Any]]:
     return {status: {"model": {409: Refusal, 422: Invalid}.get(status, Problem)} for status in (*statuses, 422)}
 
 
-def answer(status: int, detail: object, **headers: str) -> Response:
+def error_response(status: int, detail: object, **headers: str) -> Response:
     # Not JSONResponse: this escapes the lone surrogates that a client can get into a message.
     return Response(json.dumps({"detail": detail}), status, headers, "application/json")
 
 
-def install(app: FastAPI) -> None:
+def add_error_handlers(app: FastAPI) -> None:
     @app.exception_handler(GridkeelError)
     async def refused(_: Request, error: GridkeelError) -> Response:
         if isinstance(error, RefusedError):
             refusal = Refusal(detail=str(error), result=error.result)
             return Response(refusal.model_dump_json(), 409, media_type="application/json")
         if isinstance(error, SiteError):
-            return answer(422, error.problems[:MAX_PROBLEMS_SHOWN])
-        return answer(_STATUS.get(type(error), 422), str(error))
+            return error_response(422, error.problems[:MAX_PROBLEMS_SHOWN])
+        return error_response(_STATUS.get(type(error), 422), str(error))
 
     @app.exception_handler(RequestValidationError)
     async def invalid(_: Request, error: RequestValidationError) -> Response:
         """Without the input, which may be large, or no JSON at all."""
         shown = error.errors()[:MAX_PROBLEMS_SHOWN]
-        return answer(422, [{key: complaint[key] for key in Complaint.model_fields} for complaint in shown])
+        return error_response(422, [{key: complaint[key] for key in Complaint.model_fields} for complaint in shown])

@@ -11,18 +11,19 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from gridkeel.forecast.sheet import MAX_BYTES
 from gridkeel_service.api.guard import MAX_BODY_BYTES, OWN_LIMITS
-from gridkeel_service.api.problems import answer
+from gridkeel_service.api.problems import error_response
 from gridkeel_service.redundancy.election import Leadership
 
 if TYPE_CHECKING:
     import httpx
 
 RELAYED = "gridkeel-relayed"
-LEADERS_OWN = ("/api/v1/boxes/", "/api/v1/plan")
-THERE = ("authorization", "content-type", "if-none-match")
-BACK = ("content-type", "etag", "cache-control", "retry-after", "www-authenticate", "gridkeel-report")
+LEADER_ONLY = ("/api/v1/boxes/", "/api/v1/plan")
+REQUEST_HEADERS = ("authorization", "content-type", "if-none-match")
+REPLY_HEADERS = ("content-type", "etag", "cache-control", "retry-after", "www-authenticate", "gridkeel-report")
 CONNECT_S, ANSWER_S = 2.0, 90.0
-LOOK_S = 0.25
+POLL_S = 0.25
+RETRY = {"Retry-After": "2"}
 
 
 class Relay:
@@ -32,11 +33,11 @@ class Relay:
         self._leadership, self._certificate = leadership, certificate
         self._client: httpx.AsyncClient | None = None
 
-    def around(self, app: ASGIApp) -> ASGIApp:
+    def middleware(self, app: ASGIApp) -> ASGIApp:
         async def relaying(scope: Scope, receive: Receive, send: Send) -> None:
             path = scope.get("path", "")
             commanding = scope.get("method") not in ("GET", "HEAD") and path.startswith("/api/v1/")
-            if not self._leadership.leads and (commanding or path.startswith(LEADERS_OWN)):
+            if not self._leadership.leads and (commanding or path.startswith(LEADER_ONLY)):
                 await (await self._ask(Request(scope, receive)))(scope, receive, send)
             else:
                 await app(scope, receive, send)
@@ -51,21 +52,21 @@ class Relay:
         import httpx  # only a standby needs it
 
         if (leader := self._leadership.leader) is None or RELAYED in request.headers:
-            return answer(503, "no instance leads just now: try again in a few seconds", **{"Retry-After": "2"})
+            return error_response(503, "no instance leads just now: try again in a few seconds", **RETRY)
         limit, body = MAX_BYTES if request.scope["path"].startswith(OWN_LIMITS) else MAX_BODY_BYTES, bytearray()
         try:
             async for chunk in request.stream():
                 body += chunk
                 if len(body) > limit:
-                    return answer(413, f"this request may have at most {limit // 1024} KiB", Connection="close")
+                    return error_response(413, f"this request may have at most {limit // 1024} KiB", Connection="close")
         except ClientDisconnect:
-            return answer(400, "the request was cut short")
+            return error_response(400, "the request was cut short")
         if not self._client:
             timeout = httpx.Timeout(ANSWER_S, connect=CONNECT_S)
             # Each box may hold a long poll, and the server closes a connection that has been idle for 5 s.
             limits = httpx.Limits(max_connections=None, keepalive_expiry=2)
             self._client = httpx.AsyncClient(verify=self._trust(), trust_env=False, timeout=timeout, limits=limits)
-        headers = [(name, value) for name, value in request.headers.raw if name.decode("latin-1") in THERE]
+        headers = [(name, value) for name, value in request.headers.raw if name.decode("latin-1") in REQUEST_HEADERS]
         headers.append((RELAYED.encode(), b"1"))
         try:
             url = httpx.URL(leader).copy_with(raw_path=request.scope["raw_path"] + b"?" + request.scope["query_string"])
@@ -73,19 +74,19 @@ class Relay:
             reply = await self._while_leading(leader, asyncio.create_task(self._client.send(asked)))
         except (httpx.ConnectError, httpx.ConnectTimeout, httpx.InvalidURL):
             why = "if this lasts, check its GRIDKEEL_ADDRESS, and that both have the same certificate"
-            return answer(503, f"the leader cannot be reached, and nothing was done: {why}", **{"Retry-After": "2"})
+            return error_response(503, f"the leader cannot be reached, and nothing was done: {why}", **RETRY)
         except httpx.HTTPError:
             reply = None
         if reply is None:
-            return answer(503, "the leader did not answer, and may or may not have acted: see the audit trail")
-        returned = {name: reply.headers[name] for name in BACK if name in reply.headers}
+            return error_response(503, "the leader did not answer, and may or may not have acted: see the audit trail")
+        returned = {name: reply.headers[name] for name in REPLY_HEADERS if name in reply.headers}
         return Response(reply.content, reply.status_code, returned)
 
     async def _while_leading(self, leader: str, asking: "asyncio.Task[httpx.Response]") -> "httpx.Response | None":
         """A leader that is frozen still accepts connections, and would keep a box waiting long after a takeover."""
         try:
             while not asking.done() and self._leadership.leader == leader:
-                await asyncio.wait([asking], timeout=LOOK_S)
+                await asyncio.wait([asking], timeout=POLL_S)
             return asking.result() if asking.done() else None
         finally:
             asking.cancel()

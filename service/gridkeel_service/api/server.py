@@ -18,7 +18,7 @@ from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 from gridkeel.errors import GridkeelError
 from gridkeel_service.api import create_app
 from gridkeel_service.api.access import Access
-from gridkeel_service.api.live import Demo, Live
+from gridkeel_service.api.live import Demo, LiveState
 from gridkeel_service.api.relay import Relay
 from gridkeel_service.service import Service
 from gridkeel_service.system.processes import in_background
@@ -88,7 +88,7 @@ class _Server(uvicorn.Server):
 
 
 @asynccontextmanager
-async def serving(app: FastAPI, listener: socket.socket, tls: Tls | None = None) -> AsyncIterator[None]:
+async def serve_app(app: FastAPI, listener: socket.socket, tls: Tls | None = None) -> AsyncIterator[None]:
     config = uvicorn.Config(
         app,
         http=_Http,
@@ -111,18 +111,18 @@ async def serving(app: FastAPI, listener: socket.socket, tls: Tls | None = None)
 
 
 @asynccontextmanager
-async def http(
+async def serve_api(
     service: Service, listener: socket.socket, token: str, tls: Tls | None = None, demo: Demo | None = None
 ) -> AsyncIterator[None]:
-    access, live = Access(service.store.tokens, token), Live(service, demo)
+    access, live = Access(service.store.tokens, token), LiveState(service, demo)
     relay = Relay(service.leadership, tls.certificate if tls else None)
     app = create_app(service, access, live, demo, relay)
-    async with aclosing(relay), in_background(access.follow()), serving(app, listener, tls):
+    async with aclosing(relay), in_background(access.keep_refreshed()), serve_app(app, listener, tls):
         try:
             yield
         finally:
             # Long polls and streams would otherwise hold the server open.
             live.close()
-            async with service.loop.turn:  # a command that is writing finishes first
+            async with service.loop.lock:  # a command that is writing finishes first
                 service.loop.stop()
                 await service.runtime.devices.close()

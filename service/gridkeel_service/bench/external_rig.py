@@ -1,4 +1,4 @@
-"""Running a scenario on a rig outside, in real time, through its mapped points alone."""
+"""Running a scenario on an external rig, in real time, through its mapped points alone."""
 
 import asyncio
 from collections.abc import Callable, Mapping, Sequence
@@ -14,7 +14,7 @@ from gridkeel_hil.scenarios.loading import Scenario
 from gridkeel_hil.scenarios.outcome import Outcome, Run
 from gridkeel_hil.scenarios.schema import Controller
 from gridkeel_hil.scenarios.verdicts import judged
-from gridkeel_service.bench.runner import Progress, play
+from gridkeel_service.bench.runner import Progress, run_timeline
 from gridkeel_service.bench.target import Clock
 from gridkeel_service.records import good_values
 from gridkeel_service.scada.device_io import DeviceIO
@@ -44,7 +44,7 @@ class RigTarget:
     async def start(self, service_url: str) -> None:
         """It is running already."""
 
-    async def meet(self, devices: DeviceIO) -> None:
+    async def attach(self, devices: DeviceIO) -> None:
         self._devices, deadline = devices, monotonic() + FIRST_ANSWER_S
         while (snapshot := await devices.peek()).faults and monotonic() < deadline:  # noqa: ASYNC110
             await asyncio.sleep(ASK_AGAIN_S)
@@ -58,7 +58,7 @@ class RigTarget:
     async def advance(self, seconds: float) -> None:
         self._time_s += seconds
 
-    async def show(self) -> None:
+    async def publish(self) -> None:
         """Its devices always show the present."""
 
     async def disturb(self, disturbance: Disturbance) -> None:
@@ -88,10 +88,6 @@ class RigTarget:
             await self._reading
 
 
-def _begins_by_restoring(scenario: Scenario) -> bool:
-    return any(event.at_s == 0 and isinstance(event.disturbance, Restore) for event in scenario.timeline)
-
-
 async def run_on_rig(
     scenario: Scenario,
     controllers: Sequence[Controller],
@@ -102,6 +98,7 @@ async def run_on_rig(
     """It writes only an opening restore before every check has passed, and undoes its events however it ends."""
     if problems := objections(scenario, controllers, rig):
         raise SiteError(str(rig.path), problems)
+    begins_by_restoring = any(own.at_s == 0 and isinstance(own.disturbance, Restore) for own in scenario.timeline)
     writer, runs, failure = EventWriter(rig), dict[Controller, Run](), ""
     try:
         between = [Restore()] if len(controllers) > 1 else []
@@ -113,12 +110,12 @@ async def run_on_rig(
                     f"Before {controller}, the events are undone and the rig is told to restore. gridkeel resets"
                     " nothing else: not settings, charges or the rig's clock."
                 )
-            if runs or _begins_by_restoring(scenario):
+            if runs or begins_by_restoring:
                 await writer.apply(Restore())
                 await asyncio.sleep(rig.file.settle_s)
             clock = Clock(scenario.start, lockstep=False)
             target = RigTarget(rig, writer, clock, scenario.file.sample_s)
-            runs[controller] = await play(scenario, controller, target, progress)
+            runs[controller] = await run_timeline(scenario, controller, target, progress)
             if target.repeated:
                 remark(
                     f"Under {controller}, {target.repeated} of {target.samples} samples repeat the one before,"

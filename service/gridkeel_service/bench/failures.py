@@ -1,4 +1,4 @@
-"""Failures of the service itself during a run, as opposed to cycles that hold for a reason of the plant's."""
+"""Failures of the service itself during a run, as opposed to cycles that are skipped for a reason of the plant's."""
 
 import logging
 from collections.abc import Callable, Sequence
@@ -15,7 +15,7 @@ from gridkeel_service.workers.solver import SolverError
 logger = logging.getLogger(__name__)
 
 
-class Failures:
+class FailureMonitor:
     """Each distinct reason is kept once, with when it first came and how often."""
 
     def __init__(self, loop: ControlLoop, controller: Controller, clock: Callable[[], float]) -> None:

@@ -9,7 +9,7 @@ from gridkeel_hil.scenarios.loading import Scenario
 from gridkeel_hil.scenarios.outcome import Outcome, Run
 from gridkeel_hil.scenarios.schema import Controller
 from gridkeel_hil.scenarios.verdicts import judged
-from gridkeel_service.bench.session import Settings, session
+from gridkeel_service.bench.session import Options, open_session
 from gridkeel_service.bench.target import BenchTarget, Clock, SimulatedTarget
 
 PROGRESS_STEPS = 200
@@ -29,19 +29,19 @@ async def run_scenario(
         clock = Clock(scenario.start, lockstep)
         target = SimulatedTarget(scenario.wiring, Conditions(file.noise, 0.0, file.seed), clock)
         # Droop alone needs no service, and starting one is most of the time that a short run takes.
-        runs[controller] = await play(scenario, controller, target, progress, served=controller != "droop")
+        runs[controller] = await run_timeline(scenario, controller, target, progress, served=controller != "droop")
     return judged(scenario, runs, "lockstep" if lockstep else "real time")
 
 
-async def play(
+async def run_timeline(
     scenario: Scenario, controller: Controller, target: BenchTarget, progress: Progress, served: bool = True
 ) -> Run:
     file, started, skipped = scenario.file, perf_counter(), []
     samples = int(file.duration_s / file.sample_s) + 2
-    settings = Settings(controller if served else None, file.sample_s, file.period_s, samples)
+    options = Options(controller if served else None, file.sample_s, file.period_s, samples)
     # On samples, so that telling the progress does not change the steps.
     stride = file.sample_s * max(1, round(file.duration_s / file.sample_s / PROGRESS_STEPS))
-    async with session(target, settings) as running:
+    async with open_session(target, options) as running:
 
         async def run_until(time_s: float) -> None:
             while (stop := (round(running.time_s / stride) + 1) * stride) < time_s:

@@ -20,11 +20,11 @@ from gridkeel_hil.plant.profiles import network_at
 from gridkeel_hil.scenarios.outcome import CycleNote, Trip
 from gridkeel_hil.scenarios.schema import Controller
 from gridkeel_hil.scenarios.trace import DERIVED, Recorder
-from gridkeel_service.api.server import http, listen
-from gridkeel_service.bench.failures import Failures
+from gridkeel_service.api.server import listen, serve_api
+from gridkeel_service.bench.failures import FailureMonitor
 from gridkeel_service.bench.target import SOON_S, BenchTarget
 from gridkeel_service.records import Dispatch, Mode
-from gridkeel_service.service import Service, assembled
+from gridkeel_service.service import Service, open_service
 from gridkeel_service.system.processes import in_background
 
 LOCKSTEP_DEADLINE_S = 600.0  # the plant waits, so a slow machine must not change the outcome
@@ -32,7 +32,7 @@ PRICES_S = 60.0  # they are looked up this often
 
 
 @dataclass(frozen=True)
-class Settings:
+class Options:
     controller: Controller | None  # None leaves the plant to a controller of someone else's
     sample_s: float
     period_s: float | None = None
@@ -50,17 +50,17 @@ def _for_bench(wiring: Wiring, controller: Controller, lockstep: bool) -> Wiring
 class Session:
     """At any one instant, events come first, then the cycle, and then the sample."""
 
-    def __init__(self, target: BenchTarget, settings: Settings, service: Service | None, url: str, token: str) -> None:
+    def __init__(self, target: BenchTarget, options: Options, service: Service | None, url: str, token: str) -> None:
         self.target, self.clock, self.service, self.url, self.token = target, target.clock, service, url, token
-        self._sample_s, self._site = settings.sample_s, target.wiring.site
-        self.recorder = Recorder([*DERIVED, *owners(target.wiring.elements)], settings.samples)
+        self._sample_s, self._site = options.sample_s, target.wiring.site
+        self.recorder = Recorder([*DERIVED, *owners(target.wiring.elements)], options.samples)
         self.time_s, self._samples, self._cycles = 0.0, 0, 0
         self.cycles: list[CycleNote] = []
         self.trips: list[Trip] = []
         self._priced: tuple[float, Network] = -math.inf, self._site.network
         self._dark, self._cycling = False, service is not None and self.clock.lockstep
-        controller = settings.controller
-        self.failures = Failures(service.loop, controller, self.clock) if service and controller else None
+        controller = options.controller
+        self.failures = FailureMonitor(service.loop, controller, self.clock) if service and controller else None
         if service:
             service.loop.observers.append(self._note)
 
@@ -84,7 +84,7 @@ class Session:
     async def cycle(self) -> Dispatch:
         """Plans and certificates are made beside the cycle. In lockstep, time waits for them too."""
         assert self.service
-        await self.target.show()
+        await self.target.publish()
         dispatch, runtime = await self.service.loop.step(), self.service.runtime
         if runtime.planning:
             await runtime.planning.settled()
@@ -103,7 +103,7 @@ class Session:
             self.cycles.append(CycleNote(at_s=self.clock(), price_per_kwh=price, **outcome))
 
     async def present(self) -> dict[str, float]:
-        """The stand's signals, and those of the whole site that follow from them."""
+        """The target's signals, and those of the whole site that follow from them."""
         values = await self.target.sample()
         if self.time_s >= self._priced[0] + PRICES_S:
             self._priced = self.time_s, network_at(self._site, self.clock.now())
@@ -123,7 +123,7 @@ class Session:
 
 
 @asynccontextmanager
-async def session(target: BenchTarget, settings: Settings) -> AsyncIterator[Session]:
+async def open_session(target: BenchTarget, options: Options) -> AsyncIterator[Session]:
     """Under `droop` the service only observes. The history is temporary."""
     os.environ.setdefault(LOOPBACK_TOKEN_ENV, secrets.token_urlsafe(32))  # for simulated boxes that poll over REST
     async with AsyncExitStack() as stack:
@@ -131,16 +131,16 @@ async def session(target: BenchTarget, settings: Settings) -> AsyncIterator[Sess
         url, clock = f"http://127.0.0.1:{listener.getsockname()[1]}", target.clock
         stack.push_async_callback(target.stop)
         await target.start(url)
-        if controller := settings.controller:
+        if controller := options.controller:
             folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="gridkeel-bench-")))
             wiring = _for_bench(target.wiring, controller, clock.lockstep)
             mode: Mode = "observe" if controller == "droop" else "automatic"
-            opening = assembled(wiring, folder / "history.sqlite", settings.period_s, clock, clock, mode)
+            opening = open_service(wiring, folder / "history.sqlite", options.period_s, clock, clock, mode)
             service = await stack.enter_async_context(opening)
-            await stack.enter_async_context(http(service, listener, token))
+            await stack.enter_async_context(serve_api(service, listener, token))
             await service.runtime.problem.ready()
-            await target.meet(service.runtime.devices)
-        running = Session(target, settings, service, url, token)
+            await target.attach(service.runtime.devices)
+        running = Session(target, options, service, url, token)
         if running.failures and not clock.lockstep:
             await clock.reach(0)
             await stack.enter_async_context(in_background(running.failures.run_loop()))

@@ -1,4 +1,4 @@
-"""What a session runs against: the simulated plant, or a rig outside."""
+"""What a session runs against: the simulated plant, or an external rig."""
 
 import asyncio
 from collections.abc import Mapping
@@ -18,7 +18,7 @@ from gridkeel_hil.servers.polled.boxes import POLL_S
 from gridkeel_service.scada.device_io import DeviceIO
 
 SOON_S = 1e-9
-BREATH_S = 0.01  # the longest that the plant may keep the servers waiting
+YIELD_S = 0.01  # the longest that the plant may keep the servers waiting
 
 
 class Clock:
@@ -55,13 +55,13 @@ class BenchTarget(Protocol):
 
     async def start(self, service_url: str) -> None: ...
 
-    async def meet(self, devices: DeviceIO) -> None:
+    async def attach(self, devices: DeviceIO) -> None:
         """The service is up, and has not yet run a cycle. Raises `GridkeelError` if the run must not start."""
 
     async def advance(self, seconds: float) -> None:
         """The clock has moved on by this much."""
 
-    async def show(self) -> None:
+    async def publish(self) -> None:
         """Make sure that the devices show the present, before a cycle reads them."""
 
     async def disturb(self, disturbance: Disturbance) -> None:
@@ -77,7 +77,7 @@ class SimulatedTarget:
     """The plant in this process, behind real sockets on loopback. Its trace is the truth, without the meters' noise."""
 
     def __init__(self, wiring: Wiring, conditions: Conditions, clock: Clock) -> None:
-        self.wiring, self.clock, self._breathed = wiring.on_loopback(0), clock, monotonic()
+        self.wiring, self.clock, self._yielded_at = wiring.on_loopback(0), clock, monotonic()
         self.plant = plant_for(wiring.site, conditions, clock.now, clock)
         self._boxes = any(isinstance(device, PolledDevice) for device in wiring.devices)
         self._rig: Rig | None = None
@@ -90,7 +90,7 @@ class SimulatedTarget:
         self._rig = Rig(self.wiring, self.plant, service_url=service_url)
         await self._rig.start()
 
-    async def meet(self, devices: DeviceIO) -> None:
+    async def attach(self, devices: DeviceIO) -> None:
         """Its devices answer as soon as they are served."""
 
     async def advance(self, seconds: float) -> None:
@@ -99,22 +99,22 @@ class SimulatedTarget:
             count = max(1, -int(-(seconds - SOON_S) // STEP_S))
             for _ in range(count):
                 plant.step(round(seconds / count, 9))
-                await self._breathe()
+                await self._yield_to_servers()
         else:  # it follows the calendar, some way at a time
             reached = None
             while reached != plant.time and not plant.tripped and (self.clock.lockstep or reached is None):
                 reached = plant.time
                 plant.step()
-                await self._breathe()
+                await self._yield_to_servers()
         if self._rig and not self.clock.lockstep:
             self._rig.publish(plant.readings())
 
-    async def _breathe(self) -> None:
-        if monotonic() - self._breathed > BREATH_S:
+    async def _yield_to_servers(self) -> None:
+        if monotonic() - self._yielded_at > YIELD_S:
             await asyncio.sleep(0)
-            self._breathed = monotonic()
+            self._yielded_at = monotonic()
 
-    async def show(self) -> None:
+    async def publish(self) -> None:
         if self._rig and self.clock.lockstep:
             self._rig.publish(self.plant.readings())
             if self._boxes:  # they report in real time, when they please

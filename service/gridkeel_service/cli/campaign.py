@@ -39,7 +39,7 @@ def _print_map(own: "Map") -> None:
 
 
 def _print_summary(summary: "CampaignSummary", out: Path) -> None:
-    from gridkeel_service.bench.campaign.parameters import shown
+    from gridkeel_service.bench.campaign.parameters import format_value
     from gridkeel_service.bench.campaign.summary import WORST_SHOWN
     from gridkeel_service.cli.tables import print_table
 
@@ -51,7 +51,7 @@ def _print_summary(summary: "CampaignSummary", out: Path) -> None:
     worst, erred = [summary.runs[run - 1] for run in summary.worst], [row for row in summary.runs if row.error]
     labels = list(summary.runs[0].parameters)
     for title, listed in (("Worst runs", worst), ("In error", erred[:WORST_SHOWN])):
-        rows = ([str(row.run), *map(shown, row.parameters.values()), row.finding] for row in listed)
+        rows = ([str(row.run), *map(format_value, row.parameters.values()), row.finding] for row in listed)
         print_table([title, *labels, "Found"], rows, (len(labels) + 1,))
     again = ["gridkeel", "bench", str(out / (worst or erred)[0].file)]
     print("\nRun one again:", subprocess.list2cmdline(again) if sys.platform == "win32" else shlex.join(again))
@@ -94,16 +94,16 @@ def campaign(
     import asyncio
 
     from gridkeel_hil.scenarios.loading import load_scenario
-    from gridkeel_service.bench.campaign.folder import opened
+    from gridkeel_service.bench.campaign.folder import open_folder
     from gridkeel_service.bench.campaign.output import write_output
-    from gridkeel_service.bench.campaign.plan import planned
-    from gridkeel_service.bench.campaign.summary import summarised
+    from gridkeel_service.bench.campaign.plan import plan_campaign
+    from gridkeel_service.bench.campaign.summary import summarise_campaign
 
     if workers and scheduler is not None:
         raise GridkeelError("--workers is for local processes, and a cluster has its own: give it or --scheduler")
-    plan = planned(load_scenario(scenario))
+    plan = plan_campaign(load_scenario(scenario))
     total = len(plan.points)
-    with opened(out, plan) as folder:
+    with open_folder(out, plan) as folder:
         done = {run for run, record in folder.records.items() if not (retry_errors and record.error)}
         if done:
             print(f"Resuming: {len(done)} of {total} runs are done.", file=sys.stderr)
@@ -114,7 +114,7 @@ def campaign(
                 recorded = len(folder.records)
                 print(f"Stopped after {recorded} of {total} runs. The same command resumes.", file=sys.stderr)
                 raise typer.Exit(INTERRUPTED)
-        summary = summarised(plan, folder.records)
+        summary = summarise_campaign(plan, folder.records)
         write_output(out, plan, summary)
     if as_json:
         print_json(summary.model_dump(mode="json"))

@@ -28,14 +28,14 @@ async def _inspect(wiring: "Wiring", port: int) -> dict[str, "Inspection"]:
 
     from gridkeel_drivers.fleet import Fleet
     from gridkeel_service.api.boxes import box_routes
-    from gridkeel_service.api.server import listen, serving
+    from gridkeel_service.api.server import listen, serve_app
 
     fleet, protocols = Fleet(wiring.devices, wiring.elements), {device.protocol for device in wiring.devices}
     async with AsyncExitStack() as stack:
         if "polled-rest" in protocols:
             app = FastAPI(openapi_url=None)
             app.include_router(box_routes(lambda: fleet.links))
-            await stack.enter_async_context(serving(app, stack.enter_context(listen("127.0.0.1", port))))
+            await stack.enter_async_context(serve_app(app, stack.enter_context(listen("127.0.0.1", port))))
         stack.push_async_callback(fleet.close)
         await fleet.start()
         if any(protocol.startswith("polled") for protocol in protocols):

@@ -27,8 +27,8 @@ from gridkeel_hil.plant.factory import AnyPlant
 from gridkeel_hil.plant.profiles import network_at
 from gridkeel_hil.plant.voltvar import Feeder
 from gridkeel_hil.realtime import Rig
-from gridkeel_service.system.commentary import say, simulator
 from gridkeel_service.system.processes import cancel_on_signal, exit_with_parent
+from gridkeel_service.system.terminal import say, simulator_name
 
 logger = logging.getLogger(__name__)
 
@@ -182,7 +182,7 @@ async def run_plant(
             stack.callback(events.stop)
             event_port = await events.start(host, event_port)
             where += f", with event points on {host}:{event_port}" if where else f" {host}:{event_port} (event points)"
-        text = f"Simulating {site.name} ({simulator(site)}){where and f' on{where}'}. Ctrl-C stops it."
+        text = f"Simulating {site.name} ({simulator_name(site)}){where and f' on{where}'}. Ctrl-C stops it."
         fields = {"host": host, "ports": ports, "port": wiring.first_port, "event_port": event_port}
         greet: Callable[..., None] = parent.greet if parent else remark
         greet(text + (" Waiting for settings." if rig.waiting else ""), event="listening", **fields)

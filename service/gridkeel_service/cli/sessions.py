@@ -17,15 +17,15 @@ from gridkeel_drivers.clock import Calendar
 from gridkeel_drivers.polled.device import LOOPBACK_TOKEN_ENV
 from gridkeel_drivers.wiring import Wiring
 from gridkeel_service.api.live import Demo
-from gridkeel_service.api.server import Tls, http, listen, operator_token
+from gridkeel_service.api.server import Tls, listen, operator_token, serve_api
 from gridkeel_service.cli.tables import number
 from gridkeel_service.records import HELD, Dispatch, Measurements, Mode, summarise
-from gridkeel_service.service import assembled
+from gridkeel_service.service import open_service
 from gridkeel_service.store import Location, data_dir, file_name, location_of
 from gridkeel_service.store.journal import AuditEntry
 from gridkeel_service.system import processes
-from gridkeel_service.system.commentary import log_as_json, say, simulator
 from gridkeel_service.system.systemd import notify_watchdog
+from gridkeel_service.system.terminal import log_as_json, say, simulator_name
 
 CYCLE_FIELDS = {"id", "time", "mode", "status", "reason", "applied", "cost_per_h", "seconds", "steps", "ramp_part"}
 CYCLE_FIELDS |= {"alarms", "warnings"}
@@ -111,10 +111,8 @@ async def _serve(wiring: Wiring, listener: socket.socket, database: Location, op
     address, calendar = _address(url, database), options.calendar
     if as_json:
         log_as_json()
-    async with (
-        assembled(wiring, database, options.period_s, calendar=calendar, mode=options.mode, address=address) as service,
-        http(service, listener, token, options.tls, options.demo),
-    ):
+    opening = open_service(wiring, database, options.period_s, calendar=calendar, mode=options.mode, address=address)
+    async with opening as service, serve_api(service, listener, token, options.tls, options.demo):
         # The part after # never leaves the browser. A token from the environment is not for the terminal to show.
         console, mode = f"{url}/#token={token}" if made_here else f"{url}/", service.controls.mode
         banner = [
@@ -158,8 +156,9 @@ async def run_demo(wiring: Wiring, port: int, speed: float, calendar: Calendar, 
         # A demo's history must never mix with that of the real site.
         folder = data_dir() if os.environ.get("GRIDKEEL_DATA_DIR") else Path(scratch)
         async with simulated_plant(wiring, speed, calendar, _url(listener), options.as_json) as plant:
-            site, text = wiring.site, f"Its devices are on 127.0.0.1:{plant.port}."
-            say(options.as_json, f"Simulating {site.name} ({simulator(site)}). {text}", event="plant", port=plant.port)
+            site = wiring.site
+            text = f"Simulating {site.name} ({simulator_name(site)}). Its devices are on 127.0.0.1:{plant.port}."
+            say(options.as_json, text, event="plant", port=plant.port)
             database = Location(folder / f"demo-{file_name(site.name)}")
             options = replace(options, calendar=calendar, demo=plant)
             await _serve(wiring.on_loopback(plant.port), listener, database, options)

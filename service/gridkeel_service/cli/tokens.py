@@ -49,8 +49,8 @@ def add(
         raise GridkeelError("--unit and --role controller go together")
     with _opened(site) as (loaded, tokens):
         known = [own.name for own in loaded.network.units]
-        if strays := [own for own in unit or () if own not in known]:
-            raise GridkeelError(f"{site}: there is no unit {quoted(strays[0])}{suggestion(strays[0], known)}")
+        if unknown := [own for own in unit or () if own not in known]:
+            raise GridkeelError(f"{site}: there is no unit {quoted(unknown[0])}{suggestion(unknown[0], known)}")
         print(tokens.add(name, role, unit or (), _actor()))
 
 

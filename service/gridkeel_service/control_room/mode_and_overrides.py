@@ -28,7 +28,7 @@ class Controls:
     """An override runs out on the monotonic clock, so a step of the wall clock counts only across a restart."""
 
     def __init__(self, journal: Journal, monotonic: Callable[[], float]) -> None:
-        self._journal, self._now, self._turn = journal, monotonic, asyncio.Lock()
+        self._journal, self._now, self._lock = journal, monotonic, asyncio.Lock()
         self.listeners: list[Callable[[AuditEntry], None]] = []
         self.mode: Mode = "advise"
         self.overrides: dict[str, OverrideInForce] = {}
@@ -42,15 +42,15 @@ class Controls:
         self._ends = {unit: self._end_of(own) for unit, own in found.items()} | unchanged
         self.mode, self.overrides = stored.get("mode", "advise"), found
 
-    async def read_again(self) -> None:
-        async with self._turn:
+    async def reload(self) -> None:
+        async with self._lock:
             self.adopt(await asyncio.to_thread(self._journal.controls))
 
     @property
     def in_force(self) -> dict[str, Override]:
         return {unit: own.override for unit, own in self.overrides.items()}
 
-    async def note(self, actor: str, action: str, subject: str = "", refused: bool = False, **detail: Any) -> None:
+    async def audit(self, actor: str, action: str, subject: str = "", refused: bool = False, **detail: Any) -> None:
         await self._record(AuditEntry(actor=actor, action=action, subject=subject, refused=refused, detail=detail))
 
     async def share_forecast(self, actor: str, data: bytes, date_order: str | None) -> None:
@@ -58,13 +58,13 @@ class Controls:
         await self._record(AuditEntry(actor=actor, action="forecast", detail={"bytes": len(data)}), kept)
 
     async def set_mode(self, mode: Mode, actor: str, reason: str | None = None) -> None:
-        async with self._turn:
+        async with self._lock:
             entry = AuditEntry(actor=actor, action="mode", subject=mode, detail={"was": self.mode, "reason": reason})
             entry = await asyncio.to_thread(self._journal.record, entry, {"mode": mode})
             self.mode = mode
             self._announce(entry)
 
-    async def put(self, unit: str, override: Override, actor: str, reason: str, seconds: float) -> OverrideInForce:
+    async def override(self, unit: str, override: Override, actor: str, reason: str, seconds: float) -> OverrideInForce:
         now = datetime.now(UTC)
         times: dict[str, Any] = {"since": now, "expires": now + timedelta(seconds=seconds)}
         own = OverrideInForce(unit=unit, override=override, author=actor, reason=reason, **times)
@@ -72,27 +72,27 @@ class Controls:
         await self._change(unit, own, AuditEntry(actor=actor, action="override", subject=unit, detail=detail))
         return own
 
-    async def remove(self, unit: str, actor: str, reason: str | None = None) -> None:
+    async def end_override(self, unit: str, actor: str, reason: str | None = None) -> None:
         entry = AuditEntry(actor=actor, action="override-end", subject=unit, detail={"reason": reason})
         await self._change(unit, None, entry)
 
     async def expire(self) -> None:
         for unit in [unit for unit, end in self._ends.items() if end <= self._now()]:
-            await self.remove(unit, SERVICE, "it has expired")
+            await self.end_override(unit, SERVICE, "it has expired")
 
-    async def drop_unfit(self, network: Network) -> None:
+    async def drop_invalid_overrides(self, network: Network) -> None:
         """The overrides that the site file, as it is now, has no place for."""
         for unit, override in self.in_force.items():
             try:
                 check_override(network, unit, override)
             except GridkeelError as error:
-                await self.remove(unit, SERVICE, f"the site file has changed: {error}")
+                await self.end_override(unit, SERVICE, f"the site file has changed: {error}")
 
     def _end_of(self, own: OverrideInForce) -> float:
         return self._now() + (own.expires - max(datetime.now(UTC), own.since)).total_seconds()
 
     async def _change(self, unit: str, own: OverrideInForce | None, entry: AuditEntry) -> None:
-        async with self._turn:
+        async with self._lock:
             overrides = {name: other for name, other in self.overrides.items() if name != unit}
             overrides |= {unit: own} if own else {}
             stored = [other.model_dump(mode="json") for other in overrides.values()]

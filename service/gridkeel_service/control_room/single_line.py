@@ -22,7 +22,7 @@ from gridkeel.voltvar.window import window
 from gridkeel_service.cycle.stages import StateEstimate
 
 PROBE = 0.5  # of the loads, to see how the voltages follow them
-FAINT_PU = 1e-3
+LEAST_SENSITIVITY_PU = 1e-3
 _KINDS = {Control.FORMING: "grid-forming", Control.FOLLOWING: "grid-following", Control.CURVES: "curves"}
 
 
@@ -154,17 +154,17 @@ def site_info(site: Site, digest: str) -> SiteInfo:
     )
 
 
-def commanded(site: Site, present: Mapping[str, float]) -> dict[str, Commanded]:
+def commanded_settings(site: Site, present: Mapping[str, float]) -> dict[str, Commanded]:
     network = site.network
     if site.study:
         known = {name.rpartition(".")[0] for name in present}
-        held = curves.from_settings(network, {**curves.to_settings(network, curves.ieee1547(network)), **present})
-        return {name: Commanded(curves=own) for name, own in curve_sets(network, held).items() if name in known}
+        in_force = curves.from_settings(network, {**curves.to_settings(network, curves.ieee1547(network)), **present})
+        return {name: Commanded(curves=own) for name, own in curve_sets(network, in_force).items() if name in known}
     found = {unit.name: unit_settings(unit.name, present) for unit in network.units}
     return {name: Commanded(**fields) for name, fields in found.items() if fields}
 
 
-def flow(site: Site, estimate: StateEstimate, time: datetime) -> Flow | None:
+def estimated_flow(site: Site, estimate: StateEstimate, time: datetime) -> Flow | None:
     """The voltages and line flows that a cycle's estimate gives under the settings in force, if it gives any."""
     points, values = [], estimate.scan.readings.values
     with suppress(NoEquilibriumError):
@@ -200,7 +200,7 @@ def _as_measured(site: Site, values: dict[str, float], time: datetime) -> Operat
 
     forecast, nodes = scaled(1.0), list(seen)
     slope = (scaled(1 - PROBE).vm - forecast.vm)[nodes] / -PROBE
-    if np.abs(slope).max(initial=0) < FAINT_PU:
+    if np.abs(slope).max(initial=0) < LEAST_SENSITIVITY_PU:
         return forecast
     return scaled(max(0.0, 1 + slope @ (np.array(list(seen.values())) - forecast.vm[nodes]) / (slope @ slope)))
 

@@ -59,7 +59,7 @@ class WhatIf(Section):
 
 
 @dataclass(frozen=True)
-class _Question:
+class _WhatIfRequest:
     changes: WhatIf
     loads: Mapping[str, complex]  # as estimated
     outage: Outage
@@ -79,15 +79,15 @@ def _check(site: Site, changes: WhatIf) -> None:
         ("unit", changes.trip, [unit.name for unit in network.units]),
         ("line", changes.open, network.line_names),
     ):
-        if strays := [name for name in asked if name not in known]:
-            raise GridkeelError(f"there is no {kind} {quoted(strays[0])}{suggestion(strays[0], known)}")
+        if unknown := [name for name in asked if name not in known]:
+            raise GridkeelError(f"there is no {kind} {quoted(unknown[0])}{suggestion(unknown[0], known)}")
 
 
-class Studies:
+class WhatIfStudies:
     def __init__(self, site: Site) -> None:
-        self._site, self._turn, self._waiting = site, asyncio.Lock(), 0
-        self.solver: Solver[Result | Refusal] = Solver(_Answering(site), DEADLINE_S, background=True)
-        self._dismissal: asyncio.Task[None] | None = None
+        self._site, self._lock, self._waiting = site, asyncio.Lock(), 0
+        self.solver: Solver[Result | Refusal] = Solver(_WhatIfJob(site), DEADLINE_S, background=True)
+        self._idle_timer: asyncio.Task[None] | None = None
 
     async def ask(self, changes: WhatIf, results: StageResults | None, window: Window | None = None) -> Result:
         """Raises `GridkeelError` if the question makes no sense, and `BusyError` or `SolverError` if it must wait."""
@@ -96,10 +96,10 @@ class Studies:
             raise BusyError(f"{MOST_WAITING} questions are waiting already: ask again in a moment")
         self._waiting += 1
         try:
-            async with self._turn:
-                await cancel(self._dismissal)
-                answer = await self.solver.start_and_solve(_question(changes, results, window))
-                self._dismissal = asyncio.create_task(self._dismiss())
+            async with self._lock:
+                await cancel(self._idle_timer)
+                answer = await self.solver.start_and_solve(_request_for(changes, results, window))
+                self._idle_timer = asyncio.create_task(self._close_when_idle())
         finally:
             self._waiting -= 1
         if isinstance(answer, Refusal):
@@ -107,24 +107,24 @@ class Studies:
         return answer
 
     async def close(self) -> None:
-        await cancel(self._dismissal)
+        await cancel(self._idle_timer)
         await self.solver.close()
 
-    async def _dismiss(self) -> None:
+    async def _close_when_idle(self) -> None:
         await asyncio.sleep(IDLE_S)
         await self.solver.close()
 
 
-def _question(changes: WhatIf, results: StageResults | None, window: Window | None) -> _Question:
+def _request_for(changes: WhatIf, results: StageResults | None, window: Window | None) -> _WhatIfRequest:
     if not (results and (estimate := results.estimate)):
-        return _Question(changes, {}, Outage(), {}, {}, None, Weather(), window)
+        return _WhatIfRequest(changes, {}, Outage(), {}, {}, None, Weather(), window)
     parts = estimate.networks
     loads = {name: s for part in parts for name, s in zip(part.loads.names, part.loads.s.tolist(), strict=True)}
     markets = {_batteries(part): part.market for part in parts if part.market}
     daylight = max((part.weather.daylight for part in parts), default=1.0)
     weather = Weather(tuple(own for part in parts for own in part.weather.available), daylight)
     overrides = results.context.overrides
-    return _Question(changes, loads, estimate.outage, overrides, markets, estimate.market, weather, window)
+    return _WhatIfRequest(changes, loads, estimate.outage, overrides, markets, estimate.market, weather, window)
 
 
 def _batteries(network: Network) -> tuple[str, ...]:
@@ -132,34 +132,34 @@ def _batteries(network: Network) -> tuple[str, ...]:
 
 
 @dataclass(frozen=True)
-class _Answering:
+class _WhatIfJob:
     site: Site
 
-    def start(self) -> Callable[[_Question], object]:
-        def answer(question: _Question) -> Result | Refusal:
+    def start(self) -> Callable[[_WhatIfRequest], object]:
+        def answer(request: _WhatIfRequest) -> Result | Refusal:
             try:
-                started, result = perf_counter(), self._solve(question)
+                started, result = perf_counter(), self._solve(request)
             except GridkeelError as error:
                 return Refusal(str(error))
             return result.model_copy(update={"method": "nlp", "seconds": perf_counter() - started})
 
         return answer
 
-    def _solve(self, question: _Question) -> Result:
+    def _solve(self, request: _WhatIfRequest) -> Result:
         from gridkeel.opf.proposer import Proposer
 
-        site, changes = self.site, question.changes
+        site, changes = self.site, request.changes
         if site.study:
-            return _designed(site, site.study, question.window, changes.load_scale)
+            return _design_curves(site, site.study, request.window, changes.load_scale)
         if margins := changes.margins.model_dump(exclude_none=True):
             site = _with_margins(site, margins)
-        results, outage = [], question.outage | Outage(frozenset(changes.trip), frozenset(changes.open))
-        for part in (island.network for island in islands(_loaded(site, question), outage)):
+        results, outage = [], request.outage | Outage(frozenset(changes.trip), frozenset(changes.open))
+        for part in (island.network for island in islands(_network_with_loads(site, request), outage)):
             if part.market:
-                planned = question.markets.get(_batteries(part))
-                part = part.in_market(planned or resting(part, question.prices or part.market))
-            part = overridden(part, question.overrides)
-            results.append(Proposer(site).explained_result(part, safe_without(part, question.overrides, site.margins)))
+                planned = request.markets.get(_batteries(part))
+                part = part.in_market(planned or resting(part, request.prices or part.market))
+            part = overridden(part, request.overrides)
+            results.append(Proposer(site).explained_result(part, safe_without(part, request.overrides, site.margins)))
             if results[-1].status != "accepted":
                 return results[-1]
         if not results:
@@ -178,7 +178,7 @@ def _with_margins(site: Site, margins: Mapping[str, float]) -> Site:
         raise GridkeelError("; ".join(error.problems).replace("stability.", "margins.")) from None
 
 
-def _designed(site: Site, study: Study, window: Window | None, load_scale: float) -> Result:
+def _design_curves(site: Site, study: Study, window: Window | None, load_scale: float) -> Result:
     from gridkeel.voltvar.designer import design, explained
     from gridkeel.voltvar.nlp import Nlp
     from gridkeel.voltvar.problem import pose
@@ -191,13 +191,13 @@ def _designed(site: Site, study: Study, window: Window | None, load_scale: float
     return explained(verdict) if isinstance(verdict, Result) else verdict.result
 
 
-def _loaded(site: Site, question: _Question) -> Network:
-    network, changes, loads = site.network, question.changes, []
+def _network_with_loads(site: Site, request: _WhatIfRequest) -> Network:
+    network, changes, loads = site.network, request.changes, []
     for name, rated in zip(network.loads.names, network.loads.s.tolist(), strict=True):
-        s = question.loads.get(name, rated)
+        s = request.loads.get(name, rated)
         if other := changes.loads.get(name):
             q_kvar = other.p_kw * s.imag / (s.real or np.inf) if other.q_kvar is None else other.q_kvar
             loads.append(complex(other.p_kw, q_kvar) / network.base_kva)
         else:
             loads.append(s if site.timed and name in site.timed.fixed_pv else s * changes.load_scale)
-    return network.with_loads(np.array(loads)).in_weather(question.weather)
+    return network.with_loads(np.array(loads)).in_weather(request.weather)

@@ -42,7 +42,7 @@ class Recorder:
                 await self.log.settle(good_values(results.scan.snapshot) if results.scan else {}, self.settings)
                 number = await self.log.add(self.site, dispatch, inputs_of(results, steps, self.rules.ramp))
         except StoreError as error:
-            return unrecorded(str(error), dispatch.time, dispatch.mode, dispatch.alarms)
+            return unrecorded_dispatch(str(error), dispatch.time, dispatch.mode, dispatch.alarms)
         return _timed(dispatch, context, id=number)
 
     async def record_outcome(
@@ -91,7 +91,7 @@ class Recorder:
         return Dispatch(**{**dict(far or decision.result), **fields})
 
 
-def unrecorded(why: str, time: datetime, mode: Mode, alarms: Sequence[Alarm] = ()) -> Dispatch:
+def unrecorded_dispatch(why: str, time: datetime, mode: Mode, alarms: Sequence[Alarm] = ()) -> Dispatch:
     """The record, in memory only, of a cycle that wrote nothing because it could not be stored."""
     alarms = [_store_alarm(why), *alarms]
     return Dispatch(status="failed", reason=f"Nothing written: {why}.", time=time, mode=mode, alarms=alarms)

@@ -9,7 +9,7 @@ from gridkeel_service.records import Alarm
 NOT_RENEWED = "the settings in force are no longer renewed, so units will revert to their fallback"
 
 
-def renewal(state: StateEstimate, rules: WriteRules) -> tuple[Transition | None, list[Alarm]]:
+def plan_renewal(state: StateEstimate, rules: WriteRules) -> tuple[Transition | None, list[Alarm]]:
     """A transition that only renews watchdogs, if any island can bear its settings, and an alarm for each that cannot.
 
     An override that has not reached its unit is no reason to let every unit fall back.
@@ -23,13 +23,13 @@ def renewal(state: StateEstimate, rules: WriteRules) -> tuple[Transition | None,
             message = f"the settings in force do not meet an override, until a dispatch is applied: {unmet.reason}"
             alarms.append(Alarm(kind="settings", subject="overrides", message=message))
     if isinstance(borne, Refusal):
-        return None, [not_renewed(borne.reason)]
+        return None, [not_renewed_alarm(borne.reason)]
     for own in borne.refused:
         message = state.about(own.island, f"{NOT_RENEWED}: {own.reason}")
         alarms.append(Alarm(kind="settings", subject=own.island.nodes.names[0] if own.island else "", message=message))
     return borne, alarms
 
 
-def not_renewed(reason: str) -> Alarm:
+def not_renewed_alarm(reason: str) -> Alarm:
     """The alarm for when no watchdog at all is renewed."""
     return Alarm(kind="settings", subject="in force", message=f"{NOT_RENEWED}: {reason}")

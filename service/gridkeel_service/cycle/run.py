@@ -16,7 +16,7 @@ from gridkeel_drivers.errors import DriverError
 from gridkeel_service.alarms.plant import PlantAlarms
 from gridkeel_service.cycle.confirm import Written, confirm
 from gridkeel_service.cycle.record import Recorder
-from gridkeel_service.cycle.renewal import not_renewed, renewal
+from gridkeel_service.cycle.renewal import not_renewed_alarm, plan_renewal
 from gridkeel_service.cycle.stages import ControlProblem, CycleContext, Decision, StageResults, StateEstimate
 from gridkeel_service.records import INTERNAL_ERROR, Alarm, Dispatch, Mode, summarise
 from gridkeel_service.scada.device_io import DeviceIO
@@ -122,9 +122,9 @@ class Cycle:
             transition = None
             if context.mode in ("advise", "hold") and estimate and estimate.islands:
                 try:
-                    transition, more = await self._renewing(lambda: renewal(estimate, self.rules))
+                    transition, more = await self._renewing(lambda: plan_renewal(estimate, self.rules))
                 except Exception as error:  # noqa: BLE001
-                    more = [not_renewed(_internal("the renewal", error))]
+                    more = [not_renewed_alarm(_internal("the renewal", error))]
                 alarms += more
         return transition, [*alarms, *await self._plant_alarms(results)]
 

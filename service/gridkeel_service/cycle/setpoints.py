@@ -19,7 +19,7 @@ from gridkeel_service.cycle.stages import CycleContext, Decision, IslandVerdict,
 from gridkeel_service.records import Alarm
 from gridkeel_service.scada.scan import Scan
 from gridkeel_service.system.threads import Computation
-from gridkeel_service.workers.battery_schedule import Planning
+from gridkeel_service.workers.battery_schedule import Planner
 from gridkeel_service.workers.jobs import DispatchJob, DispatchRequest, Island, Proposal
 from gridkeel_service.workers.lyapunov import Certifier
 from gridkeel_service.workers.solver import Solver
@@ -31,7 +31,7 @@ Proposals = Mapping[str, Proposal | Result]  # by the name of the island
 class SetpointDispatch:
     """The `ControlProblem` of a site whose units take setpoints."""
 
-    def __init__(self, site: Site, rules: WriteRules, planning: Planning | None, certifier: Certifier | None) -> None:
+    def __init__(self, site: Site, rules: WriteRules, planning: Planner | None, certifier: Certifier | None) -> None:
         self._site, self._rules, self._planning, self._certifier = site, rules, planning, certifier
         self.solver: Solver[Proposals] = Solver(DispatchJob(site), site.service.solve_deadline_s)
         self._estimating, self._verifying = Computation(), Computation()

@@ -16,7 +16,7 @@ import filelock
 from gridkeel.errors import GridkeelError
 from gridkeel_drivers.errors import LinkError
 from gridkeel_service.store import Store, StoreError
-from gridkeel_service.store.lease import Lease, Seen
+from gridkeel_service.store.lease import Lease, LeaseState
 from gridkeel_service.system.processes import in_background
 
 RENEW_S, VALID_S, TAKEOVER_S = 0.4, 3.0, 5.0
@@ -32,11 +32,11 @@ class Leadership:
 
     def __init__(self, address: str = "") -> None:
         self.address = address
-        self.acting: int | None = None  # the term for which it has taken up the controls and opened its links
+        self.acting_term: int | None = None  # the term for which it has taken up the controls and opened its links
         self.leader: str | None = None  # another instance's address, while that one leads
         self.problem: str | None = None  # why nobody is known to lead
         self.has_met_leader = False  # the address in the lease may be a dead one's, so this is once it has been renewed
-        self.fit: Callable[[], bool] = lambda: True  # a leader that is not gives way
+        self.healthy: Callable[[], bool] = lambda: True  # a leader that is not healthy lets its lease run out
 
     @property
     def term(self) -> int | None:
@@ -46,9 +46,9 @@ class Leadership:
     @property
     def leads(self) -> bool:
         """It has both the right and the state that commands need."""
-        return self.acting is not None and self.acting == self.term
+        return self.acting_term is not None and self.acting_term == self.term
 
-    async def give_way(self) -> None:
+    async def step_down(self) -> None:
         """Let another lead, if there is one."""
 
     @property
@@ -69,9 +69,9 @@ class Leadership:
 class _Elected(Leadership):
     def __init__(self, lease: Lease, address: str) -> None:
         super().__init__(address)
-        self._lease, self._shy_until = lease, -math.inf
+        self._lease, self._holdoff_until = lease, -math.inf
         self._valid: tuple[int | None, float] = None, -math.inf  # the term, and until when
-        self._seen: tuple[Seen | None, float] = None, 0.0  # and since when
+        self._seen: tuple[LeaseState | None, float] = None, 0.0  # and since when
         self._thread = ThreadPoolExecutor(1)  # of its own, so that no query or stage can make it wait
 
     @property
@@ -86,10 +86,10 @@ class _Elected(Leadership):
     async def run(self) -> None:
         while True:
             await asyncio.sleep(RENEW_S)
-            if self.fit():  # asked on the event loop, so that a hung one loses the lease too
-                await self.take_part()
+            if self.healthy():  # asked on the event loop, so that a hung one loses the lease too
+                await self.run_round()
 
-    async def take_part(self) -> None:
+    async def run_round(self) -> None:
         try:
             await asyncio.get_running_loop().run_in_executor(self._thread, self._round)
             self.problem = None
@@ -97,14 +97,14 @@ class _Elected(Leadership):
             # The leader may have been shut out too, and gets its full time to come back.
             self.problem, self._seen = str(error), (None, 0.0)
 
-    async def give_way(self) -> None:
+    async def step_down(self) -> None:
         """The standby then need not wait."""
-        self._valid, self._shy_until = (None, -math.inf), _now() + TAKEOVER_S
+        self._valid, self._holdoff_until = (None, -math.inf), _now() + TAKEOVER_S
         with suppress(StoreError, TimeoutError):
             await asyncio.wait_for(asyncio.get_running_loop().run_in_executor(self._thread, self._release), VALID_S)
 
     async def close(self) -> None:
-        await self.give_way()
+        await self.step_down()
         self._thread.shutdown(wait=False)
 
     def _release(self) -> None:
@@ -121,13 +121,13 @@ class _Elected(Leadership):
             self.leader = seen.address if seen.address != self.address else None
             if seen.address is not None and began - self._seen[1] < TAKEOVER_S:
                 return
-            if began < self._shy_until or not self._lease.take(seen, self.address):
+            if began < self._holdoff_until or not self._lease.take(seen, self.address):
                 return
         self._valid, self.leader = (self._lease.term, began + VALID_S), None
 
 
 @asynccontextmanager
-async def leadership(store: Store, address: str) -> AsyncIterator[Leadership]:
+async def run_election(store: Store, address: str) -> AsyncIterator[Leadership]:
     """`address` is where the other instance reaches this one's API."""
     if store.lease is None:
         lock = filelock.FileLock(store.path.with_suffix(".lock"), timeout=1, thread_local=False)
@@ -145,7 +145,7 @@ async def leadership(store: Store, address: str) -> AsyncIterator[Leadership]:
         return
     elected = _Elected(store.lease, address)
     try:
-        await elected.take_part()
+        await elected.run_round()
         async with in_background(elected.run()):
             yield elected
     finally:

@@ -19,7 +19,7 @@ from gridkeel_service.store.tokens import SERVICE
 logger = logging.getLogger(__name__)
 
 
-class Role:
+class Failover:
     """Its caller must have the plant to itself."""
 
     def __init__(self, store: Store, controls: Controls, leadership: Leadership, alarms: AlarmLog) -> None:
@@ -28,39 +28,34 @@ class Role:
         self._led: int | None = None  # its term, until it has followed another
         self._unable: str | None = None  # why it gave way
         self._asked: Mode | None = None  # on its command line, and not yet set
-        self.leaders_site: str | None = None
-
-    @property
-    def term(self) -> int | None:
-        """The one that its links are open for. None on standby."""
-        return self.leadership.acting
+        self.leader_digest: str | None = None
 
     @property
     def outdated(self) -> bool:
         """Whether it has won or lost the lead since its links were made."""
-        return self.term != self.leadership.term
+        return self.leadership.acting_term != self.leadership.term
 
     async def start_in(self, mode: Mode | None) -> None:
         """At once if it leads. Otherwise before its first cycle, unless it finds another instance leading."""
         self._asked = mode
-        if self.term is not None:
+        if self.leadership.acting_term is not None:
             await self._set_asked_mode()
 
-    def _leave_mode_to_a_live_leader(self) -> None:
+    def _drop_asked_mode_if_led(self) -> None:
         if self._asked and self.leadership.has_met_leader:
             why = "another instance leads, so set the mode through the API"
             logger.warning("--mode %s is not used: %s", self._asked, why)
             self._asked = None
 
     async def _set_asked_mode(self) -> None:
-        self._leave_mode_to_a_live_leader()
+        self._drop_asked_mode_if_led()
         if self._asked and self._asked != self._controls.mode:
             await self._controls.set_mode(self._asked, SERVICE, "as it was started")
         self._asked = None
 
-    async def take(self, runtime: Runtime) -> None:
+    async def switch_role(self, runtime: Runtime) -> None:
         """With new links, since another may have written to the devices. If it raises, it is on standby."""
-        self.leadership.acting, self._follower = None, Follower(self._store)
+        self.leadership.acting_term, self._follower = None, Follower(self._store)
         await runtime.devices.close()
         await runtime.connect(None)
         if (term := self.leadership.term) is None:
@@ -72,34 +67,34 @@ class Role:
         try:
             await runtime.connect(term)
             if self._store.lease and term != self._led:
-                await self._controls.note(SERVICE, "lead", runtime.digest, term=term, address=self.leadership.address)
+                await self._controls.audit(SERVICE, "lead", runtime.digest, term=term, address=self.leadership.address)
         except DriverError as error:
             self._unable = f"this instance cannot lead: {error}"
-            await self.leadership.give_way()
+            await self.leadership.step_down()
             raise
         except StoreError:
             await runtime.devices.close()
             raise
-        self.leadership.acting, self._led, self._unable, self.leaders_site = term, term, None, None
+        self.leadership.acting_term, self._led, self._unable, self.leader_digest = term, term, None, None
 
     async def follow(self, runtime: Runtime) -> LeaderState:
         """Take up what the leader has stored. Raises if it is clear that this instance cannot know."""
-        self._leave_mode_to_a_live_leader()
+        self._drop_asked_mode_if_led()
         if self.leadership.problem or self.leadership.lapsed:
             raise StoreError(self.leadership.problem or "the lease could not be renewed in time")
         if self._unable and self.leadership.leader is None:
             raise GridkeelError(self._unable)
         await runtime.problem.ready()
-        news = await asyncio.to_thread(self._follower.news)
-        self._controls.adopt(news.controls)
-        self._alarms.adopt(*news.alarms)
-        self.leaders_site, self._led = news.site or self.leaders_site, None
-        return news
+        leader = await asyncio.to_thread(self._follower.poll)
+        self._controls.adopt(leader.controls)
+        self._alarms.adopt(*leader.alarms)
+        self.leader_digest, self._led = leader.site or self.leader_digest, None
+        return leader
 
     async def _carry_over(self, runtime: Runtime, term: int) -> None:
         journal = self._store.journal
-        await self._controls.read_again()  # in the same term too: a command that seemed to fail may have gone in
-        await self._controls.drop_unfit(runtime.site.network)
+        await self._controls.reload()  # in the same term too: a command that seemed to fail may have gone in
+        await self._controls.drop_invalid_overrides(runtime.site.network)
         if term == self._led:
             return  # its own alarms are the newer
         self._alarms.adopt(*await asyncio.to_thread(journal.alarm_state))

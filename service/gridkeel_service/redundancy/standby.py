@@ -29,7 +29,7 @@ class Follower:
         self._newest_began = 0.0
         self._journalled: object = None
 
-    def news(self) -> LeaderState:
+    def poll(self) -> LeaderState:
         """A record is amended after it is added, so the newest is read again until another follows it."""
         history, journal, looking = self._store.history, self._store.journal, time.monotonic()
         found = [own for own in history.since(self._after) if own != self._newest]

@@ -7,7 +7,7 @@ from pydantic import ValidationError
 
 from gridkeel.errors import GridkeelError
 from gridkeel_drivers.errors import DriverError
-from gridkeel_service.replay.archive import Archive, Stored, StoredSite
+from gridkeel_service.replay.archive import Archive, StoredCycle, StoredSite
 from gridkeel_service.replay.comparison import Replay
 from gridkeel_service.replay.inputs import rounding_of, scan_of, site_of
 from gridkeel_service.replay.setpoints import SetpointReplay
@@ -36,11 +36,11 @@ def replay(where: Location | Path, number: int, folders: Sequence[Path] = ()) ->
     report.record.compare("applied in the index", summary["applied"], int(dispatch.applied), quiet=True)
     report.record.compare("site digest", kept.digest, digest := digest_of(kept.document, kept.files), quiet=True)
     if digest == kept.digest:
-        _redo(archive, kept, stored, [*folders, history.parent, Path.cwd()], report)
+        _rerun(archive, kept, stored, [*folders, history.parent, Path.cwd()], report)
     return report
 
 
-def _redo(archive: Archive, kept: StoredSite, stored: Stored, folders: Sequence[Path], report: Replay) -> None:
+def _rerun(archive: Archive, kept: StoredSite, stored: StoredCycle, folders: Sequence[Path], report: Replay) -> None:
     report.site = kept.document["name"]
     if not stored.inputs.readings:
         report.notes.append(f"The cycle ended before it had read the plant. {stored.dispatch.reason or ''}".strip())

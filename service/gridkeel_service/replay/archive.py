@@ -15,7 +15,7 @@ from gridkeel_service.store.inputs import Inputs
 
 
 @dataclass(frozen=True)
-class Stored:
+class StoredCycle:
     dispatch: Dispatch
     inputs: Inputs
 
@@ -28,7 +28,7 @@ class StoredSite:
     files: dict[str, str] | None
 
 
-def _reading(path: Path) -> str:
+def _read_only_uri(path: Path) -> str:
     try:
         path.open("rb").close()
     except OSError as error:
@@ -48,7 +48,7 @@ class Archive:
     def __init__(self, where: Location) -> None:
         self._where, path = where, where.path
         self._engine = engine_for(self._where) if self._where.url else None
-        self._uri = "" if self._engine else _reading(path)
+        self._uri = "" if self._engine else _read_only_uri(path)
         if self._engine and self._rows("SELECT to_regclass('cycles')")[0][0] is None:
             raise GridkeelError(f"there is no history in {self._where}: check --site")
         known = [file.name for file in (Path(store.__file__).parent / "migrations" / "versions").iterdir()]
@@ -80,11 +80,11 @@ class Archive:
         kept = f"cycles {first} to {last}" if last else "no cycles"
         raise GridkeelError(f"{self._where}: there is no cycle {number} (it has {kept})")
 
-    def cycle(self, number: int) -> Stored | None:
+    def cycle(self, number: int) -> StoredCycle | None:
         query = "SELECT CAST(inputs AS text), CAST(dispatch AS text) FROM cycles WHERE id = ?"
         for inputs, dispatch in self._rows(query, number):
             decided = Dispatch.model_validate(json.loads(dispatch)).model_copy(update={"id": number})
-            return Stored(decided, Inputs.model_validate(json.loads(inputs)))
+            return StoredCycle(decided, Inputs.model_validate(json.loads(inputs)))
         return None
 
     def site(self, digest: str) -> StoredSite:
@@ -94,10 +94,10 @@ class Archive:
             return StoredSite(digest, json.loads(row["document"]), Path(path) if path else None, files)
         raise ValueError("its site is not in the history")
 
-    def designing(self, later: Stored) -> Stored | None:
+    def design_cycle(self, later: StoredCycle) -> StoredCycle | None:
         """The cycle that made the design which this one kept. A design's cycles follow each other, so it bisects."""
         low, high = self._rows("SELECT min(id) FROM cycles")[0][0], later.dispatch.id
-        # Those in between that failed, held or approved name no design, and are stepped over.
+        # Those in between that failed, were in hold or approved name no design, and are stepped over.
         design = "CASE WHEN json_valid(inputs) THEN json_extract(inputs, '$.design') END"
         if self._engine:
             design = r"NULLIF(CAST(replace(CAST(inputs AS text), '\u0000', '\u0020') AS jsonb) -> 'design', 'null')"

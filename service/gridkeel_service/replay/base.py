@@ -7,7 +7,7 @@ from gridkeel.result import Result
 from gridkeel.site import Site
 from gridkeel_drivers.rounding import Rounding
 from gridkeel_service.cycle.stages import StateEstimate
-from gridkeel_service.replay.archive import Archive, Stored
+from gridkeel_service.replay.archive import Archive, StoredCycle
 from gridkeel_service.replay.comparison import Replay
 from gridkeel_service.scada.scan import Scan
 
@@ -19,13 +19,13 @@ NO_SETTINGS = "The cycle had no settings to verify."
 class Replayer:
     archive: Archive
     site: Site
-    stored: Stored
+    stored: StoredCycle
     rounding: Rounding
     scan: Scan
     report: Replay
 
     @property
-    def early(self) -> bool:
+    def first_release(self) -> bool:
         """Whether it is a record of the first release."""
         return self.stored.inputs.belief is None
 
@@ -59,7 +59,7 @@ class Replayer:
             for name, value in shown.items():
                 self.report.gate.compare(f"{name} as written", left.get(name), value, quiet=True)
 
-    def advice(self) -> Stored | None:
+    def advice(self) -> StoredCycle | None:
         """The cycle whose settings this one approved."""
         number = self.stored.dispatch.approves or 0
         found = self.archive.cycle(number)

@@ -17,7 +17,7 @@ from gridkeel_drivers.rounding import Rounding
 from gridkeel_drivers.signals import STATES, element_of, is_setting, quantity_of
 from gridkeel_drivers.wiring import elements_of
 from gridkeel_service.records import good_values
-from gridkeel_service.replay.archive import Stored, StoredSite
+from gridkeel_service.replay.archive import StoredCycle, StoredSite
 from gridkeel_service.scada.data_quality import QualityFilter, Readings
 from gridkeel_service.scada.scan import Scan
 from gridkeel_service.store.history import named_files
@@ -70,12 +70,12 @@ def rounding_of(site: Site, notes: list[str]) -> Rounding:
         return Rounding({})
 
 
-def scan_of(stored: Stored, rounding: Rounding) -> Scan:
+def scan_of(stored: StoredCycle, rounding: Rounding) -> Scan:
     """The scan that a stored cycle worked from."""
     inputs = stored.inputs
     readings = {signal: Reading(*fields) for signal, fields in inputs.readings.items()}
     snapshot = Snapshot(stored.dispatch.time.timestamp(), readings, inputs.faults)
-    was = inputs.belief or _likely_belief(stored, snapshot)
+    was = inputs.belief or _infer_belief(stored, snapshot)
     values = {s: value for s, value in good_values(snapshot).items() if s not in was.ignored} | was.stand_ins
     settings = [signal for signal in filter(is_setting, values) if signal not in inputs.fixed]
     writable = {device: [s for s in settings if element_of(s) in units] for device, units in was.writable.items()}
@@ -86,20 +86,20 @@ def scan_of(stored: Stored, rounding: Rounding) -> Scan:
     return Scan(snapshot, usable, devices)
 
 
-def _likely_belief(stored: Stored, snapshot: Snapshot) -> StoredBelief:
+def _infer_belief(stored: StoredCycle, snapshot: Snapshot) -> StoredBelief:
     """For a record of the first release, which shows the cycles before it only through its alarms and its outage."""
     inputs, screened = stored.inputs, QualityFilter().check(snapshot)
     frozen = {alarm.subject: "is frozen" for alarm in stored.dispatch.alarms if alarm.message.endswith(" is frozen")}
     out = {*inputs.outage.units, *inputs.outage.lines}
     states = {s: 0.0 for s in snapshot.readings if quantity_of(s) in STATES and element_of(s) in out}
     mapped = list(filter(is_setting, snapshot.readings))
-    pinned = {element_of(signal) for signal in mapped if signal in inputs.fixed}
-    never_read = {element_of(signal) for signal in mapped if signal not in screened.values} - pinned
+    unreachable = {element_of(signal) for signal in mapped if signal in inputs.fixed}
+    never_read = {element_of(signal) for signal in mapped if signal not in screened.values} - unreachable
     return StoredBelief(
         ignored=screened.ignored | frozen,
         stand_ins={s: v for s, v in (states | screened.values).items() if snapshot.readings[s].value is None},
         newly_invalid=[] if inputs.loads else screened.newly_invalid,
-        writable={unit: [unit] for unit in map(element_of, mapped) if unit not in pinned | never_read},
-        pinned=sorted(pinned),
+        writable={unit: [unit] for unit in map(element_of, mapped) if unit not in unreachable | never_read},
+        pinned=sorted(unreachable),
         never_read=sorted(never_read),
     )

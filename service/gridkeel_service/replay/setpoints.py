@@ -22,13 +22,13 @@ from gridkeel_service.cycle.estimate import apply_overrides, estimate_islands
 from gridkeel_service.cycle.inputs import loads_of
 from gridkeel_service.cycle.setpoints import Proposals, required_margins, review_settings, verify_proposal
 from gridkeel_service.cycle.stages import StateEstimate
-from gridkeel_service.replay.archive import Stored
+from gridkeel_service.replay.archive import StoredCycle
 from gridkeel_service.replay.base import NO_SETTINGS, NOT_KEPT, Replayer
 from gridkeel_service.replay.comparison import SOLVED
 from gridkeel_service.replay.inputs import scan_of
 from gridkeel_service.runtime import write_rules
 from gridkeel_service.store.inputs import StoredFunction, StoredIsland
-from gridkeel_service.workers.battery_schedule import under_plan
+from gridkeel_service.workers.battery_schedule import apply_plan_step
 from gridkeel_service.workers.jobs import DispatchJob, DispatchRequest, Island, Proposal
 
 LEAST_COST = 0.1  # of the load at the dearest price: the scale of a cost that happens to be near zero
@@ -68,7 +68,7 @@ class SetpointReplay(Replayer):
         dispatch, inputs = self.stored.dispatch, self.stored.inputs
         state = estimate_islands(self.site, self.scan, inputs.available)
         self.compare_outage(state)
-        if self.early and dispatch.status == "failed" and state.networks and not inputs.loads:
+        if self.first_release and dispatch.status == "failed" and state.networks and not inputs.loads:
             self.report.gate.note = self.report.solve.note = f"{NOT_KEPT} what made this cycle wait."
             return
         were, are = (
@@ -87,19 +87,20 @@ class SetpointReplay(Replayer):
             if dispatch.approves is None:
                 self._solve(islands)
             elif advice := self.advice():
-                self.compare_advice({k: v for i in islands for k, v in (i.proposed or {}).items()}, self._of(advice))
+                approved = {name: value for own in islands for name, value in (own.proposed or {}).items()}
+                self.compare_advice(approved, self._advised_settings(advice))
 
-    def _of(self, advice: Stored) -> Settings:
+    def _advised_settings(self, advice: StoredCycle) -> Settings:
         differing = {name: value for own in advice.inputs.islands for name, value in (own.settings or {}).items()}
         return {**scan_of(advice, self.rounding).devices.present, **differing}
 
     def _islands(self, state: StateEstimate) -> tuple[list[_Island], StateEstimate]:
         """Under the plan's step and the overrides of that cycle."""
         inputs, values, planned = self.stored.inputs, self.scan.readings.values, []
-        kept = inputs.islands or [self._likely(network, len(state.islands)) for network in state.networks]
+        kept = inputs.islands or [self._infer_island(network, len(state.islands)) for network in state.networks]
         for live, own in zip(state.islands, kept, strict=True):
             market = own.market and Market(**dict(own.market))
-            planned.append(under_plan(live.network, market, own.daylight, values, own.hours) if market else live)
+            planned.append(apply_plan_step(live.network, market, own.daylight, values, own.hours) if market else live)
         state = apply_overrides(self.site, replace(state, islands=tuple(planned)), inputs.overrides)
         shown, left, islands = _shown(self.stored.dispatch), {**self.scan.devices.present, **self.written}, []
         for live, own in zip(state.islands, kept, strict=True):
@@ -109,10 +110,10 @@ class SetpointReplay(Replayer):
             islands.append(_Island(where, live, own, settings or None, proposed))
         return islands, state
 
-    def _likely(self, network: Network, count: int) -> StoredIsland:
+    def _infer_island(self, network: Network, count: int) -> StoredIsland:
         """What the dispatch itself says of an island that has no record of its own."""
         dispatch = self.stored.dispatch
-        if not self.early or dispatch.status == "failed":
+        if not self.first_release or dispatch.status == "failed":
             return StoredIsland()
         there = any(unit.name in dispatch.units for unit in network.units)
         status = "accepted" if there and (self.no_transition or dispatch.status == "accepted") else "rejected"
@@ -135,10 +136,10 @@ class SetpointReplay(Replayer):
                 margins = tuple(replace(m, certified=False) if isinstance(m, Transient) else m for m in margins)
                 unknown.add("transient")
                 notes.append("The Lyapunov functions were not kept: the faults are simulated, and not certified.")
-        if self.early and self.site.schedule:
+        if self.first_release and self.site.schedule:
             unknown |= {"cost", "state-of-charge"}
             notes.append(f"{NOT_KEPT} the prices or the limits of charge.")
-        if self.early and self.no_transition:
+        if self.first_release and self.no_transition:
             unknown.add("transition")
             notes.append(f"{NOT_KEPT} what the way to the settings was judged on.")
         self.report.gate.note = " ".join(notes) or None
@@ -173,7 +174,7 @@ class SetpointReplay(Replayer):
     def _is_on_ramp(self, island: _Island) -> bool:
         """A ramp that was only advised shows where it ends."""
         dispatch = self.stored.dispatch
-        taken = dispatch.ramp_part < 1 and bool(self.early or self.written or dispatch.applied)
+        taken = dispatch.ramp_part < 1 and bool(self.first_release or self.written or dispatch.applied)
         return taken and island.kept.ramp_part != 1
 
     def _gate(self, islands: list[_Island]) -> None:
@@ -212,7 +213,7 @@ class SetpointReplay(Replayer):
         else:
             stage.note = stage.note if stage.rows else NO_SETTINGS
             expected = next((own.status for own in self.stored.inputs.islands if own.status), "failed")
-            refused = self.early and dispatch.status != "accepted"
+            refused = self.first_release and dispatch.status != "accepted"
             stage.compare("verdict", dispatch.status, dispatch.status if refused else expected, quiet=True)
             if dispatch.status == "accepted":
                 stage.compare("settings", "none", "some")
@@ -252,6 +253,6 @@ class SetpointReplay(Replayer):
             for name, value in answer.settings.items():
                 stage.show(name, (island.proposed or island.shown or {}).get(name), value)
         unkept = any(island.proposed is not None and island.kept.stretches is None for island in islands)
-        if transient and stage.agrees is False and (unkept or self.early):
+        if transient and stage.agrees is False and (unkept or self.first_release):
             stage.rows = [row.model_copy(update={"agrees": None}) for row in stage.rows]
             stage.note = "It differs, as it may: this older record lacks what the solver had learnt of the faults."

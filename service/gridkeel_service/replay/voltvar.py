@@ -31,7 +31,7 @@ SLIDING = (".vv_v2_pu", ".vw_v1_pu")  # a design moves each curve as a whole, so
 
 
 @dataclass(frozen=True)
-class _Recorded:
+class _StoredForecast:
     """Answers for the forecast, at the times of one window."""
 
     levels: StoredLevels
@@ -46,7 +46,7 @@ class _Recorded:
 
 def _window(network: Network, study: Study, levels: StoredLevels) -> Window:
     start = datetime.fromtimestamp(levels.start, study.rules.zone)
-    return window(network, study, cast("Forecast", _Recorded(levels)), start, len(levels.steps))
+    return window(network, study, cast("Forecast", _StoredForecast(levels)), start, len(levels.steps))
 
 
 def _shown(network: Network, result: Result) -> Settings:
@@ -66,7 +66,7 @@ class VoltVarReplay(Replayer):
         self.compare_outage(state := observe_feeder(self.site, self.scan, dispatch.time))
         report.estimate.note = "Curves are designed for the forecast, so no loads are estimated."
         if not state.feeder:
-            if self.early and dispatch.status != "failed":
+            if self.first_release and dispatch.status != "failed":
                 report.gate.note = report.solve.note = f"{NOT_KEPT} which readings had only just gone bad."
             elif state.refusal:
                 self.stop(state.refusal.reason)
@@ -97,10 +97,10 @@ class VoltVarReplay(Replayer):
     def _problem(self, network: Network, study: Study) -> tuple[Problem, Scan] | Refusal:
         """As the cycle that posed it saw it, or why it cannot be had."""
         inputs, scan = self.stored.inputs, self.scan
-        if self.early:
+        if self.first_release:
             return Refusal(f"{NOT_KEPT} a design's window.")
         if inputs.design and not inputs.window:
-            if (first := self.archive.designing(self.stored)) is None:
+            if (first := self.archive.design_cycle(self.stored)) is None:
                 return Refusal("The cycle that made this design is no longer in the history.")
             self.report.notes.append(f"The design and its window are those of cycle {first.dispatch.id}.")
             inputs = first.inputs

@@ -15,7 +15,7 @@ CLOCK_SLACK = 1.05  # a device's watchdog may run this much slow
 class _Entry:
     known: Settings | None = None  # last read or confirmed
     sent: Settings | None = None  # since then, with an unknown outcome
-    in_reach: bool = False
+    reachable: bool = False
     failing: bool = False
     heard_at: float = -math.inf  # the last time that it can have heard from us
     renewed_at: float = -math.inf  # the last time that it is known to have
@@ -51,8 +51,8 @@ class DeviceTracker:
 
     def observe(self, values: Mapping[str, float], now: float) -> None:
         for device, entry in self._entries.items():
-            entry.in_reach = all(signal in values for signal in self._signals[device])
-            if entry.in_reach:
+            entry.reachable = all(signal in values for signal in self._signals[device])
+            if entry.reachable:
                 shown = {signal: values[signal] for signal in self._signals[device]}
                 if entry.known is None:
                     entry.heard_at = entry.renewed_at = now  # from whoever ran before us
@@ -96,7 +96,7 @@ class DeviceTracker:
         for entry in self._entries.values():
             known = entry.known or {}
             overdue = _watched(known, now - entry.renewed_at)
-            units |= entry.reverted | (overdue - _off_fallback(known) if entry.in_reach else overdue)
+            units |= entry.reverted | (overdue - _off_fallback(known) if entry.reachable else overdue)
         return units
 
     def state(self, now: float, unwired: Settings, rounded: Callable[[Settings], Settings]) -> DeviceState:
@@ -108,7 +108,7 @@ class DeviceTracker:
             units = set(map(element_of, self._signals[device]))
             if entry.known is None:
                 never_read |= units
-            elif entry.in_reach:
+            elif entry.reachable:
                 present |= entry.known
                 writable[device] = self._signals[device]
             else:

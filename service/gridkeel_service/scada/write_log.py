@@ -16,8 +16,8 @@ from gridkeel_service.store.journal import AuditEntry
 from gridkeel_service.store.tokens import SERVICE
 
 STORE_S = 8.0
-WAITED = 10  # cycles, for any device to answer: after a power cut they too are starting
-LOOKED_BACK = 2 * WAITED
+WAIT_CYCLES = 10  # cycles, for any device to answer: after a power cut they too are starting
+LOOKBACK_CYCLES = 2 * WAIT_CYCLES
 T = TypeVar("T")
 
 
@@ -87,14 +87,14 @@ class WriteLog:
             raise StoreError(f"the history has not answered in {STORE_S:g} s") from None
 
     def _settle(self, present: Settings, devices: Mapping[str, Sequence[str]]) -> bool:
-        """False if a record is left for later. With no device in reach, nothing can be written meanwhile."""
+        """False if a record is left for later. With no reachable device, nothing can be written meanwhile."""
         blind, done = not any(signal in present for own in devices.values() for signal in own), True
-        for age, dispatch in enumerate(self._history.page(LOOKED_BACK)):
+        for age, dispatch in enumerate(self._history.page(LOOKBACK_CYCLES)):
             if not dispatch.writing:
                 continue
             if (known := self._unsaved) and known.id == dispatch.id:
                 self._close(known)
-            elif blind and age < WAITED:
+            elif blind and age < WAIT_CYCLES:
                 done = False
             else:
                 write, found = _outcome(self._history.inputs(dispatch.id) or Inputs(), present, devices)

@@ -149,7 +149,8 @@ class History:
             return range(0)
         # Once the clock has been set back, the earliest and latest cycles need not be the first and the last.
         for end in sa.func.min, sa.func.max:
-            ends += [row.id for row in self._database.rows(query.where(cycles.c.id == _only(end(cycles.c.id))))]
+            extreme = sa.select(end(cycles.c.id)).correlate(None).scalar_subquery()
+            ends += [row.id for row in self._database.rows(query.where(cycles.c.id == extreme))]
         return range(min(ends), max(ends) + 1)
 
     def samples(self, ids: Sequence[int], since: float, until: float, signals: Sequence[str]) -> Iterator[Sample]:
@@ -183,10 +184,6 @@ class History:
 
 def _batches(ids: Sequence[int]) -> Iterator[list[int]]:
     return (list(ids[first : first + BATCH]) for first in range(0, len(ids), BATCH))
-
-
-def _only(value: Any) -> sa.ScalarSelect[Any]:
-    return sa.select(value).correlate(None).scalar_subquery()
 
 
 def _outcome(dispatch: Dispatch) -> dict[str, object]:

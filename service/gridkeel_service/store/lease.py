@@ -9,7 +9,7 @@ from gridkeel_service.store.database import Database
 from gridkeel_service.store.tables import lease
 
 
-class Seen(NamedTuple):
+class LeaseState(NamedTuple):
     term: int  # rises with each leader
     beat: int  # rises with each renewal
     address: str | None  # of the leader's API. None if nobody leads
@@ -21,10 +21,10 @@ class Lease:
         self.term: int | None = None  # the last that we took, until we learn that it has passed
         self._address = ""
 
-    def read(self) -> Seen:
-        return Seen(*self._database.at_once(sa.select(lease.c.term, lease.c.beat, lease.c.address))[0])
+    def read(self) -> LeaseState:
+        return LeaseState(*self._database.at_once(sa.select(lease.c.term, lease.c.beat, lease.c.address))[0])
 
-    def take(self, seen: Seen, address: str) -> bool:
+    def take(self, seen: LeaseState, address: str) -> bool:
         """Only if nothing has changed since it was `seen`."""
         unchanged = lease.update().where(lease.c.term == seen.term, lease.c.beat == seen.beat)
         taken = self._database.at_once(unchanged.values(term=seen.term + 1, address=address).returning(lease.c.term))

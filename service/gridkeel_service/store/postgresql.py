@@ -7,12 +7,12 @@ import psycopg
 import sqlalchemy as sa
 
 SILENCE_S = 6.0
-# A peer that is frozen or cut off must not keep a lock, and a server that is out of reach must not keep us waiting.
+# A peer that is frozen or cut off must not keep a lock, and an unreachable server must not keep us waiting.
 _LIMITS = "-c statement_timeout=5s -c lock_timeout=4s -c idle_in_transaction_session_timeout=3s"
 _DEFAULTS = {"connect_timeout": 2, "tcp_user_timeout": 3000, "keepalives_idle": 1, "keepalives_interval": 1}
 
 
-class Impatient(psycopg.Connection[Any]):
+class TimeoutConnection(psycopg.Connection[Any]):
     """TCP's own timers never fire while a proxy, or the kernel under a frozen server, goes on acknowledging."""
 
     silence_s = SILENCE_S
@@ -40,5 +40,5 @@ def postgresql_engine(url: sa.URL, schema: str, **keys: Any) -> sa.Engine:
     options = " ".join([_LIMITS, *url.normalized_query.get("options", ()), f'-c search_path="{schema}"'])
     arguments |= {"options": options, "client_encoding": "utf8"}
     engine = sa.create_engine(url, connect_args=arguments, pool_pre_ping=True, **keys)
-    sa.event.listen(engine, "do_connect", lambda _, __, given, named: Impatient.connect(*given, **named))
+    sa.event.listen(engine, "do_connect", lambda _, __, given, named: TimeoutConnection.connect(*given, **named))
     return engine

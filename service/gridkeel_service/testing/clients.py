@@ -63,7 +63,7 @@ class Plant:
 
         async def stepped() -> None:
             await running.run_until(running.time_s + seconds)
-            await running.target.show()
+            await running.target.publish()
 
         self._call(stepped)
 

@@ -16,7 +16,7 @@ from gridkeel_drivers.wiring import Wiring, load_wiring
 from gridkeel_hil.plant.metering import Conditions
 from gridkeel_hil.scenarios.loading import start_of
 from gridkeel_hil.scenarios.schema import FORMAT, Controller, ScenarioFile
-from gridkeel_service.bench.session import Settings, session
+from gridkeel_service.bench.session import Options, open_session
 from gridkeel_service.bench.target import Clock, SimulatedTarget
 from gridkeel_service.testing.clients import Bench, Plant
 from gridkeel_service.testing.loop_thread import LoopThread
@@ -74,7 +74,7 @@ class Lab:
     def _started(self, wiring: Wiring, keys: ScenarioFile, controller: Controller | None) -> LoopThread:
         clock = Clock(start_of(wiring.site, keys.start), lockstep=True)
         target = SimulatedTarget(wiring, Conditions(keys.noise, 0.0, keys.seed), clock)
-        thread = LoopThread(session(target, Settings(controller, keys.sample_s, keys.period_s)))
+        thread = LoopThread(open_session(target, Options(controller, keys.sample_s, keys.period_s)))
         self._stack.callback(thread.close)
         return thread
 

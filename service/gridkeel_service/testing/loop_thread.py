@@ -17,7 +17,7 @@ class LoopThread:
     def __init__(self, opening: AbstractAsyncContextManager[Session]) -> None:
         self._opened: Future[Session] = Future()
         self._failure: BaseException | None = None
-        self._loop, self._turn = asyncio.new_event_loop(), asyncio.Lock()
+        self._loop, self._lock = asyncio.new_event_loop(), asyncio.Lock()
         self._holding = self._loop.create_task(self._hold(opening))
         self._thread = Thread(target=self._run, name="gridkeel", daemon=True)
         self._thread.start()
@@ -31,7 +31,7 @@ class LoopThread:
         """Calls from several threads take turns."""
 
         async def in_turn() -> T:
-            async with self._turn:
+            async with self._lock:
                 return await work()
 
         if not self._thread.is_alive():

@@ -20,7 +20,7 @@ from gridkeel_drivers.clock import TellsTime
 from gridkeel_service.records import INTERNAL_ERROR, Alarm
 from gridkeel_service.store.forecasts import Forecasts
 from gridkeel_service.system.processes import cancel
-from gridkeel_service.workers.jobs import Island, Outlook, ScheduleJob
+from gridkeel_service.workers.jobs import Island, ScheduleJob, ScheduleRequest
 from gridkeel_service.workers.solver import Solver
 
 DEADLINE_S = 120.0
@@ -29,8 +29,6 @@ NOTHING_TO_PLAN = "no part of the site is live"
 DRIFT_PCT = 5.0  # of the capacity, between the planned charge and the measured one
 logger = logging.getLogger(__name__)
 
-Charges = Mapping[str, float | None]
-
 
 def charge_of(name: str, readings: Mapping[str, float]) -> float | None:
     """As a part of the capacity, if the reading makes sense."""
@@ -38,7 +36,7 @@ def charge_of(name: str, readings: Mapping[str, float]) -> float | None:
     return percent / 100 if percent is not None and 0 <= percent <= 100 else None
 
 
-def under_plan(
+def apply_plan_step(
     network: Network, market: Market, daylight: float, readings: Mapping[str, float], hours: float
 ) -> Island:
     """An island under one step of a plan, whose batteries must stay inside their limits of charge for `hours`."""
@@ -51,7 +49,7 @@ class PlanInForce(Plan):
 
 
 @dataclass(frozen=True)
-class _Made:
+class _PlanResult:
     time: datetime
     outage: Outage
     ends: list[float]  # of the steps, as timestamps
@@ -63,7 +61,7 @@ class _Made:
         return step if self.time <= now and step < len(self.ends) else None
 
 
-class Planning:
+class Planner:
     def __init__(
         self, site: Site, forecasts: Forecasts, calendar: TellsTime, hold_s: float, monotonic: Callable[[], float]
     ) -> None:
@@ -72,7 +70,7 @@ class Planning:
         self._site, self._schedule, self.forecasts, self._hold_s = site, site.schedule, forecasts, hold_s
         self.solver: Solver[list[Planned | Result]] = Solver(ScheduleJob(site), DEADLINE_S)
         self._now, self._monotonic = calendar.now, monotonic
-        self._made: _Made | None = None
+        self._made: _PlanResult | None = None
         self._making: asyncio.Task[None] | None = None
         self._charges = {battery.name: battery.charge for battery in site.network.batteries}  # as last measured
         self._requested, self._retry_at = False, 0.0
@@ -98,7 +96,7 @@ class Planning:
         def following_plan(network: Network) -> Island:
             market = self._planned(network, outage, now) or resting(network, present.market)
             market = replace(market, buy=present.market.buy, sell=present.market.sell)
-            return under_plan(network, market, present.network.weather.daylight, readings, self._hold_s / 3600)
+            return apply_plan_step(network, market, present.network.weather.daylight, readings, self._hold_s / 3600)
 
         return tuple(following_plan(i.network) for i in parts), present.market, list(self._alarms(readings, present))
 
@@ -121,7 +119,7 @@ class Planning:
             return None
         return own.markets[step] if (own := made.islands.get(island.nodes.names[0])) else None
 
-    def _is_due(self, now: datetime, outage: Outage, charges: Charges) -> bool:
+    def _is_due(self, now: datetime, outage: Outage, charges: Mapping[str, float | None]) -> bool:
         if self._requested or not (made := self._made) or made.outage != outage:
             return True
         if self._monotonic() < self._retry_at:
@@ -143,11 +141,11 @@ class Planning:
         finally:
             self._making = None
 
-    async def _made_at(self, now: datetime, outage: Outage) -> _Made:
+    async def _made_at(self, now: datetime, outage: Outage) -> _PlanResult:
         charges = dict(self._charges)
         try:
             windows = [self._window(island.network, now) for island in islands(self._site.network, outage)]
-            answers = await self.solver.start_and_solve(Outlook(windows, charges))
+            answers = await self.solver.start_and_solve(ScheduleRequest(windows, charges))
         except GridkeelError as error:
             return self._failed(now, outage, str(error))
         except Exception as error:
@@ -159,13 +157,13 @@ class Planning:
         if not planned:
             return self._failed(now, outage, problem or NOTHING_TO_PLAN)
         ends = now.timestamp() + 3600 * np.cumsum([period.hours for period in windows[0]])
-        return _Made(now, outage, ends.round(3).tolist(), planned, problem)
+        return _PlanResult(now, outage, ends.round(3).tolist(), planned, problem)
 
-    def _failed(self, now: datetime, outage: Outage, problem: str) -> _Made:
+    def _failed(self, now: datetime, outage: Outage, problem: str) -> _PlanResult:
         """The last plan stays in force for as long as it reaches."""
         if self._made and self._made.outage == outage:
             return replace(self._made, problem=problem)
-        return _Made(now, outage, [], {}, problem)
+        return _PlanResult(now, outage, [], {}, problem)
 
     def _alarms(self, readings: Mapping[str, float], present: Period) -> Iterator[Alarm]:
         for name in (name for name in self._charges if charge_of(name, readings) is None):

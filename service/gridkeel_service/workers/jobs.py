@@ -140,18 +140,18 @@ class LyapunovJob:
 
 
 @dataclass(frozen=True)
-class Outlook:
+class ScheduleRequest:
     windows: list[list[Period]]  # for each island
     charges: Mapping[str, float]
 
 
 @dataclass(frozen=True)
 class ScheduleJob:
-    """Answers an `Outlook` with a plan for each island."""
+    """Answers a `ScheduleRequest` with a plan for each island."""
 
     site: Site
 
-    def start(self) -> Callable[[Outlook], object]:
+    def start(self) -> Callable[[ScheduleRequest], object]:
         from gridkeel.scheduling.lookahead import Lookahead
 
         @lru_cache(WARM_STARTS)
@@ -164,7 +164,7 @@ class ScheduleJob:
             except GridkeelError as error:
                 return Result(status="failed", reason=str(error))
 
-        return lambda outlook: [plan(window, outlook.charges) for window in outlook.windows]
+        return lambda request: [plan(window, request.charges) for window in request.windows]
 
 
 @dataclass(frozen=True)

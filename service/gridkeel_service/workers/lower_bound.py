@@ -19,7 +19,7 @@ OnBound = Callable[[Dispatch], None]
 logger = logging.getLogger(__name__)
 
 
-class Bounder:
+class LowerBoundWorker:
     """Works on the newest dispatch only: those that come and go while it is busy get no bound."""
 
     def __init__(self, relaxation: Kind, history: History) -> None:

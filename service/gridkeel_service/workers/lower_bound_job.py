@@ -15,22 +15,18 @@ from gridkeel.opf.relaxations import Kind
 OTHER_SOLVERS = ("pyscipopt", "highspy", "osqp", "scs", "scipy.optimize")
 
 
-def _import_without(module: str, others: tuple[str, ...]) -> None:
-    """While `module` loads, `others` seem not to be installed."""
-    hidden: dict[str, Any] = dict.fromkeys(name for name in others if name not in sys.modules)
-    sys.modules.update(hidden)
-    try:
-        import_module(module)
-    finally:
-        for name in hidden:
-            del sys.modules[name]
-
-
 @dataclass(frozen=True)
 class LowerBoundJob:
     relaxation: Kind
 
     def start(self) -> Callable[[Network], object]:
-        _import_without("cvxpy", OTHER_SOLVERS)
+        # While cvxpy loads, the other solvers seem not to be installed.
+        hidden: dict[str, Any] = dict.fromkeys(name for name in OTHER_SOLVERS if name not in sys.modules)
+        sys.modules.update(hidden)
+        try:
+            import_module("cvxpy")
+        finally:
+            for name in hidden:
+                del sys.modules[name]
         import_module("gridkeel.opf.relaxations.bound")
         return partial(bound_or_reason, relaxation=self.relaxation)

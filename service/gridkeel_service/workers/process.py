@@ -12,7 +12,7 @@ from gridkeel_service.system.processes import exit_with_parent
 _HEADER = 8
 
 
-def framed(message: object) -> bytes:
+def encode_frame(message: object) -> bytes:
     body = pickle.dumps(message)
     return len(body).to_bytes(_HEADER, "big") + body
 
@@ -39,7 +39,7 @@ def main() -> None:
 
     def reply(message: object) -> None:
         try:
-            replies.write(framed(message))
+            replies.write(encode_frame(message))
             replies.flush()
         except OSError:
             os._exit(0)

@@ -8,7 +8,7 @@ from typing import Any, Generic, TypeVar
 from gridkeel.errors import GridkeelError
 from gridkeel_service.system import processes
 from gridkeel_service.workers.jobs import Job
-from gridkeel_service.workers.process import framed, receive_frame
+from gridkeel_service.workers.process import encode_frame, receive_frame
 
 START_DEADLINE_S = 60.0
 Answer = TypeVar("Answer")
@@ -25,7 +25,7 @@ class Solver(Generic[Answer]):
         self.replacements = 0
         # After a miss, until an answer is in time again. A worker that is always killed while it builds the model of
         # a new topology would never have it.
-        self.retry_deadline_s, self._behind = deadline_s, False
+        self.retry_deadline_s, self._late = deadline_s, False
         self.observers: list[Callable[[Answer | SolverError], None]] = []  # told of each answer and each failure
 
     @property
@@ -44,9 +44,9 @@ class Solver(Generic[Answer]):
     async def solve(self, request: object) -> Answer:
         started = monotonic()
         try:
-            answer: Answer = await self._ask(request, self.retry_deadline_s if self._behind else self._deadline_s)
+            answer: Answer = await self._ask(request, self.retry_deadline_s if self._late else self._deadline_s)
         finally:
-            self._behind = monotonic() - started > 0.99 * self._deadline_s  # a timer may fire a tick early
+            self._late = monotonic() - started > 0.99 * self._deadline_s  # a timer may fire a tick early
         for observe in self.observers:
             observe(answer)
         return answer
@@ -73,7 +73,7 @@ class Solver(Generic[Answer]):
             raise SolverError("the solver is not running")
         try:
             async with asyncio.timeout(deadline_s):
-                process.stdin.write(framed(request))
+                process.stdin.write(encode_frame(request))
                 await process.stdin.drain()
                 return await receive_frame(process.stdout.readexactly)
         except (OSError, EOFError) as error:

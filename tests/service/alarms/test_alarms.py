@@ -7,7 +7,6 @@ from datetime import UTC, datetime
 
 import pytest
 
-from gridkeel_service.alarms import log as alarms
 from gridkeel_service.alarms.log import AlarmLog
 from gridkeel_service.records import Alarm, Dispatch
 from gridkeel_service.store import Store, backends
@@ -68,7 +67,7 @@ def test_a_flood_is_one_alarm(log):
 
 
 def test_only_cleared_alarms_make_room(log, store, monkeypatch):
-    monkeypatch.setattr(alarms, "MOST_OPEN", 2)
+    monkeypatch.setattr("gridkeel_service.alarms.log.MOST_OPEN", 2)
     assert len(cycles(log, "abcd")) == 4
     assert [alarm.subject for alarm in cycles(log, "a", "a", "a")] == ["a", "d"]
     assert [a.acknowledged_by for a in store.journal.alarms(9) if a.closed] == [None, None]

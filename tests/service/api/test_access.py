@@ -20,8 +20,8 @@ from typer.testing import CliRunner
 from gridkeel.errors import GridkeelError
 from gridkeel_hil.events.targets import Targets
 from gridkeel_service.api import access, create_app, live
-from gridkeel_service.api.server import Tls, http, listen
-from gridkeel_service.cli import tokens as token_command
+from gridkeel_service.api.server import Tls, listen, serve_api
+from gridkeel_service.cli import tokens
 from gridkeel_service.demo import DemoPlant
 from gridkeel_service.store import file_name
 from gridkeel_service.store.tokens import digest_of
@@ -97,7 +97,7 @@ async def served(bench, demo=None):
     with listen("127.0.0.1", 0) as listener:
         url = f"http://127.0.0.1:{listener.getsockname()[1]}"
         async with (
-            http(bench.service, listener, TOKEN, demo=demo),
+            serve_api(bench.service, listener, TOKEN, demo=demo),
             httpx.AsyncClient(base_url=url, headers=bearer(TOKEN), trust_env=False, timeout=60) as client,
         ):
             yield client
@@ -131,7 +131,7 @@ def test_every_route_with_every_role_and_with_none(tmp_path, monkeypatch):
         store = bench.service.store
         secrets = {None: None} | {role: store.tokens.add(role, role, ["dg1"], "test") for role in sorted(POLLER)}
         demo = obedient_demo(bench.wiring)
-        routes = iter_route_contexts(create_app(bench.service, Mock(), Mock(), demo).routes)
+        routes = iter_route_contexts(create_app(bench.service, Mock(), Mock(), demo, Mock()).routes)
         assert {f"{method} {r.path_format}" for r in routes for method in r.methods or ["GET"]} == set(ROUTES)
         await bench.settle(1)
         (tmp_path / "site.toml").write_text("spoilt", encoding="utf-8")
@@ -289,7 +289,7 @@ def test_the_token_command_against_a_service_with_tls(tmp_path, monkeypatch):
                 httpx.get(f"{url}/healthz", trust_env=False)
             with pytest.raises(httpx.TransportError):
                 httpx.get(f"{url.replace('https', 'http')}/healthz", trust_env=False)
-            (listed,) = json.loads(CliRunner().invoke(token_command.app, ["list", str(site), "--json"]).stdout)
+            (listed,) = json.loads(CliRunner().invoke(tokens.app, ["list", str(site), "--json"]).stdout)
             assert set(listed) == {"name", "role", "units", "made", "revoked"}
             assert listed["revoked"] > listed["made"]
             stored = b"".join(path.read_bytes() for path in tmp_path.glob(f"{file_name('four-bus')}*"))
@@ -304,7 +304,7 @@ def test_what_the_token_command_refuses(tmp_path, monkeypatch):
     site = str(written(tmp_path, example("four-bus")))
 
     def token(verb, *words):
-        return CliRunner().invoke(token_command.app, [verb, site, *words], catch_exceptions=False).stdout
+        return CliRunner().invoke(tokens.app, [verb, site, *words], catch_exceptions=False).stdout
 
     assert "no tokens yet" in token("list")
     assert token("add", "box1", "--role", "controller", "--unit", "dg1", "--unit", "dg2").startswith("gk_")

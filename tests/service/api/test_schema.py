@@ -15,7 +15,7 @@ import tomli_w
 from gridkeel_drivers.clock import Calendar
 from gridkeel_drivers.wiring import load_wiring
 from gridkeel_service.api import server
-from gridkeel_service.control_room import what_if as whatif
+from gridkeel_service.control_room import what_if
 from gridkeel_service.demo import simulated_plant
 from gridkeel_service.workers.solver import Solver
 from tests.running import on_bench
@@ -30,7 +30,7 @@ CHECKS = ["not_a_server_error", "status_code_conformance", "content_type_conform
 def test_schemathesis_finds_no_server_error(tmp_path, monkeypatch):
     unlimited(monkeypatch)
     # At its usual low priority, the what-if's worker gets next to no time on a busy machine.
-    monkeypatch.setattr(whatif, "Solver", lambda *parts, background: Solver(*parts))
+    monkeypatch.setattr(what_if, "Solver", lambda *parts, background: Solver(*parts))
     answers, create_app = defaultdict(set), server.create_app
 
     def watched(*parts):

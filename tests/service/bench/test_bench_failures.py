@@ -12,7 +12,7 @@ from gridkeel.result import Result
 from gridkeel_service.cli import app
 from gridkeel_service.cycle.setpoints import SetpointDispatch
 from gridkeel_service.loop import ControlLoop
-from gridkeel_service.workers.battery_schedule import Planning
+from gridkeel_service.workers.battery_schedule import Planner
 from gridkeel_service.workers.solver import Solver
 from tests.service.bench.test_bench import played
 from tests.service.cycle.test_planning import PRICES
@@ -80,8 +80,8 @@ def test_a_plan_that_fails_fails_the_run_unless_the_site_is_infeasible(tmp_path,
 
 
 def test_an_internal_error_in_planning_fails_the_run(tmp_path, monkeypatch):
-    window = Planning._window
-    monkeypatch.setattr(Planning, "_window", lambda *own, steps=None: window(*own, steps=steps) if steps else 1 / 0)
+    window = Planner._window
+    monkeypatch.setattr(Planner, "_window", lambda *own, steps=None: window(*own, steps=steps) if steps else 1 / 0)
     assert "ZeroDivisionError" in failure_of(played(**KEYS, site=str(written(tmp_path, stored_site(PRICES)))))
 
 

@@ -21,8 +21,8 @@ from gridkeel_hil.scenarios.examples import bundled
 from gridkeel_hil.scenarios.loading import load_scenario
 from gridkeel_service.bench.campaign.dask import cluster, tasks
 from gridkeel_service.bench.campaign.parameters import Campaign
-from gridkeel_service.bench.campaign.plan import planned
-from gridkeel_service.bench.campaign.pool import pool
+from gridkeel_service.bench.campaign.plan import plan_campaign
+from gridkeel_service.bench.campaign.pool import open_pool
 from gridkeel_service.bench.runner import run_scenario
 from tests.running import gone, run
 from tests.sites import example, written
@@ -110,7 +110,7 @@ def test_it_resumes_after_ctrl_c_and_after_a_kill(scenario, local, tmp_path):
 @pytest.mark.long
 def test_a_dask_cluster_that_loses_a_worker_gives_the_local_results(scenario, local, tmp_path):
     async def connect(address):
-        async with cluster.cluster(address, planned(load_scenario(scenario))) as own:
+        async with cluster.open_cluster(address, plan_campaign(load_scenario(scenario))) as own:
             own._release = "0.0.1"
             await own.prepare()
 
@@ -131,10 +131,10 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_local_results(scenario, lo
 
 def test_what_a_cluster_cannot_run_is_refused(scenario, monkeypatch):
     async def connect(address, plan):
-        async with cluster.cluster(address, plan):
+        async with cluster.open_cluster(address, plan):
             pass
 
-    plan = planned(load_scenario(scenario))
+    plan = plan_campaign(load_scenario(scenario))
     with pytest.raises(GridkeelError, match=r"this is 0\.0\.1"):
         tasks.run("token", "0.0.1", plan.inputs, 1, (1, {}))
     monkeypatch.setitem(sys.modules, "distributed", None)
@@ -149,10 +149,10 @@ def test_what_a_cluster_cannot_run_is_refused(scenario, monkeypatch):
 
 
 def test_a_run_that_errs_or_hangs_is_recorded(scenario):
-    plan = planned(load_scenario(scenario))
+    plan = plan_campaign(load_scenario(scenario))
 
     async def errors():
-        async with pool(plan.inputs, 600) as own:
+        async with open_pool(plan.inputs, 600) as own:
             erred = await own.run((1, plan.document(1) | {"seed": -1}))
             own._idle[0]._deadline_s = own._timeout_s = 0.2
             hung = await own.run((2, plan.document(1) | {"duration_s": 2e6, "sample_s": 100, "expect": []}))
@@ -167,4 +167,4 @@ def test_the_examples():
     assert len(Campaign.model_validate(loaded.file.campaign).points()) == 200
     page = (Path(__file__).parents[3] / "docs/campaigns.md").read_text(encoding="utf-8")
     table = tomllib.loads(re.findall(r"```toml\n(.*?)```", page, re.DOTALL)[0])
-    assert len(planned(replace(loaded, file=loaded.file.model_copy(update=table))).points) == 60
+    assert len(plan_campaign(replace(loaded, file=loaded.file.model_copy(update=table))).points) == 60

@@ -9,14 +9,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gridkeel.errors import GridkeelError, SiteError
-from gridkeel_hil.scenarios.loading import load_scenario
+from gridkeel_hil.scenarios.loading import build_scenario, load_scenario
 from gridkeel_hil.scenarios.outcome import Trip
-from gridkeel_service.bench.campaign import plan as planning
-from gridkeel_service.bench.campaign.folder import opened
+from gridkeel_service.bench.campaign.folder import open_folder
 from gridkeel_service.bench.campaign.output import scenario_text, write_output
 from gridkeel_service.bench.campaign.parameters import Campaign
+from gridkeel_service.bench.campaign.plan import plan_campaign
 from gridkeel_service.bench.campaign.records import Behaviour, RunRecord
-from gridkeel_service.bench.campaign.summary import summarised
+from gridkeel_service.bench.campaign.summary import summarise_campaign
 from tests.sites import example, written
 
 GAIN = "set.inverter.*.droop.hz_per_kw"
@@ -27,7 +27,7 @@ def plan_of(folder, *parameters, scenario=None, **keys):
     document = {"format": 1, "name": "trial", "site": "four-bus", "duration_s": 1, "controllers": ["droop"]}
     document |= (scenario or {}) | {"campaign": {"parameter": list(parameters), **keys}}
     (folder / "trial.toml").write_text(tomli_w.dumps(document), encoding="utf-8")
-    return planning.planned(load_scenario(folder / "trial.toml"))
+    return plan_campaign(load_scenario(folder / "trial.toml"))
 
 
 def points(*parameters, **keys):
@@ -51,7 +51,7 @@ def test_samples_are_seeded_and_fall_one_in_each_stratum():
 def test_a_parameter_wins_over_the_scenarios_own_set(tmp_path):
     own = {"set": {"inverter": {"*": {"droop": {"hz_per_kw": 0.01}}, "dg2": {"droop": {"hz_per_kw": 0.02}}}}}
     plan = plan_of(tmp_path, {"path": GAIN, "values": [0.005]}, scenario=own)
-    site = planning.build_scenario(plan.scenario.path, plan.document(1)).wiring.site
+    site = build_scenario(plan.scenario.path, plan.document(1)).wiring.site
     assert [unit["droop"]["hz_per_kw"] for unit in site.document["inverter"]] == [0.005] * 4
 
 
@@ -78,7 +78,7 @@ def test_bad_campaigns_are_refused(tmp_path, parameters, keys, message):
 
 
 def test_the_extremes_are_checked_however_slow_the_site(tmp_path, monkeypatch):
-    monkeypatch.setattr(planning, "CHECKING_S", -1)
+    monkeypatch.setattr("gridkeel_service.bench.campaign.plan.CHECKING_S", -1)
     assert plan_of(tmp_path, {"path": "noise", "values": [0.2, 0.1, 0.3, 0.25, 0.15]}).unchecked == 2
     with pytest.raises(SiteError, match="run 3"):
         plan_of(tmp_path, {"path": "noise", "values": [0.2, 0.1, 0.9, 0.25]})
@@ -104,11 +104,11 @@ def test_a_folder_is_for_one_campaign_and_one_command(tmp_path):
     site, out = example("four-bus"), tmp_path / "out"
     written(tmp_path, site)
     plan = plan_of(tmp_path, SEEDS, scenario={"site": "site.toml"})
-    with opened(out, plan) as folder:
+    with open_folder(out, plan) as folder:
         folder.add(RunRecord(run=2))
-        with pytest.raises(GridkeelError, match="is running in it"), opened(out, plan):
+        with pytest.raises(GridkeelError, match="is running in it"), open_folder(out, plan):
             pass
-    with opened(out, plan_of(tmp_path, SEEDS, scenario={"site": "site.toml"}, timeout_s=5)) as folder:
+    with open_folder(out, plan_of(tmp_path, SEEDS, scenario={"site": "site.toml"}, timeout_s=5)) as folder:
         assert list(folder.records) == [2]
     site["load"][0]["p_kw"] += 1
     written(tmp_path, site)
@@ -117,20 +117,20 @@ def test_a_folder_is_for_one_campaign_and_one_command(tmp_path):
         (tmp_path, plan, "other files"),
         (tmp_path / "site.toml", plan, "this is a file"),
     ):
-        with pytest.raises(GridkeelError, match=message), opened(path, other):
+        with pytest.raises(GridkeelError, match=message), open_folder(path, other):
             pass
 
 
 def test_a_journal_that_is_cut_anywhere_keeps_its_whole_records(tmp_path):
     plan, out = plan_of(tmp_path, SEEDS), tmp_path / "out"
     first, second = RunRecord(run=1, passed=True), RunRecord(run=2, error="Überlast")
-    with opened(out, plan) as folder:
+    with open_folder(out, plan) as folder:
         folder.add(first)
         folder.add(second)
     whole = (out / "runs.jsonl").read_bytes()
     for cut in range(whole.index(b"\n") + 1, len(whole)):
         (out / "runs.jsonl").write_bytes(whole[:cut])
-        with opened(out, plan) as folder:
+        with open_folder(out, plan) as folder:
             assert folder.records == {1: first}
             folder.add(second)
         assert (out / "runs.jsonl").read_bytes() == whole
@@ -152,7 +152,7 @@ def test_a_cell_shows_its_worst_run_and_names_are_not_markup(tmp_path):
         trip = Trip(at_s=1 / run, reason="overload") if run in (5, 9) else None
         own = Behaviour(stable=not trip, decay_per_s=None, trip=trip, cost=1, worst_frequency_error_hz=0)
         records[run] = RunRecord(run=run, passed=True, controllers={"droop": own})
-    summary = summarised(plan, records | {2: RunRecord(run=2, error="<i>")})
+    summary = summarise_campaign(plan, records | {2: RunRecord(run=2, error="<i>")})
     assert summary.counts == {"runs": 18, "passed": 17, "failed": 0, "errors": 1, "stable": 15}
     assert (summary.passed, summary.worst[:2]) == (False, [9, 5])
     cells = [cell for row in summary.maps[0].cells for cell in row if cell]

@@ -10,7 +10,7 @@ from gridkeel.margins.contingency import Event
 from gridkeel.network.topology import Outage
 from gridkeel.opf.overrides import Override
 from gridkeel_hil.plant.metering import Conditions
-from gridkeel_service.control_room.what_if import Studies, WhatIf
+from gridkeel_service.control_room.what_if import WhatIf, WhatIfStudies
 from gridkeel_service.operator_commands import RefusedError
 from tests.running import on_bench
 from tests.service.cycle.test_curves import on_feeder
@@ -271,7 +271,7 @@ def test_what_if_on_a_feeder_that_is_cut_off_or_has_no_such_margin():
         finally:
             await studies.close()
 
-    asyncio.run(main(Studies(site_of(example("feeder13-day")))))
+    asyncio.run(main(WhatIfStudies(site_of(example("feeder13-day")))))
 
 
 @pytest.mark.long

@@ -13,9 +13,9 @@ from gridkeel_hil.events.in_force import Disturbed
 from gridkeel_hil.plant.metering import Conditions
 from gridkeel_hil.plant.voltvar import Feeder
 from gridkeel_hil.realtime import Rig
-from gridkeel_service.api.server import http, listen
+from gridkeel_service.api.server import listen, serve_api
 from gridkeel_service.control_room import single_line
-from gridkeel_service.service import assembled
+from gridkeel_service.service import open_service
 from tests.running import run, started
 from tests.sites import changed, example, written
 
@@ -38,7 +38,7 @@ class Bench:
     async def serving(self):
         await self.rig.start()
         try:
-            async with assembled(self.wiring, self._database, calendar=self, mode="automatic") as self.service:
+            async with open_service(self.wiring, self._database, calendar=self, mode="automatic") as self.service:
                 yield self
         finally:
             await self.rig.stop()
@@ -100,7 +100,7 @@ def test_a_missing_forecast_raises_an_alarm_and_an_upload_is_used_and_kept(tmp_p
     async def scenario(bench):
         with listen("127.0.0.1", 0) as listener:
             url = f"http://127.0.0.1:{listener.getsockname()[1]}/api/v1"
-            async with http(bench.service, listener, "t"), httpx.AsyncClient(base_url=url, trust_env=False) as api:
+            async with serve_api(bench.service, listener, "t"), httpx.AsyncClient(base_url=url, trust_env=False) as api:
                 assert [
                     (await api.put("/forecast", content=cloudy)).status_code,
                     (await api.post("/designs")).status_code,
@@ -136,7 +136,7 @@ def test_the_picture_follows_loads_that_leave_the_forecast(tmp_path):
             Disturbed(scales=dict.fromkeys(set(site.network.loads.names) - set(site.study.fixed_pv), 0.2))
         )
         dispatch = await bench.cycle(2)
-        shown = single_line.flow(site, bench.service.loop.results.estimate, dispatch.time).v_pu
+        shown = single_line.estimated_flow(site, bench.service.loop.results.estimate, dispatch.time).v_pu
         true = bench.feeder.point.vm
         assert true.max() > 1.055
         assert abs(true - list(shown.values())).max() < 1e-3

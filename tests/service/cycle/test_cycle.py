@@ -254,7 +254,7 @@ def test_the_bound_is_attached_later_and_a_frozen_one_delays_no_cycle(tmp_path):
                 await asyncio.sleep(0.05)
         assert 0 <= bounded.optimality_gap < 0.01
         assert service.store.history.get(first.id).lower_bound_per_h == bounded.lower_bound_per_h
-        psutil.Process(service.runtime.bounder.solver.pid).suspend()
+        psutil.Process(service.runtime.lower_bounds.solver.pid).suspend()
         for _ in range(3):
             assert (await applies(bench)).lower_bound_per_h is None
 

@@ -12,7 +12,7 @@ from gridkeel_drivers.wiring import load_wiring
 from gridkeel_hil.plant.metering import Conditions
 from gridkeel_hil.plant.unbalanced import OpenDssPlant
 from gridkeel_hil.realtime import Rig
-from gridkeel_service.service import assembled
+from gridkeel_service.service import open_service
 from tests.running import started
 
 PERIOD_S, CYCLE_MIN = 2, 30
@@ -51,7 +51,7 @@ def test_the_battery_buys_cheap_and_sells_dear_and_every_limit_holds_in_opendss(
     async def day():
         await bench.rig.start()
         try:
-            async with assembled(
+            async with open_service(
                 bench.wiring, tmp_path / "history.sqlite", PERIOD_S, calendar=bench, mode="automatic"
             ) as service:
                 for _ in range(24 * 60 // CYCLE_MIN):

@@ -10,7 +10,7 @@ import pytest
 
 from gridkeel.errors import SiteError
 from gridkeel_drivers.wiring import load_wiring
-from gridkeel_service.api.server import http, listen
+from gridkeel_service.api.server import listen, serve_api
 from gridkeel_service.store import StoreError
 from tests.running import on_bench, run, started
 from tests.service.scada.test_links import by_elements
@@ -102,7 +102,7 @@ def test_the_plan_is_served_and_an_uploaded_forecast_replaces_it(tmp_path):
         listener = listen("127.0.0.1", 0)
         where = {"base_url": f"http://127.0.0.1:{listener.getsockname()[1]}", "trust_env": False}
         async with (
-            http(bench.service, listener, "token"),
+            serve_api(bench.service, listener, "token"),
             httpx.AsyncClient(headers={"Authorization": "Bearer token"}, **where) as client,
         ):
             await asyncio.sleep(0.1)

@@ -17,13 +17,13 @@ from gridkeel_drivers.polled.device import LOOPBACK_TOKEN_ENV
 from gridkeel_drivers.polled.messages import Action
 from gridkeel_drivers.signals import owners
 from gridkeel_drivers.wiring import load_wiring
-from gridkeel_service.api.server import http, listen
+from gridkeel_service.api.server import listen, serve_api
 from gridkeel_service.records import Dispatch
-from gridkeel_service.redundancy import election as leadership
-from gridkeel_service.service import assembled
+from gridkeel_service.redundancy import election
+from gridkeel_service.service import open_service
 from gridkeel_service.store import Location, Store, StoreError, location_of
 from gridkeel_service.store.journal import AuditEntry
-from gridkeel_service.store.postgresql import Impatient
+from gridkeel_service.store.postgresql import TimeoutConnection
 from tests.drivers.test_polled import ELEMENTS, PV_ORDER, device
 from tests.postgres import postgres_fixture  # noqa: F401
 from tests.service.api.test_access import TOKEN, bearer
@@ -43,14 +43,14 @@ def where(postgres, tmp_path, monkeypatch):
 @pytest.fixture
 def clock(monkeypatch):
     clock = SimpleNamespace(s=0.0)
-    monkeypatch.setattr(leadership, "_now", lambda: clock.s)
+    monkeypatch.setattr(election, "_now", lambda: clock.s)
     return clock
 
 
 def test_no_order_of_pauses_and_lost_statements_gives_two_leaders(where, clock):
     chance, terms = random.Random(1), set()
     with closing(Store(where)) as one, closing(Store(where)) as other:
-        both = [leadership._Elected(one.lease, "a"), leadership._Elected(other.lease, "b")]
+        both = [election._Elected(one.lease, "a"), election._Elected(other.lease, "b")]
 
         def pause():
             clock.s += chance.choice([0, 0, 0.1, 0.4, 0.4, 2.9, 5.1])
@@ -129,7 +129,7 @@ def test_a_server_that_falls_silent_is_given_up_on(where, postgres, monkeypatch)
         own.lease.read()
         tap.stall()
         with monkeypatch.context() as briefly:
-            briefly.setattr(Impatient, "silence_s", 0.2)
+            briefly.setattr(TimeoutConnection, "silence_s", 0.2)
             with pytest.raises(StoreError):
                 own.lease.read()
         tap.mend()
@@ -145,8 +145,8 @@ def test_a_standby_passes_on_commands_and_boxes_and_takes_over_what_was_set(wher
     async def instance(stack, name):
         listener = stack.enter_context(listen("127.0.0.1", 0))
         url, own = f"http://127.0.0.1:{listener.getsockname()[1]}", tmp_path / name / where.path.name
-        service = await stack.enter_async_context(assembled(wiring, Location(own, where.url), address=url))
-        await stack.enter_async_context(http(service, listener, TOKEN))
+        service = await stack.enter_async_context(open_service(wiring, Location(own, where.url), address=url))
+        await stack.enter_async_context(serve_api(service, listener, TOKEN))
         client = httpx.AsyncClient(base_url=f"{url}/api/v1", headers=bearer(TOKEN), trust_env=False, timeout=60)
         return service, await stack.enter_async_context(client)
 
@@ -181,7 +181,7 @@ def test_a_standby_passes_on_commands_and_boxes_and_takes_over_what_was_set(wher
             assert "holds no token" in (await standby.loop.step()).reason
             assert standby.store.lease.read().address is None
             monkeypatch.setenv("BOX_TOKEN", BOX_TOKEN)
-            clock.s += leadership.TAKEOVER_S
+            clock.s += election.TAKEOVER_S
             while standby.leadership.term is None:  # noqa: ASYNC110
                 await asyncio.sleep(0.1)
             assert (await standby.loop.step()).mode == "observe"
@@ -198,14 +198,14 @@ def test_the_mode_asked_for_outlasts_a_dead_leaders_lease_and_not_a_live_one(whe
     wiring = load_wiring(written(tmp_path, stored_site([0.1] * 4))).on_loopback(0)
 
     async def main(other):
-        async with assembled(wiring, where, mode="hold", address="new") as service:
+        async with open_service(wiring, where, mode="hold", address="new") as service:
             await service.loop.step()
             assert (service.loop.term, service.controls.mode) == (None, "automatic")
             if other_lives:
                 assert other.lease.renew()
-                await service.leadership.take_part()
-            clock.s += leadership.TAKEOVER_S
-            await service.leadership.take_part()
+                await service.leadership.run_round()
+            clock.s += election.TAKEOVER_S
+            await service.leadership.run_round()
             assert ((await service.loop.step()).mode, service.leadership.leads) == (mode, True)
 
     with closing(Store(where)) as other:

@@ -146,7 +146,7 @@ def test_a_tampered_record_disagrees(shift, tmp_path, event, statement, stage):
 def test_a_dispatch_with_no_safe_way_to_it(tmp_path):
     async def scenario(bench):
         await bench.settle(1)
-        await bench.service.controls.put("dg1", Override(setpoint={"p_kw": 5}), "ann", "a long way off", 60)
+        await bench.service.controls.override("dg1", Override(setpoint={"p_kw": 5}), "ann", "a long way off", 60)
         assert (await bench.cycle()).checks[-1].name == "transition"
 
     on_bench(tmp_path, changed("four-bus", grid={"frequency_tolerance_hz": 0.002}), scenario)

@@ -9,7 +9,7 @@ import pytest
 from benchmarks.soak import two_inverters
 from gridkeel_hil.events.disturbances import LinkSwitch, Restore
 from gridkeel_hil.plant.metering import Conditions
-from gridkeel_service.scada import write_log as recovery
+from gridkeel_service.scada import write_log
 from gridkeel_service.store import StoreError
 from gridkeel_service.store.inputs import Inputs
 from tests.running import on_bench
@@ -73,7 +73,7 @@ async def intent_stored_late(bench):
     service, history, released = bench.service, bench.service.store.history, threading.Event()
     late = service.loop.latest.id + 1
     with preceded(history, "add", lambda: released.wait(60)), pytest.MonkeyPatch.context() as patch:
-        patch.setattr(recovery, "STORE_S", 0.05)
+        patch.setattr(write_log, "STORE_S", 0.05)
         for _ in range(2):
             assert ("has not answered" in (await bench.cycle()).reason, bench.received) == (True, [])
     released.set()
@@ -83,7 +83,7 @@ async def intent_stored_late(bench):
     assert history.get(late).writing, "it waits for the devices"
     bench.rig.disturb(Restore())
     while history.get(late).writing:
-        assert (await bench.settle(1, 0.2)).id < late + recovery.WAITED
+        assert (await bench.settle(1, 0.2)).id < late + write_log.WAIT_CYCLES
     assert recoveries(service)[0] == (late, "none")
 
 
@@ -142,4 +142,4 @@ def test_a_device_on_its_fallback_proves_nothing(a, b, write):
     readings = {signal: (value, 0, "good") for signal, value in settings(1, 1).items()}
     inputs = Inputs(readings=readings, steps=[{"settings": settings(2, 2), "waves": [["a"], ["b"]]}])
     devices = {unit: [f"{unit}.p_set_kw", f"{unit}.fallback_p_kw"] for unit in "ab"}
-    assert recovery._outcome(inputs, settings(a, b), devices)[0] == write
+    assert write_log._outcome(inputs, settings(a, b), devices)[0] == write

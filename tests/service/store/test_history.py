@@ -19,7 +19,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from gridkeel_service.cli import sessions
 from gridkeel_service.records import Dispatch
 from gridkeel_service.store import backends
-from gridkeel_service.system import commentary as lines
+from gridkeel_service.system import terminal
 from tests.running import on_bench
 from tests.service.api.test_access import served
 from tests.sites import changed, example
@@ -164,7 +164,7 @@ def test_odd_names_stay_text(tmp_path, monkeypatch):
     document, said = example("four-bus"), []
     for inverter, name in zip(document["inverter"], ODD, strict=False):
         inverter["name"] = name
-    monkeypatch.setattr(lines, "_lines", lambda: type("Lines", (), {"put_nowait": said.append}))
+    monkeypatch.setattr(terminal, "_lines", lambda: type("Lines", (), {"put_nowait": said.append}))
 
     async def scenario(bench):
         service = bench.service
@@ -202,5 +202,5 @@ def test_odd_names_stay_text(tmp_path, monkeypatch):
 
 
 def test_a_log_record_is_one_line_of_json():
-    line = lines._JsonLines().format(logging.makeLogRecord({"msg": "%s\n%s", "args": tuple(ODD[:2])}))
+    line = terminal._JsonLines().format(logging.makeLogRecord({"msg": "%s\n%s", "args": tuple(ODD[:2])}))
     assert (line.count("\n"), json.loads(line)["message"]) == (0, "<script>\n=1+1")

@@ -22,9 +22,9 @@ from gridkeel_drivers.wiring import load_wiring
 from gridkeel_service import store
 from gridkeel_service.cli import app
 from gridkeel_service.records import Dispatch
-from gridkeel_service.redundancy import election as leadership
+from gridkeel_service.redundancy import election
 from gridkeel_service.replay.archive import Archive
-from gridkeel_service.service import assembled
+from gridkeel_service.service import open_service
 from gridkeel_service.store import Store, location_of
 from gridkeel_service.store.backends import engine_for
 from gridkeel_service.store.journal import AuditEntry, LoggedAlarm
@@ -56,13 +56,13 @@ def filled(own, inputs):
 
 def test_every_route_and_a_replay(sql, tmp_path, monkeypatch):
     unlimited(monkeypatch)
-    monkeypatch.setattr(leadership, "VALID_S", 600)  # however slow the machine
+    monkeypatch.setattr(election, "VALID_S", 600)  # however slow the machine
     site = written(tmp_path, changed("four-bus", service={"bound": "none"}))
 
     async def main():
         bench = Bench(load_wiring(site), STILL)
         await bench.start()
-        async with assembled(bench.wiring, location_of("four-bus"), mode="automatic") as bench.service:
+        async with open_service(bench.wiring, location_of("four-bus"), mode="automatic") as bench.service:
             secret = bench.service.store.tokens.add("ana", "operator", [], "test")
             await bench.settle(1)
             site.write_text("spoilt", encoding="utf-8")
@@ -119,7 +119,7 @@ def test_a_replay_looks_for_the_cycle_that_made_a_design(sql):
     filled(Store(where), [{"design": "a"}, {"design": "b"}, {}, {"design": "b"}, {"design": "b"}]).close()
     archive = Archive(where)
     later, archive.cycle = archive.cycle(5), Mock()
-    archive.designing(later)
+    archive.design_cycle(later)
     archive.cycle.assert_called_once_with(2)
 
 

@@ -10,8 +10,7 @@ import pytest
 
 from gridkeel.opf.overrides import Override
 from gridkeel_drivers.fleet import Fleet
-from gridkeel_service import service as assembly
-from gridkeel_service.system import clock as steady_time
+from gridkeel_service.system import clock
 from tests.running import on_bench
 from tests.sites import stored_site
 
@@ -46,7 +45,7 @@ def wall(monkeypatch):
 
 
 def test_a_step_changes_nothing_and_raises_the_alarm(tmp_path, wall, monkeypatch):
-    monkeypatch.setattr(assembly, "PRUNE_S", 0.02)
+    monkeypatch.setattr("gridkeel_service.service.PRUNE_S", 0.02)
     device = {"name": "all", "protocol": "opcua", "elements": ["bat", "works", "grid"], "timeout_s": 30}
     site = stored_site([0.02, 0.03, 0.05, 0.3, 0.2, 0.05])
     site |= {"device": [device | {"max_age_s": 600}], "service": {"keep_days": 1}, "writes": {"validity_s": 0}}
@@ -62,7 +61,7 @@ def test_a_step_changes_nothing_and_raises_the_alarm(tmp_path, wall, monkeypatch
             assert dispatch.applied, dispatch.reason
             return dispatch
 
-        await service.controls.put("bat", Override(limits={"p_max_kw": 45}), "ana", "a fan", 5)
+        await service.controls.override("bat", Override(limits={"p_max_kw": 45}), "ana", "a fan", 5)
         await cycle()
         before, plan = await cycle(), planning.plan
         assert (before.alarms, before.units["bat"].p_kw < -10) == ([], True)
@@ -86,10 +85,8 @@ def test_a_step_changes_nothing_and_raises_the_alarm(tmp_path, wall, monkeypatch
 @pytest.mark.parametrize("step_s", [-4, 4])
 def test_a_small_step_is_caught_up_with_slowly(monkeypatch, step_s):
     clocks = SimpleNamespace(wall=1e9, running=0.0)
-    monkeypatch.setattr(
-        steady_time, "time", SimpleNamespace(time=lambda: clocks.wall, monotonic=lambda: clocks.running)
-    )
-    calendar, times = steady_time.SteadyCalendar(), [clocks.wall]
+    monkeypatch.setattr(clock, "time", SimpleNamespace(time=lambda: clocks.wall, monotonic=lambda: clocks.running))
+    calendar, times = clock.SteadyCalendar(), [clocks.wall]
     clocks.wall += step_s
     for _ in range(100):
         clocks.wall, clocks.running = clocks.wall + 100, clocks.running + 100

@@ -39,7 +39,7 @@ class Folder:
         self.records[record.run] = record
 
 
-def write_whole(path: Path, text: str) -> None:
+def write_atomically(path: Path, text: str) -> None:
     partial = path.with_name(PARTIAL)
     with partial.open("wb") as file:
         file.write(text.encode())
@@ -48,7 +48,7 @@ def write_whole(path: Path, text: str) -> None:
     partial.replace(path)
 
 
-def _hold(lock: IO[bytes], path: Path) -> None:
+def _lock_folder(lock: IO[bytes], path: Path) -> None:
     """The system drops it when its holder dies, however that dies."""
     try:
         if sys.platform == "win32":
@@ -66,7 +66,7 @@ def _hold(lock: IO[bytes], path: Path) -> None:
 def _claim(path: Path, plan: Plan) -> None:
     ours = {"format": FORMAT, "gridkeel": version("gridkeel"), "fingerprint": plan.fingerprint}
     if not (path / OWNER).exists():
-        write_whole(path / OWNER, json.dumps(ours))
+        write_atomically(path / OWNER, json.dumps(ours))
     with suppress(ValueError):
         if json.loads((path / OWNER).read_bytes()) == ours:
             return
@@ -77,7 +77,7 @@ def _claim(path: Path, plan: Plan) -> None:
 
 
 @contextmanager
-def opened(path: Path, plan: Plan) -> Iterator[Folder]:
+def open_folder(path: Path, plan: Plan) -> Iterator[Folder]:
     try:
         if path.exists() and not path.is_dir():
             raise GridkeelError(f"{path}: this is a file: give --out a folder")
@@ -86,7 +86,7 @@ def opened(path: Path, plan: Plan) -> Iterator[Folder]:
         if OWNER not in names and names - {LOCK, PARTIAL}:
             raise GridkeelError(f"{path}: it has other files in it: give --out a new or empty folder")
         with (path / LOCK).open("ab") as lock:
-            _hold(lock, path)
+            _lock_folder(lock, path)
             _claim(path, plan)
             with (path / JOURNAL).open("a+b") as journal:
                 yield Folder(journal, len(plan.points))

@@ -45,7 +45,7 @@ def files_read() -> Iterator[set[Path]]:
 
 
 @dataclass(frozen=True)
-class Inputs:
+class InputFiles:
     """Paths are from a root that holds them all, with forward slashes."""
 
     home: str  # the scenario's folder
@@ -62,7 +62,7 @@ class Inputs:
         return root / self.home
 
 
-def gathered(home: Path, read: Collection[Path]) -> Inputs:
+def gather_files(home: Path, read: Collection[Path]) -> InputFiles:
     """`read` is as the files name each other, from `home`."""
 
     def whole(path: Path) -> Path:
@@ -76,7 +76,7 @@ def gathered(home: Path, read: Collection[Path]) -> Inputs:
     relative = [path for path in contents if not path.is_absolute()]
     folders = {home, *(whole(folder) for path in relative for folder in path.parents)}
     root = os.path.commonpath(list(folders))
-    return Inputs(
+    return InputFiles(
         home.relative_to(root).as_posix(),
         tuple(sorted(folder.relative_to(root).as_posix() for folder in folders)),
         {whole(path).relative_to(root).as_posix(): contents[path] for path in relative},

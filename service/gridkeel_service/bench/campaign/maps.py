@@ -8,7 +8,7 @@ from pydantic import Field
 
 from gridkeel.result import Record
 from gridkeel_hil.scenarios.schema import Controller
-from gridkeel_service.bench.campaign.parameters import Parameter, Value, shown
+from gridkeel_service.bench.campaign.parameters import Parameter, Value, format_value
 from gridkeel_service.bench.campaign.plan import Plan
 from gridkeel_service.bench.campaign.records import STATES, RunRecord, State
 
@@ -42,9 +42,10 @@ def _axis(parameter: Parameter, values: Sequence[Value], bins: int) -> tuple[Axi
         distinct.sort()
     count = min(len(distinct), bins if parameter.sampled else MOST_STEPS)
     places = {repr(value): k * count // len(distinct) for k, value in enumerate(distinct)}
-    firsts = {places[repr(value)]: value for value in reversed(distinct)}
+    first_at = {places[repr(value)]: value for value in reversed(distinct)}
+    firsts = [first_at[place] for place in range(count)]
     for digits in range(3, 18):
-        ticks = [f"{own:.{digits}g}" if isinstance(own, float) else shown(own) for _, own in sorted(firsts.items())]
+        ticks = [f"{own:.{digits}g}" if isinstance(own, float) else format_value(own) for own in firsts]
         if len(set(ticks)) == count:
             break
     axis = Axis(parameter=parameter.label, ticks=ticks, binned=count < len(distinct))

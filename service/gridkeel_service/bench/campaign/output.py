@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from gridkeel import examples
-from gridkeel_service.bench.campaign.folder import write_whole
+from gridkeel_service.bench.campaign.folder import write_atomically
 from gridkeel_service.bench.campaign.page import summary_page
 from gridkeel_service.bench.campaign.plan import Plan
 from gridkeel_service.bench.campaign.summary import CampaignSummary, Row
@@ -74,6 +74,6 @@ def write_output(folder: Path, plan: Plan, summary: CampaignSummary) -> None:
         if home and not Path(site).is_absolute() and (site not in examples.bundled() or (home / site).is_file()):
             document["site"] = Path("..", "inputs", plan.inputs.home, site).as_posix()
         (folder / row.file).write_text(scenario_text(document), encoding="utf-8")
-    write_whole(folder / "summary.csv", _csv(summary))
-    write_whole(folder / "summary.html", summary_page(summary))
-    write_whole(folder / "summary.json", summary.model_dump_json(indent=2))
+    write_atomically(folder / "summary.csv", _csv(summary))
+    write_atomically(folder / "summary.html", summary_page(summary))
+    write_atomically(folder / "summary.json", summary.model_dump_json(indent=2))

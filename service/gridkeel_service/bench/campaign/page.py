@@ -5,7 +5,7 @@ from html import escape
 
 from gridkeel.files import html
 from gridkeel_service.bench.campaign.maps import Cell, Map
-from gridkeel_service.bench.campaign.parameters import described, shown
+from gridkeel_service.bench.campaign.parameters import format_point, format_value
 from gridkeel_service.bench.campaign.records import STATES, State
 from gridkeel_service.bench.campaign.summary import WORST_SHOWN, CampaignSummary
 
@@ -29,7 +29,7 @@ def _cell(summary: CampaignSummary, cell: Cell | None) -> str:
         return "<td></td>"
     row = summary.runs[cell.run - 1]
     among = f", the worst of {cell.runs}" if cell.runs > 1 else ""
-    tip = escape(f"Run {row.run}{among}: {STATES[cell.state][1]}\n{described(row.parameters)}\n{row.finding}")
+    tip = escape(f"Run {row.run}{among}: {STATES[cell.state][1]}\n{format_point(row.parameters)}\n{row.finding}")
     return f'<td><a class="cell {cell.state}" href="{row.file}" title="{tip}">{_MARKS[cell.state]}</a></td>'
 
 
@@ -68,7 +68,7 @@ def _parts(summary: CampaignSummary) -> Iterator[str]:
     ):
         if listed:
             yield html.heading(title)
-            rows = ([str(row.run), *map(shown, row.parameters.values()), row.finding] for row in listed)
+            rows = ([str(row.run), *map(format_value, row.parameters.values()), row.finding] for row in listed)
             yield html.table(key, ["Run", *listed[0].parameters, "Found"], rows)
     yield html.heading("To run one again", "In this page's folder. summary.csv and summary.json have every run.")
     yield html.tag("pre", f"gridkeel bench {summary.runs[next(iter(summary.worst), 1) - 1].file}")

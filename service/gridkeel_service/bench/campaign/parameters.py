@@ -129,9 +129,9 @@ class Campaign(Section):
         return result
 
 
-def shown(value: Value) -> str:
+def format_value(value: Value) -> str:
     return str(value).lower() if isinstance(value, bool) else str(value)
 
 
-def described(point: Mapping[str, Value]) -> str:
-    return ", ".join(f"{label} = {shown(value)}" for label, value in point.items())
+def format_point(point: Mapping[str, Value]) -> str:
+    return ", ".join(f"{label} = {format_value(value)}" for label, value in point.items())

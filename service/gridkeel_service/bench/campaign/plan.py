@@ -17,8 +17,8 @@ from gridkeel import examples
 from gridkeel.errors import GridkeelError, SiteError
 from gridkeel.sitefile.problems import explain
 from gridkeel_hil.scenarios.loading import Scenario, build_scenario
-from gridkeel_service.bench.campaign.inputs import Inputs, files_read, gathered
-from gridkeel_service.bench.campaign.parameters import Campaign, Value, described
+from gridkeel_service.bench.campaign.inputs import InputFiles, files_read, gather_files
+from gridkeel_service.bench.campaign.parameters import Campaign, Value, format_point
 
 CHECKING_S = 15.0
 MAX_PROBLEMS = 10
@@ -32,7 +32,7 @@ class Plan:
     scenario: Scenario
     campaign: Campaign
     points: Sequence[Mapping[str, Value]]
-    inputs: Inputs
+    inputs: InputFiles
     unchecked: int = 0  # the runs that there was no time to load beforehand
 
     @property
@@ -60,7 +60,7 @@ class Plan:
         return hashlib.sha256(json.dumps(parts, default=str).encode()).hexdigest()
 
 
-def planned(scenario: Scenario) -> Plan:
+def plan_campaign(scenario: Scenario) -> Plan:
     """Raises `SiteError`."""
     source, table = str(scenario.path), scenario.file.campaign
     if table is None:
@@ -70,11 +70,11 @@ def planned(scenario: Scenario) -> Plan:
     except ValidationError as error:
         problems = (own.replace("[[parameter]]", "[[campaign.parameter]]") for own in explain(error, Campaign, table))
         raise SiteError(source, (f"campaign: {problem}" for problem in problems)) from None
-    plan = Plan(scenario, campaign, campaign.points(), gathered(scenario.path.parent.resolve(), ()))
+    plan = Plan(scenario, campaign, campaign.points(), gather_files(scenario.path.parent.resolve(), ()))
     if len(plan.points) * len(repr({**scenario.document, "campaign": None})) > MAX_TEXT:
         raise SiteError(source, [f"the runs' scenarios come to over {MAX_TEXT // 2**20} MiB: take fewer runs"])
     read, checked = _check(plan)
-    return replace(plan, inputs=gathered(plan.home, read), unchecked=len(plan.points) - checked)
+    return replace(plan, inputs=gather_files(plan.home, read), unchecked=len(plan.points) - checked)
 
 
 def _check(plan: Plan) -> tuple[set[Path], int]:
@@ -93,7 +93,7 @@ def _check(plan: Plan) -> tuple[set[Path], int]:
             except GridkeelError as error:
                 for problem in str(error).splitlines():
                     problem = problem.removeprefix(f"{name}: ")
-                    problems.setdefault(problem, f"run {run} ({described(plan.points[run - 1])}): {problem}")
+                    problems.setdefault(problem, f"run {run} ({format_point(plan.points[run - 1])}): {problem}")
             if len(problems) >= MAX_PROBLEMS:
                 break
     if problems:

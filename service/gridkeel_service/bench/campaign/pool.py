@@ -5,9 +5,9 @@ from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 from pathlib import Path
 
-from gridkeel_service.bench.campaign.inputs import Inputs
-from gridkeel_service.bench.campaign.judging import Judging, Request
+from gridkeel_service.bench.campaign.inputs import InputFiles
 from gridkeel_service.bench.campaign.records import RunRecord
+from gridkeel_service.bench.campaign.run_job import Request, RunJob
 from gridkeel_service.workers.solver import Solver, SolverError
 
 ATTEMPTS = 3
@@ -16,7 +16,7 @@ ATTEMPTS = 3
 class Pool:
     """It has as many processes as it has been given runs at once."""
 
-    def __init__(self, job: Judging, timeout_s: float, closing: AsyncExitStack) -> None:
+    def __init__(self, job: RunJob, timeout_s: float, closing: AsyncExitStack) -> None:
         self._job, self._timeout_s, self._closing = job, timeout_s, closing
         self._idle: list[Solver[RunRecord]] = []
 
@@ -48,9 +48,9 @@ class Pool:
 
 
 @asynccontextmanager
-async def pool(inputs: Inputs, timeout_s: float) -> AsyncIterator[Pool]:
+async def open_pool(inputs: InputFiles, timeout_s: float) -> AsyncIterator[Pool]:
     """It works from a copy of the files, so that editing them does not change a campaign that is under way."""
     with tempfile.TemporaryDirectory(prefix="gridkeel-campaign-", ignore_cleanup_errors=True) as scratch:
-        job = Judging(inputs.unpack(Path(scratch, "inputs")), Path(scratch))
+        job = RunJob(inputs.unpack(Path(scratch, "inputs")), Path(scratch))
         async with AsyncExitStack() as closing:
             yield Pool(job, timeout_s, closing)

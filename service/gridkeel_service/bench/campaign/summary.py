@@ -89,7 +89,7 @@ def _tallies(records: Sequence[RunRecord]) -> list[Tally]:
     return tallies
 
 
-def summarised(plan: Plan, done: Mapping[int, RunRecord]) -> CampaignSummary:
+def summarise_campaign(plan: Plan, done: Mapping[int, RunRecord]) -> CampaignSummary:
     rows = [
         Row(**dict(done[run]), parameters=dict(point), file=f"runs/{run}.toml")
         for run, point in enumerate(plan.points, start=1)

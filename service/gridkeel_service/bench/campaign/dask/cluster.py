@@ -12,15 +12,15 @@ from typing import Any
 
 from gridkeel.errors import GridkeelError, quoted
 from gridkeel_service.bench.campaign.dask import tasks
-from gridkeel_service.bench.campaign.judging import Request
 from gridkeel_service.bench.campaign.plan import Plan
 from gridkeel_service.bench.campaign.records import RunRecord
+from gridkeel_service.bench.campaign.run_job import Request
 
 CONNECT_S = 10.0
 NO_WORKER_S = 120.0
-LOOK_S = 1.0
-LANES_PER_THREAD = 4
-FEWEST_LANES = 64  # workers may join later
+POLL_S = 1.0
+SLOTS_PER_THREAD = 4
+FEWEST_SLOTS = 64  # workers may join later
 
 
 def _distributed() -> Any:
@@ -40,8 +40,8 @@ class Cluster:
         self._token, self._release = uuid.uuid4().hex, version("gridkeel")
         self._inputs: Any = None
         self._futures: set[Any] = set()
-        self._looked = self._staffed = monotonic()
-        self.lanes = FEWEST_LANES
+        self._looked = self._worker_seen_at = monotonic()
+        self.slots = FEWEST_SLOTS
 
     async def prepare(self) -> None:
         """The scheduler needs gridkeel too, since it unpacks the tasks."""
@@ -50,16 +50,16 @@ class Cluster:
             found["the scheduler"] = await self._client.run_on_scheduler(version, "gridkeel")
         except ImportError as error:
             found["the scheduler"] = error
-        strays = [
+        mismatches = [
             f"{self._place}: {name} has {f'gridkeel {own}' if isinstance(own, str) else 'no gridkeel'}: "
             f"install gridkeel {self._release} there"
             for name, own in found.items()
             if own != self._release and not isinstance(own, OSError)  # a worker that has just died does not count
         ]
-        if strays:
-            raise GridkeelError("\n".join(strays))
-        self.lanes = max(FEWEST_LANES, LANES_PER_THREAD * sum((await self._client.nthreads()).values()))
-        self._inputs = self._client.submit(tasks.held, self._plan.inputs, key=f"gridkeel-inputs-{self._token}")
+        if mismatches:
+            raise GridkeelError("\n".join(mismatches))
+        self.slots = max(FEWEST_SLOTS, SLOTS_PER_THREAD * sum((await self._client.nthreads()).values()))
+        self._inputs = self._client.submit(tasks.share_inputs, self._plan.inputs, key=f"gridkeel-inputs-{self._token}")
 
     async def run(self, request: Request) -> RunRecord:
         """Dask itself gives a dead worker's runs to another."""
@@ -78,7 +78,7 @@ class Cluster:
         self._futures.add(future)
         result = asyncio.ensure_future(future)
         try:
-            while not (await asyncio.wait([result], timeout=LOOK_S))[0]:
+            while not (await asyncio.wait([result], timeout=POLL_S))[0]:
                 await self._look_for_workers()
             record: RunRecord = result.result()
         except asyncio.CancelledError:
@@ -91,12 +91,12 @@ class Cluster:
         return record
 
     async def _look_for_workers(self) -> None:
-        if monotonic() - self._looked < LOOK_S:
+        if monotonic() - self._looked < POLL_S:
             return
         self._looked = monotonic()
         if await self._client.nthreads():
-            self._staffed = monotonic()
-        elif monotonic() - self._staffed > NO_WORKER_S:
+            self._worker_seen_at = monotonic()
+        elif monotonic() - self._worker_seen_at > NO_WORKER_S:
             raise GridkeelError(f"it has had no worker for {NO_WORKER_S:g} s: start one with `dask worker`")
 
     def lost(self, error: Exception) -> GridkeelError:
@@ -115,7 +115,7 @@ class Cluster:
 
 
 @asynccontextmanager
-async def cluster(address: str, plan: Plan) -> AsyncIterator[Cluster]:
+async def open_cluster(address: str, plan: Plan) -> AsyncIterator[Cluster]:
     place = f"--scheduler {quoted(address)}"
     if plan.inputs.in_place:
         raise GridkeelError(f"{min(plan.inputs.in_place)}: a worker cannot follow an absolute path: make it relative")

@@ -7,10 +7,10 @@ from concurrent.futures import Future
 from importlib.metadata import version
 
 from gridkeel.errors import GridkeelError
-from gridkeel_service.bench.campaign.inputs import Inputs
-from gridkeel_service.bench.campaign.judging import Request
-from gridkeel_service.bench.campaign.pool import Pool, pool
+from gridkeel_service.bench.campaign.inputs import InputFiles
+from gridkeel_service.bench.campaign.pool import Pool, open_pool
 from gridkeel_service.bench.campaign.records import RunRecord
+from gridkeel_service.bench.campaign.run_job import Request
 
 IDLE_S = 10.0  # a command that was killed cannot say that it is done
 
@@ -18,7 +18,7 @@ IDLE_S = 10.0  # a command that was killed cannot say that it is done
 class _Host:
     """A pool on a thread of its own, since Dask's tasks come on any of its threads."""
 
-    def __init__(self, inputs: Inputs, timeout_s: float) -> None:
+    def __init__(self, inputs: InputFiles, timeout_s: float) -> None:
         self.busy, self.idle = 0, threading.Timer(0, int)
         self._stop, self._started = asyncio.Event(), Future[Pool]()
         if sys.platform == "win32":  # there Dask prefers a kind of loop that cannot start processes
@@ -29,9 +29,9 @@ class _Host:
         self._thread.start()
         self._pool = self._started.result()
 
-    def _serve(self, inputs: Inputs, timeout_s: float) -> None:
+    def _serve(self, inputs: InputFiles, timeout_s: float) -> None:
         async def serve() -> None:
-            async with pool(inputs, timeout_s) as own:
+            async with open_pool(inputs, timeout_s) as own:
                 self._started.set_result(own)
                 await self._stop.wait()
                 for task in (running := asyncio.all_tasks() - {asyncio.current_task()}):
@@ -57,12 +57,12 @@ _hosts: dict[str, _Host] = {}
 _lock = threading.Lock()
 
 
-def held(inputs: Inputs) -> Inputs:
+def share_inputs(inputs: InputFiles) -> InputFiles:
     """As a task's result they travel once to each worker, and unlike scattered data they outlast any worker's death."""
     return inputs
 
 
-def run(token: str, release: str, inputs: Inputs, timeout_s: float, request: Request) -> RunRecord:
+def run(token: str, release: str, inputs: InputFiles, timeout_s: float, request: Request) -> RunRecord:
     if (own := version("gridkeel")) != release:  # it joined after the check
         raise GridkeelError(f"a worker has gridkeel {own}, and this is {release}")
     with _lock:

@@ -61,6 +61,6 @@ def log_as_json() -> None:
     logging.basicConfig(handlers=[handler])
 
 
-def simulator(site: Site) -> str:
+def simulator_name(site: Site) -> str:
     """What stands in for the site."""
     return "OpenDSS" if site.network.phases and not site.study else f"{site.detail} model"

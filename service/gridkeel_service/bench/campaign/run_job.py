@@ -28,7 +28,7 @@ Request = tuple[int, Mapping[str, Any]]
 
 
 @dataclass(frozen=True)
-class Judging:
+class RunJob:
     home: Path  # the scenario's folder, in a copy of its files
     scratch: Path
 
