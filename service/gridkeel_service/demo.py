@@ -27,7 +27,7 @@ _STOPPED = "the simulated plant has stopped: restart the demo"
 
 
 class DemoPlant:
-    """`port` is the first of its devices' ports. `tripped` is the reason, for as long as it is blacked out."""
+    """The handle on the plant's process. `port` is the first of its devices', and `tripped` why it is dark."""
 
     def __init__(self, port: int, offered: Offered, requests: asyncio.StreamWriter) -> None:
         self.port, self.offered, self._requests = port, offered, requests
@@ -105,7 +105,7 @@ async def _events(lines: asyncio.StreamReader) -> AsyncIterator[dict[str, Any]]:
 async def simulated_plant(
     wiring: Wiring, speed: float, calendar: Calendar, service_url: str, as_json: bool
 ) -> AsyncIterator[DemoPlant]:
-    """The plant waits for the first dispatch, since some sites trip without one."""
+    """Run `gridkeel plant` during the block. It waits for the first dispatch, since some sites trip without one."""
     site = wiring.site
     flags = ["--port", "0", "--speed", str(speed), "--service", service_url, "--wait", "--json", "--with-parent"]
     if site.timed:  # both halves share the calendar, and noise would only blur the limits that the plant reports

@@ -37,7 +37,7 @@ class Advice(NamedTuple):
 
 
 class ControlLoop:
-    """Whoever holds `lock` has the plant to themselves."""
+    """Runs a cycle each period, or follows the leader. Whoever holds `lock` has the plant to themselves."""
 
     def __init__(self, runtime: Runtime, shared: SharedParts, alarms: AlarmLog, failover: Failover) -> None:
         self.runtime, self._shared, self._alarms, self.lock = runtime, shared, alarms, asyncio.Lock()
@@ -56,11 +56,11 @@ class ControlLoop:
 
     @property
     def term(self) -> int | None:
-        """None on standby."""
+        """The leadership term that its links are open for, or None on standby."""
         return self.failover.leadership.acting_term
 
     async def begin(self) -> None:
-        """Raises `DriverError` if it leads and cannot open its links."""
+        """Start as the leader or on standby. Raises `DriverError` if it leads and cannot open its links."""
         await self.runtime.connect(None)
         try:
             await self.failover.switch_role(self.runtime)
@@ -82,11 +82,12 @@ class ControlLoop:
             due = min(due, monotonic())
 
     async def step(self) -> Dispatch:
+        """Wait for `lock`, run one cycle, and return its record."""
         async with self.lock:
             return await self.cycle()
 
     async def cycle(self, approval: Approval | None = None) -> Dispatch:
-        """The caller must hold `lock`."""
+        """Run one cycle and return its record, or on standby the leader's latest. The caller must hold `lock`."""
         try:
             if self.failover.outdated:
                 self.results = None
@@ -156,7 +157,7 @@ class ControlLoop:
             self.runtime.lower_bounds.offer(dispatch, parts[0], self._amended)
 
     def withdraw_advice(self) -> None:
-        """What it was given under has changed."""
+        """Forget all advice and any approved ramp, because what they were given under has changed."""
         self.advice, self._ramping = {}, None
 
     async def next_cycle(self) -> bool:
@@ -165,6 +166,7 @@ class ControlLoop:
         return not self._cycled.is_set()
 
     def stop(self) -> None:
+        """Release those who wait in `next_cycle`. It does not cancel `run`."""
         self._cycled.set()
 
     def _amended(self, dispatch: Dispatch) -> None:
@@ -173,7 +175,7 @@ class ControlLoop:
 
     @property
     def age_s(self) -> float:
-        """Since the latest cycle ended."""
+        """The seconds since the latest cycle ended."""
         return monotonic() - self._finished_at
 
     @property

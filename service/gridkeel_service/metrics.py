@@ -1,4 +1,4 @@
-"""Prometheus metrics."""
+"""The Prometheus metrics of cycles, measurements, alarms and the operating mode."""
 
 import math
 from functools import partial
@@ -51,6 +51,7 @@ class Metrics:
         loop.observers.append(self.observe)
 
     def observe(self, dispatch: Dispatch, seen: Measurements | None) -> None:
+        """Count one cycle and update the gauges. `seen` is None if it did not read the plant."""
         self._cycles.labels(dispatch.status, dispatch.write).inc()
         self._alarms.set(len(dispatch.alarms))
         for stage, seconds in dispatch.stage_seconds.items():
@@ -72,6 +73,7 @@ class Metrics:
                 self._power.labels(name).set(_number(unit.p_kw))
 
     def exposition(self) -> bytes:
+        """All metrics, in Prometheus's text format."""
         return generate_latest(self._registry)
 
 

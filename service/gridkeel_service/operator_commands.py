@@ -33,7 +33,7 @@ class RefusedError(GridkeelError):
 
 
 class NotFoundError(GridkeelError):
-    """It names something that is not there."""
+    """The command names an override, an alarm or a dispatch that is not there."""
 
 
 class OperatorCommands:
@@ -52,15 +52,17 @@ class OperatorCommands:
             raise
 
     async def set_mode(self, mode: Mode, actor: str, reason: str | None) -> None:
-        """It does not wait for its turn, so that it stops a cycle that has yet to write."""
+        """Change the mode. It does not wait for the loop's lock, so that it stops a cycle that has yet to write."""
         await self._controls.set_mode(mode, actor, reason)
         self._loop.withdraw_advice()
 
     async def dispatch_now(self, actor: str) -> Dispatch:
+        """Run a cycle under the present mode, and return its record."""
         await self._controls.audit(actor, "dispatch")
         return await self._loop.step()
 
     async def approve(self, number: int, actor: str) -> Dispatch:
+        """Run a cycle that verifies and writes the advice of dispatch `number`. Raises `RefusedError` if it cannot."""
         async with self._loop.lock:
             self._must_lead()
             if self._controls.mode != "advise":
@@ -76,7 +78,10 @@ class OperatorCommands:
             return dispatch
 
     async def override(self, unit: str, override: Override, actor: str, reason: str, seconds: float) -> OverrideInForce:
-        """It is tried on fresh measurements first, together with the other overrides."""
+        """Override a unit for this many seconds, and run a cycle.
+
+        It is tried on fresh measurements first, together with the other overrides. Raises `RefusedError` if that fails.
+        """
         async with self._loop.lock:
             self._must_lead()
             check_override(self._loop.runtime.site.network, unit, override)
@@ -89,6 +94,7 @@ class OperatorCommands:
             return in_force
 
     async def end_override(self, unit: str, actor: str) -> None:
+        """Give a unit back to the dispatch from the next cycle on. Raises `NotFoundError` if it has no override."""
         async with self._loop.lock:
             self._must_lead()
             if unit not in self._controls.overrides:
@@ -97,6 +103,7 @@ class OperatorCommands:
             self._loop.withdraw_advice()
 
     async def acknowledge(self, number: int, actor: str) -> LoggedAlarm:
+        """The open alarm with this id, acknowledged. Raises `NotFoundError` if there is none."""
         if (alarm := self._alarms.find(number)) is None:
             raise NotFoundError(f"there is no open alarm {number}")
         if not alarm.acknowledged:
@@ -104,6 +111,7 @@ class OperatorCommands:
         return await self._alarms.acknowledge(alarm, actor)
 
     async def upload(self, forecasts: Forecasts, data: bytes, date_order: str | None, actor: str) -> None:
+        """Check a CSV forecast, audit it, and then put it in force. Raises `SiteError` if it cannot be read."""
         async with self._uploading:
             put_in_force = await asyncio.to_thread(forecasts.stage, data, date_order)
             if self._shared.store.lease:
@@ -113,11 +121,12 @@ class OperatorCommands:
             await asyncio.to_thread(put_in_force)
 
     async def drop_invalid_overrides(self) -> None:
+        """On the leader, end the overrides that do not fit the site as it is now."""
         if self._loop.term is not None:
             await self._controls.drop_invalid_overrides(self._loop.runtime.site.network)
 
     async def follow_reloads(self) -> None:
-        """A standby reads its site file again when the leader's differs, so as to take over with the same."""
+        """On standby, reload whenever the leader's site differs, so as to take over with the same one."""
         tried = None
         while await self._loop.next_cycle():
             runtime, wanted = self._loop.runtime, self._loop.failover.leader_digest
@@ -134,7 +143,10 @@ class OperatorCommands:
             raise StoreError("this instance no longer leads: try again in a few seconds")
 
     async def reload(self, actor: str) -> None:
-        """The old site goes on cycling until the new one's solver is ready, and for good if anything fails."""
+        """Read the site file again, and run a cycle on it.
+
+        The old site goes on cycling until the new one's solver is ready, and for good if anything fails.
+        """
         async with self._reloading:
             old = self._loop.runtime
             new = Runtime(await asyncio.to_thread(_read_again, old.wiring), self._shared)

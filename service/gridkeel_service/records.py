@@ -59,7 +59,7 @@ class Dispatch(Result):
 
     @property
     def as_intended(self) -> bool:
-        """Applied, or in a mode that applies nothing unasked."""
+        """Whether it was applied, or ran in a mode that applies nothing unasked."""
         return self.applied or (self.mode != "automatic" and self.approves is None)
 
 
@@ -102,6 +102,7 @@ class UnitSetpoint(Setpoint):
 
 
 def unit_setpoint(name: str, dispatch: Dispatch, age_s: float) -> UnitSetpoint:
+    """One unit's settings from an applied dispatch that was last renewed `age_s` seconds ago."""
     unit = dispatch.units[name]
     return UnitSetpoint(
         **dict(unit.setpoint or ()),
@@ -116,6 +117,7 @@ def unit_setpoint(name: str, dispatch: Dispatch, age_s: float) -> UnitSetpoint:
 
 
 def measurements_of(network: Network, snapshot: Snapshot) -> Measurements:
+    """A snapshot's readings by element, with the frequency in Hz and the cost per hour that they give."""
     elements: dict[str, dict[str, object]] = {}
     for signal, reading in snapshot.readings.items():
         if not is_setting(signal):

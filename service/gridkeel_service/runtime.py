@@ -30,6 +30,7 @@ from gridkeel_service.workers.lyapunov import Certifier
 
 
 def write_rules(site: Site, period_s: float) -> WriteRules:
+    """The gate's rules for writing to this site every `period_s` seconds. Raises `SiteError` if they cannot hold."""
     writes = site.writes
     validity_s = validity_of(site, period_s)
     if 0 < validity_s < 2 * period_s:
@@ -63,7 +64,7 @@ class SharedParts:
 
 
 class Runtime:
-    """`start` it, then `connect` it to the devices, and `close` it whatever came of those."""
+    """A site's cycle, devices and workers. `start` it, then `connect` it, and `close` it whatever came of those."""
 
     cycle: Cycle
     devices: DeviceIO
@@ -91,10 +92,11 @@ class Runtime:
 
     @property
     def timed(self) -> VoltVarDesign | Planner | None:
-        """Whichever works from a forecast."""
+        """The part that works from a forecast: the curve design, the battery planner, or neither."""
         return self.problem if isinstance(self.problem, VoltVarDesign) else self.planning
 
     async def start(self) -> None:
+        """Register the site in the history, which sets `digest`, and start the background workers."""
         self.digest = await asyncio.to_thread(self._shared.store.history.register, self.site)
         for part in filter(None, (self.planning, self.problem.solver, self.studies)):
             self._stack.push_async_callback(part.close)

@@ -31,6 +31,8 @@ logger = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Service:
+    """The parts of a running service, as the API and the command line use them."""
+
     loop: ControlLoop
     commands: OperatorCommands
     controls: Controls
@@ -41,6 +43,7 @@ class Service:
 
     @property
     def runtime(self) -> Runtime:
+        """The parts for the site file as it was last loaded. A reload replaces them."""
         return self.loop.runtime
 
 
@@ -54,9 +57,9 @@ async def open_service(
     mode: Mode | None = None,
     address: str = "",
 ) -> AsyncIterator[Service]:
-    """Everything but HTTP. No cycle runs until the loop is run or stepped. Without `mode`, it is the stored one.
+    """Start all but HTTP, for the block. No cycle runs until the loop is run or stepped.
 
-    `address` is where the other instance of a pair reaches this one's API.
+    Without `mode`, it is the stored one. `address` is where the other instance of a pair reaches this one's API.
     """
     async with AsyncExitStack() as stack:
         store = Store(database)

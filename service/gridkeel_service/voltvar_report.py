@@ -25,7 +25,7 @@ STYLE = """
 
 @dataclass(frozen=True)
 class Band:
-    """The voltages that a bus sees, beside its limits."""
+    """The lowest and highest voltage that a bus sees, beside its limits, all in per unit."""
 
     bus: str
     low: float
@@ -35,17 +35,21 @@ class Band:
 
     @property
     def under(self) -> bool:
+        """Whether its lowest voltage is below the limit by more than the gate's tolerance."""
         return self.low < self.v_min - TOLERANCE
 
     @property
     def over(self) -> bool:
+        """Whether its highest voltage is above the limit by more than the gate's tolerance."""
         return self.high > self.v_max + TOLERANCE
 
     @property
     def outside(self) -> bool:
+        """Whether it passes either limit."""
         return self.under or self.over
 
     def describe(self) -> str:
+        """The bus and its range of voltages in words, with "too high" or "too low" if it is."""
         ending = ", too high" if self.over else ", too low" if self.under else ""
         return f"Bus {self.bus}: {self.low:.4f} to {self.high:.4f} pu{ending}"
 

@@ -19,16 +19,19 @@ Values = Mapping[str, float]  # readings by signal
 
 @dataclass(frozen=True)
 class Excursion:
+    """A limit that is exceeded, and how far a meter could be wrong about that."""
+
     state: LimitState
     tolerance: float  # the excess that a meter's error could account for, in the state's unit
 
     @property
     def subject(self) -> str:
+        """The element and the limit's key, which name its alarm."""
         return f"{self.state.element}: {self.state.key}"
 
 
 def bus_voltages(island: Network, values: Values) -> dict[int, float]:
-    """By node, the median of the meters on it, in per unit."""
+    """The median of the voltage readings on each metered node, in per unit."""
     loads, found = zip(island.loads.names, island.loads.node.tolist(), strict=True), dict[int, list[float]]()
     for name, node in *((unit.name, unit.node) for unit in island.units), *loads:
         if (vm := values.get(f"{name}.v_pu")) is not None:
@@ -37,7 +40,7 @@ def bus_voltages(island: Network, values: Values) -> dict[int, float]:
 
 
 def find_measured(island: Network, values: Values, errors: Estimation) -> Iterator[Excursion]:
-    """Of bus voltages, the frequency, and the powers of units and connections."""
+    """The limits that these readings exceed: of bus voltages, frequency, and the powers of units and connections."""
     nodes = island.nodes
     for node, vm in bus_voltages(island, values).items():
         band = {"v_min_pu": nodes.v_min[node]}, {"v_max_pu": nodes.v_max[node]}
@@ -79,7 +82,7 @@ def _outside(
 
 
 def find_modelled(island: Network, settings: Settings, values: Values, errors: Estimation) -> list[Excursion]:
-    """Of line flows, unbalance and unmetered voltages, where the estimated island settles under these settings."""
+    """The limits of line flow, unbalance and unmetered voltage that the island exceeds under these settings."""
     try:
         point = settle(island, from_settings(island, settings))
     except (NoEquilibriumError, ModelError):

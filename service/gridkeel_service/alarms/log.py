@@ -25,7 +25,7 @@ def _grouped(found: Sequence[Alarm]) -> Iterator[Alarm]:
 
 
 class AlarmLog:
-    """It works from memory, so that it goes on while the store is out, and the store catches up afterwards."""
+    """The open alarms. They are kept in memory, so that it works while the store is out and catches up later."""
 
     def __init__(self, journal: Journal) -> None:
         self._journal, self._saving = journal, asyncio.Lock()
@@ -38,11 +38,12 @@ class AlarmLog:
         self.adopt(*journal.alarm_state())
 
     def adopt(self, stored: Sequence[LoggedAlarm], last_id: int) -> None:
-        """What an earlier run, or the other instance, has kept. It takes the place of what was not saved."""
+        """Replace the open alarms, saved or not, by those that an earlier run or the other instance has stored."""
         self.open, self._last_id = {(alarm.kind, alarm.subject): alarm for alarm in stored}, last_id
         self._unsaved = {}
 
     async def observe(self, dispatch: Dispatch, save: bool = True) -> None:
+        """Raise, update and clear alarms from one cycle's record. With `save`, put the changes in the store."""
         now = datetime.now(UTC)
         wrong = _grouped([*dispatch.alarms, *self._of_cycle(dispatch)])
         found = {(alarm.kind, alarm.subject): alarm for alarm in wrong}
@@ -70,9 +71,11 @@ class AlarmLog:
             await self._save()
 
     def find(self, number: int) -> LoggedAlarm | None:
+        """The open alarm with this id, if there is one."""
         return next((alarm for alarm in self.open.values() if alarm.id == number), None)
 
     async def acknowledge(self, alarm: LoggedAlarm, actor: str) -> LoggedAlarm:
+        """The alarm, acknowledged by `actor` unless someone has done so already."""
         alarm = self.find(alarm.id) or alarm
         if not alarm.acknowledged:
             self._keep(alarm := alarm.model_copy(update={"acknowledged": datetime.now(UTC), "acknowledged_by": actor}))

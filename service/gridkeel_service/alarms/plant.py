@@ -40,7 +40,7 @@ class _OnDelayTimers:
 
 
 class PlantAlarms:
-    """What it remembers goes by name, so it outlives a reload."""
+    """Watches the plant from cycle to cycle. What it remembers goes by name, so it outlives a reload."""
 
     def __init__(self, monotonic: Callable[[], float]) -> None:
         self._now = monotonic

@@ -21,6 +21,7 @@ from gridkeel_service.service import Service
 
 
 def create_app(service: Service, access: Access, live: LiveState, demo: Demo | None, relay: Relay) -> FastAPI:
+    """The app with all routes, each behind the role that it needs. `relay` is used only by a redundant pair."""
     app: FastAPI = FastAPIOffline(
         title="gridkeel",
         version=version("gridkeel"),

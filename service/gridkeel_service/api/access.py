@@ -21,6 +21,8 @@ ONLY_OWN_UNITS = "a controller's token gives only the setpoints of its own units
 
 @dataclass(frozen=True)
 class Rate:
+    """A rate limit: `per_s` requests a second on average, and at most `burst` at once."""
+
     what: str
     per_s: float
     burst: float
@@ -39,16 +41,19 @@ class Access:
         self.refresh()
 
     def refresh(self) -> None:
+        """Read the valid tokens from the store. It blocks, and raises `StoreError`."""
         valid = {digest: token for digest, token in self._tokens.all().items() if not token.revoked}
         self._known = {digest: Identity(**dict(token)) for digest, token in valid.items()} | self._own
 
     async def keep_refreshed(self) -> None:
+        """Take up new and revoked tokens every REFRESH_S seconds, until cancelled."""
         while True:
             await asyncio.sleep(REFRESH_S)
             with suppress(StoreError):
                 await asyncio.to_thread(self.refresh)
 
     def identify(self, request: Request, given: HTTPAuthorizationCredentials | None) -> Identity:
+        """Whose bearer token this is. Raises HTTP 401, or 429 once the client has sent too many wrong ones."""
         if given and (known := self._known.get(digest_of(given.credentials))):
             return known
         self._spend(FAILURES, request.client.host if request.client else "")
@@ -56,18 +61,21 @@ class Access:
         raise HTTPException(401, reason, headers={"WWW-Authenticate": "Bearer"})
 
     def is_valid(self, who: Identity) -> bool:
+        """Whether the token that gave this identity has not been revoked since."""
         return who in self._known.values()
 
     async def require_viewer(self, who: "Caller") -> None:
+        """Admit a viewer or an operator. A controller gets HTTP 403."""
         if who.role == "controller":
             raise HTTPException(403, ONLY_OWN_UNITS)
 
     async def require_study_quota(self, who: "Caller") -> None:
-        """A viewer, on a route that takes some work."""
+        """Admit the same to a route that takes some work, and raise HTTP 429 past the rate limit on queries."""
         await self.require_viewer(who)
         self._spend(STUDIES, who.name)
 
     async def require_operator(self, who: "Caller") -> None:
+        """Admit only an operator, within the rate limit on commands. Raises HTTP 403 or 429."""
         if who.role != "operator":
             raise HTTPException(403, f"this needs an operator's token, and {quoted(who.name)} is a {who.role}'s")
         self._spend(COMMANDS, who.name)

@@ -37,6 +37,7 @@ class OverrideRequest(Override):
 
 
 def command_routes(service: Service) -> APIRouter:
+    """The operator's routes: mode, dispatch, approval, overrides, acknowledgement and reload."""
     router = APIRouter(prefix="/api/v1", tags=["commands"], responses=error_responses(400, 413))
     commands = service.commands
 
@@ -82,6 +83,7 @@ def command_routes(service: Service) -> APIRouter:
 
 
 def study_routes(service: Service) -> APIRouter:
+    """The route for what-if, which changes nothing and so is open to viewers."""
     router = APIRouter(prefix="/api/v1", tags=["commands"], responses=error_responses(400, 413))
 
     @router.post("/what-if")

@@ -21,6 +21,7 @@ class Queued(BaseModel):
 
 
 def plan_routes(service: Service) -> APIRouter:
+    """The route that shows the battery plan in force."""
     router = APIRouter(prefix="/api/v1", tags=["forecast"], responses=error_responses(404))
 
     @router.get("/plan")
@@ -36,6 +37,7 @@ def plan_routes(service: Service) -> APIRouter:
 
 
 def upload_routes(service: Service) -> APIRouter:
+    """The operator's routes that replace the forecast and ask for a new curve design."""
     router = APIRouter(prefix="/api/v1", tags=["forecast"], responses=error_responses(404))
 
     @router.post("/designs", status_code=202)

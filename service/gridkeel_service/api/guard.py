@@ -1,4 +1,4 @@
-"""What every request must pass before a route sees it."""
+"""The checks that come before any route: the origin of a command, and the size of its body."""
 
 from urllib.parse import urlsplit
 

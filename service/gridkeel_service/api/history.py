@@ -69,7 +69,7 @@ def _csv_download(name: str, headings: Sequence[str], rows: Iterable[Sequence[ob
 
 
 def history_routes(service: Service) -> APIRouter:
-    """Its handlers are no coroutines, so they run in threads."""
+    """The routes that read the store. Their handlers are not coroutines, so they run in threads."""
     router = APIRouter(prefix="/api/v1", tags=["history"])
     history, journal = service.store.history, service.store.journal
 

@@ -57,7 +57,7 @@ class Demo(Protocol):
 
 
 class LiveState:
-    """One state is built for each change, however many consoles are open, and none if none is."""
+    """The state that consoles show. It is built once for each change, and only if a console asks."""
 
     def __init__(self, service: Service, demo: Demo | None) -> None:
         self._service, self._demo, self._building = service, demo, asyncio.Lock()
@@ -72,10 +72,12 @@ class LiveState:
         changed.set()
 
     def close(self) -> None:
+        """End every event stream."""
         self._open = False
         self._change()
 
     async def text(self) -> str:
+        """The present `State` as JSON. If nothing has changed, one built in the last CLOSEST_S seconds is reused."""
         async with self._building:
             version = self._changed
             if not (self._text and self._text[0] is version and monotonic() - self._text[1] < CLOSEST_S):
@@ -113,7 +115,7 @@ class LiveState:
         return Beat(time=datetime.now(UTC), cycle_age_s=self._service.loop.age_s)
 
     async def events(self, access: Access, who: Identity) -> AsyncIterator[str]:
-        """A console that cannot keep up misses states, and nothing piles up for it."""
+        """Server-sent events, until closed or the token is revoked. A slow console misses states, so none pile up."""
         self.streams, seen = self.streams + 1, None
         try:
             while self._open and access.is_valid(who):
@@ -131,6 +133,7 @@ class LiveState:
 
 
 def live_routes(service: Service, live: LiveState, access: Access) -> APIRouter:
+    """The routes that a console follows: its identity, the site, the state and the event stream."""
     router = APIRouter(prefix="/api/v1", tags=["live"])
 
     @router.get("/me")

@@ -19,6 +19,7 @@ HEADERS = {
 
 
 def add_console(app: FastAPI) -> None:
+    """Serve the console's page at `/`, and its files and plotly under `/console/`."""
     files = {path.relative_to(FOLDER).as_posix(): path for path in FOLDER.rglob("*") if path.is_file()}
     if (plotly := find_spec("plotly")) and plotly.origin:  # importing it would cost 20 MB
         files["plotly.min.js"] = Path(plotly.origin).with_name("package_data") / "plotly.min.js"

@@ -32,6 +32,7 @@ class Health(BaseModel):
 
 
 def health_routes(loop: ControlLoop) -> APIRouter:
+    """The liveness and readiness probes, which need no token."""
     router = APIRouter(tags=["health"], responses=error_responses(503))
 
     @router.get("/healthz")
@@ -57,6 +58,7 @@ def health_routes(loop: ControlLoop) -> APIRouter:
 
 
 def latest_routes(service: Service) -> APIRouter:
+    """The routes for the latest measurements and alarms, for dispatches, and for the metrics."""
     router = APIRouter(tags=["dispatch"], responses=error_responses(404))
     loop, history = service.loop, service.store.history
 
@@ -100,6 +102,7 @@ def latest_routes(service: Service) -> APIRouter:
 
 
 def setpoint_routes(loop: ControlLoop) -> APIRouter:
+    """The route on which a controller long-polls one unit's applied settings."""
     router = APIRouter(prefix="/api/v1", tags=["dispatch"], responses=error_responses(404, 503))
 
     def etag(name: str) -> str | None:

@@ -1,4 +1,4 @@
-"""Errors, as the API answers them."""
+"""How the service's exceptions become HTTP responses, and the models that describe those."""
 
 import json
 from typing import Any
@@ -36,15 +36,19 @@ class Invalid(BaseModel):
 
 
 def error_responses(*statuses: int) -> dict[int | str, dict[str, Any]]:
+    """The OpenAPI `responses` of a route that can fail with these statuses. 422 is always among them."""
     return {status: {"model": {409: Refusal, 422: Invalid}.get(status, Problem)} for status in (*statuses, 422)}
 
 
 def error_response(status: int, detail: object, **headers: str) -> Response:
+    """A JSON response of the form `{"detail": ...}`."""
     # Not JSONResponse: this escapes the lone surrogates that a client can get into a message.
     return Response(json.dumps({"detail": detail}), status, headers, "application/json")
 
 
 def add_error_handlers(app: FastAPI) -> None:
+    """Have the app answer each `GridkeelError` and each invalid request with its status and reason."""
+
     @app.exception_handler(GridkeelError)
     async def refused(_: Request, error: GridkeelError) -> Response:
         if isinstance(error, RefusedError):

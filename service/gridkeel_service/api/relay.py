@@ -27,13 +27,15 @@ RETRY = {"Retry-After": "2"}
 
 
 class Relay:
-    """With TLS, both instances must have the same `certificate`, and that is what the leader is known by."""
+    """A reverse proxy to the leader. With TLS it trusts only `certificate`, which both instances must have."""
 
     def __init__(self, leadership: Leadership, certificate: Path | None) -> None:
         self._leadership, self._certificate = leadership, certificate
         self._client: httpx.AsyncClient | None = None
 
     def middleware(self, app: ASGIApp) -> ASGIApp:
+        """Wrap the app so that, unless this instance leads, commands and LEADER_ONLY paths go to the leader."""
+
         async def relaying(scope: Scope, receive: Receive, send: Send) -> None:
             path = scope.get("path", "")
             commanding = scope.get("method") not in ("GET", "HEAD") and path.startswith("/api/v1/")
@@ -45,6 +47,7 @@ class Relay:
         return relaying
 
     async def aclose(self) -> None:
+        """Close the connections to the leader."""
         if self._client:
             await self._client.aclose()
 

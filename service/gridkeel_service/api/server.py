@@ -28,11 +28,13 @@ MAX_HEAD_BYTES = 64 * 1024
 
 @dataclass(frozen=True)
 class Tls:
+    """The PEM files for serving HTTPS."""
+
     certificate: Path
     key: Path | None  # if it is not in the certificate's file
 
     def check(self) -> None:
-        """Before anything starts, and without the prompt that OpenSSL would put up for a locked key."""
+        """Raise `GridkeelError` unless the files load. OpenSSL is kept from prompting for a locked key's password."""
         try:
             ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER).load_cert_chain(self.certificate, self.key, lambda: b"")
         except OSError as error:
@@ -42,7 +44,7 @@ class Tls:
 
 
 def operator_token() -> tuple[str, bool]:
-    """The token, and whether it was made here."""
+    """The built-in operator's token, from GRIDKEEL_TOKEN or else made at random, and whether it was made here."""
     token = os.environ.get("GRIDKEEL_TOKEN", "").strip()
     if not (token.isascii() and token.isprintable()):
         raise GridkeelError("GRIDKEEL_TOKEN must be printable ASCII, since it travels in an HTTP header")
@@ -50,6 +52,7 @@ def operator_token() -> tuple[str, bool]:
 
 
 def listen(host: str, port: int) -> socket.socket:
+    """A listening TCP socket. Port 0 picks a free one. Raises `GridkeelError`."""
     try:
         listener = socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
     except (OSError, TypeError, UnicodeError) as error:
@@ -89,6 +92,7 @@ class _Server(uvicorn.Server):
 
 @asynccontextmanager
 async def serve_app(app: FastAPI, listener: socket.socket, tls: Tls | None = None) -> AsyncIterator[None]:
+    """Serve any app on this socket for as long as the block runs."""
     config = uvicorn.Config(
         app,
         http=_Http,
@@ -114,6 +118,7 @@ async def serve_app(app: FastAPI, listener: socket.socket, tls: Tls | None = Non
 async def serve_api(
     service: Service, listener: socket.socket, token: str, tls: Tls | None = None, demo: Demo | None = None
 ) -> AsyncIterator[None]:
+    """Serve the REST API and the console during the block, then close the devices. `token` is an operator's."""
     access, live = Access(service.store.tokens, token), LiveState(service, demo)
     relay = Relay(service.leadership, tls.certificate if tls else None)
     app = create_app(service, access, live, demo, relay)

@@ -24,7 +24,10 @@ ASK_AGAIN_S = 0.1
 
 
 class RigTarget:
-    """Devices are read beside the timeline, so that a slow one delays no event: its samples repeat the last instead."""
+    """The `BenchTarget` of an external rig.
+
+    Devices are read beside the timeline, so that a slow one delays no event: its samples repeat the last instead.
+    """
 
     def __init__(self, rig: OutsideRig, writer: EventWriter, clock: Clock, sample_s: float) -> None:
         self.wiring, self._path = rig.wiring, rig.path
@@ -42,7 +45,7 @@ class RigTarget:
         return "no unit is running" if estimation.frequency_hz(self._values) == 0 else None
 
     async def start(self, service_url: str) -> None:
-        """It is running already."""
+        """Nothing is started, since the rig is running already."""
 
     async def attach(self, devices: DeviceIO) -> None:
         self._devices, deadline = devices, monotonic() + FIRST_ANSWER_S
@@ -59,7 +62,7 @@ class RigTarget:
         self._time_s += seconds
 
     async def publish(self) -> None:
-        """Its devices always show the present."""
+        """Nothing is done, since its devices always show the present."""
 
     async def disturb(self, disturbance: Disturbance) -> None:
         try:
@@ -95,7 +98,10 @@ async def run_on_rig(
     progress: Progress = lambda controller, time_s: None,
     remark: Callable[[str], None] = lambda text: None,
 ) -> Outcome:
-    """It writes only an opening restore before every check has passed, and undoes its events however it ends."""
+    """Run the scenario under each controller, and judge it. `remark` gets notes for the user.
+
+    It writes only an opening restore before every check has passed, and undoes its events however it ends.
+    """
     if problems := objections(scenario, controllers, rig):
         raise SiteError(str(rig.path), problems)
     begins_by_restoring = any(own.at_s == 0 and isinstance(own.disturbance, Restore) for own in scenario.timeline)

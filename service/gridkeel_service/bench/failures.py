@@ -16,7 +16,7 @@ logger = logging.getLogger(__name__)
 
 
 class FailureMonitor:
-    """Each distinct reason is kept once, with when it first came and how often."""
+    """Collects the service's failures in `found`: each distinct reason once, with its first time and count."""
 
     def __init__(self, loop: ControlLoop, controller: Controller, clock: Callable[[], float]) -> None:
         self._loop, self._controller, self._clock = loop, controller, clock
@@ -31,7 +31,7 @@ class FailureMonitor:
             runtime.planning.solver.observers.append(self._of_planner)
 
     async def run_loop(self) -> None:
-        """The control loop in real time, where nothing else would notice that it has ended."""
+        """Run the control loop in real time, and note it as a failure if it ends."""
         try:
             await self._loop.run()
         except Exception as error:

@@ -23,7 +23,10 @@ async def run_scenario(
     lockstep: bool = True,
     progress: Progress = lambda controller, time_s: None,
 ) -> Outcome:
-    """Against the simulated plant, which starts afresh for each controller."""
+    """Run and judge a scenario on the simulated plant, which starts afresh for each controller.
+
+    In lockstep the plant's time waits for the service. Otherwise it follows the clock.
+    """
     runs, file = {}, scenario.file
     for controller in controllers or file.controllers:
         clock = Clock(scenario.start, lockstep)
@@ -36,6 +39,7 @@ async def run_scenario(
 async def run_timeline(
     scenario: Scenario, controller: Controller, target: BenchTarget, progress: Progress, served: bool = True
 ) -> Run:
+    """Apply the scenario's events to the target under one controller. Unless `served`, no service is started."""
     file, started, skipped = scenario.file, perf_counter(), []
     samples = int(file.duration_s / file.sample_s) + 2
     options = Options(controller if served else None, file.sample_s, file.period_s, samples)

@@ -33,6 +33,8 @@ PRICES_S = 60.0  # they are looked up this often
 
 @dataclass(frozen=True)
 class Options:
+    """Who controls the plant, and the seconds between samples and between cycles."""
+
     controller: Controller | None  # None leaves the plant to a controller of someone else's
     sample_s: float
     period_s: float | None = None
@@ -48,7 +50,7 @@ def _for_bench(wiring: Wiring, controller: Controller, lockstep: bool) -> Wiring
 
 
 class Session:
-    """At any one instant, events come first, then the cycle, and then the sample."""
+    """One run under way. At any one instant, events come first, then the cycle, and then the sample."""
 
     def __init__(self, target: BenchTarget, options: Options, service: Service | None, url: str, token: str) -> None:
         self.target, self.clock, self.service, self.url, self.token = target, target.clock, service, url, token
@@ -65,7 +67,7 @@ class Session:
             service.loop.observers.append(self._note)
 
     async def run_until(self, time_s: float) -> None:
-        """What is due at that very time is left for `catch_up`, or for the next call."""
+        """Advance to `time_s` seconds. What is due at that very time is left for `catch_up` or the next call."""
         while self.time_s < time_s - SOON_S:
             await self.catch_up()
             then = min(time_s, self._samples * self._sample_s, self._next_cycle_s)
@@ -74,6 +76,7 @@ class Session:
             self.time_s = then
 
     async def catch_up(self) -> None:
+        """Run the cycle and take the sample that are due now, if any are."""
         if self.service and self._next_cycle_s <= self.time_s + SOON_S:
             self._cycles += 1
             await self.cycle()
@@ -82,7 +85,7 @@ class Session:
             self._samples += 1
 
     async def cycle(self) -> Dispatch:
-        """Plans and certificates are made beside the cycle. In lockstep, time waits for them too."""
+        """Run one cycle now and return its record, after waiting for any plan or certificate that it asked for."""
         assert self.service
         await self.target.publish()
         dispatch, runtime = await self.service.loop.step(), self.service.runtime
@@ -103,7 +106,7 @@ class Session:
             self.cycles.append(CycleNote(at_s=self.clock(), price_per_kwh=price, **outcome))
 
     async def present(self) -> dict[str, float]:
-        """The target's signals, and those of the whole site that follow from them."""
+        """The target's signals now, with the site's `frequency_hz`, `cost_per_h` and `load_kw`."""
         values = await self.target.sample()
         if self.time_s >= self._priced[0] + PRICES_S:
             self._priced = self.time_s, network_at(self._site, self.clock.now())
@@ -124,7 +127,10 @@ class Session:
 
 @asynccontextmanager
 async def open_session(target: BenchTarget, options: Options) -> AsyncIterator[Session]:
-    """Under `droop` the service only observes. The history is temporary."""
+    """Start the target and, if there is a controller, the service and its API, with a temporary history.
+
+    Under `droop` the service only observes.
+    """
     os.environ.setdefault(LOOPBACK_TOKEN_ENV, secrets.token_urlsafe(32))  # for simulated boxes that poll over REST
     async with AsyncExitStack() as stack:
         listener, token, service = stack.enter_context(listen("127.0.0.1", 0)), secrets.token_urlsafe(24), None

@@ -34,10 +34,14 @@ class Clock:
         return self._at_s if self._began is None else monotonic() - self._began
 
     def now(self) -> datetime:
+        """The run's date and time, in UTC."""
         return datetime.fromtimestamp(self._start + self(), UTC)
 
     async def reach(self, time_s: float) -> None:
-        """Real time starts with the first call, so that starting the service does not count."""
+        """Set the clock to `time_s` seconds in lockstep, or else sleep until then.
+
+        Real time starts with the first call, so that starting the service does not count.
+        """
         if self.lockstep:
             self._at_s = time_s
             return
@@ -46,6 +50,8 @@ class Clock:
 
 
 class BenchTarget(Protocol):
+    """A plant that a session can move through time, disturb and sample."""
+
     wiring: Wiring  # as the service is to reach it
     clock: Clock
 
@@ -53,24 +59,26 @@ class BenchTarget(Protocol):
     def tripped(self) -> str | None:
         """Why it is blacked out, if it is known to be."""
 
-    async def start(self, service_url: str) -> None: ...
+    async def start(self, service_url: str) -> None:
+        """Serve its devices. `service_url` is where boxes that poll over REST find the service."""
 
     async def attach(self, devices: DeviceIO) -> None:
-        """The service is up, and has not yet run a cycle. Raises `GridkeelError` if the run must not start."""
+        """Take the service's devices before its first cycle. Raises `GridkeelError` if the run must not start."""
 
     async def advance(self, seconds: float) -> None:
-        """The clock has moved on by this much."""
+        """Follow the clock, which has moved on by this many seconds."""
 
     async def publish(self) -> None:
         """Make sure that the devices show the present, before a cycle reads them."""
 
     async def disturb(self, disturbance: Disturbance) -> None:
-        """Raises `GridkeelError`."""
+        """Apply an event now. Raises `GridkeelError` if it cannot."""
 
     async def sample(self) -> Mapping[str, float]:
-        """The signals for the trace."""
+        """The present value of each signal for the trace, in the unit that the signal names."""
 
-    async def stop(self) -> None: ...
+    async def stop(self) -> None:
+        """End whatever it has started. It is called even if `start` failed."""
 
 
 class SimulatedTarget:
@@ -91,7 +99,7 @@ class SimulatedTarget:
         await self._rig.start()
 
     async def attach(self, devices: DeviceIO) -> None:
-        """Its devices answer as soon as they are served."""
+        """Nothing is checked, since its devices answer as soon as they are served."""
 
     async def advance(self, seconds: float) -> None:
         plant = self.plant

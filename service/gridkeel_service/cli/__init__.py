@@ -50,6 +50,7 @@ def _options(
 
 
 def main() -> None:
+    """Run the command line. An error of gridkeel's own is printed without a traceback, and exits 2."""
     # Each BLAS thread reserves memory when the library loads, and we never use more than one.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     for stream in (sys.stdout, sys.stderr):

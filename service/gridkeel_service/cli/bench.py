@@ -1,4 +1,4 @@
-"""`gridkeel bench`."""
+"""`gridkeel bench`: running a scenario, on the simulated plant or on a rig, and printing its verdicts."""
 
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -24,7 +24,7 @@ ScenarioName = Annotated[str, typer.Argument(metavar="SCENARIO", help="A scenari
 
 @contextmanager
 def progress_bars(total: float) -> Iterator[Callable[[str, float], None]]:
-    """One bar for each label, on standard error if that is a terminal."""
+    """Yields a function that sets a label's bar to so much of `total`. Bars show only on a terminal."""
     from rich import progress
     from rich.console import Console
 
@@ -40,6 +40,7 @@ def progress_bars(total: float) -> Iterator[Callable[[str, float], None]]:
 
 
 def print_summary(summary: "Summary") -> None:
+    """Print a scenario's verdicts, each controller's totals, and any failures, warnings and trips."""
     from rich.text import Text
 
     from gridkeel_hil.reports.wording import service_failure

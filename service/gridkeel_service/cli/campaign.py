@@ -1,4 +1,4 @@
-"""`gridkeel campaign`."""
+"""`gridkeel campaign`: running or resuming a campaign, and printing its maps and worst runs."""
 
 import os
 import shlex
@@ -59,7 +59,7 @@ def _print_summary(summary: "CampaignSummary", out: Path) -> None:
 
 
 async def _run(plan: "Plan", folder: "Folder", runs: list[int], workers: int | None, scheduler: str | None) -> bool:
-    """False if it was interrupted."""
+    """Do these runs under a progress bar. False if it was interrupted."""
     from gridkeel_service.bench.campaign.running import run_campaign
     from gridkeel_service.system.processes import cancel_on_signal
 

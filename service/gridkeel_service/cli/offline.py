@@ -18,10 +18,12 @@ if TYPE_CHECKING:
 
 
 def print_json(value: object) -> None:
+    """Print indented JSON. A NaN in it raises `ValueError`."""
     print(json.dumps(value, indent=2, allow_nan=False))
 
 
 def write_new(path: Path, content: bytes, mode: str = "xb") -> None:
+    """Write a file that must not exist, unless `mode` is "wb". Raises `GridkeelError`."""
     try:
         with path.open(mode) as file:
             file.write(content)
@@ -41,6 +43,7 @@ def _with_matrices(result: "Result") -> dict[str, Any]:
 
 
 def warn_of_missing_forecast(name: str, site: "Site") -> None:
+    """Say on standard error if the site names a forecast file that does not exist."""
     if site.timed and (file := site.timed.source.file) and site.timed.forecast is None:
         print(f"{name}: forecast.file {quoted(file)} does not exist, so there is no forecast", file=sys.stderr)
 

@@ -169,7 +169,10 @@ async def run_plant(
     with_parent: bool,
     event_port: int | None = None,
 ) -> None:
-    """With a parent, it takes disturbances as JSON lines on stdin, and ends when that closes."""
+    """Serve and run the simulated plant until a stop signal, at `speed` simulated seconds a second.
+
+    With a parent, it takes disturbances as JSON lines on stdin, and ends when that closes.
+    """
     with cancel_on_signal(), ExitStack() as stack:
         ports, site = await rig.start(), wiring.site
         parent, remark = _Parent() if with_parent else None, partial(say, as_json)

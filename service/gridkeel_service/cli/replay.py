@@ -21,14 +21,15 @@ def _history(site: str | None) -> tuple["Location | Path", list[Path]]:
     from gridkeel_service.store import data_dir, file_name, location_of
     from gridkeel_service.store.backends import URL_ENV, database_url
 
-    folder = data_dir()
+    folder, name, folders, unreadable = data_dir(), site or "", [], None
+    if site is not None:
+        try:
+            name, folders = str(document_of(file := locate(site)).get("name")), [file.resolve().parent]
+        except GridkeelError as error:  # it may be the name of a site whose file has gone
+            unreadable = error
     if database_url():
         if site is None:
             raise GridkeelError(f"{URL_ENV} is set, and a database can hold many sites: give --site SITE")
-        try:
-            name, folders = str(document_of(file := locate(site)).get("name")), [file.resolve().parent]
-        except GridkeelError:
-            name, folders = site, []
         return location_of(name), folders
     found = [path for start in ("", "demo-") for path in sorted(folder.glob(f"{start}history-*.sqlite"))]
     choices = "".join(f"\n  --history {path}" for path in found)
@@ -39,21 +40,12 @@ def _history(site: str | None) -> tuple["Location | Path", list[Path]]:
             raise GridkeelError(f"{folder} has several histories: give --site SITE, or one of{choices}")
         raise GridkeelError(f"there is no history in {folder}: give --history FILE, or set GRIDKEEL_DATA_DIR")
     way_out = f"choose from{choices}" if found else "give --history FILE, or set GRIDKEEL_DATA_DIR"
-    try:
-        file = locate(site)
-        name, folders = str(document_of(file).get("name")), [file.resolve().parent]
-    except GridkeelError as error:
-        if not _own(file_name(site), found):
-            raise GridkeelError(f"{error}\nTo replay without the site file, {way_out}") from error
-        name, folders = site, []
-    if not (path := _own(file_name(name), found)):
-        raise GridkeelError(f"the site {quoted(name)} has no history in {folder}: {way_out}")
-    return path, folders
-
-
-def _own(name: str, histories: list[Path]) -> Path | None:
-    """The real site's, or else its demo's."""
-    return next((path for path in histories if path.name.removeprefix("demo-") == name), None)
+    for path in found:  # the real site's comes before its demo's
+        if path.name.removeprefix("demo-") == file_name(name):
+            return path, folders
+    if unreadable:
+        raise GridkeelError(f"{unreadable}\nTo replay without the site file, {way_out}") from unreadable
+    raise GridkeelError(f"the site {quoted(name)} has no history in {folder}: {way_out}")
 
 
 def _plain(text: str) -> str:

@@ -139,6 +139,7 @@ async def _serve(wiring: Wiring, listener: socket.socket, database: Location, op
 
 
 async def run_service(wiring: Wiring, host: str, port: int, options: Options) -> None:
+    """Run the service on the site's own devices and history, until a signal comes."""
     with processes.cancel_on_signal(), listen(host, port) as listener:
         await _serve(wiring, listener, location_of(wiring.site.name), options)
 

@@ -31,16 +31,19 @@ def _console() -> Console:
 
 
 def number(value: float | None, digits: int) -> str:
+    """A value with this many decimals, or a dash for None."""
     return "-" if value is None else f"{value:z.{digits}f}"
 
 
 def figure(value: float | None) -> str:
+    """A value to six significant digits, or a dash for None."""
     return "-" if value is None else f"{round(value, 9):z.6g}"
 
 
 def print_table(
     headings: Sequence[str], rows: Iterable[Sequence[str | Text]], text_columns: Sequence[int] = (0,)
 ) -> None:
+    """Print a table, unless it has no rows. `text_columns` are aligned left, and the others right."""
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for k, heading in enumerate(headings):
         table.add_column(heading, justify="left" if k in text_columns else "right", overflow="fold")
@@ -82,6 +85,7 @@ def _summary(flow: PowerFlow) -> str:
 
 
 def print_power_flow(name: str, flow: PowerFlow) -> None:
+    """Print the frequency, cost and losses of the site `name`, then its units and buses."""
     print(f"{name}: {number(flow.frequency_hz, 4)} Hz, {_summary(flow)}")
     _print_flow_tables(flow)
 
@@ -163,6 +167,7 @@ def _print_limits(heading: str, limits: Sequence[LimitState]) -> None:
 
 
 def print_result(name: str, result: Result) -> None:
+    """Print a dispatch or a design of the site `name`: its verdict, settings, checks and explanation."""
     totals = f", {_summary(result)}" if result.units and not result.design else ""
     print(f"{name}: {result.status}{totals} ({result.seconds:.3f} s)")
     if result.reason:

@@ -25,7 +25,10 @@ class OverrideInForce(Record):
 
 
 class Controls:
-    """An override runs out on the monotonic clock, so a step of the wall clock counts only across a restart."""
+    """The mode and the overrides. Its commands raise `StoreError`, and then change nothing here.
+
+    An override runs out on the monotonic clock, so a step of the wall clock counts only across a restart.
+    """
 
     def __init__(self, journal: Journal, monotonic: Callable[[], float]) -> None:
         self._journal, self._now, self._lock = journal, monotonic, asyncio.Lock()
@@ -36,28 +39,33 @@ class Controls:
         self.adopt(journal.controls())
 
     def adopt(self, stored: Mapping[str, Any]) -> None:
-        """What an earlier run, or the other instance, has set."""
+        """Take the mode and overrides from `Journal.controls`, as an earlier run or the other instance set them."""
         found = {own["unit"]: OverrideInForce.model_validate(own) for own in stored.get("overrides", ())}
         unchanged = {unit: end for unit, end in self._ends.items() if self.overrides[unit] == found.get(unit)}
         self._ends = {unit: self._end_of(own) for unit, own in found.items()} | unchanged
         self.mode, self.overrides = stored.get("mode", "advise"), found
 
     async def reload(self) -> None:
+        """Adopt what the store has now."""
         async with self._lock:
             self.adopt(await asyncio.to_thread(self._journal.controls))
 
     @property
     def in_force(self) -> dict[str, Override]:
+        """Each override by its unit, without its author and times."""
         return {unit: own.override for unit, own in self.overrides.items()}
 
     async def audit(self, actor: str, action: str, subject: str = "", refused: bool = False, **detail: Any) -> None:
+        """Add an entry to the audit trail, and tell the listeners."""
         await self._record(AuditEntry(actor=actor, action=action, subject=subject, refused=refused, detail=detail))
 
     async def share_forecast(self, actor: str, data: bytes, date_order: str | None) -> None:
+        """Put an uploaded CSV forecast in the store, with its audit entry, for the other instance of a pair."""
         kept = {FORECAST: {"data": base64.b64encode(data).decode(), "date_order": date_order}}
         await self._record(AuditEntry(actor=actor, action="forecast", detail={"bytes": len(data)}), kept)
 
     async def set_mode(self, mode: Mode, actor: str, reason: str | None = None) -> None:
+        """Store and audit the mode, and then put it in force."""
         async with self._lock:
             entry = AuditEntry(actor=actor, action="mode", subject=mode, detail={"was": self.mode, "reason": reason})
             entry = await asyncio.to_thread(self._journal.record, entry, {"mode": mode})
@@ -65,6 +73,7 @@ class Controls:
             self._announce(entry)
 
     async def override(self, unit: str, override: Override, actor: str, reason: str, seconds: float) -> OverrideInForce:
+        """Set or replace a unit's override for this many seconds. The caller must have checked that it is safe."""
         now = datetime.now(UTC)
         times: dict[str, Any] = {"since": now, "expires": now + timedelta(seconds=seconds)}
         own = OverrideInForce(unit=unit, override=override, author=actor, reason=reason, **times)
@@ -73,15 +82,17 @@ class Controls:
         return own
 
     async def end_override(self, unit: str, actor: str, reason: str | None = None) -> None:
+        """Remove a unit's override, with an audit entry that gives the reason."""
         entry = AuditEntry(actor=actor, action="override-end", subject=unit, detail={"reason": reason})
         await self._change(unit, None, entry)
 
     async def expire(self) -> None:
+        """End the overrides whose time is up."""
         for unit in [unit for unit, end in self._ends.items() if end <= self._now()]:
             await self.end_override(unit, SERVICE, "it has expired")
 
     async def drop_invalid_overrides(self, network: Network) -> None:
-        """The overrides that the site file, as it is now, has no place for."""
+        """End the overrides that do not fit this network, as after a change to the site file."""
         for unit, override in self.in_force.items():
             try:
                 check_override(network, unit, override)

@@ -115,6 +115,7 @@ def _ends(network: Network) -> dict[str, tuple[int, int]]:
 
 
 def site_info(site: Site, digest: str) -> SiteInfo:
+    """The site's buses, lines, units and loads, in kV, kW and kvar. `digest` names this version of it."""
     network = site.network
     nodes, bus, kva = network.nodes, _bus_names(network), network.base_kva
     members: dict[str, list[int]] = {}
@@ -155,6 +156,7 @@ def site_info(site: Site, digest: str) -> SiteInfo:
 
 
 def commanded_settings(site: Site, present: Mapping[str, float]) -> dict[str, Commanded]:
+    """The settings `present`, which are by signal, as each unit's setpoint and droop, or its curves."""
     network = site.network
     if site.study:
         known = {name.rpartition(".")[0] for name in present}

@@ -90,7 +90,10 @@ class WhatIfStudies:
         self._idle_timer: asyncio.Task[None] | None = None
 
     async def ask(self, changes: WhatIf, results: StageResults | None, window: Window | None = None) -> Result:
-        """Raises `GridkeelError` if the question makes no sense, and `BusyError` or `SolverError` if it must wait."""
+        """The dispatch under these changes to the cycle of `results`, or the curves for the design `window`.
+
+        Raises `GridkeelError` if the question makes no sense, and `BusyError` or `SolverError` if it must wait.
+        """
         _check(self._site, changes)
         if self._waiting >= MOST_WAITING:
             raise BusyError(f"{MOST_WAITING} questions are waiting already: ask again in a moment")
@@ -107,6 +110,7 @@ class WhatIfStudies:
         return answer
 
     async def close(self) -> None:
+        """End the worker process, if one is running."""
         await cancel(self._idle_timer)
         await self.solver.close()
 

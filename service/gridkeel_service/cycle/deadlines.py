@@ -16,11 +16,12 @@ class Deadlines:
 
 
 def validity_of(site: Site, period_s: float) -> float:
-    """In seconds. Zero means that no watchdog runs."""
+    """The seconds for which settings stay valid unless renewed. Zero means that no watchdog runs."""
     return max(SHORTEST_VALIDITY_S, 5 * period_s) if site.writes.validity_s is None else site.writes.validity_s
 
 
 def deadlines_of(site: Site, period_s: float) -> Deadlines:
+    """The deadlines, in seconds, for a cycle every `period_s`. It warns if the site's own leaves no room to renew."""
     solve_s, validity_s = site.service.solve_deadline_s, validity_of(site, period_s)
     longest_s = 2 * solve_s + SHORTEST_VALIDITY_S  # the gate may take as long as the solver
     if site.study:  # curves have no watchdog, and rest on the forecast more than on the readings

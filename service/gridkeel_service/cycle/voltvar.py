@@ -127,7 +127,7 @@ class VoltVarDesign:
         return replace(state, feeder=replace(feeder, problem=problem, window=factors))
 
     async def solve(self, estimate: StateEstimate, context: CycleContext) -> Settings | Result | None:
-        """None while the design in force is not due."""
+        """New curves, or a result that says why there are none. None while the design in force is not due."""
         if not (estimate.feeder and estimate.feeder.problem):
             return None
         self._design, self._requested = None, False

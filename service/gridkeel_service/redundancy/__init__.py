@@ -1,1 +1,1 @@
-"""A leader and its standby."""
+"""Two instances of the service as leader and standby: the election, and failing over."""

@@ -28,7 +28,7 @@ def _now() -> float:
 
 
 class Leadership:
-    """As it is for a service that is alone."""
+    """This instance's right to write. This base class is for a service that is alone, and so always has it."""
 
     def __init__(self, address: str = "") -> None:
         self.address = address
@@ -40,12 +40,12 @@ class Leadership:
 
     @property
     def term(self) -> int | None:
-        """While this instance may write."""
+        """The number of its term while this instance may write, and otherwise None."""
         return 0
 
     @property
     def leads(self) -> bool:
-        """It has both the right and the state that commands need."""
+        """Whether it may write, and has taken up the controls and links for this term."""
         return self.acting_term is not None and self.acting_term == self.term
 
     async def step_down(self) -> None:
@@ -53,11 +53,11 @@ class Leadership:
 
     @property
     def lapsed(self) -> bool:
-        """Its term has run out, and nobody else is known to have taken over."""
+        """Whether its term has run out, with nobody else known to have taken over."""
         return False
 
     def permit(self, term: int | None) -> Callable[[], None]:
-        """What the links call just before each write leaves, and which raises once that term is over."""
+        """A check that raises `LinkError` once this term is over. The links call it just before each write leaves."""
 
         def check() -> None:
             if term is None or self.term != term:
@@ -98,7 +98,7 @@ class _Elected(Leadership):
             self.problem, self._seen = str(error), (None, 0.0)
 
     async def step_down(self) -> None:
-        """The standby then need not wait."""
+        """Free the lease, so that the standby need not wait, and do not take it again for TAKEOVER_S."""
         self._valid, self._holdoff_until = (None, -math.inf), _now() + TAKEOVER_S
         with suppress(StoreError, TimeoutError):
             await asyncio.wait_for(asyncio.get_running_loop().run_in_executor(self._thread, self._release), VALID_S)
@@ -128,7 +128,7 @@ class _Elected(Leadership):
 
 @asynccontextmanager
 async def run_election(store: Store, address: str) -> AsyncIterator[Leadership]:
-    """`address` is where the other instance reaches this one's API."""
+    """Hold the lock file, or compete for the lease, during the block. `address` is the URL of this instance's API."""
     if store.lease is None:
         lock = filelock.FileLock(store.path.with_suffix(".lock"), timeout=1, thread_local=False)
         try:

@@ -20,7 +20,7 @@ logger = logging.getLogger(__name__)
 
 
 class Failover:
-    """Its caller must have the plant to itself."""
+    """Moves this instance between leading and standing by. Its caller must hold the control loop's lock."""
 
     def __init__(self, store: Store, controls: Controls, leadership: Leadership, alarms: AlarmLog) -> None:
         self._store, self._controls, self.leadership = store, controls, leadership
@@ -36,7 +36,10 @@ class Failover:
         return self.leadership.acting_term != self.leadership.term
 
     async def start_in(self, mode: Mode | None) -> None:
-        """At once if it leads. Otherwise before its first cycle, unless it finds another instance leading."""
+        """Set the mode that the command line asked for.
+
+        That is at once if it leads. Otherwise it is before its first cycle, unless it finds another instance leading.
+        """
         self._asked = mode
         if self.leadership.acting_term is not None:
             await self._set_asked_mode()
@@ -54,7 +57,10 @@ class Failover:
         self._asked = None
 
     async def switch_role(self, runtime: Runtime) -> None:
-        """With new links, since another may have written to the devices. If it raises, it is on standby."""
+        """Lead or stand by, as the election has it now. If it raises, it is on standby.
+
+        The links are made anew, since another instance may have written to the devices.
+        """
         self.leadership.acting_term, self._follower = None, Follower(self._store)
         await runtime.devices.close()
         await runtime.connect(None)

@@ -14,6 +14,8 @@ FOLLOW_S = 0.25
 
 @dataclass(frozen=True)
 class LeaderState:
+    """What the leader has stored. `changed` is whether any of it is new since the last poll."""
+
     controls: dict[str, Any]
     alarms: tuple[list[LoggedAlarm], int]
     cycles: list[tuple[Dispatch, float]]  # oldest first, each with the earliest that it can have begun
@@ -30,7 +32,10 @@ class Follower:
         self._journalled: object = None
 
     def poll(self) -> LeaderState:
-        """A record is amended after it is added, so the newest is read again until another follows it."""
+        """The leader's controls and alarms, and its cycles since the last call. It blocks.
+
+        A record is amended after it is added, so the newest is read again until another follows it.
+        """
         history, journal, looking = self._store.history, self._store.journal, time.monotonic()
         found = [own for own in history.since(self._after) if own != self._newest]
         if not self._after and (applied := history.last_applied()) and applied.id not in {own.id for own in found}:

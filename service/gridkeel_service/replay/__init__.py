@@ -19,7 +19,10 @@ __all__ = ["Replay", "replay"]
 
 
 def replay(where: Location | Path, number: int, folders: Sequence[Path] = ()) -> Replay:
-    """Raises `GridkeelError` if there is no such cycle, or a file that its site names is not in any of the folders."""
+    """Recompute cycle `number` of the history at `where`, and compare each stage with its record.
+
+    Raises `GridkeelError` if there is no such cycle, or a file that its site names is not in any of the folders.
+    """
     where = where if isinstance(where, Location) else Location(where)
     archive, history = Archive(where), where.path
     summary, report = archive.summary(number), Replay(id=number, site=history.stem)

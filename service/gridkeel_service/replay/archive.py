@@ -43,7 +43,7 @@ def _named(row: Any) -> dict[str, Any]:
 
 
 class Archive:
-    """A record that is malformed raises `ValueError`."""
+    """Reads cycles and sites from SQLite or PostgreSQL. A record that is malformed raises `ValueError`."""
 
     def __init__(self, where: Location) -> None:
         self._where, path = where, where.path
@@ -81,6 +81,7 @@ class Archive:
         raise GridkeelError(f"{self._where}: there is no cycle {number} (it has {kept})")
 
     def cycle(self, number: int) -> StoredCycle | None:
+        """The dispatch and inputs of the cycle with this id, if it is still there."""
         query = "SELECT CAST(inputs AS text), CAST(dispatch AS text) FROM cycles WHERE id = ?"
         for inputs, dispatch in self._rows(query, number):
             decided = Dispatch.model_validate(json.loads(dispatch)).model_copy(update={"id": number})
@@ -88,6 +89,7 @@ class Archive:
         return None
 
     def site(self, digest: str) -> StoredSite:
+        """The version of the site that has this digest."""
         columns = "path, CAST(files AS text) AS files, CAST(document AS text) AS document" if self._engine else "*"
         for row in map(_named, self._rows(f"SELECT {columns} FROM sites WHERE digest = ?", digest)):
             path, files = row.get("path"), json.loads(row.get("files") or "null")

@@ -17,6 +17,8 @@ NO_SETTINGS = "The cycle had no settings to verify."
 
 @dataclass
 class Replayer:
+    """One stored cycle with its site and scan rebuilt. Its comparisons go into `report`."""
+
     archive: Archive
     site: Site
     stored: StoredCycle
@@ -31,6 +33,7 @@ class Replayer:
 
     @property
     def written(self) -> dict[str, float]:
+        """The settings that the cycle's write was to leave, by signal."""
         return {name: value for step in self.stored.inputs.steps for name, value in step.settings.items()}
 
     @property
@@ -39,18 +42,19 @@ class Replayer:
         return any(check.name == "transition" for check in self.stored.dispatch.checks)
 
     def compare_outage(self, state: StateEstimate) -> None:
+        """Compare the units and lines that were stored as out with those of this estimate."""
         was, now = self.stored.inputs.outage, state.outage
         names = (", ".join([*sorted(own.units), *sorted(own.lines)]) or "nothing" for own in (was, now))
         self.report.estimate.compare("out", next(names), next(names))
 
     def stop(self, reason: str) -> None:
-        """The estimate left nothing to dispatch, so the cycle must have failed."""
+        """End the replay where the estimate leaves nothing to dispatch, and check that the cycle failed too."""
         self.report.estimate.compare("verdict", self.stored.dispatch.status, "failed")
         self.report.estimate.show("reason", self.stored.dispatch.reason, f"Nothing written: {reason}.")
         self.report.gate.note = self.report.solve.note = "The estimate leaves nothing to dispatch."
 
     def compare_write(self, shown: Settings) -> None:
-        """What went to the devices must be what the gate verified."""
+        """Check that what went to the devices is `shown`, the settings that the record says the gate verified."""
         dispatch, written = self.stored.dispatch, self.written
         if written or dispatch.applied:
             allowed = "infeasible" if dispatch.nearest or dispatch.ramp_basis == "no-worse" else "accepted"
@@ -68,13 +72,16 @@ class Replayer:
         return found
 
     def compare_advice(self, approved: Settings, advised: Settings) -> None:
-        """A unit that has gone out of reach since keeps what it holds."""
+        """Compare the approved settings with the advice, but for units that have become unreachable since."""
         for name in approved:
             if name in advised and name not in self.scan.devices.fixed:
                 self.report.solve.compare(name, approved[name], advised[name])
 
     def compare_outcome(self, where: str, status: str | None, again: Result | None) -> None:
-        """`again` is the solver's refusal, if it refuses. One from cold may give another reason."""
+        """Compare whether there was a dispatch then and now. `again` is the solver's refusal now, if it refuses.
+
+        Reasons are only shown, since a solve from cold may give another.
+        """
         stage, now = self.report.solve, again.status if again else "accepted"
         if status is None:
             stage.note = "The cycle got no answer from its solver, so this one is only shown."

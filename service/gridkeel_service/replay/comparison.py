@@ -1,7 +1,7 @@
 """Stored beside recomputed, and when the two count as the same."""
 
 from collections import Counter
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from datetime import datetime
 
 from pydantic import BaseModel, computed_field
@@ -28,16 +28,21 @@ class Stage(BaseModel):
     @property
     def agrees(self) -> bool | None:
         """None if nothing could be compared."""
-        return _all(row.agrees for row in self.rows)
+        compared = [row.agrees for row in self.rows if row.agrees is not None]
+        return all(compared) if compared else None
 
     def show(self, what: str, stored: Value, recomputed: Value) -> None:
+        """Add a row that is only shown, unless both values are None."""
         if stored is not None or recomputed is not None:
             self.rows.append(Row(what=what, stored=stored, recomputed=recomputed, agrees=None))
 
     def compare(
         self, what: str, stored: Value, recomputed: Value, scale: float = 1.0, part: float = EXACT, quiet: bool = False
     ) -> None:
-        """With `quiet` it gets a row only if it differs."""
+        """Add a row that agrees if the values differ by at most `part` of their size, or of `scale` if that is more.
+
+        With `quiet` it gets a row only if it differs.
+        """
         agrees = _near(stored, recomputed, scale, part)
         if not (agrees and (quiet or stored is None)):
             self.rows.append(Row(what=what, stored=stored, recomputed=recomputed, agrees=agrees))
@@ -45,11 +50,15 @@ class Stage(BaseModel):
     def compare_all(
         self, stored: Mapping[str, Value], recomputed: Mapping[str, Value], scale: float = 1.0, quiet: bool = False
     ) -> None:
+        """Compare the values under every name that either mapping has."""
         for what in {**stored, **recomputed}:
             self.compare(what, stored.get(what), recomputed.get(what), scale, quiet=quiet)
 
     def compare_results(self, stored: Result, again: Result, kva: float, unknown: Collection[str] = ()) -> None:
-        """`unknown` names the checks, and "cost", that the record lacks the inputs for."""
+        """Compare two results' verdicts, costs, checks, powers and voltages. `kva` is the scale for powers.
+
+        `unknown` names the checks, and "cost", that the record lacks the inputs for.
+        """
         self.compare("verdict", stored.status, again.status)
         if stored.status != "accepted" or again.status != "accepted":
             self.show("reason", stored.reason, again.reason)
@@ -91,17 +100,14 @@ class Replay(BaseModel):
 
     @property
     def stages(self) -> dict[str, Stage]:
+        """The four stages by name, in the order in which they are printed."""
         return {"record": self.record, "estimate": self.estimate, "gate": self.gate, "solve": self.solve}
 
     @computed_field  # type: ignore[prop-decorator]
     @property
     def agrees(self) -> bool:
-        return _all(stage.agrees for stage in self.stages.values()) is not False
-
-
-def _all(verdicts: Iterable[bool | None]) -> bool | None:
-    known = [verdict for verdict in verdicts if verdict is not None]
-    return all(known) if known else None
+        """Whether no stage disagrees with the record."""
+        return all(stage.agrees is not False for stage in self.stages.values())
 
 
 def _near(stored: Value, recomputed: Value, scale: float, part: float) -> bool:

@@ -27,7 +27,10 @@ NO_FORECAST = "replay reads no forecast"
 
 
 def site_of(stored: StoredSite, others: Sequence[Path], notes: list[str]) -> Site:
-    """The stored document counts. The files that it names are looked for where they were, and in `others`."""
+    """Build the site from its stored document. Doubts about the files that it names are added to `notes`.
+
+    Those files are looked for where they were, and in the folders `others`.
+    """
     document, kept = dict(stored.document), stored.files or {}
     folders = list(dict.fromkeys([*([stored.path.parent] if stored.path else []), *others]))
     found = {folder: named_files(document, folder) for folder in folders}
@@ -53,7 +56,7 @@ def site_of(stored: StoredSite, others: Sequence[Path], notes: list[str]) -> Sit
 
 
 def rounding_of(site: Site, notes: list[str]) -> Rounding:
-    """That of the point maps. Links connect on their first read, and these are never read."""
+    """How the site's devices round settings. Links connect on their first read, and these are never read."""
 
     async def of_links() -> Rounding:
         elements, context = elements_of(site), {"folder": site.path.parent}

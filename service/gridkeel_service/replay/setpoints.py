@@ -65,6 +65,7 @@ def _candidates(network: Network, functions: Sequence[StoredFunction] | None) ->
 
 class SetpointReplay(Replayer):
     def run(self) -> None:
+        """Repeat the estimate, the gate and the solve with the live cycle's code, and fill in the report."""
         dispatch, inputs = self.stored.dispatch, self.stored.inputs
         state = estimate_islands(self.site, self.scan, inputs.available)
         self.compare_outage(state)

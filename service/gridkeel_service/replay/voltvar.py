@@ -62,6 +62,7 @@ def _shown(network: Network, result: Result) -> Settings:
 
 class VoltVarReplay(Replayer):
     def run(self, study: Study) -> None:
+        """Repeat the gate and the design over the stored window, and fill in the report."""
         dispatch, report = self.stored.dispatch, self.report
         self.compare_outage(state := observe_feeder(self.site, self.scan, dispatch.time))
         report.estimate.note = "Curves are designed for the forecast, so no loads are estimated."

@@ -13,6 +13,8 @@ FROZEN_READINGS = 3  # with fewer, a coarse register can stand still for good re
 
 @dataclass(frozen=True)
 class Readings:
+    """The values that are fit to use, by signal and in the unit that it names, and what was wrong with the rest."""
+
     values: dict[str, float]  # a state that cannot be read keeps its last value
     ignored: dict[str, str]  # why not, by signal
     newly_invalid: list[str]
@@ -44,6 +46,7 @@ class QualityFilter:
         self._still: dict[str, int] = {}
 
     def check(self, snapshot: Snapshot) -> Readings:
+        """Leave out of one cycle's snapshot what is invalid, stale or frozen. It remembers the snapshots before."""
         readings = snapshot.readings
         values = {signal: reading.value for signal, reading in readings.items() if reading.value is not None}
         self._states |= {signal: value for signal, value in values.items() if quantity_of(signal) in STATES}

@@ -43,13 +43,17 @@ def _off_fallback(settings: Settings) -> set[str]:
 
 
 class DeviceTracker:
-    """Times are on the monotonic clock. A write with an unknown outcome is awaited for `await_s`."""
+    """Follows each device's settings through reads, writes and heartbeats.
+
+    Times are in seconds on the monotonic clock. A write with an unknown outcome is awaited for `await_s`.
+    """
 
     def __init__(self, signals: Mapping[str, Sequence[str]], await_s: float) -> None:
         self._signals, self.await_s = signals, await_s
         self._entries = {device: _Entry() for device in signals}
 
     def observe(self, values: Mapping[str, float], now: float) -> None:
+        """Take in one scan's usable values. A device is reachable if all its settings are among them."""
         for device, entry in self._entries.items():
             entry.reachable = all(signal in values for signal in self._signals[device])
             if entry.reachable:
@@ -64,6 +68,7 @@ class DeviceTracker:
                 entry.known, entry.sent = shown, None
 
     def wrote(self, settings: Settings, done: Iterable[str], unknown: Iterable[str], now: float) -> None:
+        """Note a write that the devices `done` have read back, and that the `unknown` ones may have taken."""
         for device in done:
             entry = self._entries[device]
             entry.known, entry.failing = {signal: settings[signal] for signal in self._signals[device]}, False
@@ -75,13 +80,13 @@ class DeviceTracker:
             entry.failing, entry.heard_at = True, now
 
     def renewed(self, devices: Iterable[str], failed: Container[str], now: float) -> None:
-        """A heartbeat that `failed` may have arrived all the same."""
+        """Note a heartbeat to these devices. One that `failed` may have arrived all the same."""
         for device in devices:
             entry = self._entries[device]
             entry.heard_at, entry.renewed_at = now, entry.renewed_at if device in failed else now
 
     def dispatched(self, units: Iterable[str]) -> None:
-        """What these units hold is their dispatch, even if it began as their fallback."""
+        """Note that what these units hold is their dispatch, even if it began as their fallback."""
         for entry in self._entries.values():
             entry.reverted.difference_update(units)
 

@@ -56,16 +56,20 @@ class WriteLog:
         self._latest: asyncio.Future[Any] | None = None
 
     async def add(self, site: str, dispatch: Dispatch, inputs: Mapping[str, object]) -> int:
+        """Store a cycle's record and inputs under the digest `site`, and return its id."""
         return await self._in_time(lambda: self._history.add(site, dispatch, inputs))
 
     async def amend(self, dispatch: Dispatch) -> None:
-        """If that fails, the outcome is kept for `settle`."""
+        """Replace a cycle's record with its outcome. If that fails, the outcome is kept for `settle`."""
         self._unsaved = dispatch
         await self._in_time(lambda: self._history.amend(dispatch))
         self._unsaved = None
 
     async def settle(self, present: Settings, devices: Mapping[str, Sequence[str]]) -> None:
-        """`present` are this cycle's readings. It must succeed before the next write, which wipes out the traces."""
+        """Close the records of writes that were cut short, from this cycle's readings and each device's signals.
+
+        It must succeed before the next write, which wipes out the traces.
+        """
         if self._due:
             self._due = not await self._in_time(lambda: self._settle(present, devices))
             self._unsaved = None

@@ -13,7 +13,7 @@ __all__ = ["Location", "Store", "StoreError", "data_dir", "file_name", "location
 
 
 class Store:
-    """Its parts block, so the service calls them in threads. They raise `StoreError`."""
+    """Opens a store, making or migrating it. Its parts block, so call them in threads. They raise `StoreError`."""
 
     def __init__(self, where: Location | Path) -> None:
         self.location = where if isinstance(where, Location) else Location(where)
@@ -23,4 +23,5 @@ class Store:
         self.lease = Lease(self._database) if self._database.shared else None
 
     def close(self) -> None:
+        """Close its connections to the database."""
         self._database.close()

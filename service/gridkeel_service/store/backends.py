@@ -25,14 +25,14 @@ class StoreError(GridkeelError):
 
 @dataclass(frozen=True)
 class Location:
-    """With a `url` the store is in PostgreSQL, and `path` only names it and places the files that go beside it."""
+    """Where a store is. With a `url` it is in PostgreSQL, and `path` only names it and places the files beside it."""
 
     path: Path
     url: sa.URL | None = field(default=None, repr=False)
 
     @property
     def schema(self) -> str:
-        """PostgreSQL cuts a name short at 63 bytes."""
+        """The name of its PostgreSQL schema, shortened to fit that database's limit of 63 bytes."""
         name = self.path.stem.removeprefix("history-")
         return f"gridkeel_{name if len(name) <= 54 else name[:45] + '-' + _short_digest(name)}"
 
@@ -48,21 +48,23 @@ def _short_digest(text: str) -> str:
 
 
 def data_dir() -> Path:
+    """The folder for histories: GRIDKEEL_DATA_DIR, or else the user's data folder."""
     return Path(os.environ.get("GRIDKEEL_DATA_DIR") or platformdirs.user_data_dir("gridkeel", appauthor=False))
 
 
 def file_name(site_name: str) -> str:
-    """A name that is safe on every file system, and distinct for every site name."""
+    """The name of a site's SQLite file. It is safe on every file system, and distinct for every site name."""
     plain = re.sub(r"[^a-z0-9_-]", "_", site_name.lower())
     return f"history-{plain}{'' if plain == site_name else '-' + _short_digest(site_name)}.sqlite"
 
 
 def location_of(site_name: str) -> Location:
-    """As the environment has it."""
+    """Where this site's store is, by GRIDKEEL_DATA_DIR and GRIDKEEL_DATABASE_URL."""
     return Location(data_dir() / file_name(site_name), database_url())
 
 
 def database_url() -> sa.URL | None:
+    """The PostgreSQL URL in the environment, if there is one. Raises `GridkeelError` if it is malformed."""
     if not (given := os.environ.get(URL_ENV, "").strip()):
         return None
     try:
@@ -94,6 +96,7 @@ def _begin_sqlite(connection: sa.Connection) -> None:
 
 
 def engine_for(location: Location) -> sa.Engine:
+    """The SQLAlchemy engine for this location. It connects only on use."""
     # No limit on connections: the cycle must never wait for readers to give one back.
     common: dict[str, Any] = {"json_serializer": _json, "max_overflow": -1}
     if location.url is None:

@@ -41,7 +41,10 @@ class Database:
 
     @contextmanager
     def transaction(self, *, writes: bool = False, leading: bool = False) -> Iterator[sa.Connection]:
-        """Writers take turns, on PostgreSQL as on SQLite. With `leading`, only the leader may."""
+        """A connection that commits when the block ends. Raises `StoreError`.
+
+        With `writes` it waits for other writers, on PostgreSQL as on SQLite. With `leading`, only the leader may.
+        """
         with as_store_error(self.location), (self._writer if writes else self._engine).begin() as connection:
             if writes and self.shared:
                 self._wait_for_turn(connection)
@@ -50,15 +53,17 @@ class Database:
             yield connection
 
     def rows(self, query: Any) -> list[Any]:
+        """All rows of a query, read in a transaction of its own."""
         with self.transaction() as connection:
             return list(connection.execute(query))
 
     def at_once(self, statement: Any) -> list[Any]:
-        """A single statement on PostgreSQL. It waits for no writer, and holds no lock while we might be frozen."""
+        """The rows of one autocommitted statement on PostgreSQL. It holds no lock while we might be frozen."""
         with as_store_error(self.location), self._engine.connect() as connection:
             return list(connection.execution_options(isolation_level="AUTOCOMMIT").execute(statement))
 
     def close(self) -> None:
+        """Close the pooled connections."""
         self._engine.dispose()
 
     def _wait_for_turn(self, connection: sa.Connection) -> None:

@@ -67,7 +67,7 @@ class Forecasts:
         return True
 
     def stage(self, data: bytes, date_order: str | None) -> Callable[[], None]:
-        """Returns the function that puts this upload in force. Raises `SiteError` if it cannot be read."""
+        """Check and save an uploaded CSV, and return the function that puts it in force. Raises `SiteError`."""
         self._parse(data, "forecast", date_order)
         path = self._uploads[date_order].path
         with _keeping(path):

@@ -61,6 +61,8 @@ _SHARED_SAMPLES = sa.text(r"""
 
 
 class Sample(NamedTuple):
+    """One cycle's id and Unix time, and the value of each signal that was asked for."""
+
     id: int
     time: float
     values: list[float | None]
@@ -76,6 +78,7 @@ def named_files(document: Mapping[str, Any], folder: Path) -> dict[str, str]:
 
 
 def digest_of(document: Mapping[str, Any], files: Mapping[str, str] | None) -> str:
+    """The SHA-256, in hex, that names a version of a site: of its tables, and the digests of its files."""
     text = json.dumps([document, files] if files else document, sort_keys=True, default=str)
     return hashlib.sha256(text.encode()).hexdigest()
 
@@ -95,6 +98,7 @@ class History:
         return digest
 
     def add(self, site: str, dispatch: Dispatch, inputs: Mapping[str, object]) -> int:
+        """Store a cycle under the digest `site`, and return its id. Only the leader may."""
         row = {"time": dispatch.time.timestamp(), "site": site, "inputs": inputs, **_outcome(dispatch)}
         with self._database.transaction(writes=True, leading=True) as connection:
             return int(connection.execute(cycles.insert().returning(cycles.c.id), row).scalar_one())
@@ -107,32 +111,37 @@ class History:
                 append(connection, entry)
 
     def get(self, number: int) -> Dispatch | None:
+        """The record of the cycle with this id, if it is there."""
         rows = self._database.rows(sa.select(cycles.c.dispatch).where(cycles.c.id == number))
         return Dispatch.model_validate({**rows[0].dispatch, "id": number}) if rows else None
 
     def inputs(self, number: int) -> Inputs | None:
+        """What the cycle with this id worked from, if it is there."""
         rows = self._database.rows(sa.select(cycles.c.inputs).where(cycles.c.id == number))
         return Inputs.model_validate(rows[0].inputs) if rows else None
 
     def page(self, limit: int, before: int | None = None) -> list[Dispatch]:
+        """Up to `limit` records with ids below `before`, newest first."""
         return [Dispatch.model_validate(fields) for fields in self.raw_page(limit, before)]
 
     def since(self, first: int) -> list[Dispatch]:
-        """From this id on, oldest first, but only the newest few. From zero, only the very newest."""
+        """The records from id `first` on, oldest first, but only the newest few. From zero, only the very newest."""
         query = sa.select(cycles.c.id, cycles.c.dispatch).where(cycles.c.id >= first).order_by(cycles.c.id.desc())
         rows = self._database.rows(query.limit(RECENT if first else 1))
         return [Dispatch.model_validate({**fields, "id": number}) for number, fields in reversed(rows)]
 
     def last_applied(self) -> Dispatch | None:
+        """The newest record whose dispatch was applied, if there is one."""
         rows = self._database.rows(sa.select(cycles.c.id).where(cycles.c.applied).order_by(cycles.c.id.desc()).limit(1))
         return self.get(rows[0].id) if rows else None
 
     def site_of(self, number: int) -> str | None:
+        """The digest of the site that this cycle ran on, if the cycle is there."""
         rows = self._database.rows(sa.select(cycles.c.site).where(cycles.c.id == number))
         return rows[0].site if rows else None
 
     def raw_page(self, limit: int, before: int | None, troubled: bool = False) -> list[dict[str, Any]]:
-        """Newest first. With `troubled`, only the cycles that were not accepted."""
+        """The same as `page`, as unvalidated fields. With `troubled`, only the cycles that were not accepted."""
         ids = sa.select(cycles.c.id).order_by(cycles.c.id.desc()).limit(limit)
         ids = ids if before is None else ids.where(cycles.c.id < before)
         # One status at a time, so that the index gives the order and nothing has to be sorted.
@@ -142,7 +151,7 @@ class History:
         return [{**fields, "id": number} for number, fields in self._database.rows(query)]
 
     def span(self, since: float, until: float) -> range:
-        """The ids from the first cycle in this time to the last."""
+        """The ids from the first cycle between these Unix times to the last."""
         query = sa.select(cycles.c.id).where(cycles.c.time.between(since, until)).limit(1)
         ends = [row.id for way in (sa.asc, sa.desc) for row in self._database.rows(query.order_by(way(cycles.c.time)))]
         if not ends:
@@ -154,7 +163,7 @@ class History:
         return range(min(ends), max(ends) + 1)
 
     def samples(self, ids: Sequence[int], since: float, until: float, signals: Sequence[str]) -> Iterator[Sample]:
-        """These signals in those of the cycles that lie in this time. No transaction stays open between batches."""
+        """These signals in those of the cycles that lie between the Unix times. No transaction stays open."""
         names = json.dumps([signal for signal in signals if "\0" not in signal])
         asked = {"since": since, "until": until, "signals": names, "costed": COST in signals}
         query = _SHARED_SAMPLES if self._database.shared else _SAMPLES
@@ -176,7 +185,7 @@ class History:
             yield from ((fields[sample.id], sample) for sample in self.samples(list(fields), since, until, signals))
 
     def prune(self, before: float) -> int:
-        """Delete a batch of the cycles before this time, and say how many."""
+        """Delete a batch of the cycles before this Unix time, and say how many."""
         old = sa.select(cycles.c.id).where(cycles.c.time < before).limit(BATCH)
         with self._database.transaction(writes=True) as connection:
             return connection.execute(cycles.delete().where(cycles.c.id.in_(old))).rowcount

@@ -42,11 +42,15 @@ class LoggedAlarm(Record):
 
     @property
     def closed(self) -> datetime | None:
+        """When it had both cleared and been acknowledged, or None while it is open."""
         return max(self.cleared, self.acknowledged) if self.cleared and self.acknowledged else None
 
 
 def append(connection: sa.Connection, entry: AuditEntry) -> AuditEntry:
-    """In a writer's turn. The id is counted here, since a sequence would leave a gap for each failed transaction."""
+    """Add an audit entry inside a write transaction, and return it with its id.
+
+    The id is counted here, since a sequence would leave a gap for each failed transaction.
+    """
     number = (connection.scalar(sa.select(sa.func.max(audit.c.id))) or 0) + 1
     entry = entry.model_copy(update={"id": number, "subject": entry.subject.replace("\0", "\ufffd")})
     connection.execute(audit.insert(), entry.model_dump(mode="json") | {"time": entry.time.timestamp()})
@@ -63,42 +67,47 @@ class Journal:
         self._database = database
 
     def record(self, entry: AuditEntry, changes: Mapping[str, object] | None = None) -> AuditEntry:
-        """The entry and the controls that it changes go in together, or not at all."""
+        """Store an audit entry with the controls that it `changes`, all or nothing, and return it with its id."""
         with self._database.transaction(writes=True, leading=bool(changes)) as connection:
             for name, value in (changes or {}).items():
                 _put(connection, controls.c.name, name, {"value": value})
             return append(connection, entry)
 
     def controls(self) -> dict[str, Any]:
+        """The stored "mode" and "overrides", as far as they have ever been set."""
         return dict(map(tuple, self._database.rows(sa.select(controls).where(controls.c.name != FORECAST))))
 
     def forecast(self) -> dict[str, Any] | None:
-        """The latest upload, which a pair of instances shares this way."""
+        """The latest upload that a pair of instances has shared: its "data" in base64, and its "date_order"."""
         rows = self._database.rows(sa.select(controls.c.value).where(controls.c.name == FORECAST))
         return rows[0].value if rows else None
 
     def audit(self, limit: int, before: int | None = None) -> list[AuditEntry]:
+        """Up to `limit` audit entries with ids below `before`, newest first."""
         return [AuditEntry.model_validate(row._asdict()) for row in self._page(audit, limit, before)]
 
     def alarms(self, limit: int, before: int | None = None) -> list[LoggedAlarm]:
+        """Up to `limit` alarms, open or closed, with ids below `before`, newest first."""
         return [LoggedAlarm.model_validate(row.alarm) for row in self._page(alarms, limit, before)]
 
     def open_alarms(self) -> list[LoggedAlarm]:
+        """The alarms that have yet to clear or to be acknowledged, oldest first."""
         query = sa.select(alarms.c.alarm).where(alarms.c.closed.is_(None)).order_by(alarms.c.id)
         return [LoggedAlarm.model_validate(row.alarm) for row in self._database.rows(query)]
 
     def alarm_state(self) -> tuple[list[LoggedAlarm], int]:
-        """The open ones, and the last id that was given out."""
+        """The open alarms, and the last id that was given out."""
         return self.open_alarms(), self._database.rows(sa.select(sa.func.max(alarms.c.id)))[0][0] or 0
 
     def keep_alarms(self, changed: Iterable[LoggedAlarm]) -> None:
+        """Insert or replace these alarms by id. Only the leader may."""
         with self._database.transaction(writes=True, leading=True) as connection:
             for alarm in changed:
                 fields = {"closed": alarm.closed and alarm.closed.timestamp(), "alarm": alarm.model_dump(mode="json")}
                 _put(connection, alarms.c.id, alarm.id, fields)
 
     def prune(self, before: float) -> None:
-        """The newest alarm stays, so that its id is not given out again."""
+        """Delete the alarms that closed before this Unix time. The newest stays, so that its id is not reused."""
         newest = sa.select(sa.func.max(alarms.c.id)).scalar_subquery()
         with self._database.transaction(writes=True) as connection:
             connection.execute(alarms.delete().where(alarms.c.closed < before, alarms.c.id < newest))

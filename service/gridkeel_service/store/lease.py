@@ -22,29 +22,32 @@ class Lease:
         self._address = ""
 
     def read(self) -> LeaseState:
+        """The row as it is now."""
         return LeaseState(*self._database.at_once(sa.select(lease.c.term, lease.c.beat, lease.c.address))[0])
 
     def take(self, seen: LeaseState, address: str) -> bool:
-        """Only if nothing has changed since it was `seen`."""
+        """Begin a new term for the instance at `address`. False if the row has changed since it was `seen`."""
         unchanged = lease.update().where(lease.c.term == seen.term, lease.c.beat == seen.beat)
         taken = self._database.at_once(unchanged.values(term=seen.term + 1, address=address).returning(lease.c.term))
         self.term, self._address = taken[0].term if taken else None, address
         return bool(taken)
 
     def renew(self) -> bool:
+        """Show that this instance is alive. False if the lease is no longer its own."""
         ours = lease.update().where(self._ours())
         if not (kept := self._database.at_once(ours.values(beat=lease.c.beat + 1).returning(lease.c.term))):
             self.term = None
         return bool(kept)
 
     def release(self) -> None:
+        """Free the lease if it is ours, so that another instance can take it at once."""
         if self.term is not None:
             freed = lease.update().where(self._ours()).values(address=None, beat=lease.c.beat + 1)
             self.term = None
             self._database.at_once(freed.returning(lease.c.term))
 
     def wait_for_writers(self) -> None:
-        """The last leader may have got past the fence just before `take`. After this, all that it wrote can be read."""
+        """Wait until all that the last leader wrote can be read. It may have passed the fence just before `take`."""
         with self._database.transaction(writes=True, leading=True):
             pass
 

@@ -13,11 +13,15 @@ _DEFAULTS = {"connect_timeout": 2, "tcp_user_timeout": 3000, "keepalives_idle": 
 
 
 class TimeoutConnection(psycopg.Connection[Any]):
-    """TCP's own timers never fire while a proxy, or the kernel under a frozen server, goes on acknowledging."""
+    """A connection that gives up on a server that has been silent for `silence_s` seconds.
+
+    TCP's own timers never fire while a proxy, or the kernel under a frozen server, goes on acknowledging.
+    """
 
     silence_s = SILENCE_S
 
     def wait(self, gen: Any, *more: Any, **keys: Any) -> Any:
+        """Drive one exchange as psycopg does, but raise `OperationalError` after that silence."""
         return super().wait(self._watched(gen), *more, **keys)
 
     def _watched(self, exchange: Any) -> Any:
@@ -36,6 +40,7 @@ class TimeoutConnection(psycopg.Connection[Any]):
 
 
 def postgresql_engine(url: sa.URL, schema: str, **keys: Any) -> sa.Engine:
+    """An engine that works in `schema`, with short timeouts. `keys` go to `sqlalchemy.create_engine`."""
     arguments: dict[str, Any] = {key: value for key, value in _DEFAULTS.items() if key not in url.query}
     options = " ".join([_LIMITS, *url.normalized_query.get("options", ()), f'-c search_path="{schema}"'])
     arguments |= {"options": options, "client_encoding": "utf8"}

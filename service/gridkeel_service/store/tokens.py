@@ -33,6 +33,7 @@ class Token(Identity):
 
 
 def digest_of(secret: str) -> str:
+    """The SHA-256 of a token, in hex, which is all that is stored of it."""
     return hashlib.sha256(secret.encode(errors="replace")).hexdigest()
 
 
@@ -41,12 +42,12 @@ class Tokens:
         self._database = database
 
     def all(self) -> dict[str, Token]:
-        """By digest, oldest first."""
+        """Every token by its digest, oldest first, with those that have been revoked."""
         rows = self._database.rows(sa.select(tokens).order_by(tokens.c.made))
         return {row.digest: Token.model_validate(row._asdict()) for row in rows}
 
     def add(self, name: str, role: Role, units: Sequence[str], actor: str) -> str:
-        """Returns the secret. A name is never used twice, so that the audit trail leaves no doubt who it means."""
+        """Make a token and return its secret. No name is used twice, so that the audit trail leaves no doubt."""
         if not re.fullmatch(r"\w[\w.@ -]{0,62}\w|\w", name) or name in (SERVICE, BUILT_IN):
             raise GridkeelError(f"{quoted(name)} cannot name a token: use up to 64 letters, digits and . @ _ -")
         secret, fields = f"gk_{secrets.token_urlsafe(32)}", {"role": role, "units": list(units)}
@@ -58,6 +59,7 @@ class Tokens:
         return secret
 
     def revoke(self, name: str, actor: str) -> None:
+        """End a token for good, with an audit entry. Raises `GridkeelError` if no valid one has this name."""
         names = [token.name for token in self.all().values() if not token.revoked]
         if name not in names:
             raise GridkeelError(f"there is no valid token {quoted(name)}{suggestion(name, names)}")

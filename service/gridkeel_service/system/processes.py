@@ -26,7 +26,7 @@ async def spawn(module: str, *arguments: str) -> asyncio.subprocess.Process:
 
 
 async def end(process: asyncio.subprocess.Process) -> None:
-    """Our children hold nothing that needs saving, and a hung one heeds nothing gentler."""
+    """Kill a child and wait for it. Ours hold nothing that needs saving, and a hung one heeds nothing gentler."""
     if process.returncode is None:
         # Not process.kill(): it reaps a child that has just died behind asyncio's back, and its status is lost.
         with suppress(OSError):

@@ -1,4 +1,4 @@
-"""Running commentary, as text or as one JSON object a line.
+"""What a running command prints, as text or as one JSON object a line.
 
 A thread prints it, because a full pipe, or text selected in a Windows console, blocks a write and must not block
 the control loop. Lines that find the queue full are dropped: the history has them all.
@@ -44,6 +44,7 @@ def _lines() -> Queue[str | None]:
 
 
 def say(as_json: bool, text: str, **fields: object) -> None:
+    """Print `text`, or with `as_json` the `fields`, as one line. It never blocks."""
     with suppress(Full):
         _lines().put_nowait(json.dumps(fields) if as_json else text)
 
@@ -55,12 +56,12 @@ class _JsonLines(logging.Formatter):
 
 
 def log_as_json() -> None:
-    """Warnings and errors, on standard error, with any traceback inside the message."""
+    """Log warnings and errors as JSON lines on standard error, with any traceback inside the message."""
     handler = logging.StreamHandler()
     handler.setFormatter(_JsonLines())
     logging.basicConfig(handlers=[handler])
 
 
 def simulator_name(site: Site) -> str:
-    """What stands in for the site."""
+    """What simulates this site, in words for a banner."""
     return "OpenDSS" if site.network.phases and not site.study else f"{site.detail} model"

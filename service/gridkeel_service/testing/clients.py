@@ -28,13 +28,14 @@ class Address:
 
 
 class Plant:
-    """`Lab.plant` makes one. Bad input raises `gridkeel.GridkeelError`."""
+    """A simulated plant, as `Lab.plant` makes it. Bad input raises `gridkeel.GridkeelError`."""
 
     def __init__(self, thread: LoopThread, sample_s: float) -> None:
         self._call, self._session, self._sample_s = thread.call, thread.session, sample_s
 
     @property
     def time_s(self) -> float:
+        """The simulated seconds since the plant started."""
         return round(self._session.time_s, 9)
 
     @property
@@ -44,7 +45,7 @@ class Plant:
 
     @property
     def devices(self) -> dict[str, Address]:
-        """By name. Boxes that poll serve nothing, and are left out."""
+        """Where each device is served, by its name. Boxes that poll serve nothing, and are left out."""
         found = {}
         for device in self._session.target.wiring.devices:
             if isinstance(device, OpcUaDevice):
@@ -86,7 +87,7 @@ class Plant:
         return self._call(self._session.present)
 
     def trace(self, from_s: float = 0.0, to_s: float = math.inf) -> Trace:
-        """The samples taken before now."""
+        """The samples taken so far between these times, in seconds."""
 
         async def recorded() -> Trace:
             return self._session.recorder.trace.between(from_s, to_s)
@@ -101,12 +102,12 @@ class Bench(Plant):
 
     @property
     def url(self) -> str:
-        """Of the REST API, without `/api/v1`."""
+        """The URL of the REST API, without `/api/v1`."""
         return self._session.url
 
     @property
     def token(self) -> str:
-        """An operator's."""
+        """An operator's token for the REST API."""
         return self._session.token
 
     def cycle(self) -> Dispatch:

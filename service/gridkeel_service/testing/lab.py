@@ -23,7 +23,10 @@ from gridkeel_service.testing.loop_thread import LoopThread
 
 
 class Lab:
-    """Use it in a `with` block. Whatever addresses a site's devices have, they are served and reached on loopback."""
+    """Starts plants, and stops them when its `with` block ends.
+
+    Whatever addresses a site's devices have, they are served and reached on loopback.
+    """
 
     def __init__(self) -> None:
         self._stack = ExitStack()

@@ -28,7 +28,7 @@ class LoopThread:
             raise
 
     def call(self, work: Callable[[], Coroutine[Any, Any, T]]) -> T:
-        """Calls from several threads take turns."""
+        """Run `work` on the session's loop, and block for its result. Calls from several threads take turns."""
 
         async def in_turn() -> T:
             async with self._lock:
@@ -43,6 +43,7 @@ class LoopThread:
             future.cancel()  # after Ctrl-C or a test's timeout
 
     def close(self) -> None:
+        """End the session and its thread, and raise whatever it failed with."""
         with suppress(RuntimeError):  # the loop has ended already
             self._loop.call_soon_threadsafe(self._holding.cancel)
         self._thread.join()

@@ -1,4 +1,4 @@
-"""The plan in force. It is made beside the control loop, which follows the last one until the next is there."""
+"""The batteries' plan. It is made beside the control loop, which follows the last one until the next is there."""
 
 import asyncio
 import logging
@@ -31,7 +31,7 @@ logger = logging.getLogger(__name__)
 
 
 def charge_of(name: str, readings: Mapping[str, float]) -> float | None:
-    """As a part of the capacity, if the reading makes sense."""
+    """A battery's charge from 0 to 1, or None if its reading is missing or out of range."""
     percent = readings.get(f"{name}.soc_pct")
     return percent / 100 if percent is not None and 0 <= percent <= 100 else None
 
@@ -77,6 +77,7 @@ class Planner:
 
     @property
     def plan(self) -> PlanInForce | None:
+        """The plan in force over all islands, or None if there is none."""
         if not (self._made and self._made.islands):
             return None
         return PlanInForce(**dict(combined([p.plan for p in self._made.islands.values()])), made=self._made.time)
@@ -106,6 +107,7 @@ class Planner:
             await asyncio.wait([self._making])
 
     async def close(self) -> None:
+        """Abandon any plan that is being made, and end the worker process."""
         await cancel(self._making)
         await self.solver.close()
 

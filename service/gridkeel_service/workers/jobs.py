@@ -141,6 +141,8 @@ class LyapunovJob:
 
 @dataclass(frozen=True)
 class ScheduleRequest:
+    """The periods to plan over, and each battery's charge now, from 0 to 1."""
+
     windows: list[list[Period]]  # for each island
     charges: Mapping[str, float]
 

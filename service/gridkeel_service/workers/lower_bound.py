@@ -20,7 +20,7 @@ logger = logging.getLogger(__name__)
 
 
 class LowerBoundWorker:
-    """Works on the newest dispatch only: those that come and go while it is busy get no bound."""
+    """Bounds the newest dispatch only: those that come and go while it is busy get no bound."""
 
     def __init__(self, relaxation: Kind, history: History) -> None:
         self.solver: Solver[float | str] = Solver(LowerBoundJob(relaxation), DEADLINE_S, background=True)
@@ -28,11 +28,13 @@ class LowerBoundWorker:
         self._waiting: asyncio.Queue[tuple[Dispatch, Network, OnBound]] = asyncio.Queue(1)
 
     def offer(self, dispatch: Dispatch, network: Network, on_bound: OnBound) -> None:
+        """Queue a dispatch in place of any that waits. `on_bound` later gets it with its bound, or why it has none."""
         if self._waiting.full():
             self._waiting.get_nowait()
         self._waiting.put_nowait((dispatch, network, on_bound))
 
     async def run(self) -> None:
+        """Bound each dispatch that is offered and amend its record, until cancelled."""
         while True:
             dispatch, network, on_bound = await self._waiting.get()
             try:

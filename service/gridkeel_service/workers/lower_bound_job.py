@@ -17,6 +17,8 @@ OTHER_SOLVERS = ("pyscipopt", "highspy", "osqp", "scs", "scipy.optimize")
 
 @dataclass(frozen=True)
 class LowerBoundJob:
+    """A `Job` that answers a network with a lower bound on its cost per hour, or the reason why it has none."""
+
     relaxation: Kind
 
     def start(self) -> Callable[[Network], object]:

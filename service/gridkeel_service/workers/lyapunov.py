@@ -35,6 +35,7 @@ class Certifier:
         return topology in self._busy
 
     async def run(self) -> None:
+        """Search for each network that is offered, and put what is found in the margin's cache, until cancelled."""
         while True:
             network = await self.waiting.get()
             try:

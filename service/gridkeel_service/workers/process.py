@@ -1,4 +1,7 @@
-"""A worker process. It gets a job, says that it is ready, and then answers each request that it is sent."""
+"""A worker process. It gets a job, says that it is ready, and then answers each request that it is sent.
+
+Each message is a frame: a length, then a pickle. Frames travel on private pipes only.
+"""
 
 import os
 import pickle
@@ -13,20 +16,23 @@ _HEADER = 8
 
 
 def encode_frame(message: object) -> bytes:
+    """The bytes that carry this message through a pipe."""
     body = pickle.dumps(message)
     return len(body).to_bytes(_HEADER, "big") + body
 
 
 def read_frame(read: Callable[[int], bytes]) -> Any:
-    """Raises EOFError at the end of the stream."""
+    """The next message, from a function that reads so many bytes. Raises `EOFError` at the end of the stream."""
     return pickle.loads(read(int.from_bytes(read(_HEADER), "big")))
 
 
 async def receive_frame(read: Callable[[int], Awaitable[bytes]]) -> Any:
+    """The same as `read_frame`, from an asynchronous stream."""
     return pickle.loads(await read(int.from_bytes(await read(_HEADER), "big")))
 
 
 def main() -> None:
+    """Run the job that comes first on standard input, until the parent closes that pipe."""
     # Native solvers print; that must not end up among the replies.
     replies, inbox = os.fdopen(os.dup(1), "wb"), sys.stdin.buffer
     os.dup2(2, 1)

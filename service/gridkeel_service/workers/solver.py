@@ -30,6 +30,7 @@ class Solver(Generic[Answer]):
 
     @property
     def pid(self) -> int | None:
+        """The id of the worker's process, or None if there is none just now."""
         return self._process.pid if self._process else None
 
     async def ready(self) -> None:
@@ -42,6 +43,7 @@ class Solver(Generic[Answer]):
             await self._ask(self._job, START_DEADLINE_S + self.retry_deadline_s)
 
     async def solve(self, request: object) -> Answer:
+        """The job's answer to one request. Raises `SolverError` if the worker dies or misses its deadline."""
         started = monotonic()
         try:
             answer: Answer = await self._ask(request, self.retry_deadline_s if self._late else self._deadline_s)
@@ -57,6 +59,7 @@ class Solver(Generic[Answer]):
         return await self.solve(request)
 
     async def close(self) -> None:
+        """Kill the worker, if there is one. `ready` starts another."""
         process, self._process = self._process, None
         if process:
             await processes.end(process)

@@ -34,12 +34,14 @@ class Folder:
         journal.truncate(whole)  # or the next record would be joined to a torn one
 
     def add(self, record: RunRecord) -> None:
+        """Append a finished run to the journal, so that resuming does not repeat it."""
         self._journal.write(record.model_dump_json().encode() + b"\n")
         self._journal.flush()
         self.records[record.run] = record
 
 
 def write_atomically(path: Path, text: str) -> None:
+    """Replace a file with this text, so that a crash leaves either the old file or the new one."""
     partial = path.with_name(PARTIAL)
     with partial.open("wb") as file:
         file.write(text.encode())
@@ -49,7 +51,7 @@ def write_atomically(path: Path, text: str) -> None:
 
 
 def _lock_folder(lock: IO[bytes], path: Path) -> None:
-    """The system drops it when its holder dies, however that dies."""
+    """Raise if another campaign has the lock. The system drops it when its holder dies, however that dies."""
     try:
         if sys.platform == "win32":
             import msvcrt
@@ -78,6 +80,7 @@ def _claim(path: Path, plan: Plan) -> None:
 
 @contextmanager
 def open_folder(path: Path, plan: Plan) -> Iterator[Folder]:
+    """Make or resume this plan's folder, locked during the block. Raises `GridkeelError` if it is not ours."""
     try:
         if path.exists() and not path.is_dir():
             raise GridkeelError(f"{path}: this is a file: give --out a folder")

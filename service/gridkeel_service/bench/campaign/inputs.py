@@ -35,7 +35,10 @@ def _listen() -> None:
 
 @contextmanager
 def files_read() -> Iterator[set[Path]]:
-    """Only the readers know which files name which: an OpenDSS model may redirect to dozens. So we watch them."""
+    """Collect the paths that the site and scenario readers open during the block.
+
+    Only the readers know which files name which: an OpenDSS model may redirect to dozens. So they are watched.
+    """
     _listen()
     token = _opened.set(opened := set[Path]())
     try:
@@ -46,7 +49,7 @@ def files_read() -> Iterator[set[Path]]:
 
 @dataclass(frozen=True)
 class InputFiles:
-    """Paths are from a root that holds them all, with forward slashes."""
+    """The contents of a scenario's files. Paths are from a root that holds them all, with forward slashes."""
 
     home: str  # the scenario's folder
     folders: tuple[str, ...]  # that paths lead through
@@ -54,7 +57,7 @@ class InputFiles:
     in_place: Mapping[str, bytes]  # named by an absolute path, which no copy can stand in for
 
     def unpack(self, root: Path) -> Path:
-        """Returns the scenario's folder."""
+        """Write the files under `root`, and return the scenario's folder there."""
         for name in self.folders:
             (root / name).mkdir(parents=True, exist_ok=True)
         for name, content in self.files.items():
@@ -63,7 +66,7 @@ class InputFiles:
 
 
 def gather_files(home: Path, read: Collection[Path]) -> InputFiles:
-    """`read` is as the files name each other, from `home`."""
+    """Load the files at the paths `read`, which are absolute or from `home`. Raises `GridkeelError`."""
 
     def whole(path: Path) -> Path:
         return Path(os.path.normpath(home / path))

@@ -60,7 +60,7 @@ def _cell(records: Sequence[RunRecord], controller: Controller) -> Cell | None:
 
 
 def maps_of(plan: Plan, records: Sequence[RunRecord]) -> list[Map]:
-    """One for each controller. `records` are in the order of the runs."""
+    """The stability map under each controller. `records` are in the order of the runs."""
     parameters, samples = plan.campaign.parameter[:2], plan.campaign.samples or 1
     # About two samples to a cell leaves few of them empty.
     both = sum(own.sampled for own in parameters) == 2

@@ -28,6 +28,8 @@ def _toml(value: Any) -> str:
 
 
 def scenario_text(document: Mapping[str, Any]) -> str:
+    """A scenario's tables as TOML that reads back the same."""
+
     def lines(table: Mapping[str, Any]) -> str:
         keys = {key: key if key.isascii() and key.isidentifier() else _toml(key) for key in table}
         return "".join(f"{keys[key]} = {_toml(value)}\n" for key, value in table.items())
@@ -65,7 +67,10 @@ def _csv(summary: CampaignSummary) -> str:
 
 
 def write_output(folder: Path, plan: Plan, summary: CampaignSummary) -> None:
-    """Each run's scenario points at a copy of the site, so that it stays the run that was judged."""
+    """Write the summary as CSV, HTML and JSON, and each run's scenario file.
+
+    Those point at a copy of the site, so that each stays the run that was judged.
+    """
     home = plan.inputs.unpack(folder / "inputs") if plan.inputs.files else None
     (folder / "runs").mkdir(exist_ok=True)
     for row in summary.runs:

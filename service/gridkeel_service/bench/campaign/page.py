@@ -75,4 +75,5 @@ def _parts(summary: CampaignSummary) -> Iterator[str]:
 
 
 def summary_page(summary: CampaignSummary) -> str:
+    """The HTML page, with the maps, the expectations and the worst runs. It links to the files in `runs/`."""
     return html.page(f"Campaign: {summary.scenario}", _parts(summary), _STYLE, plots=False)

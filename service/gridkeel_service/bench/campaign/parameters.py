@@ -25,7 +25,7 @@ def _value(given: Any) -> Any:
 
 
 class Parameter(Section):
-    """It is swept if it has `values` or `steps`, and otherwise sampled."""
+    """One key to vary. It is swept if it has `values` or `steps`, and otherwise sampled."""
 
     path: Annotated[str, Field(min_length=1, max_length=200), AfterValidator(plain_name)]
     name: Name | None = None
@@ -38,17 +38,21 @@ class Parameter(Section):
 
     @property
     def label(self) -> str:
+        """What the results call it: its name, or else its path."""
         return self.name or self.path
 
     @property
     def sampled(self) -> bool:
+        """Whether its values are drawn at random from its range."""
         return self.values is None and self.steps is None
 
     @property
     def integral(self) -> bool:
+        """Whether it takes only whole numbers."""
         return self.whole or self.path == "seed"
 
     def problems(self) -> list[str]:
+        """What is wrong with this combination of keys, as messages for the user."""
         if self.path.partition(".")[0] in ("campaign", "format") or self.path == "set":
             return [f"{quoted(self.path)} cannot be varied"]
         if self.values is not None:
@@ -65,12 +69,12 @@ class Parameter(Section):
         return []
 
     def swept(self) -> list[Value]:
-        """Each value once: steps may round to the same whole number."""
+        """The values of its sweep, each once: steps may round to the same whole number."""
         values = self.values or [self.at(share) for share in np.linspace(0, 1, self.steps or 0).tolist()]
         return list({repr(value): value for value in values}.values())
 
     def at(self, share: float) -> float:
-        """This far through the range, rounded to about a millionth of it so that the value can be read and typed."""
+        """The value at `share`, from 0 to 1, of the range. It is rounded to a millionth, so that it can be typed."""
         assert self.min is not None and self.max is not None  # noqa: PT018
         # The whole numbers at the ends must be drawn as often as the others.
         half = 0.5 if self.integral and self.sampled else 0.0
@@ -88,6 +92,7 @@ class Campaign(Section):
     timeout_s: Annotated[float, Field(ge=0.1, le=604_800)] = 600.0
 
     def problems(self) -> list[str]:
+        """What is wrong with the parameters taken together, as messages for the user."""
         found, sampled = [], [own.label for own in self.parameter if own.sampled]
         for names in ([own.path for own in self.parameter], [own.label for own in self.parameter]):
             found += [f"two parameters are called {quoted(name)}" for name in names if names.count(name) > 1]
@@ -118,7 +123,7 @@ class Campaign(Section):
         return [{own.label: row[own.label] for own in self.parameter} for row in rows]
 
     def applied(self, document: Mapping[str, Any], point: Mapping[str, Value]) -> dict[str, Any]:
-        """The scenario of one run. Raises `GridkeelError`."""
+        """The scenario's tables with one run's values put in. Raises `GridkeelError`."""
         changes = {own.path: point[own.label] for own in self.parameter}
         of_site = [path for path in changes if path.startswith(OF_THE_SITE)]
         site = {path.removeprefix(OF_THE_SITE): changes.pop(path) for path in of_site}
@@ -130,8 +135,10 @@ class Campaign(Section):
 
 
 def format_value(value: Value) -> str:
+    """A value as text, with `true` and `false` spelt as in TOML."""
     return str(value).lower() if isinstance(value, bool) else str(value)
 
 
 def format_point(point: Mapping[str, Value]) -> str:
+    """One run's values, as `label = value, label = value`."""
     return ", ".join(f"{label} = {format_value(value)}" for label, value in point.items())

@@ -27,7 +27,7 @@ MAX_TEXT = 256 * 2**20  # of all the runs' scenario files
 
 @dataclass(frozen=True)
 class Plan:
-    """Runs are numbered from 1."""
+    """A campaign's runs, numbered from 1, each with its values in `points`."""
 
     scenario: Scenario
     campaign: Campaign
@@ -37,9 +37,11 @@ class Plan:
 
     @property
     def home(self) -> Path:
+        """The scenario file's folder, as an absolute path."""
         return self.scenario.path.parent.resolve()
 
     def document(self, run: int) -> dict[str, Any]:
+        """The scenario's tables for this run, with the site's path made relative to `home` where it can be."""
         document = self.campaign.applied(self.scenario.document, self.points[run - 1])
         if isinstance(site := document["site"], str) and Path(site).is_absolute():
             with suppress(ValueError):  # it is on another drive
@@ -48,7 +50,7 @@ class Plan:
 
     @property
     def fingerprint(self) -> str:
-        """Of all that decides the results. Comments and `timeout_s` do not."""
+        """A digest of all that decides the results. Comments and `timeout_s` do not."""
         files = {**self.inputs.files, **self.inputs.in_place}
         parts = [
             version("gridkeel"),
@@ -61,7 +63,7 @@ class Plan:
 
 
 def plan_campaign(scenario: Scenario) -> Plan:
-    """Raises `SiteError`."""
+    """List a scenario's runs, check that they load, and gather their files. Raises `SiteError`."""
     source, table = str(scenario.path), scenario.file.campaign
     if table is None:
         raise SiteError(source, ["there is no [campaign] table: `gridkeel examples droop-map` copies out an example"])

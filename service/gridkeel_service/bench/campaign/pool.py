@@ -14,13 +14,14 @@ ATTEMPTS = 3
 
 
 class Pool:
-    """It has as many processes as it has been given runs at once."""
+    """Worker processes for runs. It starts as many as it is given runs at once."""
 
     def __init__(self, job: RunJob, timeout_s: float, closing: AsyncExitStack) -> None:
         self._job, self._timeout_s, self._closing = job, timeout_s, closing
         self._idle: list[Solver[RunRecord]] = []
 
     async def run(self, request: Request) -> RunRecord:
+        """The record of one run. A process that dies or hangs gives a record with an error, and raises nothing."""
         if self._idle:
             process = self._idle.pop()
         else:
@@ -49,7 +50,7 @@ class Pool:
 
 @asynccontextmanager
 async def open_pool(inputs: InputFiles, timeout_s: float) -> AsyncIterator[Pool]:
-    """It works from a copy of the files, so that editing them does not change a campaign that is under way."""
+    """A pool that gives each run `timeout_s` seconds. It works from a copy of the files, so edits do not reach it."""
     with tempfile.TemporaryDirectory(prefix="gridkeel-campaign-", ignore_cleanup_errors=True) as scratch:
         job = RunJob(inputs.unpack(Path(scratch, "inputs")), Path(scratch))
         async with AsyncExitStack() as closing:

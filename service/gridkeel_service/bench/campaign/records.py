@@ -41,10 +41,11 @@ class RunRecord(Record):
 
     @property
     def stable(self) -> bool:
+        """Whether it ended without an error, and the site was stable under every controller."""
         return not self.error and all(own.stable for own in self.controllers.values())
 
     def state(self, controller: Controller | None = None) -> State:
-        """Under one controller, or under them all."""
+        """Which of STATES the run is in under this controller, or else under them all."""
         if self.error:
             return "error"
         passed = all(own.passed for own in self.verdicts if controller in (None, own.controller))

@@ -29,6 +29,8 @@ Request = tuple[int, Mapping[str, Any]]
 
 @dataclass(frozen=True)
 class RunJob:
+    """A worker's `Job` that answers a run's number and tables with its `RunRecord`."""
+
     home: Path  # the scenario's folder, in a copy of its files
     scratch: Path
 

@@ -22,7 +22,7 @@ class Row(RunRecord):
 
     @property
     def finding(self) -> str:
-        """The gravest thing about it."""
+        """The gravest thing about the run, in words: its error, a trip, a failed expectation or its last swing."""
         if self.error:
             return self.error
         behaviours = self.controllers.items()
@@ -55,6 +55,7 @@ class CampaignSummary(Record):
 
     @property
     def headline(self) -> str:
+        """The counts of runs, as one sentence without its full stop."""
         line = "{passed} of {runs} runs pass, {failed} fail, {errors} in error; {stable} are stable"
         return line.format(**self.counts)
 
@@ -90,6 +91,7 @@ def _tallies(records: Sequence[RunRecord]) -> list[Tally]:
 
 
 def summarise_campaign(plan: Plan, done: Mapping[int, RunRecord]) -> CampaignSummary:
+    """The counts, maps and worst runs. `done` must have the record of every run, by its number."""
     rows = [
         Row(**dict(done[run]), parameters=dict(point), file=f"runs/{run}.toml")
         for run, point in enumerate(plan.points, start=1)

@@ -1,4 +1,4 @@
-"""Runs on a Dask cluster."""
+"""The command's side of a campaign on Dask: checking the cluster, and sending it runs."""
 
 import asyncio
 import logging
@@ -44,7 +44,7 @@ class Cluster:
         self.slots = FEWEST_SLOTS
 
     async def prepare(self) -> None:
-        """The scheduler needs gridkeel too, since it unpacks the tasks."""
+        """Check that the scheduler and every worker have this release of gridkeel, and submit the input files."""
         found = await self._client.run(version, "gridkeel", on_error="return")
         try:
             found["the scheduler"] = await self._client.run_on_scheduler(version, "gridkeel")
@@ -62,7 +62,7 @@ class Cluster:
         self._inputs = self._client.submit(tasks.share_inputs, self._plan.inputs, key=f"gridkeel-inputs-{self._token}")
 
     async def run(self, request: Request) -> RunRecord:
-        """Dask itself gives a dead worker's runs to another."""
+        """The record of one run. Dask gives a dead worker's runs to another. Raises `GridkeelError` if it fails."""
         try:
             return await self._run(request)
         except GridkeelError as error:
@@ -100,11 +100,12 @@ class Cluster:
             raise GridkeelError(f"it has had no worker for {NO_WORKER_S:g} s: start one with `dask worker`")
 
     def lost(self, error: Exception) -> GridkeelError:
+        """The error to show the user when the cluster itself has failed."""
         why = getattr(error, "reason", None) or f"{type(error).__name__}: {quoted(error)}"
         return GridkeelError(f"{self._place}: the cluster failed ({why}). The same command resumes the campaign.")
 
     async def close(self) -> None:
-        """If this fails, the workers end their processes when these have been idle for a while."""
+        """Cancel the runs and disconnect. If that fails, the workers end their processes once these are idle."""
         with suppress(Exception):
             async with asyncio.timeout(CONNECT_S):
                 if self._inputs is not None and self._client.status == "running":
@@ -116,6 +117,7 @@ class Cluster:
 
 @asynccontextmanager
 async def open_cluster(address: str, plan: Plan) -> AsyncIterator[Cluster]:
+    """Connect to the Dask scheduler at `address` and prepare it for this plan. Raises `GridkeelError`."""
     place = f"--scheduler {quoted(address)}"
     if plan.inputs.in_place:
         raise GridkeelError(f"{min(plan.inputs.in_place)}: a worker cannot follow an absolute path: make it relative")

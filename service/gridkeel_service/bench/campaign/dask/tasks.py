@@ -58,11 +58,12 @@ _lock = threading.Lock()
 
 
 def share_inputs(inputs: InputFiles) -> InputFiles:
-    """As a task's result they travel once to each worker, and unlike scattered data they outlast any worker's death."""
+    """Return the files as a task's result, which travels once to each worker and outlasts any worker's death."""
     return inputs
 
 
 def run(token: str, release: str, inputs: InputFiles, timeout_s: float, request: Request) -> RunRecord:
+    """Do one run in the pool of the campaign that `token` names. `release` is the version that this must be."""
     if (own := version("gridkeel")) != release:  # it joined after the check
         raise GridkeelError(f"a worker has gridkeel {own}, and this is {release}")
     with _lock:
@@ -82,6 +83,7 @@ def run(token: str, release: str, inputs: InputFiles, timeout_s: float, request:
 
 
 def close(token: str, even_if_busy: bool = True) -> None:
+    """End that campaign's pool on this worker, if it has one."""
     with _lock:
         if (host := _hosts.get(token)) and (even_if_busy or not host.busy):
             _hosts.pop(token).close()

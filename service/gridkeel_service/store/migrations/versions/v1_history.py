@@ -8,6 +8,7 @@ down_revision = None
 
 
 def upgrade() -> None:
+    """Create the first release's tables in an empty database."""
     op.create_table(
         "sites",
         sa.Column("digest", sa.String(64), primary_key=True),

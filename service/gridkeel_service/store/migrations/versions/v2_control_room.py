@@ -9,6 +9,7 @@ ID = sa.BigInteger().with_variant(sa.Integer, "sqlite")
 
 
 def upgrade() -> None:
+    """Add the control room's tables, and the path and file digests of each site."""
     op.add_column("sites", sa.Column("path", sa.Text))
     op.add_column("sites", sa.Column("files", sa.JSON))
     op.create_index("ix_cycles_status", "cycles", ["status", "id"])
