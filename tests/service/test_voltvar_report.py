@@ -135,7 +135,7 @@ def test_a_result_with_no_design_says_why(opened, checks):
 
 
 @pytest.mark.long
-def test_a_night_with_no_forecast_and_a_repeated_hour(opened):
+def test_a_night_with_no_forecast_is_flagged_and_a_repeated_hour_shows_twice(opened):
     rules = {"timezone": "Europe/Zurich", "start": "2027-10-30 23:00", "step_min": 60, "steps": 6}
     document = changed("pv33", design=rules)
     del document["forecast"]

@@ -162,8 +162,7 @@ def commanded_settings(site: Site, present: Mapping[str, float]) -> dict[str, Co
         known = {name.rpartition(".")[0] for name in present}
         in_force = curves.from_settings(network, {**curves.to_settings(network, curves.ieee1547(network)), **present})
         return {name: Commanded(curves=own) for name, own in curve_sets(network, in_force).items() if name in known}
-    found = {unit.name: unit_settings(unit.name, present) for unit in network.units}
-    return {name: Commanded(**fields) for name, fields in found.items() if fields}
+    return {unit.name: Commanded(**own) for unit in network.units if (own := unit_settings(unit.name, present))}
 
 
 def estimated_flow(site: Site, estimate: StateEstimate, time: datetime) -> Flow | None:

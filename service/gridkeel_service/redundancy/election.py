@@ -72,7 +72,7 @@ class _Elected(Leadership):
         self._lease, self._holdoff_until = lease, -math.inf
         self._valid: tuple[int | None, float] = None, -math.inf  # the term, and until when
         self._seen: tuple[LeaseState | None, float] = None, 0.0  # and since when
-        self._thread = ThreadPoolExecutor(1)  # of its own, so that no query or stage can make it wait
+        self.thread = ThreadPoolExecutor(1)  # of its own, so that no query or stage can make it wait
 
     @property
     def term(self) -> int | None:
@@ -91,7 +91,7 @@ class _Elected(Leadership):
 
     async def run_round(self) -> None:
         try:
-            await asyncio.get_running_loop().run_in_executor(self._thread, self._round)
+            await asyncio.get_running_loop().run_in_executor(self.thread, self._round)
             self.problem = None
         except StoreError as error:
             # The leader may have been shut out too, and gets its full time to come back.
@@ -101,11 +101,7 @@ class _Elected(Leadership):
         """Free the lease, so that the standby need not wait, and do not take it again for TAKEOVER_S."""
         self._valid, self._holdoff_until = (None, -math.inf), _now() + TAKEOVER_S
         with suppress(StoreError, TimeoutError):
-            await asyncio.wait_for(asyncio.get_running_loop().run_in_executor(self._thread, self._release), VALID_S)
-
-    async def close(self) -> None:
-        await self.step_down()
-        self._thread.shutdown(wait=False)
+            await asyncio.wait_for(asyncio.get_running_loop().run_in_executor(self.thread, self._release), VALID_S)
 
     def _release(self) -> None:
         self._valid = None, -math.inf  # a renewal may have been under way
@@ -149,4 +145,5 @@ async def run_election(store: Store, address: str) -> AsyncIterator[Leadership]:
         async with in_background(elected.run()):
             yield elected
     finally:
-        await elected.close()
+        await elected.step_down()
+        elected.thread.shutdown(wait=False)

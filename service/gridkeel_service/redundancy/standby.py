@@ -44,7 +44,7 @@ class Follower:
         began = [self._looked - own.seconds if self._after else looking - _age_s(own) for own in found]
         if found and found[0].id == self._after:  # an amendment must not make its settings last longer
             began[0] = self._newest_began
-        inputs = next(filter(lambda own: own and own.readings, (history.inputs(own.id) for own in found[::-1])), None)
+        inputs = next((kept for own in found[::-1] if (kept := history.inputs(own.id)) and kept.readings), None)
         snapshot = None
         if inputs:
             readings = {signal: Reading(*reading) for signal, reading in inputs.readings.items()}

@@ -24,8 +24,8 @@ def replay(where: Location | Path, number: int, folders: Sequence[Path] = ()) ->
     Raises `GridkeelError` if there is no such cycle, or a file that its site names is not in any of the folders.
     """
     where = where if isinstance(where, Location) else Location(where)
-    archive, history = Archive(where), where.path
-    summary, report = archive.summary(number), Replay(id=number, site=history.stem)
+    archive = Archive(where)
+    summary, report = archive.summary(number), Replay(id=number, site=where.path.stem)
     try:
         kept, stored = archive.site(summary["site"]), archive.cycle(number)
     except (ValueError, TypeError) as error:
@@ -39,7 +39,7 @@ def replay(where: Location | Path, number: int, folders: Sequence[Path] = ()) ->
     report.record.compare("applied in the index", summary["applied"], int(dispatch.applied), quiet=True)
     report.record.compare("site digest", kept.digest, digest := digest_of(kept.document, kept.files), quiet=True)
     if digest == kept.digest:
-        _rerun(archive, kept, stored, [*folders, history.parent, Path.cwd()], report)
+        _rerun(archive, kept, stored, [*folders, where.path.parent, Path.cwd()], report)
     return report
 
 

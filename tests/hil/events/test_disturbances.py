@@ -24,7 +24,7 @@ from gridkeel_hil.plant.factory import plant_for
 from gridkeel_hil.plant.metering import Conditions
 from gridkeel_hil.realtime import Rig
 from gridkeel_service.demo import simulated_plant
-from tests.service.scada.test_links import by_elements, modbus, null_modem, site, sunspec
+from tests.service.scada.test_device_io_links import by_elements, modbus, null_modem, site, sunspec
 from tests.sites import example, written
 
 STILL = Conditions(noise=0, load_variation=0)

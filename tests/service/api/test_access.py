@@ -124,7 +124,7 @@ def dump(bench):
         return list(connection.iterdump())
 
 
-def test_every_route_with_every_role_and_with_none(tmp_path, monkeypatch):
+def test_every_route_admits_only_the_roles_that_it_should(tmp_path, monkeypatch):
     unlimited(monkeypatch)
 
     async def scenario(bench):
@@ -187,7 +187,7 @@ def test_every_route_with_every_role_and_with_none(tmp_path, monkeypatch):
     on_bench(tmp_path, example("four-bus"), scenario)
 
 
-def test_limits_of_size(tmp_path):
+def test_oversized_requests_are_refused(tmp_path):
     async def scenario(bench):
         async def in_chunks():
             for _ in range(65):
@@ -209,7 +209,7 @@ def test_limits_of_size(tmp_path):
     on_bench(tmp_path, example("four-bus"), scenario)
 
 
-def test_limits_of_rate(tmp_path, monkeypatch):
+def test_requests_past_a_rate_limit_are_refused(tmp_path, monkeypatch):
     clock = Mock(return_value=0.0)
     monkeypatch.setattr(access, "monotonic", clock)
     monkeypatch.setattr(live, "MOST_STREAMS", 1)
@@ -251,7 +251,7 @@ def certificate(folder, name, password=None):
     return tls
 
 
-def test_files_that_tls_cannot_use(tmp_path):
+def test_unusable_tls_files_are_refused(tmp_path):
     good, other, locked = certificate(tmp_path, "a"), certificate(tmp_path, "b"), certificate(tmp_path, "c", b"pw")
     both = tmp_path / "both.pem"
     both.write_bytes(good.certificate.read_bytes() + good.key.read_bytes())
@@ -264,7 +264,7 @@ def test_files_that_tls_cannot_use(tmp_path):
 
 
 @pytest.mark.long
-def test_the_token_command_against_a_service_with_tls(tmp_path, monkeypatch):
+def test_the_token_command_grants_and_revokes_access_to_a_service_with_tls(tmp_path, monkeypatch):
     monkeypatch.setenv("GRIDKEEL_DATA_DIR", str(tmp_path))
     tls = certificate(tmp_path, "bench")
 
@@ -299,7 +299,7 @@ def test_the_token_command_against_a_service_with_tls(tmp_path, monkeypatch):
     on_bench(tmp_path, example("four-bus"), lambda bench: asyncio.to_thread(session, bench.port))
 
 
-def test_what_the_token_command_refuses(tmp_path, monkeypatch):
+def test_the_token_command_refuses_bad_input(tmp_path, monkeypatch):
     monkeypatch.setenv("GRIDKEEL_DATA_DIR", str(tmp_path))
     site = str(written(tmp_path, example("four-bus")))
 

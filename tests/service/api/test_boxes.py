@@ -43,7 +43,7 @@ def report(order, values, **more):
     return {"session": order["session"], "ticket": order["ticket"], "values": values, **more}
 
 
-def test_etag_long_poll_and_acknowledgement(run):
+def test_a_box_long_polls_by_etag_and_acknowledges_its_order(run):
     async def scenario(fleet, http):
         first = await http.get("/roof/order")
         assert (first.json()["action"], first.json()["values"]) == ("hold", None)

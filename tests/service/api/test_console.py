@@ -111,7 +111,7 @@ def suspended(processes):
             process.resume()
 
 
-def test_logging_in_and_out(blank, demo):
+def test_the_console_logs_in_with_a_token_and_out_again(blank, demo):
     asked = []
     blank.on("request", lambda request: asked.append(request.url))
     blank.goto(demo.url)

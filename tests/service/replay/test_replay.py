@@ -22,10 +22,10 @@ from gridkeel_service.replay.inputs import site_of
 from gridkeel_service.store import Store, file_name
 from gridkeel_service.store.backends import Location
 from tests.running import on_bench, run
-from tests.service.cycle.test_curves import on_feeder
-from tests.service.cycle.test_degraded import NOISY, out
-from tests.service.cycle.test_planning import PRICES, Clock, cycle
+from tests.service.cycle.test_estimate import NOISY, out
+from tests.service.cycle.test_voltvar import on_feeder
 from tests.service.proxy import through_proxy
+from tests.service.workers.test_battery_schedule import PRICES, Clock, cycle
 from tests.sites import changed, example, stored_site, written
 
 ALL = (True, True, True)
@@ -70,7 +70,7 @@ def shift(tmp_path_factory):
             seen[name] = await bench.cycle()
         bench.advance(1)
         bench.proxy.faults[1] = "cut"
-        seen["out of reach"] = await bench.settle(2, 0.5)
+        seen["unreachable"] = await bench.settle(2, 0.5)
         bench.proxy.faults = {}
         bench.plant.suffer(out(lines=["l23"]))
         bench.advance(2)
@@ -97,7 +97,7 @@ def shift(tmp_path_factory):
         ("override", lambda d: d.overridden, ALL),
         ("bad reading", lambda d: d.status == "failed", (True, None, None)),
         ("reading left out", lambda d: d.applied and d.alarms, ALL),
-        ("out of reach", lambda d: d.applied and d.alarms[0].kind == "device", ALL),
+        ("unreachable", lambda d: d.applied and d.alarms[0].kind == "device", ALL),
         ("islands", lambda d: d.checks[0].island, ALL),
         ("one island refused", lambda d: set(d.units) == {"dg1", "dg2"}, ALL),
     ],
@@ -108,7 +108,7 @@ def test_a_cycle_agrees_with_its_record_when_the_site_file_has_gone(shift, event
     assert verdicts(history, seen[event].id) == expected
 
 
-def test_it_works_beside_the_service_and_a_record_stays_small(shift):
+def test_replay_works_beside_the_service_and_a_record_stays_small(shift):
     history, seen = shift
     assert seen["live"] == ALL
     with closing(sqlite3.connect(history)) as connection:
@@ -143,7 +143,7 @@ def test_a_tampered_record_disagrees(shift, tmp_path, event, statement, stage):
     assert (report.agrees, report.stages[stage].agrees) == (False, False)
 
 
-def test_a_dispatch_with_no_safe_way_to_it(tmp_path):
+def test_a_dispatch_with_no_safe_transition_replays(tmp_path):
     async def scenario(bench):
         await bench.settle(1)
         await bench.service.controls.override("dg1", Override(setpoint={"p_kw": 5}), "ann", "a long way off", 60)
@@ -153,7 +153,7 @@ def test_a_dispatch_with_no_safe_way_to_it(tmp_path):
     assert verdicts(tmp_path / "history.sqlite", 2) == ALL
 
 
-def test_batteries_under_a_plan_on_a_ramp(tmp_path):
+def test_batteries_under_a_plan_on_a_ramp_replay(tmp_path):
     async def scenario(bench):
         await cycle(bench, 30)
         assert (await cycle(bench, 30)).ramp_part < 1
@@ -167,7 +167,7 @@ def test_batteries_under_a_plan_on_a_ramp(tmp_path):
 
 
 @pytest.mark.long
-def test_faults_before_and_after_a_certificate_is_found(tmp_path, monkeypatch):
+def test_cycles_replay_before_and_after_a_certificate_is_found(tmp_path, monkeypatch):
     async def scenario(bench):
         assert (await bench.cycle()).status == "rejected"
         await bench.service.runtime.certifier.waiting.join()
@@ -198,7 +198,7 @@ def test_the_solve_stage_is_compared_under_what_the_solver_had_learnt_of_the_fau
     assert (verdicts(history, 2), replay(tampered(history, tmp_path, longer), 2).solve.agrees) == (ALL, False)
 
 
-def test_curves_from_the_window_of_the_cycle_that_designed_them(tmp_path):
+def test_curves_replay_from_the_window_of_the_cycle_that_designed_them(tmp_path):
     async def scenario(bench):
         for minutes in 0, 10, 10:
             assert (await bench.cycle(minutes)).applied

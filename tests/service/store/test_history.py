@@ -81,7 +81,7 @@ def test_the_previous_releases_history_is_served_whole(tmp_path):
     on_bench(tmp_path, example("four-bus"), scenario, mode=None)
 
 
-def test_before_the_first_cycle(tmp_path):
+def test_routes_answer_503_or_empty_before_the_first_cycle(tmp_path):
     async def scenario(bench):
         async with served(bench) as client:
             for path in "/readyz", "/api/v1/measurements", "/api/v1/dispatches/latest", "/api/v1/units/dg1/setpoint":
@@ -97,7 +97,7 @@ def test_before_the_first_cycle(tmp_path):
     on_bench(tmp_path, example("four-bus"), scenario, mode=None)
 
 
-def test_pages_trends_and_csv(tmp_path):
+def test_the_history_is_served_as_pages_trends_and_csv(tmp_path):
     async def scenario(bench):
         fill(bench.service.store.path, range(1001, 1451))
         async with served(bench) as client:
@@ -130,7 +130,7 @@ def test_the_export_has_every_cycle_after_the_clock_was_set_back(tmp_path):
 
 
 @pytest.mark.parametrize(("keys", "left"), [({"keep_days": 1}, [252, 251]), ({}, list(range(252, 0, -1)))])
-def test_retention(tmp_path, keys, left):
+def test_cycles_older_than_keep_days_are_pruned(tmp_path, keys, left):
     document = changed("four-bus", service=keys)
 
     async def earlier(bench):

@@ -83,7 +83,7 @@ def test_only_cleared_alarms_make_room(log, store, monkeypatch):
         ({"status": "failed"}, [0, 1]),
     ],
 )
-def test_cycles_in_trouble(log, fields, after):
+def test_troubled_cycles_raise_an_alarm_on_the_second_and_unconfirmed_writes_at_once(log, fields, after):
     assert [len(cycles(log, "", **fields)) for _ in after] == after
 
 

@@ -13,9 +13,10 @@ from gridkeel_service.cli import app
 from gridkeel_service.cycle.setpoints import SetpointDispatch
 from gridkeel_service.loop import ControlLoop
 from gridkeel_service.workers.battery_schedule import Planner
+from gridkeel_service.workers.jobs import ScheduleRequest
 from gridkeel_service.workers.solver import Solver
-from tests.service.bench.test_bench import played
-from tests.service.cycle.test_planning import PRICES
+from tests.service.bench.test_runner import played
+from tests.service.workers.test_battery_schedule import PRICES
 from tests.sites import stored_site, written
 
 KEYS = {"duration_s": 2.5, "sample_s": 0.1, "controllers": ["constrained"], "expect": [{"kind": "no-trip"}]}
@@ -68,7 +69,7 @@ def test_a_plan_that_fails_fails_the_run_unless_the_site_is_infeasible(tmp_path,
     ask = Solver._ask
 
     async def answering(solver, request, deadline_s):
-        planning = type(request).__name__ == "Outlook"
+        planning = isinstance(request, ScheduleRequest)
         return [Result(status=status, reason="injected")] if planning else await ask(solver, request, deadline_s)
 
     monkeypatch.setattr(Solver, "_ask", answering)
@@ -85,7 +86,7 @@ def test_an_internal_error_in_planning_fails_the_run(tmp_path, monkeypatch):
     assert "ZeroDivisionError" in failure_of(played(**KEYS, site=str(written(tmp_path, stored_site(PRICES)))))
 
 
-def test_cycles_that_hold_for_cut_links_are_no_failure_of_the_service():
+def test_cycles_skipped_for_cut_links_are_no_failure_of_the_service():
     cuts = [{"at_s": 1, "kind": "cut", "name": f"dg{k}"} for k in (1, 2, 3, 4)]
     summary = played(**KEYS, event=cuts).summary
     assert (summary.controllers["constrained"].held, summary.passed) == (1, True)

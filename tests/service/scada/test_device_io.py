@@ -15,7 +15,7 @@ from gridkeel_service.cycle.deadlines import Deadlines, deadlines_of
 from gridkeel_service.scada.device_state import DeviceTracker
 from gridkeel_service.workers.solver import Solver, SolverError
 from tests.running import on_bench, run
-from tests.service.scada.test_links import DEVICES, site
+from tests.service.scada.test_device_io_links import DEVICES, site
 from tests.sites import changed, example, site_of, written
 
 DEADBAND = {"deadband": {"p_kw": 0.5, "q_kvar": 1, "v_pu": 0.002}}
@@ -75,9 +75,9 @@ def test_a_failed_heartbeat_is_not_recorded_as_applied_or_renewed(tmp_path):
 
 
 def test_after_a_failed_heartbeat_a_silent_unit_is_likeliest_on_its_fallback_but_may_not_be():
-    held = {"a.p_set_kw": 5.0, "a.fallback_p_kw": 1.0, "a.valid_s": 10.0}
-    tracker = DeviceTracker({"a": list(held)}, 10)
-    tracker.observe(held, 0)
+    present = {"a.p_set_kw": 5.0, "a.fallback_p_kw": 1.0, "a.valid_s": 10.0}
+    tracker = DeviceTracker({"a": list(present)}, 10)
+    tracker.observe(present, 0)
     tracker.renewed(["a"], ["a"], 8)
     tracker.observe({}, 12)
     state = tracker.state(12, {}, dict)

@@ -88,7 +88,7 @@ def test_a_runs_file_gives_the_same_verdicts_on_the_bench(local):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it sends signals")
 @pytest.mark.long
-def test_it_resumes_after_ctrl_c_and_after_a_kill(scenario, local, tmp_path):
+def test_a_campaign_resumes_after_ctrl_c_and_after_a_kill(scenario, local, tmp_path):
     done = 0
     for number, status in ((signal.SIGINT, 130), (signal.SIGKILL, -signal.SIGKILL)):
         with campaign(scenario, tmp_path, "--workers", 1) as command:
@@ -161,7 +161,7 @@ def test_a_run_that_errs_or_hangs_is_recorded(scenario):
     assert asyncio.run(errors()) == ("seed: must be at least 0, not -1", "it did not end within timeout_s, 0.2")
 
 
-def test_the_examples():
+def test_the_bundled_campaign_and_the_manuals_have_the_stated_runs():
     loaded = load_scenario("droop-map")
     assert asyncio.run(run_scenario(loaded)).summary.passed
     assert len(Campaign.model_validate(loaded.file.campaign).points()) == 200

@@ -44,7 +44,7 @@ def wall(monkeypatch):
     return state
 
 
-def test_a_step_changes_nothing_and_raises_the_alarm(tmp_path, wall, monkeypatch):
+def test_a_clock_step_changes_nothing_and_raises_the_alarm(tmp_path, wall, monkeypatch):
     monkeypatch.setattr("gridkeel_service.service.PRUNE_S", 0.02)
     device = {"name": "all", "protocol": "opcua", "elements": ["bat", "works", "grid"], "timeout_s": 30}
     site = stored_site([0.02, 0.03, 0.05, 0.3, 0.2, 0.05])

@@ -13,7 +13,7 @@ from gridkeel_drivers.wiring import load_wiring
 from gridkeel_service.api.server import listen, serve_api
 from gridkeel_service.store import StoreError
 from tests.running import on_bench, run, started
-from tests.service.scada.test_links import by_elements
+from tests.service.scada.test_device_io_links import by_elements
 from tests.sites import stored_site, written
 
 MIDNIGHT = datetime(2027, 6, 21, tzinfo=UTC)

@@ -27,7 +27,7 @@ def alarms(dispatch):
     return {(alarm.kind, alarm.subject) for alarm in dispatch.alarms}
 
 
-def test_a_unit_out_of_reach_is_modelled_as_it_was_and_then_at_its_fallback(tmp_path):
+def test_an_unreachable_unit_is_modelled_as_it_was_and_then_at_its_fallback(tmp_path):
     async def scenario(bench):
         before = (await bench.settle(2)).units["dg1"].setpoint
         bench.proxy.faults[1] = "cut"
@@ -122,7 +122,7 @@ def test_each_island_is_dispatched_on_its_own_and_they_join_again(tmp_path):
 
 
 @pytest.mark.parametrize("lost", ["grid", "dg1"])
-def test_losing_the_grid_or_a_unit_and_getting_it_back(tmp_path, lost):
+def test_dispatch_follows_the_loss_and_return_of_the_grid_or_a_unit(tmp_path, lost):
     async def scenario(bench):
         whole = await bench.settle(2)
         assert whole.applied, whole.reason
@@ -144,7 +144,7 @@ def test_losing_the_grid_or_a_unit_and_getting_it_back(tmp_path, lost):
     on_bench(tmp_path, document, scenario)
 
 
-def test_a_line_that_opens_unseen_holds_the_dispatch_and_raises_an_alarm(tmp_path):
+def test_a_line_that_opens_unseen_stops_the_dispatch_and_raises_an_alarm(tmp_path):
     async def scenario(bench):
         await bench.settle(2)
         bench.plant.suffer(out(lines=["l23"]))

@@ -18,7 +18,7 @@ from gridkeel_service.control_room.what_if import WhatIf
 from gridkeel_service.replay import replay
 from gridkeel_service.runtime import write_rules
 from tests.running import on_bench, run
-from tests.service.cycle.test_degraded import NOISY, alarms, out
+from tests.service.cycle.test_estimate import NOISY, alarms, out
 from tests.sites import CASES, case, changed, example, sunny_works, written
 
 
@@ -95,7 +95,7 @@ def test_a_ramp_limit_on_steep_gains_ends_without_a_trip_and_replays(tmp_path):
     assert replay(tmp_path / "history.sqlite", 1).agrees
 
 
-def test_the_field_refuses_a_move_that_was_planned_without_the_sites_margins(tmp_path):
+def test_device_io_refuses_a_transition_that_was_planned_without_the_sites_margins(tmp_path):
     async def scenario(bench):
         site, devices = bench.wiring.site, bench.service.runtime.devices
         scan, rules = await devices.read(), write_rules(site, 2)
@@ -196,7 +196,7 @@ def test_a_cloud_over_pv_that_an_operator_has_set_stops_no_dispatch(tmp_path):
     on_bench(tmp_path, sunny_works(), scenario)
 
 
-def test_a_unit_out_of_reach_is_not_pushed_past_its_reactive_rating(tmp_path):
+def test_an_unreachable_unit_is_not_pushed_past_its_reactive_rating(tmp_path):
     async def scenario(bench):
         await bench.settle(1)
         bench.rig.disturb(LinkSwitch(kind="cut", name="dg3"))
@@ -225,7 +225,7 @@ def test_a_battery_that_holds_an_import_limit_rests_when_its_link_is_lost(tmp_pa
 
 
 @pytest.mark.long
-def test_the_sun_may_return_on_pv_that_is_out_of_reach(tmp_path):
+def test_the_sun_may_return_on_unreachable_pv(tmp_path):
     async def scenario(bench):
         for scale in 0.7, 0.45, 0.25:
             await bench.settle(1, 1)
@@ -257,7 +257,7 @@ def test_pv_returns_under_a_deadband_or_a_ramp_limit(tmp_path, writes):
     on_bench(tmp_path, document, scenario)
 
 
-def test_pv_is_held_back_where_its_sudden_return_would_break_an_emergency_limit(tmp_path):
+def test_pv_is_curtailed_where_its_sudden_return_would_break_an_emergency_limit(tmp_path):
     async def scenario(bench):
         await bench.settle(1, 0.2)
         for scale in 0.2, 1:

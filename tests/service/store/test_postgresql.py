@@ -54,7 +54,7 @@ def filled(own, inputs):
     return own
 
 
-def test_every_route_and_a_replay(sql, tmp_path, monkeypatch):
+def test_every_route_and_a_replay_work_on_postgresql(sql, tmp_path, monkeypatch):
     unlimited(monkeypatch)
     monkeypatch.setattr(election, "VALID_S", 600)  # however slow the machine
     site = written(tmp_path, changed("four-bus", service={"bound": "none"}))

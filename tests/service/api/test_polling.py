@@ -25,14 +25,14 @@ def api(tmp_path_factory):
         yield api
 
 
-def test_measurements(api):
+def test_measurements_show_what_the_plant_does(api):
     body = api.get("/api/v1/measurements").json()
     assert body["frequency_hz"] == pytest.approx(60, abs=0.02)
     assert body["units"]["dg1"]["p_kw"] == pytest.approx(36.3, abs=4)
     assert (body["units"][ODD_NAME]["quality"], body["faults"]) == ("good", {})
 
 
-def test_dispatches_and_their_history(api):
+def test_dispatches_are_served_singly_and_as_a_history(api):
     latest = api.get("/api/v1/dispatches/latest").json()
     assert (latest["status"], latest["applied"], latest["checks"][0]["model"]) == ("accepted", True, "full")
     assert set(latest["stage_seconds"]) == {"read", "estimate", "solve", "verify", "record", "write", "confirm"}
@@ -60,7 +60,7 @@ def test_a_polled_setpoint_is_that_of_an_applied_dispatch(api, name):
         ("units/dg9/setpoint", 404),
     ],
 )
-def test_bad_requests(api, path, code):
+def test_bad_requests_get_their_status_and_a_reason(api, path, code):
     response = api.get(f"/api/v1/{path}")
     assert response.status_code == code
     assert response.json()["detail"]
@@ -77,7 +77,7 @@ def test_a_poll_with_an_etag_gets_304_or_waits_for_the_next_dispatch(api):
     assert 304 in codes
 
 
-def test_metrics(api):
+def test_metrics_are_served_for_prometheus(api):
     samples = [
         sample for family in text_string_to_metric_families(api.get("/metrics").text) for sample in family.samples
     ]

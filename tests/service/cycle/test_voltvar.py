@@ -79,11 +79,11 @@ def test_curves_go_out_over_plain_points_and_again_to_an_inverter_that_lost_them
     async def scenario(bench):
         dispatch = await bench.cycle()
         assert (dispatch.applied, dispatch.write) == (True, "confirmed")
-        held = dict(bench.feeder.settings)
-        assert held["pv18.vw_v1_pu"] == dispatch.units["pv18"].curves.volt_watt[0][0] != 1.06
+        in_force = dict(bench.feeder.settings)
+        assert in_force["pv18.vw_v1_pu"] == dispatch.units["pv18"].curves.volt_watt[0][0] != 1.06
         assert (await bench.cycle(1)).steps == 0
         bench.feeder.reboot("pv18")
-        assert ((await bench.cycle(1)).steps, bench.feeder.settings) == (1, held)
+        assert ((await bench.cycle(1)).steps, bench.feeder.settings) == (1, in_force)
 
     document = example("pv33")
     names = [pv["name"] for pv in document["pv"][:8]]
@@ -128,7 +128,7 @@ def test_a_missing_forecast_raises_an_alarm_and_an_upload_is_used_and_kept(tmp_p
     on_feeder(tmp_path, document, 12.5, restarted)
 
 
-def test_the_picture_follows_loads_that_leave_the_forecast(tmp_path):
+def test_the_single_line_diagram_follows_loads_that_leave_the_forecast(tmp_path):
     async def scenario(bench):
         await bench.cycle()
         site = bench.wiring.site
@@ -153,7 +153,7 @@ def test_designs_follow_local_time(tmp_path):
 
 
 @pytest.mark.long
-def test_the_demo_and_the_report(tmp_path):
+def test_the_feeder_demo_keeps_its_voltage_limit_and_solve_writes_the_report(tmp_path):
     with started("demo", "pv33", "--port", 0, "--start", "07:30") as demo:
         assert demo.next("cycle")["steps"] == 1
         assert demo.next("feeder", lambda line: line["time"][11:13] >= "09")["highest_pu"] <= 1.0501

@@ -13,7 +13,7 @@ from gridkeel_hil.plant.metering import Conditions
 from gridkeel_service.control_room.what_if import WhatIf, WhatIfStudies
 from gridkeel_service.operator_commands import RefusedError
 from tests.running import on_bench
-from tests.service.cycle.test_curves import on_feeder
+from tests.service.cycle.test_voltvar import on_feeder
 from tests.sites import changed, example, following, site_of, written
 
 
@@ -34,9 +34,9 @@ def test_a_new_site_advises_and_writes_only_what_is_approved(tmp_path):
         written = await commands.approve(first.id, "ann")  # the loads have wandered since
         assert (written.applied, written.approves, written.approved_by) == (True, first.id, "ann")
         assert bench.plant.settings["dg1.p_set_kw"] == first.units["dg1"].setpoint.p_kw
-        held = dict(bench.plant.settings)
+        in_force = dict(bench.plant.settings)
         later = await bench.settle(7)  # past the validity time
-        assert (later.renewed, later.applied, bench.plant.settings) == (True, False, held)
+        assert (later.renewed, later.applied, bench.plant.settings) == (True, False, in_force)
         with pytest.raises(RefusedError, match="approve the latest"):
             await commands.approve(first.id, "ann")
         assert ("ann", "approve", str(first.id), False) in trail(bench)
@@ -71,11 +71,11 @@ def test_hold_keeps_the_settings_alive_and_observe_sends_nothing(tmp_path):
     async def scenario(bench):
         commands = bench.service.commands
         await bench.settle(2)
-        held = dict(bench.plant.settings)
-        assert held["dg1.p_set_kw"] != held["dg1.fallback_p_kw"]
+        in_force = dict(bench.plant.settings)
+        assert in_force["dg1.p_set_kw"] != in_force["dg1.fallback_p_kw"]
         await commands.set_mode("hold", "ann", None)
         holding = await bench.settle(7)
-        assert (holding.renewed, "solve" in holding.stage_seconds, bench.plant.settings) == (True, False, held)
+        assert (holding.renewed, "solve" in holding.stage_seconds, bench.plant.settings) == (True, False, in_force)
         assert holding.checks[0].name == "small-signal"
         await commands.set_mode("observe", "ann", None)
         watching = await bench.settle(7)
@@ -85,7 +85,7 @@ def test_hold_keeps_the_settings_alive_and_observe_sends_nothing(tmp_path):
             False,
             [],
         )
-        assert bench.plant.settings["dg1.p_set_kw"] == held["dg1.fallback_p_kw"]
+        assert bench.plant.settings["dg1.p_set_kw"] == in_force["dg1.fallback_p_kw"]
 
     on_bench(tmp_path, example("four-bus"), scenario)
 
@@ -157,10 +157,10 @@ def test_an_override_that_waits_moves_nothing_and_raises_an_alarm(tmp_path, mode
     async def scenario(bench):
         await bench.settle(2)
         await bench.service.commands.set_mode(mode, "ann", None)
-        held = dict(bench.plant.settings)
+        in_force = dict(bench.plant.settings)
         await override(bench, "dg1", limits={"p_max_kw": 10})
         later = await bench.settle(7)  # past the validity time
-        assert (later.renewed, bench.plant.settings) == (True, held)
+        assert (later.renewed, bench.plant.settings) == (True, in_force)
         assert [(alarm.kind, alarm.subject) for alarm in later.alarms] == [("settings", "overrides")]
         assert mode == "advise" or later.reason.endswith("so they stay.")
 
@@ -171,9 +171,9 @@ def test_a_unit_that_falls_back_keeps_the_operators_setpoint(tmp_path):
     async def scenario(bench):
         await bench.settle(2)
         await override(bench, "dg1", setpoint={"p_kw": 5})
-        held = dict(bench.plant.settings)
+        in_force = dict(bench.plant.settings)
         bench.advance(11)
-        assert bench.plant.settings != held
+        assert bench.plant.settings != in_force
         assert bench.plant.settings["dg1.p_set_kw"] == 5
 
     on_bench(tmp_path, example("four-bus"), scenario)

@@ -41,7 +41,7 @@ def test_a_false_expectation_exits_1_and_shows_where_it_failed(tmp_path):
 
 
 @pytest.mark.long
-def test_the_first_minutes_of_the_cost_experiment():
+def test_the_cost_experiment_saves_from_its_first_minutes():
     outcome = played(**tomllib.loads(bundled()["cost-30min"].read_text()) | {"duration_s": 130})
     totals = outcome.summary.controllers["constrained"]
     assert (outcome.summary.passed, totals.cycles, totals.held) == (True, 2, 0)
@@ -89,12 +89,12 @@ def test_a_fault_trips_the_plain_opf_and_not_the_constrained_dispatch():
 
 
 @pytest.mark.parametrize("site", ["pv33", "feeder13"])
-def test_feeders_run_too(site):
+def test_scenarios_run_on_feeders(site):
     expect = [{"kind": "band", "signal": "*.v_pu", "from_s": 120, "min": 0.9, "max": 1.06}]
     outcome = played(site=site, start="12:00", duration_s=300, sample_s=10, period_s=100, noise=0, expect=expect)
     assert outcome.summary.passed, outcome.summary.verdicts
     assert [cycle.applied for cycle in outcome.runs["constrained"].cycles] == [True] * 4
 
 
-def test_the_manuals_scenario():
+def test_the_manuals_scenario_passes():
     assert played(**tomllib.loads(blocks(ROOT / "docs/test-bench.md", "toml")[0])).summary.passed

@@ -15,7 +15,7 @@ FIXTURE = Path(__file__).parents[1] / "fixtures" / "history-2.sqlite.gz"
 ACTIONS = ["start", "mode", "token-add", "override", "acknowledge", "mode", "approve"]
 
 
-def test_it_opens_whole(tmp_path):
+def test_old_history_opens_with_all_records(tmp_path):
     (path := tmp_path / "history.sqlite").write_bytes(gzip.decompress(FIXTURE.read_bytes()))
     with closing(sqlite3.connect(path)) as connection:
         assert connection.execute("SELECT path FROM sites").fetchall() == [("site.toml",)]

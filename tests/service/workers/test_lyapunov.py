@@ -6,7 +6,7 @@ from gridkeel.margins.contingency import Event
 from gridkeel.margins.transient import transient_in
 from gridkeel.network.topology import Outage
 from tests.running import on_bench, run, started
-from tests.service.cycle.test_planning import Clock
+from tests.service.workers.test_battery_schedule import Clock
 from tests.sites import example
 
 MARGINS = {"small-signal", "small-signal-reduced", "voltage-stability", "transient"}
@@ -15,10 +15,10 @@ MARGINS = {"small-signal", "small-signal-reduced", "voltage-stability", "transie
 @pytest.mark.long
 def test_nothing_is_written_before_a_topology_has_its_certificate(tmp_path):
     async def certified(bench):
-        held = await bench.cycle()
-        assert (held.applied, bench.received) == (False, [])
-        assert "no Lyapunov function" in held.reason
-        assert "certificate" in {alarm.kind for alarm in held.alarms}
+        skipped = await bench.cycle()
+        assert (skipped.applied, bench.received) == (False, [])
+        assert "no Lyapunov function" in skipped.reason
+        assert "certificate" in {alarm.kind for alarm in skipped.alarms}
         await bench.service.runtime.certifier.waiting.join()
         dispatch = await bench.settle(3)
         assert dispatch.applied, dispatch.reason

@@ -7,7 +7,7 @@ from gridkeel_hil.plant.metering import Conditions
 from gridkeel_service.workers.solver import SolverError
 from tests.running import on_bench
 from tests.service.proxy import through_proxy
-from tests.service.scada.test_write_checks import before, switch
+from tests.service.scada.test_device_io import before, switch
 from tests.sites import changed, example
 
 UNITS = {"dg1", "dg2", "dg3", "dg4"}
