@@ -1,4 +1,4 @@
-"""Prometheus metrics."""
+"""The Prometheus metrics of cycles, measurements, alarms and the operating mode."""
 
 import math
 from functools import partial
@@ -35,12 +35,9 @@ class Metrics:
         self._faults = gauge("devices_faulted", "Devices that the latest cycle could not read.")
         self._margin_cost = gauge("margin_cost_per_hour", "What the margins cost over the plain OPF.")
         self._limits = gauge("check_limit", "The limit of each of those checks.", "check")
+        replacements = gauge("solver_replacements", "Solver processes that hung or died.")
+        replacements.set_function(lambda: loop.runtime.problem.solver.replacements)
         for name, meaning, value in (
-            (
-                "solver_replacements",
-                "Solver processes that hung or died.",
-                lambda: loop.runtime.problem.solver.replacements,
-            ),
             ("cycle_age_seconds", "Since the latest cycle ended.", lambda: loop.age_s),
             ("leading", "1 on the instance that may write.", lambda: loop.term is not None),
             ("store_failing", "1 while the history cannot be used.", lambda: bool(loop.latest and not loop.latest.id)),
@@ -54,6 +51,7 @@ class Metrics:
         loop.observers.append(self.observe)
 
     def observe(self, dispatch: Dispatch, seen: Measurements | None) -> None:
+        """Count one cycle and update the gauges. `seen` is None if it did not read the plant."""
         self._cycles.labels(dispatch.status, dispatch.write).inc()
         self._alarms.set(len(dispatch.alarms))
         for stage, seconds in dispatch.stage_seconds.items():
@@ -75,6 +73,7 @@ class Metrics:
                 self._power.labels(name).set(_number(unit.p_kw))
 
     def exposition(self) -> bytes:
+        """All metrics, in Prometheus's text format."""
         return generate_latest(self._registry)
 
 

@@ -14,7 +14,8 @@ from gridkeel_drivers.fleet import Quality, Snapshot
 from gridkeel_drivers.signals import is_setting
 
 HELD = "Held "  # in the reason of a cycle that acted, before the islands that it left as they were
-NAMED = 2
+INTERNAL_ERROR = "internal error"  # in the reason of a cycle that met a bug
+MOST_NAMED = 2
 # observe: nothing is sent. advise: a dispatch is written once it is approved. hold: the settings stay as they are.
 Mode = Literal["observe", "advise", "automatic", "hold"]
 # none: nothing took effect on any device. unconfirmed: some or all of it may have. confirmed: all read back as sent.
@@ -58,7 +59,7 @@ class Dispatch(Result):
 
     @property
     def as_intended(self) -> bool:
-        """Applied, or in a mode that applies nothing unasked."""
+        """Whether it was applied, or ran in a mode that applies nothing unasked."""
         return self.applied or (self.mode != "automatic" and self.approves is None)
 
 
@@ -101,6 +102,7 @@ class UnitSetpoint(Setpoint):
 
 
 def unit_setpoint(name: str, dispatch: Dispatch, age_s: float) -> UnitSetpoint:
+    """One unit's settings from an applied dispatch that was last renewed `age_s` seconds ago."""
     unit = dispatch.units[name]
     return UnitSetpoint(
         **dict(unit.setpoint or ()),
@@ -114,7 +116,8 @@ def unit_setpoint(name: str, dispatch: Dispatch, age_s: float) -> UnitSetpoint:
     )
 
 
-def measurements(network: Network, snapshot: Snapshot) -> Measurements:
+def measurements_of(network: Network, snapshot: Snapshot) -> Measurements:
+    """A snapshot's readings by element, with the frequency in Hz and the cost per hour that they give."""
     elements: dict[str, dict[str, object]] = {}
     for signal, reading in snapshot.readings.items():
         if not is_setting(signal):
@@ -142,7 +145,8 @@ def good_values(snapshot: Snapshot) -> dict[str, float]:
 
 def summarise(problems: Sequence[str]) -> str:
     """The first few problems, and how many more there are, as one clause."""
-    return "; ".join(problems[:NAMED]) + (f"; and {len(problems) - NAMED} more" if len(problems) > NAMED else "")
+    more = len(problems) - MOST_NAMED
+    return "; ".join(problems[:MOST_NAMED]) + (f"; and {more} more" if more > 0 else "")
 
 
 def device_faults(faults: Mapping[str, str]) -> str:

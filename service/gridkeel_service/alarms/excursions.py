@@ -14,20 +14,24 @@ from gridkeel.result import LimitState
 from gridkeel.schema.site import Estimation
 
 FREQUENCY_ERROR_HZ = 0.01
+Values = Mapping[str, float]  # readings by signal
 
 
 @dataclass(frozen=True)
 class Excursion:
+    """A limit that is exceeded, and how far a meter could be wrong about that."""
+
     state: LimitState
     tolerance: float  # the excess that a meter's error could account for, in the state's unit
 
     @property
     def subject(self) -> str:
+        """The element and the limit's key, which name its alarm."""
         return f"{self.state.element}: {self.state.key}"
 
 
-def bus_voltages(island: Network, values: Mapping[str, float]) -> dict[int, float]:
-    """By node, the median of the meters on it, in per unit."""
+def bus_voltages(island: Network, values: Values) -> dict[int, float]:
+    """The median of the voltage readings on each metered node, in per unit."""
     loads, found = zip(island.loads.names, island.loads.node.tolist(), strict=True), dict[int, list[float]]()
     for name, node in *((unit.name, unit.node) for unit in island.units), *loads:
         if (vm := values.get(f"{name}.v_pu")) is not None:
@@ -35,17 +39,16 @@ def bus_voltages(island: Network, values: Mapping[str, float]) -> dict[int, floa
     return {node: median(readings) for node, readings in found.items()}
 
 
-def measured(island: Network, values: Mapping[str, float], errors: Estimation) -> Iterator[Excursion]:
-    """Of bus voltages, the frequency, and the powers of units and connections."""
+def find_measured(island: Network, values: Values, errors: Estimation) -> Iterator[Excursion]:
+    """The limits that these readings exceed: of bus voltages, frequency, and the powers of units and connections."""
     nodes = island.nodes
     for node, vm in bus_voltages(island, values).items():
         band = {"v_min_pu": nodes.v_min[node]}, {"v_max_pu": nodes.v_max[node]}
         yield from _outside("voltage", f"bus {nodes.names[node]}", vm, *band, "pu", errors.voltage_error)
     readings = [hz for unit in island.units if (hz := values.get(f"{unit.name}.frequency_hz"))]
     if island.islanded and readings:
-        low, high = (
-            {"the frequency band": island.frequency_hz * (1 + k * island.frequency_tolerance)} for k in (-1, 1)
-        )
+        nominal, tolerance = island.frequency_hz, island.frequency_tolerance
+        low, high = ({"the frequency band": nominal * (1 + k * tolerance)} for k in (-1, 1))
         name = f"the island of bus {nodes.names[0]}"
         yield from _outside("frequency", name, median(readings), low, high, "Hz", FREQUENCY_ERROR_HZ)
     for unit in island.units:
@@ -53,7 +56,7 @@ def measured(island: Network, values: Mapping[str, float], errors: Estimation) -
             yield from _of_unit(unit, island.base_kva, values, errors)
 
 
-def _of_unit(unit: Unit, base: float, values: Mapping[str, float], errors: Estimation) -> Iterator[Excursion]:
+def _of_unit(unit: Unit, base: float, values: Values, errors: Estimation) -> Iterator[Excursion]:
     p_kw, q_kvar = (values.get(f"{unit.name}.{quantity}", math.nan) for quantity in ("p_kw", "q_kvar"))
     bounds = (unit.p_min, unit.p_max, unit.q_min, unit.q_max, unit.s_max)
     tolerance = errors.power_error * base * (max((abs(x) for x in bounds if math.isfinite(x)), default=0.0) or 1.0)
@@ -78,8 +81,8 @@ def _outside(
                 yield Excursion(state, error)
 
 
-def modelled(island: Network, settings: Settings, values: Mapping[str, float], errors: Estimation) -> list[Excursion]:
-    """Of line flows, unbalance and unmetered voltages, where the estimated island settles under these settings."""
+def find_modelled(island: Network, settings: Settings, values: Values, errors: Estimation) -> list[Excursion]:
+    """The limits of line flow, unbalance and unmetered voltage that the island exceeds under these settings."""
     try:
         point = settle(island, from_settings(island, settings))
     except (NoEquilibriumError, ModelError):

@@ -10,7 +10,7 @@ from gridkeel_service.store import StoreError
 from gridkeel_service.store.journal import Journal, LoggedAlarm
 
 QUIET_CYCLES = 3  # before an alarm clears
-HELD_CYCLES = 2  # in a row, before that is an alarm
+TROUBLED_CYCLES = 2  # in a row, before that is an alarm
 MOST_OF_A_KIND = 5  # more at once make a single alarm
 MOST_OPEN = 200  # past this, the oldest that have cleared are closed unacknowledged
 
@@ -25,37 +25,36 @@ def _grouped(found: Sequence[Alarm]) -> Iterator[Alarm]:
 
 
 class AlarmLog:
-    """It works from memory, so that it goes on while the store is out, and the store catches up afterwards."""
+    """The open alarms. They are kept in memory, so that it works while the store is out and catches up later."""
 
     def __init__(self, journal: Journal) -> None:
         self._journal, self._saving = journal, asyncio.Lock()
         self.open: dict[tuple[str, str], LoggedAlarm] = {}
         self._last_id = 0
         self._quiet: dict[tuple[str, str], int] = {}
-        self._held = 0
+        self._troubled = 0
         self._unsaved: dict[int, LoggedAlarm] = {}
         self.listeners: list[Callable[[LoggedAlarm], None]] = []
         self.adopt(*journal.alarm_state())
 
     def adopt(self, stored: Sequence[LoggedAlarm], last_id: int) -> None:
-        """What an earlier run, or the other instance, has kept. It takes the place of what was not saved."""
+        """Replace the open alarms, saved or not, by those that an earlier run or the other instance has stored."""
         self.open, self._last_id = {(alarm.kind, alarm.subject): alarm for alarm in stored}, last_id
         self._unsaved = {}
 
     async def observe(self, dispatch: Dispatch, save: bool = True) -> None:
+        """Raise, update and clear alarms from one cycle's record. With `save`, put the changes in the store."""
         now = datetime.now(UTC)
-        found = {
-            (alarm.kind, alarm.subject): alarm for alarm in _grouped([*dispatch.alarms, *self._of_cycle(dispatch)])
-        }
+        wrong = _grouped([*dispatch.alarms, *self._of_cycle(dispatch)])
+        found = {(alarm.kind, alarm.subject): alarm for alarm in wrong}
         for key, alarm in found.items():
             self._quiet[key] = 0
             if (known := self.open.get(key)) is None:
                 self._last_id += 1
                 self._keep(LoggedAlarm(id=self._last_id, raised=now, first_message=alarm.message, **dict(alarm)))
             elif known.cleared:  # one that comes and goes stays one alarm
-                self._keep(
-                    known.model_copy(update={"message": alarm.message, "cleared": None, "times": known.times + 1})
-                )
+                again = {"message": alarm.message, "cleared": None, "times": known.times + 1}
+                self._keep(known.model_copy(update=again))
             else:
                 self.open[key] = known.model_copy(update={"message": alarm.message})
         # A cycle that failed before it read the plant found nothing wrong only because it did not look.
@@ -72,9 +71,11 @@ class AlarmLog:
             await self._save()
 
     def find(self, number: int) -> LoggedAlarm | None:
+        """The open alarm with this id, if there is one."""
         return next((alarm for alarm in self.open.values() if alarm.id == number), None)
 
     async def acknowledge(self, alarm: LoggedAlarm, actor: str) -> LoggedAlarm:
+        """The alarm, acknowledged by `actor` unless someone has done so already."""
         alarm = self.find(alarm.id) or alarm
         if not alarm.acknowledged:
             self._keep(alarm := alarm.model_copy(update={"acknowledged": datetime.now(UTC), "acknowledged_by": actor}))
@@ -87,8 +88,8 @@ class AlarmLog:
         fine |= dispatch.status == "accepted" and not dispatch.reason
         # The nearest dispatch has an alarm of its own.
         fine |= bool(dispatch.nearest and dispatch.as_intended and HELD not in (dispatch.reason or ""))
-        self._held = 0 if fine else self._held + 1
-        if dispatch.id and (self._held >= HELD_CYCLES or dispatch.write == "unconfirmed"):
+        self._troubled = 0 if fine else self._troubled + 1
+        if dispatch.id and (self._troubled >= TROUBLED_CYCLES or dispatch.write == "unconfirmed"):
             yield Alarm(kind="cycle", subject="dispatch", message=dispatch.reason or dispatch.status)
 
     def _keep(self, alarm: LoggedAlarm) -> None:

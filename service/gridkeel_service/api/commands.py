@@ -1,16 +1,16 @@
 """The routes of an operator's commands, and of what-if."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
-from fastapi import APIRouter, Path
+from fastapi import APIRouter
 from pydantic import AfterValidator, ConfigDict, Field
 
 from gridkeel.files.keys import Section, plain_name
 from gridkeel.opf.overrides import Override
 from gridkeel.result import Result
 from gridkeel_service.api.access import Caller
-from gridkeel_service.api.polling import LARGEST_ID
-from gridkeel_service.api.problems import codes
+from gridkeel_service.api.polling import Id
+from gridkeel_service.api.problems import error_responses
 from gridkeel_service.control_room import single_line
 from gridkeel_service.control_room.mode_and_overrides import OverrideInForce
 from gridkeel_service.control_room.what_if import WhatIf
@@ -20,8 +20,8 @@ from gridkeel_service.service import Service
 from gridkeel_service.store.journal import LoggedAlarm
 
 LONGEST_OVERRIDE_S = 30 * 86_400
+_EXAMPLE: dict[str, Any] = {"limits": {"p_max_kw": 38}, "reason": "a fan has failed", "expires_in_s": 3600}
 Reason = Annotated[str, Field(min_length=1, max_length=500), AfterValidator(plain_name)]
-Id = Annotated[int, Path(ge=0, le=LARGEST_ID)]
 
 
 class ModeChange(Section):
@@ -30,18 +30,16 @@ class ModeChange(Section):
 
 
 class OverrideRequest(Override):
-    model_config = ConfigDict(
-        json_schema_extra={
-            "examples": [{"limits": {"p_max_kw": 38}, "reason": "a fan has failed", "expires_in_s": 3600}]
-        }
-    )
+    model_config = ConfigDict(json_schema_extra={"examples": [_EXAMPLE]})
 
     reason: Reason
     expires_in_s: Annotated[float, Field(ge=1, le=LONGEST_OVERRIDE_S)]
 
 
 def command_routes(service: Service) -> APIRouter:
-    router, commands = APIRouter(prefix="/api/v1", tags=["commands"], responses=codes(400, 413)), service.commands
+    """The operator's routes: mode, dispatch, approval, overrides, acknowledgement and reload."""
+    router = APIRouter(prefix="/api/v1", tags=["commands"], responses=error_responses(400, 413))
+    commands = service.commands
 
     @router.put("/mode")
     async def set_mode(change: ModeChange, who: Caller) -> ModeChange:
@@ -54,25 +52,24 @@ def command_routes(service: Service) -> APIRouter:
         """Run a cycle now, under the present mode."""
         return await commands.dispatch_now(who.name)
 
-    @router.post("/dispatches/{id}/approval", responses=codes(409))
+    @router.post("/dispatches/{id}/approval", responses=error_responses(409))
     async def approve(id: Id, who: Caller) -> Dispatch:
         """Verify this advice again on fresh measurements, and write it. The answer is the cycle that did so."""
         return await commands.audited(who.name, "approve", str(id), commands.approve(id, who.name))
 
-    @router.put("/overrides/{unit:path}", responses=codes(404, 409))
+    @router.put("/overrides/{unit:path}", responses=error_responses(404, 409))
     async def put_override(unit: str, asked: OverrideRequest, who: Caller) -> OverrideInForce:
         """Set or replace a unit's override, if a dispatch around it passes the gate."""
         override = Override(**{key: getattr(asked, key) for key in Override.model_fields})
         command = commands.override(unit, override, who.name, asked.reason, asked.expires_in_s)
-        return await commands.audited(
-            who.name, "override", unit[:80], command, **asked.model_dump(exclude_defaults=True)
-        )
+        detail = asked.model_dump(exclude_defaults=True)
+        return await commands.audited(who.name, "override", unit[:80], command, **detail)
 
-    @router.delete("/overrides/{unit:path}", status_code=204, responses=codes(404))
+    @router.delete("/overrides/{unit:path}", status_code=204, responses=error_responses(404))
     async def end_override(unit: str, who: Caller) -> None:
         await commands.end_override(unit, who.name)
 
-    @router.post("/alarm-log/{id}/acknowledgement", responses=codes(404))
+    @router.post("/alarm-log/{id}/acknowledgement", responses=error_responses(404))
     async def acknowledge(id: Id, who: Caller) -> LoggedAlarm:
         return await commands.acknowledge(id, who.name)
 
@@ -86,7 +83,8 @@ def command_routes(service: Service) -> APIRouter:
 
 
 def study_routes(service: Service) -> APIRouter:
-    router = APIRouter(prefix="/api/v1", tags=["commands"], responses=codes(400, 413))
+    """The route for what-if, which changes nothing and so is open to viewers."""
+    router = APIRouter(prefix="/api/v1", tags=["commands"], responses=error_responses(400, 413))
 
     @router.post("/what-if")
     async def what_if(changes: WhatIf) -> Result:

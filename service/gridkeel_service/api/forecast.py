@@ -4,11 +4,11 @@ from typing import Literal
 
 from fastapi import APIRouter, HTTPException, Request
 from pydantic import BaseModel
-from starlette.requests import ClientDisconnect
 
 from gridkeel.forecast.sheet import MAX_BYTES
 from gridkeel_service.api.access import Caller
-from gridkeel_service.api.problems import codes
+from gridkeel_service.api.guard import read_body
+from gridkeel_service.api.problems import error_responses
 from gridkeel_service.cycle.voltvar import VoltVarDesign
 from gridkeel_service.service import Service
 from gridkeel_service.workers.battery_schedule import PlanInForce
@@ -21,7 +21,8 @@ class Queued(BaseModel):
 
 
 def plan_routes(service: Service) -> APIRouter:
-    router = APIRouter(prefix="/api/v1", tags=["forecast"], responses=codes(404))
+    """The route that shows the battery plan in force."""
+    router = APIRouter(prefix="/api/v1", tags=["forecast"], responses=error_responses(404))
 
     @router.get("/plan")
     async def plan() -> PlanInForce:
@@ -36,18 +37,19 @@ def plan_routes(service: Service) -> APIRouter:
 
 
 def upload_routes(service: Service) -> APIRouter:
-    router = APIRouter(prefix="/api/v1", tags=["forecast"], responses=codes(404))
+    """The operator's routes that replace the forecast and ask for a new curve design."""
+    router = APIRouter(prefix="/api/v1", tags=["forecast"], responses=error_responses(404))
 
     @router.post("/designs", status_code=202)
     async def request_design(who: Caller) -> Queued:
         """Design now, without waiting for the schedule."""
         if not isinstance(designer := service.runtime.timed, VoltVarDesign):
             raise HTTPException(404, "this site has no inverters that follow curves")
-        await service.controls.note(who.name, "design")
+        await service.controls.audit(who.name, "design")
         designer.request()
         return Queued()
 
-    @router.put("/forecast", status_code=202, openapi_extra=_CSV, responses=codes(400, 413, 415))
+    @router.put("/forecast", status_code=202, openapi_extra=_CSV, responses=error_responses(400, 413, 415))
     async def upload_forecast(request: Request, who: Caller, date_order: Literal["dmy", "mdy"] | None = None) -> Queued:
         """Replace the forecast with this CSV. One that cannot be read changes nothing."""
         if (timed := service.runtime.timed) is None:
@@ -62,13 +64,7 @@ def upload_routes(service: Service) -> APIRouter:
 async def _csv(request: Request) -> bytes:
     if request.headers.get("content-type", "").startswith("multipart/"):
         raise HTTPException(415, "send the CSV itself as the body, as with `curl -X PUT --data-binary @FILE`")
-    body = bytearray()
-    try:
-        async for chunk in request.stream():
-            body += chunk
-            if len(body) > MAX_BYTES:
-                reason = f"a forecast may have at most {MAX_BYTES // 2**20} MiB"
-                raise HTTPException(413, reason, headers={"Connection": "close"})
-    except ClientDisconnect:
-        raise HTTPException(400, "the forecast was cut short") from None
-    return bytes(body)
+    if (body := await read_body(request, MAX_BYTES, "forecast")) is None:
+        reason = f"a forecast may have at most {MAX_BYTES // 2**20} MiB"
+        raise HTTPException(413, reason, headers={"Connection": "close"})
+    return body

@@ -1,15 +1,29 @@
-"""What every request must pass before a route sees it."""
+"""The checks that come before any route: the origin of a command, and the size of its body."""
 
 from urllib.parse import urlsplit
 
 from fastapi import HTTPException
 from starlette.datastructures import Headers
+from starlette.requests import ClientDisconnect, Request
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from gridkeel_service.api.problems import answer
+from gridkeel_service.api.problems import error_response
 
 MAX_BODY_BYTES = 64 * 1024
 OWN_LIMITS = ("/api/v1/forecast", "/api/v1/boxes/")
+
+
+async def read_body(request: Request, limit: int, what: str) -> bytes | None:
+    """The body of a route that has its own limit, or None if it is over `limit` bytes. `what` names it in errors."""
+    body = bytearray()
+    try:
+        async for chunk in request.stream():
+            body += chunk
+            if len(body) > limit:
+                return None
+    except ClientDisconnect:
+        raise HTTPException(400, f"the {what} was cut short") from None
+    return bytes(body)
 
 
 def _is_foreign(headers: Headers) -> bool:
@@ -22,7 +36,7 @@ def _is_foreign(headers: Headers) -> bool:
         return True
 
 
-class Guard:
+class RequestGuard:
     def __init__(self, app: ASGIApp) -> None:
         self._app = app
 
@@ -30,7 +44,7 @@ class Guard:
         if scope["type"] != "http" or scope["method"] in ("GET", "HEAD"):
             await self._app(scope, receive, send)
         elif _is_foreign(Headers(scope=scope)):
-            await answer(403, "a page from another origin cannot give commands")(scope, receive, send)
+            await error_response(403, "a page from another origin cannot give commands")(scope, receive, send)
         else:
             await self._app(scope, receive if scope["path"].startswith(OWN_LIMITS) else _limited(receive), send)
 

@@ -56,8 +56,8 @@ class Demo(Protocol):
         """Its own routes, for operators."""
 
 
-class Live:
-    """One state is built for each change, however many consoles are open, and none if none is."""
+class LiveState:
+    """The state that consoles show. It is built once for each change, and only if a console asks."""
 
     def __init__(self, service: Service, demo: Demo | None) -> None:
         self._service, self._demo, self._building = service, demo, asyncio.Lock()
@@ -72,10 +72,12 @@ class Live:
         changed.set()
 
     def close(self) -> None:
+        """End every event stream."""
         self._open = False
         self._change()
 
     async def text(self) -> str:
+        """The present `State` as JSON. If nothing has changed, one built in the last CLOSEST_S seconds is reused."""
         async with self._building:
             version = self._changed
             if not (self._text and self._text[0] is version and monotonic() - self._text[1] < CLOSEST_S):
@@ -88,7 +90,7 @@ class Live:
         if results is not self._flow[0]:
             found = None
             if results and results.estimate and latest:
-                found = await asyncio.to_thread(single_line.flow, runtime.site, results.estimate, latest.time)
+                found = await asyncio.to_thread(single_line.estimated_flow, runtime.site, results.estimate, latest.time)
             self._flow = results, found
         scan = results.scan if results else None
         present = scan.devices.present if scan else good_values(loop.snapshot) if loop.snapshot else {}
@@ -101,7 +103,7 @@ class Live:
             latest=latest,
             applied_id=max((dispatch.id for dispatch, _ in loop.applied.values()), default=None),
             measurements=measurements,
-            commanded=single_line.commanded(runtime.site, present),
+            commanded=single_line.commanded_settings(runtime.site, present),
             flow=self._flow[1],
             overrides=list(controls.overrides.values()),
             alarms=list(self._service.alarms.open.values()),
@@ -113,7 +115,7 @@ class Live:
         return Beat(time=datetime.now(UTC), cycle_age_s=self._service.loop.age_s)
 
     async def events(self, access: Access, who: Identity) -> AsyncIterator[str]:
-        """A console that cannot keep up misses states, and nothing piles up for it."""
+        """Server-sent events, until closed or the token is revoked. A slow console misses states, so none pile up."""
         self.streams, seen = self.streams + 1, None
         try:
             while self._open and access.is_valid(who):
@@ -130,7 +132,8 @@ class Live:
             self.streams -= 1
 
 
-def live_routes(service: Service, live: Live, access: Access) -> APIRouter:
+def live_routes(service: Service, live: LiveState, access: Access) -> APIRouter:
+    """The routes that a console follows: its identity, the site, the state and the event stream."""
     router = APIRouter(prefix="/api/v1", tags=["live"])
 
     @router.get("/me")

@@ -3,7 +3,7 @@
 import asyncio
 from contextlib import suppress
 from time import monotonic
-from typing import Annotated
+from typing import Annotated, Any
 
 from fastapi import APIRouter, Header, HTTPException, Path, Query, Response
 from prometheus_client import CONTENT_TYPE_LATEST
@@ -12,8 +12,8 @@ from pydantic import BaseModel
 from gridkeel.errors import quoted, suggestion
 from gridkeel.network.model import Control
 from gridkeel_drivers.fleet import Quality
-from gridkeel_service.api.access import Caller
-from gridkeel_service.api.problems import codes
+from gridkeel_service.api.access import ONLY_OWN_UNITS, Caller
+from gridkeel_service.api.problems import error_responses
 from gridkeel_service.loop import ControlLoop
 from gridkeel_service.records import Alarm, Dispatch, Measurements, UnitSetpoint, unit_setpoint
 from gridkeel_service.service import Service
@@ -21,6 +21,8 @@ from gridkeel_service.service import Service
 LONGEST_POLL_S = 60
 MAX_PAGE = 200
 LARGEST_ID = 2**63 - 1
+UNCHANGED: dict[int | str, dict[str, Any]] = {304: {"description": "Unchanged"}}
+Id = Annotated[int, Path(ge=0, le=LARGEST_ID)]
 Limit = Annotated[int, Query(ge=1, le=MAX_PAGE)]
 Before = Annotated[int | None, Query(ge=1, le=LARGEST_ID, description="Only ids below this one.")]
 
@@ -30,7 +32,8 @@ class Health(BaseModel):
 
 
 def health_routes(loop: ControlLoop) -> APIRouter:
-    router = APIRouter(tags=["health"], responses=codes(503))
+    """The liveness and readiness probes, which need no token."""
+    router = APIRouter(tags=["health"], responses=error_responses(503))
 
     @router.get("/healthz")
     async def healthz() -> Health:
@@ -55,7 +58,9 @@ def health_routes(loop: ControlLoop) -> APIRouter:
 
 
 def latest_routes(service: Service) -> APIRouter:
-    router, loop, history = APIRouter(tags=["dispatch"], responses=codes(404)), service.loop, service.store.history
+    """The routes for the latest measurements and alarms, for dispatches, and for the metrics."""
+    router = APIRouter(tags=["dispatch"], responses=error_responses(404))
+    loop, history = service.loop, service.store.history
 
     @router.get("/api/v1/measurements")
     async def measurements() -> Measurements:
@@ -77,7 +82,7 @@ def latest_routes(service: Service) -> APIRouter:
         return loop.latest
 
     @router.get("/api/v1/dispatches/{id}")
-    def dispatch(id: Annotated[int, Path(ge=0, le=LARGEST_ID)]) -> Dispatch:
+    def dispatch(id: Id) -> Dispatch:
         """An earlier cycle."""
         if (found := history.get(id)) is None:
             raise HTTPException(404, f"there is no dispatch {id}")
@@ -97,14 +102,13 @@ def latest_routes(service: Service) -> APIRouter:
 
 
 def setpoint_routes(loop: ControlLoop) -> APIRouter:
-    router = APIRouter(prefix="/api/v1", tags=["dispatch"], responses=codes(404, 503))
+    """The route on which a controller long-polls one unit's applied settings."""
+    router = APIRouter(prefix="/api/v1", tags=["dispatch"], responses=error_responses(404, 503))
 
     def etag(name: str) -> str | None:
         return f'"{loop.applied[name][0].id}"' if name in loop.applied else None
 
-    @router.get(
-        "/units/{name:path}/setpoint", response_model=UnitSetpoint, responses={304: {"description": "Unchanged"}}
-    )
+    @router.get("/units/{name:path}/setpoint", response_model=UnitSetpoint, responses=UNCHANGED)
     async def setpoint(
         name: str,
         who: Caller,
@@ -113,7 +117,7 @@ def setpoint_routes(loop: ControlLoop) -> APIRouter:
     ) -> Response:
         """Follow one unit's settings. It only ever shows those that passed the gate and were applied."""
         if who.role == "controller" and name not in who.units:
-            raise HTTPException(403, "a controller's token gives only the setpoints of its own units")
+            raise HTTPException(403, ONLY_OWN_UNITS)
         commanded = [unit.name for unit in loop.runtime.site.network.units if unit.control is not Control.STIFF]
         if name not in commanded:
             raise HTTPException(404, f"no unit {quoted(name)} takes setpoints{suggestion(name, commanded)}")

@@ -18,7 +18,7 @@ from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 from gridkeel.errors import GridkeelError
 from gridkeel_service.api import create_app
 from gridkeel_service.api.access import Access
-from gridkeel_service.api.live import Demo, Live
+from gridkeel_service.api.live import Demo, LiveState
 from gridkeel_service.api.relay import Relay
 from gridkeel_service.service import Service
 from gridkeel_service.system.processes import in_background
@@ -28,24 +28,23 @@ MAX_HEAD_BYTES = 64 * 1024
 
 @dataclass(frozen=True)
 class Tls:
+    """The PEM files for serving HTTPS."""
+
     certificate: Path
     key: Path | None  # if it is not in the certificate's file
 
     def check(self) -> None:
-        """Before anything starts, and without the prompt that OpenSSL would put up for a locked key."""
+        """Raise `GridkeelError` unless the files load. OpenSSL is kept from prompting for a locked key's password."""
         try:
             ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER).load_cert_chain(self.certificate, self.key, lambda: b"")
         except OSError as error:
-            why = (
-                "they must be PEM files that belong together, with no password"
-                if isinstance(error, ssl.SSLError)
-                else error.strerror
-            )
+            unusable = isinstance(error, ssl.SSLError)
+            why = "they must be PEM files that belong together, with no password" if unusable else error.strerror
             raise GridkeelError(f"cannot use --tls-cert {self.certificate} and its --tls-key: {why}") from error
 
 
 def operator_token() -> tuple[str, bool]:
-    """The token, and whether it was made here."""
+    """The built-in operator's token, from GRIDKEEL_TOKEN or else made at random, and whether it was made here."""
     token = os.environ.get("GRIDKEEL_TOKEN", "").strip()
     if not (token.isascii() and token.isprintable()):
         raise GridkeelError("GRIDKEEL_TOKEN must be printable ASCII, since it travels in an HTTP header")
@@ -53,6 +52,7 @@ def operator_token() -> tuple[str, bool]:
 
 
 def listen(host: str, port: int) -> socket.socket:
+    """A listening TCP socket. Port 0 picks a free one. Raises `GridkeelError`."""
     try:
         listener = socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
     except (OSError, TypeError, UnicodeError) as error:
@@ -91,7 +91,8 @@ class _Server(uvicorn.Server):
 
 
 @asynccontextmanager
-async def serving(app: FastAPI, listener: socket.socket, tls: Tls | None = None) -> AsyncIterator[None]:
+async def serve_app(app: FastAPI, listener: socket.socket, tls: Tls | None = None) -> AsyncIterator[None]:
+    """Serve any app on this socket for as long as the block runs."""
     config = uvicorn.Config(
         app,
         http=_Http,
@@ -114,18 +115,19 @@ async def serving(app: FastAPI, listener: socket.socket, tls: Tls | None = None)
 
 
 @asynccontextmanager
-async def http(
+async def serve_api(
     service: Service, listener: socket.socket, token: str, tls: Tls | None = None, demo: Demo | None = None
 ) -> AsyncIterator[None]:
-    access, live = Access(service.store.tokens, token), Live(service, demo)
+    """Serve the REST API and the console during the block, then close the devices. `token` is an operator's."""
+    access, live = Access(service.store.tokens, token), LiveState(service, demo)
     relay = Relay(service.leadership, tls.certificate if tls else None)
     app = create_app(service, access, live, demo, relay)
-    async with aclosing(relay), in_background(access.follow()), serving(app, listener, tls):
+    async with aclosing(relay), in_background(access.keep_refreshed()), serve_app(app, listener, tls):
         try:
             yield
         finally:
             # Long polls and streams would otherwise hold the server open.
             live.close()
-            async with service.loop.turn:  # a command that is writing finishes first
+            async with service.loop.lock:  # a command that is writing finishes first
                 service.loop.stop()
                 await service.runtime.devices.close()

@@ -1,4 +1,4 @@
-"""Running a scenario on a rig outside, in real time, through its mapped points alone."""
+"""Running a scenario on an external rig, in real time, through its mapped points alone."""
 
 import asyncio
 from collections.abc import Callable, Mapping, Sequence
@@ -14,7 +14,7 @@ from gridkeel_hil.scenarios.loading import Scenario
 from gridkeel_hil.scenarios.outcome import Outcome, Run
 from gridkeel_hil.scenarios.schema import Controller
 from gridkeel_hil.scenarios.verdicts import judged
-from gridkeel_service.bench.runner import Progress, play
+from gridkeel_service.bench.runner import Progress, run_timeline
 from gridkeel_service.bench.target import Clock
 from gridkeel_service.records import good_values
 from gridkeel_service.scada.device_io import DeviceIO
@@ -24,16 +24,14 @@ ASK_AGAIN_S = 0.1
 
 
 class RigTarget:
-    """Devices are read beside the timeline, so that a slow one delays no event: its samples repeat the last instead."""
+    """The `BenchTarget` of an external rig.
+
+    Devices are read beside the timeline, so that a slow one delays no event: its samples repeat the last instead.
+    """
 
     def __init__(self, rig: ExternalRig, writer: EventWriter, clock: Clock, sample_s: float) -> None:
-        self.wiring, self._path, self._writer, self._clock, self._sample_s = (
-            rig.wiring,
-            rig.path,
-            writer,
-            clock,
-            sample_s,
-        )
+        self.wiring, self._path = rig.wiring, rig.path
+        self._writer, self.clock, self._sample_s = writer, clock, sample_s
         self._devices: DeviceIO | None = None
         self._reading: asyncio.Task[None] | None = None
         self._values: Mapping[str, float] = {}
@@ -47,16 +45,14 @@ class RigTarget:
         return "no unit is running" if estimation.frequency_hz(self._values) == 0 else None
 
     async def start(self, service_url: str) -> None:
-        """It is running already."""
+        """Nothing is started, since the rig is running already."""
 
-    async def meet(self, devices: DeviceIO) -> None:
+    async def attach(self, devices: DeviceIO) -> None:
         self._devices, deadline = devices, monotonic() + FIRST_ANSWER_S
         while (snapshot := await devices.peek()).faults and monotonic() < deadline:  # noqa: ASYNC110
             await asyncio.sleep(ASK_AGAIN_S)
-        if faults := snapshot.faults:
-            raise SiteError(
-                str(self._path), [f"the site's device {quoted(name)}: {why}" for name, why in faults.items()]
-            )
+        if problems := [f"the site's device {quoted(name)}: {why}" for name, why in snapshot.faults.items()]:
+            raise SiteError(str(self._path), problems)
         self._values = good_values(snapshot)
         if self.tripped:
             way_out = 'start the rig, or begin the scenario with the event { at_s = 0, kind = "restore" }'
@@ -65,8 +61,8 @@ class RigTarget:
     async def advance(self, seconds: float) -> None:
         self._time_s += seconds
 
-    async def show(self) -> None:
-        """Its devices always show the present."""
+    async def publish(self) -> None:
+        """Nothing is done, since its devices always show the present."""
 
     async def disturb(self, disturbance: Disturbance) -> None:
         try:
@@ -75,11 +71,11 @@ class RigTarget:
             await self._read()  # a blackout that no sample has shown yet may be why
             raise
 
-    async def sample(self, devices: DeviceIO | None) -> Mapping[str, float]:
+    async def sample(self) -> Mapping[str, float]:
         if self._reading is None or self._reading.done():
             self._reading = asyncio.create_task(self._read())
         # A reading that comes later than this is nearer to the next sample.
-        if (left_s := self._time_s + self._sample_s / 2 - self._clock()) > 0:
+        if (left_s := self._time_s + self._sample_s / 2 - self.clock()) > 0:
             await asyncio.wait([self._reading], timeout=left_s)
         self.samples, self.repeated, self._fresh = self.samples + 1, self.repeated + (not self._fresh), False
         self.longest_gap_s = max(self.longest_gap_s, self._time_s - self._read_s)
@@ -88,15 +84,11 @@ class RigTarget:
     async def _read(self) -> None:
         assert self._devices
         self._values = good_values(await self._devices.peek())
-        self._fresh, self._read_s = True, self._clock()
+        self._fresh, self._read_s = True, self.clock()
 
     async def stop(self) -> None:
         if self._reading:
             await self._reading
-
-
-def _begins_by_restoring(scenario: Scenario) -> bool:
-    return any(event.at_s == 0 and isinstance(event.disturbance, Restore) for event in scenario.timeline)
 
 
 async def run_on_rig(
@@ -106,9 +98,13 @@ async def run_on_rig(
     progress: Progress = lambda controller, time_s: None,
     remark: Callable[[str], None] = lambda text: None,
 ) -> Outcome:
-    """It writes only an opening restore before every check has passed, and undoes its events however it ends."""
+    """Run the scenario under each controller, and judge it. `remark` gets notes for the user.
+
+    It writes only an opening restore before every check has passed, and undoes its events however it ends.
+    """
     if problems := preflight_problems(scenario, controllers, rig):
         raise SiteError(str(rig.path), problems)
+    begins_by_restoring = any(own.at_s == 0 and isinstance(own.disturbance, Restore) for own in scenario.timeline)
     writer, runs, failure = EventWriter(rig), dict[Controller, Run](), ""
     try:
         between = [Restore()] if len(controllers) > 1 else []
@@ -120,12 +116,12 @@ async def run_on_rig(
                     f"Before {controller}, the events are undone and the rig is told to restore. gridkeel resets"
                     " nothing else: not settings, charges or the rig's clock."
                 )
-            if runs or _begins_by_restoring(scenario):
+            if runs or begins_by_restoring:
                 await writer.apply(Restore())
                 await asyncio.sleep(rig.file.settle_s)
             clock = Clock(scenario.start, lockstep=False)
             target = RigTarget(rig, writer, clock, scenario.file.sample_s)
-            runs[controller] = await play(scenario, controller, target, clock, progress)
+            runs[controller] = await run_timeline(scenario, controller, target, progress)
             if target.repeated:
                 remark(
                     f"Under {controller}, {target.repeated} of {target.samples} samples repeat the one before,"

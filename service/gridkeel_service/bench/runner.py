@@ -9,7 +9,7 @@ from gridkeel_hil.scenarios.loading import Scenario
 from gridkeel_hil.scenarios.outcome import Outcome, Run
 from gridkeel_hil.scenarios.schema import Controller
 from gridkeel_hil.scenarios.verdicts import judged
-from gridkeel_service.bench.session import Settings, session
+from gridkeel_service.bench.session import Options, open_session
 from gridkeel_service.bench.target import BenchTarget, Clock, SimulatedTarget
 
 PROGRESS_STEPS = 200
@@ -23,31 +23,29 @@ async def run_scenario(
     lockstep: bool = True,
     progress: Progress = lambda controller, time_s: None,
 ) -> Outcome:
-    """Against the simulated plant, which starts afresh for each controller."""
+    """Run and judge a scenario on the simulated plant, which starts afresh for each controller.
+
+    In lockstep the plant's time waits for the service. Otherwise it follows the clock.
+    """
     runs, file = {}, scenario.file
     for controller in controllers or file.controllers:
         clock = Clock(scenario.start, lockstep)
         target = SimulatedTarget(scenario.wiring, Conditions(file.noise, 0.0, file.seed), clock)
         # Droop alone needs no service, and starting one is most of the time that a short run takes.
-        runs[controller] = await play(scenario, controller, target, clock, progress, served=controller != "droop")
+        runs[controller] = await run_timeline(scenario, controller, target, progress, served=controller != "droop")
     return judged(scenario, runs, "lockstep" if lockstep else "real time")
 
 
-async def play(
-    scenario: Scenario,
-    controller: Controller,
-    target: BenchTarget,
-    clock: Clock,
-    progress: Progress,
-    served: bool = True,
+async def run_timeline(
+    scenario: Scenario, controller: Controller, target: BenchTarget, progress: Progress, served: bool = True
 ) -> Run:
+    """Apply the scenario's events to the target under one controller. Unless `served`, no service is started."""
     file, started, skipped = scenario.file, perf_counter(), []
-    settings = Settings(
-        controller if served else None, file.sample_s, file.period_s, int(file.duration_s / file.sample_s) + 2
-    )
+    samples = int(file.duration_s / file.sample_s) + 2
+    options = Options(controller if served else None, file.sample_s, file.period_s, samples)
     # On samples, so that telling the progress does not change the steps.
     stride = file.sample_s * max(1, round(file.duration_s / file.sample_s / PROGRESS_STEPS))
-    async with session(target, clock, settings) as running:
+    async with open_session(target, options) as running:
 
         async def run_until(time_s: float) -> None:
             while (stop := (round(running.time_s / stride) + 1) * stride) < time_s:
@@ -67,5 +65,5 @@ async def play(
         await run_until(file.duration_s)
         await running.catch_up()
         progress(controller, file.duration_s)
-        took_s, failures = perf_counter() - started, running.failures.found if running.failures else []
+        took_s, failures = perf_counter() - started, [*running.failures.found.values()] if running.failures else []
         return Run(controller, running.recorder.trace, took_s, running.cycles, running.trips, skipped, failures)

@@ -20,11 +20,11 @@ from gridkeel_hil.plant.profiles import network_at
 from gridkeel_hil.scenarios.outcome import CycleNote, Trip
 from gridkeel_hil.scenarios.schema import Controller
 from gridkeel_hil.scenarios.trace import DERIVED, Recorder
-from gridkeel_service.api.server import http, listen
-from gridkeel_service.bench.failures import Failures
-from gridkeel_service.bench.target import SOON_S, BenchTarget, Clock
+from gridkeel_service.api.server import listen, serve_api
+from gridkeel_service.bench.failures import FailureMonitor
+from gridkeel_service.bench.target import SOON_S, BenchTarget
 from gridkeel_service.records import Dispatch, Mode
-from gridkeel_service.service import Service, assembled
+from gridkeel_service.service import Service, open_service
 from gridkeel_service.system.processes import in_background
 
 LOCKSTEP_DEADLINE_S = 600.0  # the plant waits, so a slow machine must not change the outcome
@@ -32,7 +32,9 @@ PRICES_S = 60.0  # they are looked up this often
 
 
 @dataclass(frozen=True)
-class Settings:
+class Options:
+    """Who controls the plant, and the seconds between samples and between cycles."""
+
     controller: Controller | None  # None leaves the plant to a controller of someone else's
     sample_s: float
     period_s: float | None = None
@@ -48,25 +50,24 @@ def _for_bench(wiring: Wiring, controller: Controller, lockstep: bool) -> Wiring
 
 
 class Session:
-    """At any one instant, events come first, then the cycle, and then the sample."""
+    """One run under way. At any one instant, events come first, then the cycle, and then the sample."""
 
-    def __init__(
-        self, target: BenchTarget, clock: Clock, settings: Settings, service: Service | None, url: str, token: str
-    ) -> None:
-        self.target, self.clock, self.service, self.url, self.token = target, clock, service, url, token
-        self._sample_s, self._site = settings.sample_s, target.wiring.site
-        self.recorder = Recorder([*DERIVED, *owners(target.wiring.elements)], settings.samples)
+    def __init__(self, target: BenchTarget, options: Options, service: Service | None, url: str, token: str) -> None:
+        self.target, self.clock, self.service, self.url, self.token = target, target.clock, service, url, token
+        self._sample_s, self._site = options.sample_s, target.wiring.site
+        self.recorder = Recorder([*DERIVED, *owners(target.wiring.elements)], options.samples)
         self.time_s, self._samples, self._cycles = 0.0, 0, 0
         self.cycles: list[CycleNote] = []
         self.trips: list[Trip] = []
         self._priced: tuple[float, Network] = -math.inf, self._site.network
-        self._dark, self._cycling = False, service is not None and clock.lockstep
-        self.failures = Failures(service.loop, settings.controller, clock) if service and settings.controller else None
+        self._dark, self._cycling = False, service is not None and self.clock.lockstep
+        controller = options.controller
+        self.failures = FailureMonitor(service.loop, controller, self.clock) if service and controller else None
         if service:
             service.loop.observers.append(self._note)
 
     async def run_until(self, time_s: float) -> None:
-        """What is due at that very time is left for `catch_up`, or for the next call."""
+        """Advance to `time_s` seconds. What is due at that very time is left for `catch_up` or the next call."""
         while self.time_s < time_s - SOON_S:
             await self.catch_up()
             then = min(time_s, self._samples * self._sample_s, self._next_cycle_s)
@@ -75,6 +76,7 @@ class Session:
             self.time_s = then
 
     async def catch_up(self) -> None:
+        """Run the cycle and take the sample that are due now, if any are."""
         if self.service and self._next_cycle_s <= self.time_s + SOON_S:
             self._cycles += 1
             await self.cycle()
@@ -83,9 +85,9 @@ class Session:
             self._samples += 1
 
     async def cycle(self) -> Dispatch:
-        """Plans and certificates are made beside the cycle. In lockstep, time waits for them too."""
+        """Run one cycle now and return its record, after waiting for any plan or certificate that it asked for."""
         assert self.service
-        await self.target.show()
+        await self.target.publish()
         dispatch, runtime = await self.service.loop.step(), self.service.runtime
         if runtime.planning:
             await runtime.planning.settled()
@@ -100,19 +102,12 @@ class Session:
     def _note(self, dispatch: Dispatch, _: object) -> None:
         if dispatch.mode != "observe":
             price = fmean(dispatch.explanation.price_per_kwh.values()) if dispatch.explanation else None
-            self.cycles.append(
-                CycleNote(
-                    at_s=self.clock(),
-                    applied=dispatch.applied,
-                    reason=dispatch.reason,
-                    price_per_kwh=price,
-                    warnings=dispatch.warnings,
-                )
-            )
+            outcome = dispatch.model_dump(include={"applied", "reason", "warnings"})
+            self.cycles.append(CycleNote(at_s=self.clock(), price_per_kwh=price, **outcome))
 
     async def present(self) -> dict[str, float]:
-        """The stand's signals, and those of the whole site that follow from them."""
-        values = await self.target.sample(self.service.runtime.devices if self.service else None)
+        """The target's signals now, with the site's `frequency_hz`, `cost_per_h` and `load_kw`."""
+        values = await self.target.sample()
         if self.time_s >= self._priced[0] + PRICES_S:
             self._priced = self.time_s, network_at(self._site, self.clock.now())
         network = self._priced[1]
@@ -131,27 +126,27 @@ class Session:
 
 
 @asynccontextmanager
-async def session(target: BenchTarget, clock: Clock, settings: Settings) -> AsyncIterator[Session]:
-    """Under `droop` the service only observes. The history is temporary."""
+async def open_session(target: BenchTarget, options: Options) -> AsyncIterator[Session]:
+    """Start the target and, if there is a controller, the service and its API, with a temporary history.
+
+    Under `droop` the service only observes.
+    """
     os.environ.setdefault(LOOPBACK_TOKEN_ENV, secrets.token_urlsafe(32))  # for simulated boxes that poll over REST
     async with AsyncExitStack() as stack:
         listener, token, service = stack.enter_context(listen("127.0.0.1", 0)), secrets.token_urlsafe(24), None
-        url = f"http://127.0.0.1:{listener.getsockname()[1]}"
+        url, clock = f"http://127.0.0.1:{listener.getsockname()[1]}", target.clock
         stack.push_async_callback(target.stop)
         await target.start(url)
-        if controller := settings.controller:
-            database = (
-                Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="gridkeel-bench-"))) / "history.sqlite"
-            )
+        if controller := options.controller:
+            folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="gridkeel-bench-")))
             wiring = _for_bench(target.wiring, controller, clock.lockstep)
             mode: Mode = "observe" if controller == "droop" else "automatic"
-            service = await stack.enter_async_context(
-                assembled(wiring, database, settings.period_s, clock, clock, mode)
-            )
-            await stack.enter_async_context(http(service, listener, token))
+            opening = open_service(wiring, folder / "history.sqlite", options.period_s, clock, clock, mode)
+            service = await stack.enter_async_context(opening)
+            await stack.enter_async_context(serve_api(service, listener, token))
             await service.runtime.problem.ready()
-            await target.meet(service.runtime.devices)
-        running = Session(target, clock, settings, service, url, token)
+            await target.attach(service.runtime.devices)
+        running = Session(target, options, service, url, token)
         if running.failures and not clock.lockstep:
             await clock.reach(0)
             await stack.enter_async_context(in_background(running.failures.run_loop()))

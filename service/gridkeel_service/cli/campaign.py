@@ -1,4 +1,4 @@
-"""`gridkeel campaign`."""
+"""`gridkeel campaign`: running or resuming a campaign, and printing its maps and worst runs."""
 
 import os
 import shlex
@@ -12,7 +12,7 @@ import typer
 from gridkeel.errors import GridkeelError
 from gridkeel_service.cli.bench import ScenarioName, progress_bars
 from gridkeel_service.cli.offline import print_json
-from gridkeel_service.cli.options import Json
+from gridkeel_service.cli.options import INTERRUPTED, Json
 
 if TYPE_CHECKING:
     from gridkeel_service.bench.campaign.folder import Folder
@@ -23,7 +23,6 @@ if TYPE_CHECKING:
 
 MAX_WORKERS = 256
 MOST_BY_DEFAULT = 8  # a container may show cores for which it has no memory
-INTERRUPTED = 130
 
 
 def _print_map(own: "Map") -> None:
@@ -40,7 +39,7 @@ def _print_map(own: "Map") -> None:
 
 
 def _print_summary(summary: "CampaignSummary", out: Path) -> None:
-    from gridkeel_service.bench.campaign.parameters import shown
+    from gridkeel_service.bench.campaign.parameters import format_value
     from gridkeel_service.bench.campaign.summary import WORST_SHOWN
     from gridkeel_service.cli.tables import print_table
 
@@ -52,7 +51,7 @@ def _print_summary(summary: "CampaignSummary", out: Path) -> None:
     worst, erred = [summary.runs[run - 1] for run in summary.worst], [row for row in summary.runs if row.error]
     labels = list(summary.runs[0].parameters)
     for title, listed in (("Worst runs", worst), ("In error", erred[:WORST_SHOWN])):
-        rows = ([str(row.run), *map(shown, row.parameters.values()), row.finding] for row in listed)
+        rows = ([str(row.run), *map(format_value, row.parameters.values()), row.finding] for row in listed)
         print_table([title, *labels, "Found"], rows, (len(labels) + 1,))
     again = ["gridkeel", "bench", str(out / (worst or erred)[0].file)]
     print("\nRun one again:", subprocess.list2cmdline(again) if sys.platform == "win32" else shlex.join(again))
@@ -60,8 +59,8 @@ def _print_summary(summary: "CampaignSummary", out: Path) -> None:
 
 
 async def _run(plan: "Plan", folder: "Folder", runs: list[int], workers: int | None, scheduler: str | None) -> bool:
-    """False if it was interrupted."""
-    from gridkeel_service.bench.campaign.running import run_locally, run_on_dask
+    """Do these runs under a progress bar. False if it was interrupted."""
+    from gridkeel_service.bench.campaign.running import run_campaign
     from gridkeel_service.system.processes import cancel_on_signal
 
     done = len(plan.points) - len(runs)
@@ -73,11 +72,8 @@ async def _run(plan: "Plan", folder: "Folder", runs: list[int], workers: int | N
             progress("runs", done := done + 1)
 
         progress("runs", done)
-        if scheduler is None:
-            cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-            await run_locally(plan, runs, keep, workers or min(cores, MOST_BY_DEFAULT))
-        else:
-            await run_on_dask(plan, runs, keep, scheduler)
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        await run_campaign(plan, runs, keep, workers or min(cores, MOST_BY_DEFAULT), scheduler)
     return done == len(plan.points)
 
 
@@ -98,16 +94,16 @@ def campaign(
     import asyncio
 
     from gridkeel_hil.scenarios.loading import load_scenario
-    from gridkeel_service.bench.campaign.folder import opened
+    from gridkeel_service.bench.campaign.folder import open_folder
     from gridkeel_service.bench.campaign.output import write_output
-    from gridkeel_service.bench.campaign.plan import planned
-    from gridkeel_service.bench.campaign.summary import summarised
+    from gridkeel_service.bench.campaign.plan import plan_campaign
+    from gridkeel_service.bench.campaign.summary import summarise_campaign
 
     if workers and scheduler is not None:
         raise GridkeelError("--workers is for local processes, and a cluster has its own: give it or --scheduler")
-    plan = planned(load_scenario(scenario))
+    plan = plan_campaign(load_scenario(scenario))
     total = len(plan.points)
-    with opened(out, plan) as folder:
+    with open_folder(out, plan) as folder:
         done = {run for run, record in folder.records.items() if not (retry_errors and record.error)}
         if done:
             print(f"Resuming: {len(done)} of {total} runs are done.", file=sys.stderr)
@@ -115,11 +111,10 @@ def campaign(
             if plan.unchecked:
                 print(f"The site is slow to load: {plan.unchecked} runs are checked only as they run.", file=sys.stderr)
             if not asyncio.run(_run(plan, folder, runs, workers, scheduler)):
-                print(
-                    f"Stopped after {len(folder.records)} of {total} runs. The same command resumes.", file=sys.stderr
-                )
+                recorded = len(folder.records)
+                print(f"Stopped after {recorded} of {total} runs. The same command resumes.", file=sys.stderr)
                 raise typer.Exit(INTERRUPTED)
-        summary = summarised(plan, folder.records)
+        summary = summarise_campaign(plan, folder.records)
         write_output(out, plan, summary)
     if as_json:
         print_json(summary.model_dump(mode="json"))

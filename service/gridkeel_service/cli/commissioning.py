@@ -28,14 +28,14 @@ async def _inspect(wiring: "Wiring", port: int) -> dict[str, "Inspection"]:
 
     from gridkeel_drivers.fleet import Fleet
     from gridkeel_service.api.boxes import box_routes
-    from gridkeel_service.api.server import listen, serving
+    from gridkeel_service.api.server import listen, serve_app
 
     fleet, protocols = Fleet(wiring.devices, wiring.elements), {device.protocol for device in wiring.devices}
     async with AsyncExitStack() as stack:
         if "polled-rest" in protocols:
             app = FastAPI(openapi_url=None)
             app.include_router(box_routes(lambda: fleet.links))
-            await stack.enter_async_context(serving(app, stack.enter_context(listen("127.0.0.1", port))))
+            await stack.enter_async_context(serve_app(app, stack.enter_context(listen("127.0.0.1", port))))
         stack.push_async_callback(fleet.close)
         await fleet.start()
         if any(protocol.startswith("polled") for protocol in protocols):
@@ -131,9 +131,8 @@ def _exported(wiring: "Wiring", form: str, name: str | None) -> str:
         return header.export(devices, wiring.elements)
     if form == "csv":
         if len(modbus) != 1:
-            choice = (
-                f"choose one of {', '.join(device.name for device in modbus)} with --device" if modbus else "none is"
-            )
+            names = ", ".join(device.name for device in modbus)
+            choice = f"choose one of {names} with --device" if modbus else "none is"
             raise GridkeelError(f"a CSV file holds the map of one Modbus device: {choice}")
         return csv_map.write_points(modbus[0].points)
     texts = [typhoon.export(modbus, wiring.elements)] if modbus else []

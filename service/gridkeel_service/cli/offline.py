@@ -18,10 +18,12 @@ if TYPE_CHECKING:
 
 
 def print_json(value: object) -> None:
+    """Print indented JSON. A NaN in it raises `ValueError`."""
     print(json.dumps(value, indent=2, allow_nan=False))
 
 
 def write_new(path: Path, content: bytes, mode: str = "xb") -> None:
+    """Write a file that must not exist, unless `mode` is "wb". Raises `GridkeelError`."""
     try:
         with path.open(mode) as file:
             file.write(content)
@@ -41,6 +43,7 @@ def _with_matrices(result: "Result") -> dict[str, Any]:
 
 
 def warn_of_missing_forecast(name: str, site: "Site") -> None:
+    """Say on standard error if the site names a forecast file that does not exist."""
     if site.timed and (file := site.timed.source.file) and site.timed.forecast is None:
         print(f"{name}: forecast.file {quoted(file)} does not exist, so there is no forecast", file=sys.stderr)
 
@@ -117,12 +120,8 @@ def examples(
 
         rows = {example: bundle.summary(path) for example, path in bundled.items()}
         if as_json:
-            print_json(
-                [
-                    {"name": own, "summary": summary, "kind": "scenario" if own in scenarios else "site"}
-                    for own, summary in rows.items()
-                ]
-            )
+            kinds = {own: "scenario" if own in scenarios else "site" for own in rows}
+            print_json([{"name": own, "summary": summary, "kind": kinds[own]} for own, summary in rows.items()])
         else:
             print_table(["Site", "What it is"], (row for row in rows.items() if row[0] not in scenarios), (0, 1))
             print_table(["Scenario", "What it is"], (row for row in rows.items() if row[0] in scenarios), (0, 1))
@@ -130,9 +129,8 @@ def examples(
             print("Copy one out with `gridkeel examples NAME [DESTINATION]`.")
         return
     if name not in bundled:
-        raise GridkeelError(
-            f"no example {quoted(name)}{suggestion(name, bundled) or ' (`gridkeel examples` lists them)'}"
-        )
+        hint = suggestion(name, bundled) or " (`gridkeel examples` lists them)"
+        raise GridkeelError(f"no example {quoted(name)}{hint}")
     target = destination / bundled[name].name if destination.is_dir() else destination
     write_new(target, bundled[name].read_bytes())
     print(json.dumps({"path": str(target)}) if as_json else f"Wrote {target}")

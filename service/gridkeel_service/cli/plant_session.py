@@ -28,8 +28,8 @@ from gridkeel_hil.plant.profiles import network_at
 from gridkeel_hil.plant.unbalanced import OpenDssPlant
 from gridkeel_hil.plant.voltvar import VoltVarPlant
 from gridkeel_hil.realtime import Simulator
-from gridkeel_service.system.commentary import say, simulator
 from gridkeel_service.system.processes import cancel_on_signal, exit_with_parent
+from gridkeel_service.system.terminal import say, simulator_name
 
 logger = logging.getLogger(__name__)
 
@@ -170,7 +170,10 @@ async def run_plant(
     with_parent: bool,
     event_port: int | None = None,
 ) -> None:
-    """With a parent, it takes disturbances as JSON lines on stdin, and ends when that closes."""
+    """Serve and run the simulated plant until a stop signal, at `speed` simulated seconds a second.
+
+    With a parent, it takes disturbances as JSON lines on stdin, and ends when that closes.
+    """
     with cancel_on_signal(), ExitStack() as stack:
         ports, site = await rig.start(), wiring.site
         parent, remark = _Parent() if with_parent else None, partial(say, as_json)
@@ -183,7 +186,7 @@ async def run_plant(
             stack.callback(events.stop)
             event_port = await events.start(host, event_port)
             where += f", with event points on {host}:{event_port}" if where else f" {host}:{event_port} (event points)"
-        text = f"Simulating {site.name} ({simulator(site)}){where and f' on{where}'}. Ctrl-C stops it."
+        text = f"Simulating {site.name} ({simulator_name(site)}){where and f' on{where}'}. Ctrl-C stops it."
         fields = {"host": host, "ports": ports, "port": wiring.first_port, "event_port": event_port}
         greet: Callable[..., None] = parent.greet if parent else remark
         greet(text + (" Waiting for settings." if rig.waiting else ""), event="listening", **fields)

@@ -16,16 +16,9 @@ from gridkeel_drivers.errors import DriverError
 from gridkeel_service.alarms.plant import PlantAlarms
 from gridkeel_service.cycle.confirm import Written, confirm
 from gridkeel_service.cycle.record import Recorder
-from gridkeel_service.cycle.renewal import not_renewed, renewal
-from gridkeel_service.cycle.stages import (
-    INTERNAL_ERROR,
-    ControlProblem,
-    CycleContext,
-    Decision,
-    StageResults,
-    StateEstimate,
-)
-from gridkeel_service.records import Alarm, Dispatch, Mode, summarise
+from gridkeel_service.cycle.renewal import not_renewed_alarm, plan_renewal
+from gridkeel_service.cycle.stages import ControlProblem, CycleContext, Decision, StageResults, StateEstimate
+from gridkeel_service.records import INTERNAL_ERROR, Alarm, Dispatch, Mode, summarise
 from gridkeel_service.scada.device_io import DeviceIO
 from gridkeel_service.scada.scan import Scan
 from gridkeel_service.system.threads import Computation
@@ -129,9 +122,9 @@ class Cycle:
             transition = None
             if context.mode in ("advise", "hold") and estimate and estimate.islands:
                 try:
-                    transition, more = await self._renewing(lambda: renewal(estimate, self.rules))
+                    transition, more = await self._renewing(lambda: plan_renewal(estimate, self.rules))
                 except Exception as error:  # noqa: BLE001
-                    more = [not_renewed(_internal("the renewal", error))]
+                    more = [not_renewed_alarm(_internal("the renewal", error))]
                 alarms += more
         return transition, [*alarms, *await self._plant_alarms(results)]
 

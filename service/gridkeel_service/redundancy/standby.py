@@ -14,6 +14,8 @@ FOLLOW_S = 0.25
 
 @dataclass(frozen=True)
 class LeaderState:
+    """What the leader has stored. `changed` is whether any of it is new since the last poll."""
+
     controls: dict[str, Any]
     alarms: tuple[list[LoggedAlarm], int]
     cycles: list[tuple[Dispatch, float]]  # oldest first, each with the earliest that it can have begun
@@ -29,8 +31,11 @@ class Follower:
         self._newest_began = 0.0
         self._journalled: object = None
 
-    def news(self) -> LeaderState:
-        """A record is amended after it is added, so the newest is read again until another follows it."""
+    def poll(self) -> LeaderState:
+        """The leader's controls and alarms, and its cycles since the last call. It blocks.
+
+        A record is amended after it is added, so the newest is read again until another follows it.
+        """
         history, journal, looking = self._store.history, self._store.journal, time.monotonic()
         found = [own for own in history.since(self._after) if own != self._newest]
         if not self._after and (applied := history.last_applied()) and applied.id not in {own.id for own in found}:
@@ -39,7 +44,7 @@ class Follower:
         began = [self._looked - own.seconds if self._after else looking - _age_s(own) for own in found]
         if found and found[0].id == self._after:  # an amendment must not make its settings last longer
             began[0] = self._newest_began
-        inputs = next(filter(lambda own: own and own.readings, (history.inputs(own.id) for own in found[::-1])), None)
+        inputs = next((kept for own in found[::-1] if (kept := history.inputs(own.id)) and kept.readings), None)
         snapshot = None
         if inputs:
             readings = {signal: Reading(*reading) for signal, reading in inputs.readings.items()}

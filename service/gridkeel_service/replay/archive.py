@@ -2,21 +2,20 @@
 
 import json
 import sqlite3
+from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import sqlalchemy as sa
-
 from gridkeel.errors import GridkeelError
 from gridkeel_service import store
 from gridkeel_service.records import Dispatch
-from gridkeel_service.store.backends import BUSY_TIMEOUT_S, Location, engine_for, failure
+from gridkeel_service.store.backends import BUSY_TIMEOUT_S, Location, as_store_error, engine_for
 from gridkeel_service.store.inputs import Inputs
 
 
 @dataclass(frozen=True)
-class Stored:
+class StoredCycle:
     dispatch: Dispatch
     inputs: Inputs
 
@@ -29,7 +28,7 @@ class StoredSite:
     files: dict[str, str] | None
 
 
-def _reading(path: Path) -> str:
+def _read_only_uri(path: Path) -> str:
     try:
         path.open("rb").close()
     except OSError as error:
@@ -44,12 +43,12 @@ def _named(row: Any) -> dict[str, Any]:
 
 
 class Archive:
-    """A record that is malformed raises `ValueError`."""
+    """Reads cycles and sites from SQLite or PostgreSQL. A record that is malformed raises `ValueError`."""
 
     def __init__(self, where: Location) -> None:
         self._where, path = where, where.path
         self._engine = engine_for(self._where) if self._where.url else None
-        self._uri = "" if self._engine else _reading(path)
+        self._uri = "" if self._engine else _read_only_uri(path)
         if self._engine and self._rows("SELECT to_regclass('cycles')")[0][0] is None:
             raise GridkeelError(f"there is no history in {self._where}: check --site")
         known = [file.name for file in (Path(store.__file__).parent / "migrations" / "versions").iterdir()]
@@ -61,19 +60,15 @@ class Archive:
         """No transaction stays open, so that a running service can go on trimming its log."""
         if self._engine:
             try:
-                with self._engine.connect().execution_options(postgresql_readonly=True) as shared:
+                with as_store_error(self._where), self._engine.connect() as shared:
+                    shared.execution_options(postgresql_readonly=True)
                     return list(shared.exec_driver_sql(query.replace("?", "%s"), values))
-            except sa.exc.SQLAlchemyError as error:
-                raise failure(self._where, error) from error
             finally:
                 self._engine.dispose()
         try:
-            connection = sqlite3.connect(self._uri, timeout=BUSY_TIMEOUT_S, uri=True)
-            try:
+            with closing(sqlite3.connect(self._uri, timeout=BUSY_TIMEOUT_S, uri=True)) as connection:
                 connection.row_factory = sqlite3.Row
                 return connection.execute(query, values).fetchall()
-            finally:
-                connection.close()
         except sqlite3.Error as error:
             raise GridkeelError(f"{self._where} cannot be read as a gridkeel history: {error}") from error
 
@@ -85,24 +80,26 @@ class Archive:
         kept = f"cycles {first} to {last}" if last else "no cycles"
         raise GridkeelError(f"{self._where}: there is no cycle {number} (it has {kept})")
 
-    def cycle(self, number: int) -> Stored | None:
+    def cycle(self, number: int) -> StoredCycle | None:
+        """The dispatch and inputs of the cycle with this id, if it is still there."""
         query = "SELECT CAST(inputs AS text), CAST(dispatch AS text) FROM cycles WHERE id = ?"
         for inputs, dispatch in self._rows(query, number):
             decided = Dispatch.model_validate(json.loads(dispatch)).model_copy(update={"id": number})
-            return Stored(decided, Inputs.model_validate(json.loads(inputs)))
+            return StoredCycle(decided, Inputs.model_validate(json.loads(inputs)))
         return None
 
     def site(self, digest: str) -> StoredSite:
+        """The version of the site that has this digest."""
         columns = "path, CAST(files AS text) AS files, CAST(document AS text) AS document" if self._engine else "*"
         for row in map(_named, self._rows(f"SELECT {columns} FROM sites WHERE digest = ?", digest)):
             path, files = row.get("path"), json.loads(row.get("files") or "null")
             return StoredSite(digest, json.loads(row["document"]), Path(path) if path else None, files)
         raise ValueError("its site is not in the history")
 
-    def designing(self, later: Stored) -> Stored | None:
+    def design_cycle(self, later: StoredCycle) -> StoredCycle | None:
         """The cycle that made the design which this one kept. A design's cycles follow each other, so it bisects."""
         low, high = self._rows("SELECT min(id) FROM cycles")[0][0], later.dispatch.id
-        # Those in between that failed, held or approved name no design, and are stepped over.
+        # Those in between that failed, were in hold or approved name no design, and are stepped over.
         design = "CASE WHEN json_valid(inputs) THEN json_extract(inputs, '$.design') END"
         if self._engine:
             design = r"NULLIF(CAST(replace(CAST(inputs AS text), '\u0000', '\u0020') AS jsonb) -> 'design', 'null')"

@@ -31,7 +31,7 @@ SLIDING = (".vv_v2_pu", ".vw_v1_pu")  # a design moves each curve as a whole, so
 
 
 @dataclass(frozen=True)
-class _Recorded:
+class _StoredForecast:
     """Answers for the forecast, at the times of one window."""
 
     levels: StoredLevels
@@ -46,7 +46,7 @@ class _Recorded:
 
 def _window(network: Network, study: Study, levels: StoredLevels) -> Window:
     start = datetime.fromtimestamp(levels.start, study.rules.zone)
-    return window(network, study, cast("Forecast", _Recorded(levels)), start, len(levels.steps))
+    return window(network, study, cast("Forecast", _StoredForecast(levels)), start, len(levels.steps))
 
 
 def _shown(network: Network, result: Result) -> Settings:
@@ -62,11 +62,12 @@ def _shown(network: Network, result: Result) -> Settings:
 
 class VoltVarReplay(Replayer):
     def run(self, study: Study) -> None:
+        """Repeat the gate and the design over the stored window, and fill in the report."""
         dispatch, report = self.stored.dispatch, self.report
         self.compare_outage(state := observe_feeder(self.site, self.scan, dispatch.time))
         report.estimate.note = "Curves are designed for the forecast, so no loads are estimated."
         if not state.feeder:
-            if self.early and dispatch.status != "failed":
+            if self.first_release and dispatch.status != "failed":
                 report.gate.note = report.solve.note = f"{NOT_KEPT} which readings had only just gone bad."
             elif state.refusal:
                 self.stop(state.refusal.reason)
@@ -97,10 +98,10 @@ class VoltVarReplay(Replayer):
     def _problem(self, network: Network, study: Study) -> tuple[Problem, Scan] | Refusal:
         """As the cycle that posed it saw it, or why it cannot be had."""
         inputs, scan = self.stored.inputs, self.scan
-        if self.early:
+        if self.first_release:
             return Refusal(f"{NOT_KEPT} a design's window.")
         if inputs.design and not inputs.window:
-            if (first := self.archive.designing(self.stored)) is None:
+            if (first := self.archive.design_cycle(self.stored)) is None:
                 return Refusal("The cycle that made this design is no longer in the history.")
             self.report.notes.append(f"The design and its window are those of cycle {first.dispatch.id}.")
             inputs = first.inputs
@@ -114,10 +115,8 @@ class VoltVarReplay(Replayer):
         verdict, network = verify(problem, settings), problem.network
         again = verdict.result
         if isinstance(verdict, Verified) and (moment := self.stored.inputs.moment):
-            case = _window(network, problem.study, moment).cases[0]
-            way = plan_transition(
-                network, verdict, case, self.scan.devices, self.site.emergency, self.site.writes.waves
-            )
+            case, site = _window(network, problem.study, moment).cases[0], self.site
+            way = plan_transition(network, verdict, case, self.scan.devices, site.emergency, site.writes.waves)
             again = way if isinstance(way, Result) else again
         self.report.gate.compare_results(self.stored.dispatch, again, network.base_kva)
 

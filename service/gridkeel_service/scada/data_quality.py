@@ -13,6 +13,8 @@ FROZEN_READINGS = 3  # with fewer, a coarse register can stand still for good re
 
 @dataclass(frozen=True)
 class Readings:
+    """The values that are fit to use, by signal and in the unit that it names, and what was wrong with the rest."""
+
     values: dict[str, float]  # a state that cannot be read keeps its last value
     ignored: dict[str, str]  # why not, by signal
     newly_invalid: list[str]
@@ -30,11 +32,8 @@ def _presumed(invalid: list[str], values: dict[str, float]) -> dict[str, float]:
         if quantity in NO_CURVES:
             found[signal] = NO_CURVES[quantity]
         delivered = values.get(f"{unit}.{'q_kvar' if quantity.endswith('kvar') else 'p_kw'}")
-        if (
-            delivered is not None
-            and f"{unit}.v_set_pu" not in (*values, *invalid)
-            and quantity in SETTINGS[Role.FOLLOWING]
-        ):
+        following = quantity in SETTINGS[Role.FOLLOWING] and f"{unit}.v_set_pu" not in (*values, *invalid)
+        if following and delivered is not None:
             found[signal] = 0.0 if quantity == "valid_s" else delivered
     return found
 
@@ -47,6 +46,7 @@ class QualityFilter:
         self._still: dict[str, int] = {}
 
     def check(self, snapshot: Snapshot) -> Readings:
+        """Leave out of one cycle's snapshot what is invalid, stale or frozen. It remembers the snapshots before."""
         readings = snapshot.readings
         values = {signal: reading.value for signal, reading in readings.items() if reading.value is not None}
         self._states |= {signal: value for signal, value in values.items() if quantity_of(signal) in STATES}

@@ -16,8 +16,8 @@ from gridkeel_service.store.journal import AuditEntry
 from gridkeel_service.store.tokens import SERVICE
 
 STORE_S = 8.0
-WAITED = 10  # cycles, for any device to answer: after a power cut they too are starting
-LOOKED_BACK = 2 * WAITED
+WAIT_CYCLES = 10  # cycles, for any device to answer: after a power cut they too are starting
+LOOKBACK_CYCLES = 2 * WAIT_CYCLES
 T = TypeVar("T")
 
 
@@ -56,16 +56,20 @@ class WriteLog:
         self._latest: asyncio.Future[Any] | None = None
 
     async def add(self, site: str, dispatch: Dispatch, inputs: Mapping[str, object]) -> int:
+        """Store a cycle's record and inputs under the digest `site`, and return its id."""
         return await self._in_time(lambda: self._history.add(site, dispatch, inputs))
 
     async def amend(self, dispatch: Dispatch) -> None:
-        """If that fails, the outcome is kept for `settle`."""
+        """Replace a cycle's record with its outcome. If that fails, the outcome is kept for `settle`."""
         self._unsaved = dispatch
         await self._in_time(lambda: self._history.amend(dispatch))
         self._unsaved = None
 
     async def settle(self, present: Settings, devices: Mapping[str, Sequence[str]]) -> None:
-        """`present` are this cycle's readings. It must succeed before the next write, which wipes out the traces."""
+        """Close the records of writes that were cut short, from this cycle's readings and each device's signals.
+
+        It must succeed before the next write, which wipes out the traces.
+        """
         if self._due:
             self._due = not await self._in_time(lambda: self._settle(present, devices))
             self._unsaved = None
@@ -87,14 +91,14 @@ class WriteLog:
             raise StoreError(f"the history has not answered in {STORE_S:g} s") from None
 
     def _settle(self, present: Settings, devices: Mapping[str, Sequence[str]]) -> bool:
-        """False if a record is left for later. With no device in reach, nothing can be written meanwhile."""
+        """False if a record is left for later. With no reachable device, nothing can be written meanwhile."""
         blind, done = not any(signal in present for own in devices.values() for signal in own), True
-        for age, dispatch in enumerate(self._history.page(LOOKED_BACK)):
+        for age, dispatch in enumerate(self._history.page(LOOKBACK_CYCLES)):
             if not dispatch.writing:
                 continue
             if (known := self._unsaved) and known.id == dispatch.id:
                 self._close(known)
-            elif blind and age < WAITED:
+            elif blind and age < WAIT_CYCLES:
                 done = False
             else:
                 write, found = _outcome(self._history.inputs(dispatch.id) or Inputs(), present, devices)

@@ -16,14 +16,17 @@ from gridkeel_drivers.wiring import Wiring, load_wiring
 from gridkeel_hil.plant.metering import Conditions
 from gridkeel_hil.scenarios.loading import start_of
 from gridkeel_hil.scenarios.schema import FORMAT, Controller, ScenarioFile
-from gridkeel_service.bench.session import Settings, session
+from gridkeel_service.bench.session import Options, open_session
 from gridkeel_service.bench.target import Clock, SimulatedTarget
 from gridkeel_service.testing.clients import Bench, Plant
 from gridkeel_service.testing.loop_thread import LoopThread
 
 
 class Lab:
-    """Use it in a `with` block. Whatever addresses a site's devices have, they are served and reached on loopback."""
+    """Starts plants, and stops them when its `with` block ends.
+
+    Whatever addresses a site's devices have, they are served and reached on loopback.
+    """
 
     def __init__(self) -> None:
         self._stack = ExitStack()
@@ -46,9 +49,8 @@ class Lab:
         start: str | datetime | time | None = None,
     ) -> Bench:
         """The plant and the service. The keywords mean what they do in a scenario file."""
-        keys = _checked(
-            controllers=[controller], period_s=period_s, seed=seed, noise=noise, sample_s=sample_s, start=start
-        )
+        sampling = {"seed": seed, "noise": noise, "sample_s": sample_s, "start": start}
+        keys = _checked(controllers=[controller], period_s=period_s, **sampling)
         return Bench(self._started(load_wiring(site), keys, controller), sample_s)
 
     def plant(
@@ -75,7 +77,7 @@ class Lab:
     def _started(self, wiring: Wiring, keys: ScenarioFile, controller: Controller | None) -> LoopThread:
         clock = Clock(start_of(wiring.site, keys.start), lockstep=True)
         target = SimulatedTarget(wiring, Conditions(keys.noise, 0.0, keys.seed), clock)
-        thread = LoopThread(session(target, clock, Settings(controller, keys.sample_s, keys.period_s)))
+        thread = LoopThread(open_session(target, Options(controller, keys.sample_s, keys.period_s)))
         self._stack.callback(thread.close)
         return thread
 

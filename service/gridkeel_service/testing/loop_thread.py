@@ -17,7 +17,7 @@ class LoopThread:
     def __init__(self, opening: AbstractAsyncContextManager[Session]) -> None:
         self._opened: Future[Session] = Future()
         self._failure: BaseException | None = None
-        self._loop, self._turn = asyncio.new_event_loop(), asyncio.Lock()
+        self._loop, self._lock = asyncio.new_event_loop(), asyncio.Lock()
         self._holding = self._loop.create_task(self._hold(opening))
         self._thread = Thread(target=self._run, name="gridkeel", daemon=True)
         self._thread.start()
@@ -28,10 +28,10 @@ class LoopThread:
             raise
 
     def call(self, work: Callable[[], Coroutine[Any, Any, T]]) -> T:
-        """Calls from several threads take turns."""
+        """Run `work` on the session's loop, and block for its result. Calls from several threads take turns."""
 
         async def in_turn() -> T:
-            async with self._turn:
+            async with self._lock:
                 return await work()
 
         if not self._thread.is_alive():
@@ -43,6 +43,7 @@ class LoopThread:
             future.cancel()  # after Ctrl-C or a test's timeout
 
     def close(self) -> None:
+        """End the session and its thread, and raise whatever it failed with."""
         with suppress(RuntimeError):  # the loop has ended already
             self._loop.call_soon_threadsafe(self._holding.cancel)
         self._thread.join()

@@ -19,8 +19,8 @@ OnBound = Callable[[Dispatch], None]
 logger = logging.getLogger(__name__)
 
 
-class Bounder:
-    """Works on the newest dispatch only: those that come and go while it is busy get no bound."""
+class LowerBoundWorker:
+    """Bounds the newest dispatch only: those that come and go while it is busy get no bound."""
 
     def __init__(self, relaxation: Kind, history: History) -> None:
         self.solver: Solver[float | str] = Solver(LowerBoundJob(relaxation), DEADLINE_S, background=True)
@@ -28,28 +28,23 @@ class Bounder:
         self._waiting: asyncio.Queue[tuple[Dispatch, Network, OnBound]] = asyncio.Queue(1)
 
     def offer(self, dispatch: Dispatch, network: Network, on_bound: OnBound) -> None:
+        """Queue a dispatch in place of any that waits. `on_bound` later gets it with its bound, or why it has none."""
         if self._waiting.full():
             self._waiting.get_nowait()
         self._waiting.put_nowait((dispatch, network, on_bound))
 
     async def run(self) -> None:
-        try:
-            while True:
-                dispatch, network, on_bound = await self._waiting.get()
-                try:
-                    await self.solver.ready()
-                    bound = await self.solver.solve(network)
-                except SolverError as error:
-                    on_bound(await self._kept(with_bound(dispatch, str(error))))
-                    await asyncio.sleep(PAUSE_AFTER_FAILURE_S)
-                else:
-                    on_bound(await self._kept(with_bound(dispatch, bound)))
-        finally:
-            await self.solver.close()
-
-    async def _kept(self, dispatch: Dispatch) -> Dispatch:
-        try:
-            await asyncio.to_thread(self._history.amend, dispatch)
-        except StoreError as error:
-            logger.error("the bound of dispatch %d is not recorded: %s", dispatch.id, error)
-        return dispatch
+        """Bound each dispatch that is offered and amend its record, until cancelled."""
+        while True:
+            dispatch, network, on_bound = await self._waiting.get()
+            try:
+                bound, pause_s = await self.solver.start_and_solve(network), 0.0
+            except SolverError as error:
+                bound, pause_s = str(error), PAUSE_AFTER_FAILURE_S
+            dispatch = with_bound(dispatch, bound)
+            try:
+                await asyncio.to_thread(self._history.amend, dispatch)
+            except StoreError as error:
+                logger.error("the bound of dispatch %d is not recorded: %s", dispatch.id, error)
+            on_bound(dispatch)
+            await asyncio.sleep(pause_s)

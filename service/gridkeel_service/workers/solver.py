@@ -7,8 +7,8 @@ from typing import Any, Generic, TypeVar
 
 from gridkeel.errors import GridkeelError
 from gridkeel_service.system import processes
-from gridkeel_service.workers.frames import framed, receive_frame
 from gridkeel_service.workers.jobs import Job
+from gridkeel_service.workers.process import encode_frame, receive_frame
 
 START_DEADLINE_S = 60.0
 Answer = TypeVar("Answer")
@@ -25,11 +25,12 @@ class Solver(Generic[Answer]):
         self.replacements = 0
         # After a miss, until an answer is in time again. A worker that is always killed while it builds the model of
         # a new topology would never have it.
-        self.retry_deadline_s, self._behind = deadline_s, False
+        self.retry_deadline_s, self._late = deadline_s, False
         self.observers: list[Callable[[Answer | SolverError], None]] = []  # told of each answer and each failure
 
     @property
     def pid(self) -> int | None:
+        """The id of the worker's process, or None if there is none just now."""
         return self._process.pid if self._process else None
 
     async def ready(self) -> None:
@@ -42,16 +43,23 @@ class Solver(Generic[Answer]):
             await self._ask(self._job, START_DEADLINE_S + self.retry_deadline_s)
 
     async def solve(self, request: object) -> Answer:
+        """The job's answer to one request. Raises `SolverError` if the worker dies or misses its deadline."""
         started = monotonic()
         try:
-            answer: Answer = await self._ask(request, self.retry_deadline_s if self._behind else self._deadline_s)
+            answer: Answer = await self._ask(request, self.retry_deadline_s if self._late else self._deadline_s)
         finally:
-            self._behind = monotonic() - started > 0.99 * self._deadline_s  # a timer may fire a tick early
+            self._late = monotonic() - started > 0.99 * self._deadline_s  # a timer may fire a tick early
         for observe in self.observers:
             observe(answer)
         return answer
 
+    async def start_and_solve(self, request: object) -> Answer:
+        """`solve`, after starting a worker if there is none. It is for requests that do not go stale meanwhile."""
+        await self.ready()
+        return await self.solve(request)
+
     async def close(self) -> None:
+        """Kill the worker, if there is one. `ready` starts another."""
         process, self._process = self._process, None
         if process:
             await processes.end(process)
@@ -68,7 +76,7 @@ class Solver(Generic[Answer]):
             raise SolverError("the solver is not running")
         try:
             async with asyncio.timeout(deadline_s):
-                process.stdin.write(framed(request))
+                process.stdin.write(encode_frame(request))
                 await process.stdin.drain()
                 return await receive_frame(process.stdout.readexactly)
         except (OSError, EOFError) as error:

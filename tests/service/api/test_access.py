@@ -20,8 +20,8 @@ from typer.testing import CliRunner
 from gridkeel.errors import GridkeelError
 from gridkeel_hil.events.targets import Targets
 from gridkeel_service.api import access, create_app, live
-from gridkeel_service.api.server import Tls, http, listen
-from gridkeel_service.cli import tokens as token_command
+from gridkeel_service.api.server import Tls, listen, serve_api
+from gridkeel_service.cli import tokens
 from gridkeel_service.demo import DemoPlant
 from gridkeel_service.store import file_name
 from gridkeel_service.store.tokens import digest_of
@@ -97,7 +97,7 @@ async def served(bench, demo=None):
     with listen("127.0.0.1", 0) as listener:
         url = f"http://127.0.0.1:{listener.getsockname()[1]}"
         async with (
-            http(bench.service, listener, TOKEN, demo=demo),
+            serve_api(bench.service, listener, TOKEN, demo=demo),
             httpx.AsyncClient(base_url=url, headers=bearer(TOKEN), trust_env=False, timeout=60) as client,
         ):
             yield client
@@ -124,14 +124,14 @@ def dump(bench):
         return list(connection.iterdump())
 
 
-def test_every_route_with_every_role_and_with_none(tmp_path, monkeypatch):
+def test_every_route_admits_only_the_roles_that_it_should(tmp_path, monkeypatch):
     unlimited(monkeypatch)
 
     async def scenario(bench):
         store = bench.service.store
         secrets = {None: None} | {role: store.tokens.add(role, role, ["dg1"], "test") for role in sorted(POLLER)}
         demo = obedient_demo(bench.wiring)
-        routes = iter_route_contexts(create_app(bench.service, Mock(), Mock(), demo).routes)
+        routes = iter_route_contexts(create_app(bench.service, Mock(), Mock(), demo, Mock()).routes)
         assert {f"{method} {r.path_format}" for r in routes for method in r.methods or ["GET"]} == set(ROUTES)
         await bench.settle(1)
         (tmp_path / "site.toml").write_text("spoilt", encoding="utf-8")
@@ -187,7 +187,7 @@ def test_every_route_with_every_role_and_with_none(tmp_path, monkeypatch):
     on_bench(tmp_path, example("four-bus"), scenario)
 
 
-def test_limits_of_size(tmp_path):
+def test_oversized_requests_are_refused(tmp_path):
     async def scenario(bench):
         async def in_chunks():
             for _ in range(65):
@@ -209,7 +209,7 @@ def test_limits_of_size(tmp_path):
     on_bench(tmp_path, example("four-bus"), scenario)
 
 
-def test_limits_of_rate(tmp_path, monkeypatch):
+def test_requests_past_a_rate_limit_are_refused(tmp_path, monkeypatch):
     clock = Mock(return_value=0.0)
     monkeypatch.setattr(access, "monotonic", clock)
     monkeypatch.setattr(live, "MOST_STREAMS", 1)
@@ -251,7 +251,7 @@ def certificate(folder, name, password=None):
     return tls
 
 
-def test_files_that_tls_cannot_use(tmp_path):
+def test_unusable_tls_files_are_refused(tmp_path):
     good, other, locked = certificate(tmp_path, "a"), certificate(tmp_path, "b"), certificate(tmp_path, "c", b"pw")
     both = tmp_path / "both.pem"
     both.write_bytes(good.certificate.read_bytes() + good.key.read_bytes())
@@ -264,7 +264,7 @@ def test_files_that_tls_cannot_use(tmp_path):
 
 
 @pytest.mark.long
-def test_the_token_command_against_a_service_with_tls(tmp_path, monkeypatch):
+def test_the_token_command_grants_and_revokes_access_to_a_service_with_tls(tmp_path, monkeypatch):
     monkeypatch.setenv("GRIDKEEL_DATA_DIR", str(tmp_path))
     tls = certificate(tmp_path, "bench")
 
@@ -289,7 +289,7 @@ def test_the_token_command_against_a_service_with_tls(tmp_path, monkeypatch):
                 httpx.get(f"{url}/healthz", trust_env=False)
             with pytest.raises(httpx.TransportError):
                 httpx.get(f"{url.replace('https', 'http')}/healthz", trust_env=False)
-            (listed,) = json.loads(CliRunner().invoke(token_command.app, ["list", str(site), "--json"]).stdout)
+            (listed,) = json.loads(CliRunner().invoke(tokens.app, ["list", str(site), "--json"]).stdout)
             assert set(listed) == {"name", "role", "units", "made", "revoked"}
             assert listed["revoked"] > listed["made"]
             stored = b"".join(path.read_bytes() for path in tmp_path.glob(f"{file_name('four-bus')}*"))
@@ -299,12 +299,12 @@ def test_the_token_command_against_a_service_with_tls(tmp_path, monkeypatch):
     on_bench(tmp_path, example("four-bus"), lambda bench: asyncio.to_thread(session, bench.port))
 
 
-def test_what_the_token_command_refuses(tmp_path, monkeypatch):
+def test_the_token_command_refuses_bad_input(tmp_path, monkeypatch):
     monkeypatch.setenv("GRIDKEEL_DATA_DIR", str(tmp_path))
     site = str(written(tmp_path, example("four-bus")))
 
     def token(verb, *words):
-        return CliRunner().invoke(token_command.app, [verb, site, *words], catch_exceptions=False).stdout
+        return CliRunner().invoke(tokens.app, [verb, site, *words], catch_exceptions=False).stdout
 
     assert "no tokens yet" in token("list")
     assert token("add", "box1", "--role", "controller", "--unit", "dg1", "--unit", "dg2").startswith("gk_")

@@ -19,7 +19,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from gridkeel_service.cli import sessions
 from gridkeel_service.records import Dispatch
 from gridkeel_service.store import backends
-from gridkeel_service.system import commentary as lines
+from gridkeel_service.system import terminal
 from tests.running import on_bench
 from tests.service.api.test_access import served
 from tests.sites import changed, example
@@ -81,7 +81,7 @@ def test_the_previous_releases_history_is_served_whole(tmp_path):
     on_bench(tmp_path, example("four-bus"), scenario, mode=None)
 
 
-def test_before_the_first_cycle(tmp_path):
+def test_routes_answer_503_or_empty_before_the_first_cycle(tmp_path):
     async def scenario(bench):
         async with served(bench) as client:
             for path in "/readyz", "/api/v1/measurements", "/api/v1/dispatches/latest", "/api/v1/units/dg1/setpoint":
@@ -97,7 +97,7 @@ def test_before_the_first_cycle(tmp_path):
     on_bench(tmp_path, example("four-bus"), scenario, mode=None)
 
 
-def test_pages_trends_and_csv(tmp_path):
+def test_the_history_is_served_as_pages_trends_and_csv(tmp_path):
     async def scenario(bench):
         fill(bench.service.store.path, range(1001, 1451))
         async with served(bench) as client:
@@ -130,7 +130,7 @@ def test_the_export_has_every_cycle_after_the_clock_was_set_back(tmp_path):
 
 
 @pytest.mark.parametrize(("keys", "left"), [({"keep_days": 1}, [252, 251]), ({}, list(range(252, 0, -1)))])
-def test_retention(tmp_path, keys, left):
+def test_cycles_older_than_keep_days_are_pruned(tmp_path, keys, left):
     document = changed("four-bus", service=keys)
 
     async def earlier(bench):
@@ -164,12 +164,12 @@ def test_odd_names_stay_text(tmp_path, monkeypatch):
     document, said = example("four-bus"), []
     for inverter, name in zip(document["inverter"], ODD, strict=False):
         inverter["name"] = name
-    monkeypatch.setattr(lines, "_lines", lambda: type("Lines", (), {"put_nowait": said.append}))
+    monkeypatch.setattr(terminal, "_lines", lambda: type("Lines", (), {"put_nowait": said.append}))
 
     async def scenario(bench):
         service = bench.service
         service.controls.listeners.append(partial(sessions._report_audit, True))
-        service.loop.observers.append(partial(sessions._report_cycle, service.runtime.site, True))
+        service.loop.observers.append(partial(sessions._report_cycle, service.runtime.site, True, set()))
         await bench.cycle()
         bench.advance(0.1, **{f"{name}.running": 0.0 for name in ODD})
         await bench.cycle()
@@ -202,5 +202,5 @@ def test_odd_names_stay_text(tmp_path, monkeypatch):
 
 
 def test_a_log_record_is_one_line_of_json():
-    line = lines._JsonLines().format(logging.makeLogRecord({"msg": "%s\n%s", "args": tuple(ODD[:2])}))
+    line = terminal._JsonLines().format(logging.makeLogRecord({"msg": "%s\n%s", "args": tuple(ODD[:2])}))
     assert (line.count("\n"), json.loads(line)["message"]) == (0, "<script>\n=1+1")

@@ -20,8 +20,8 @@ OWNER, LOCK, JOURNAL, PARTIAL = "campaign.json", "campaign.lock", "runs.jsonl", 
 
 
 class Folder:
-    def __init__(self, path: Path, journal: IO[bytes], runs: int) -> None:
-        self.path, self._journal = path, journal
+    def __init__(self, journal: IO[bytes], runs: int) -> None:
+        self._journal = journal
         self.records: dict[int, RunRecord] = {}
         journal.seek(0)
         whole = 0
@@ -34,12 +34,14 @@ class Folder:
         journal.truncate(whole)  # or the next record would be joined to a torn one
 
     def add(self, record: RunRecord) -> None:
+        """Append a finished run to the journal, so that resuming does not repeat it."""
         self._journal.write(record.model_dump_json().encode() + b"\n")
         self._journal.flush()
         self.records[record.run] = record
 
 
-def write_whole(path: Path, text: str) -> None:
+def write_atomically(path: Path, text: str) -> None:
+    """Replace a file with this text, so that a crash leaves either the old file or the new one."""
     partial = path.with_name(PARTIAL)
     with partial.open("wb") as file:
         file.write(text.encode())
@@ -48,8 +50,8 @@ def write_whole(path: Path, text: str) -> None:
     partial.replace(path)
 
 
-def _hold(lock: IO[bytes], path: Path) -> None:
-    """The system drops it when its holder dies, however that dies."""
+def _lock_folder(lock: IO[bytes], path: Path) -> None:
+    """Raise if another campaign has the lock. The system drops it when its holder dies, however that dies."""
     try:
         if sys.platform == "win32":
             import msvcrt
@@ -66,7 +68,7 @@ def _hold(lock: IO[bytes], path: Path) -> None:
 def _claim(path: Path, plan: Plan) -> None:
     ours = {"format": FORMAT, "gridkeel": version("gridkeel"), "fingerprint": plan.fingerprint}
     if not (path / OWNER).exists():
-        write_whole(path / OWNER, json.dumps(ours))
+        write_atomically(path / OWNER, json.dumps(ours))
     with suppress(ValueError):
         if json.loads((path / OWNER).read_bytes()) == ours:
             return
@@ -77,7 +79,8 @@ def _claim(path: Path, plan: Plan) -> None:
 
 
 @contextmanager
-def opened(path: Path, plan: Plan) -> Iterator[Folder]:
+def open_folder(path: Path, plan: Plan) -> Iterator[Folder]:
+    """Make or resume this plan's folder, locked during the block. Raises `GridkeelError` if it is not ours."""
     try:
         if path.exists() and not path.is_dir():
             raise GridkeelError(f"{path}: this is a file: give --out a folder")
@@ -86,9 +89,9 @@ def opened(path: Path, plan: Plan) -> Iterator[Folder]:
         if OWNER not in names and names - {LOCK, PARTIAL}:
             raise GridkeelError(f"{path}: it has other files in it: give --out a new or empty folder")
         with (path / LOCK).open("ab") as lock:
-            _hold(lock, path)
+            _lock_folder(lock, path)
             _claim(path, plan)
             with (path / JOURNAL).open("a+b") as journal:
-                yield Folder(path, journal, len(plan.points))
+                yield Folder(journal, len(plan.points))
     except OSError as error:
         raise GridkeelError(f"{error.filename or path}: cannot be written: {error.strerror}") from None

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from gridkeel import examples
-from gridkeel_service.bench.campaign.folder import write_whole
+from gridkeel_service.bench.campaign.folder import write_atomically
 from gridkeel_service.bench.campaign.page import summary_page
 from gridkeel_service.bench.campaign.plan import Plan
 from gridkeel_service.bench.campaign.summary import CampaignSummary, Row
@@ -28,10 +28,11 @@ def _toml(value: Any) -> str:
 
 
 def scenario_text(document: Mapping[str, Any]) -> str:
+    """A scenario's tables as TOML that reads back the same."""
+
     def lines(table: Mapping[str, Any]) -> str:
-        return "".join(
-            f"{k if k.isascii() and k.isidentifier() else _toml(k)} = {_toml(v)}\n" for k, v in table.items()
-        )
+        keys = {key: key if key.isascii() and key.isidentifier() else _toml(key) for key in table}
+        return "".join(f"{keys[key]} = {_toml(value)}\n" for key, value in table.items())
 
     plain, tables = {}, []
     for key, value in document.items():
@@ -66,7 +67,10 @@ def _csv(summary: CampaignSummary) -> str:
 
 
 def write_output(folder: Path, plan: Plan, summary: CampaignSummary) -> None:
-    """Each run's scenario points at a copy of the site, so that it stays the run that was judged."""
+    """Write the summary as CSV, HTML and JSON, and each run's scenario file.
+
+    Those point at a copy of the site, so that each stays the run that was judged.
+    """
     home = plan.inputs.unpack(folder / "inputs") if plan.inputs.files else None
     (folder / "runs").mkdir(exist_ok=True)
     for row in summary.runs:
@@ -75,6 +79,6 @@ def write_output(folder: Path, plan: Plan, summary: CampaignSummary) -> None:
         if home and not Path(site).is_absolute() and (site not in examples.bundled() or (home / site).is_file()):
             document["site"] = Path("..", "inputs", plan.inputs.home, site).as_posix()
         (folder / row.file).write_text(scenario_text(document), encoding="utf-8")
-    write_whole(folder / "summary.csv", _csv(summary))
-    write_whole(folder / "summary.html", summary_page(summary))
-    write_whole(folder / "summary.json", summary.model_dump_json(indent=2))
+    write_atomically(folder / "summary.csv", _csv(summary))
+    write_atomically(folder / "summary.html", summary_page(summary))
+    write_atomically(folder / "summary.json", summary.model_dump_json(indent=2))

@@ -17,8 +17,8 @@ from gridkeel import examples
 from gridkeel.errors import GridkeelError, SiteError
 from gridkeel.sitefile.problems import explain
 from gridkeel_hil.scenarios.loading import Scenario, build_scenario
-from gridkeel_service.bench.campaign.inputs import Inputs, files_read, gathered
-from gridkeel_service.bench.campaign.parameters import Campaign, Value, described
+from gridkeel_service.bench.campaign.inputs import InputFiles, files_read, gather_files
+from gridkeel_service.bench.campaign.parameters import Campaign, Value, format_point
 
 CHECKING_S = 15.0
 MAX_PROBLEMS = 10
@@ -27,19 +27,21 @@ MAX_TEXT = 256 * 2**20  # of all the runs' scenario files
 
 @dataclass(frozen=True)
 class Plan:
-    """Runs are numbered from 1."""
+    """A campaign's runs, numbered from 1, each with its values in `points`."""
 
     scenario: Scenario
     campaign: Campaign
     points: Sequence[Mapping[str, Value]]
-    inputs: Inputs
+    inputs: InputFiles
     unchecked: int = 0  # the runs that there was no time to load beforehand
 
     @property
     def home(self) -> Path:
+        """The scenario file's folder, as an absolute path."""
         return self.scenario.path.parent.resolve()
 
     def document(self, run: int) -> dict[str, Any]:
+        """The scenario's tables for this run, with the site's path made relative to `home` where it can be."""
         document = self.campaign.applied(self.scenario.document, self.points[run - 1])
         if isinstance(site := document["site"], str) and Path(site).is_absolute():
             with suppress(ValueError):  # it is on another drive
@@ -48,7 +50,7 @@ class Plan:
 
     @property
     def fingerprint(self) -> str:
-        """Of all that decides the results. Comments and `timeout_s` do not."""
+        """A digest of all that decides the results. Comments and `timeout_s` do not."""
         files = {**self.inputs.files, **self.inputs.in_place}
         parts = [
             version("gridkeel"),
@@ -60,8 +62,8 @@ class Plan:
         return hashlib.sha256(json.dumps(parts, default=str).encode()).hexdigest()
 
 
-def planned(scenario: Scenario) -> Plan:
-    """Raises `SiteError`."""
+def plan_campaign(scenario: Scenario) -> Plan:
+    """List a scenario's runs, check that they load, and gather their files. Raises `SiteError`."""
     source, table = str(scenario.path), scenario.file.campaign
     if table is None:
         raise SiteError(source, ["there is no [campaign] table: `gridkeel examples droop-map` copies out an example"])
@@ -70,22 +72,21 @@ def planned(scenario: Scenario) -> Plan:
     except ValidationError as error:
         problems = (own.replace("[[parameter]]", "[[campaign.parameter]]") for own in explain(error, Campaign, table))
         raise SiteError(source, (f"campaign: {problem}" for problem in problems)) from None
-    plan = Plan(scenario, campaign, campaign.points(), gathered(scenario.path.parent.resolve(), ()))
+    plan = Plan(scenario, campaign, campaign.points(), gather_files(scenario.path.parent.resolve(), ()))
     if len(plan.points) * len(repr({**scenario.document, "campaign": None})) > MAX_TEXT:
         raise SiteError(source, [f"the runs' scenarios come to over {MAX_TEXT // 2**20} MiB: take fewer runs"])
     read, checked = _check(plan)
-    return replace(plan, inputs=gathered(plan.home, read), unchecked=len(plan.points) - checked)
+    return replace(plan, inputs=gather_files(plan.home, read), unchecked=len(plan.points) - checked)
 
 
 def _check(plan: Plan) -> tuple[set[Path], int]:
     """The files that the runs read, and how many runs were loaded."""
     read, problems, checked = set[Path](), dict[str, str](), 0
     shipped = {path.parent for path in examples.bundled().values()}
-    documents = ((run, plan.points[run - 1]) for run in _worth_checking(plan.points))
     plan = replace(plan, scenario=replace(plan.scenario, path=plan.home / plan.scenario.path.name))
     name = Path(plan.scenario.path.name)
     with chdir(plan.home):  # so that a path is absolute only where a file makes it so
-        for run, point in documents:
+        for run in _worth_checking(plan.points):
             checked += 1
             try:
                 with files_read() as opened:
@@ -94,7 +95,7 @@ def _check(plan: Plan) -> tuple[set[Path], int]:
             except GridkeelError as error:
                 for problem in str(error).splitlines():
                     problem = problem.removeprefix(f"{name}: ")
-                    problems.setdefault(problem, f"run {run} ({described(point)}): {problem}")
+                    problems.setdefault(problem, f"run {run} ({format_point(plan.points[run - 1])}): {problem}")
             if len(problems) >= MAX_PROBLEMS:
                 break
     if problems:

@@ -28,7 +28,9 @@ Request = tuple[int, Mapping[str, Any]]
 
 
 @dataclass(frozen=True)
-class Judging:
+class RunJob:
+    """A worker's `Job` that answers a run's number and tables with its `RunRecord`."""
+
     home: Path  # the scenario's folder, in a copy of its files
     scratch: Path
 
