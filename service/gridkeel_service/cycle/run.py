@@ -53,6 +53,7 @@ class Cycle:
             raise
 
     async def _run_stages(self, context: CycleContext, writing: asyncio.Event) -> tuple[Dispatch, StageResults]:
+        """The whole cycle. `cycle/stages.py` has the types that pass from one stage to the next."""
         scan = estimate = None
         try:
             scan = await self._read(context)
@@ -62,12 +63,14 @@ class Cycle:
         except Exception as error:  # noqa: BLE001 - a bug must cost one cycle, in plain sight, and not the control loop
             decision = _failed(error)
         results = StageResults(context, scan, estimate, decision)
+
         transition, alarms = await self._permit(results)
         writing.set()
         # The intent is recorded first, so that a crash cannot leave a setting that has no record.
         intent = await self.recorder.record_intent(results, transition, alarms)
         if not (intent.id and transition and scan):
             return intent, results
+
         written = await self._write(transition, scan, context)
         confirmation = confirm(written)
         dispatch = await self.recorder.record_outcome(intent, results, transition, confirmation)
@@ -103,13 +106,13 @@ class Cycle:
 
     async def _solve(self, estimate: StateEstimate, context: CycleContext) -> Any:
         """The solver's proposal, or the advice that an operator has approved. In hold there is none."""
-        if estimate.refusal:
-            raise GridkeelError(estimate.refusal.reason)
         if context.approval:
             return context.approval.proposal
-        return await self.problem.solve(estimate, context) if context.solves else None
+        return await self.problem.solve(estimate, context) if context.solves and not estimate.refusal else None
 
     async def _verify(self, estimate: StateEstimate, proposal: Any, context: CycleContext) -> Decision:
+        if estimate.refusal:
+            return _nothing_written(estimate.refusal.reason)
         if context.reviews:
             return await self.problem.review(estimate, context)
         return await self.problem.verify(estimate, proposal, context)
@@ -154,7 +157,11 @@ class Cycle:
 
 
 def _failed(error: Exception) -> Decision:
-    why = str(error) if isinstance(error, GridkeelError | DriverError) else _internal("the cycle", error)
+    expected = isinstance(error, GridkeelError | DriverError)
+    return _nothing_written(str(error) if expected else _internal("the cycle", error))
+
+
+def _nothing_written(why: str) -> Decision:
     return Decision(Result(status="failed", reason=f"Nothing written: {why}."))
 
 

@@ -1,4 +1,4 @@
-"""What each stage of a cycle hands to the next. Nothing here is changed once it is made."""
+"""What each stage of a cycle hands to the next. No stage changes what an earlier one has returned."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
