@@ -5,12 +5,13 @@ import ssl
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from starlette.requests import ClientDisconnect, Request
+from fastapi import HTTPException
+from starlette.requests import Request
 from starlette.responses import Response
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from gridkeel.forecast.sheet import MAX_BYTES
-from gridkeel_service.api.guard import MAX_BODY_BYTES, OWN_LIMITS
+from gridkeel_service.api.guard import MAX_BODY_BYTES, OWN_LIMITS, read_body
 from gridkeel_service.api.problems import error_response
 from gridkeel_service.redundancy.election import Leadership
 
@@ -56,14 +57,13 @@ class Relay:
 
         if (leader := self._leadership.leader) is None or RELAYED in request.headers:
             return error_response(503, "no instance leads just now: try again in a few seconds", **RETRY)
-        limit, body = MAX_BYTES if request.scope["path"].startswith(OWN_LIMITS) else MAX_BODY_BYTES, bytearray()
+        limit = MAX_BYTES if request.scope["path"].startswith(OWN_LIMITS) else MAX_BODY_BYTES
         try:
-            async for chunk in request.stream():
-                body += chunk
-                if len(body) > limit:
-                    return error_response(413, f"this request may have at most {limit // 1024} KiB", Connection="close")
-        except ClientDisconnect:
-            return error_response(400, "the request was cut short")
+            body = await read_body(request, limit, "request")
+        except HTTPException as error:  # out here, no handler of the app's would answer it
+            return error_response(error.status_code, error.detail, **(error.headers or {}))
+        if body is None:
+            return error_response(413, f"this request may have at most {limit // 1024} KiB", Connection="close")
         if not self._client:
             timeout = httpx.Timeout(ANSWER_S, connect=CONNECT_S)
             # Each box may hold a long poll, and the server closes a connection that has been idle for 5 s.
@@ -73,7 +73,7 @@ class Relay:
         headers.append((RELAYED.encode(), b"1"))
         try:
             url = httpx.URL(leader).copy_with(raw_path=request.scope["raw_path"] + b"?" + request.scope["query_string"])
-            asked = self._client.build_request(request.method, url, content=bytes(body), headers=headers)
+            asked = self._client.build_request(request.method, url, content=body, headers=headers)
             reply = await self._while_leading(leader, asyncio.create_task(self._client.send(asked)))
         except (httpx.ConnectError, httpx.ConnectTimeout, httpx.InvalidURL):
             why = "if this lasts, check its GRIDKEEL_ADDRESS, and that both have the same certificate"

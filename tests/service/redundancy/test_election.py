@@ -167,6 +167,7 @@ def test_a_standby_passes_on_commands_and_boxes_and_takes_over_what_was_set(wher
             assert taken.headers["Gridkeel-Report"] == "taken"
             assert (await api.get("boxes/box/order")).status_code == 401
             assert (await api.put("mode", json={"mode": "hold"}, headers=bearer("wrong"))).status_code == 401
+            assert (await api.put("mode", json={"mode": "hold", "reason": "x" * 70_000})).status_code == 413
             assert (await api.put("mode", json={"mode": "observe"})).status_code == 200
             assert (await api.put("forecast", content=sheet)).status_code == 202
             alarm = state["alarms"][0]["id"]
