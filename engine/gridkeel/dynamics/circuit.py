@@ -13,14 +13,13 @@ import casadi as ca
 import numpy as np
 from scipy import linalg, sparse
 
-from gridkeel.dynamics.states import States
 from gridkeel.network.model import connected_parts
 from gridkeel.numerics.arrays import Complexes, Ints, Matrix
 from gridkeel.numerics.symbolic import Expr, Phasor
 from gridkeel.powerflow.equations import admittance_at
+from gridkeel.units.equations import SAGGED, Saliency, States
 
 NEGLIGIBLE = 1e-9
-SAGGED = 0.7  # below this voltage a constant-power load is an impedance, and a following inverter a current source
 RESISTIVE = 1e-3  # a reactance this much smaller than its resistance settles in microseconds: it gets no state
 GROUND = -1
 
@@ -40,23 +39,6 @@ def forms_of(y: Complexes) -> tuple[int, ...]:
     reactive = np.abs(y.imag) > RESISTIVE * np.abs(y.real)
     forms = np.where(reactive, np.where(y.imag < 0, Form.INDUCTIVE, Form.CAPACITIVE), Form.STATIC)
     return tuple(np.where(np.abs(y) < NEGLIGIBLE, Form.ABSENT, forms).tolist())
-
-
-@dataclass(frozen=True)
-class Saliency:
-    """A stator has `extra` more reactance along its rotor's q axis, which points along `turn`."""
-
-    turn: Phasor
-    extra: float
-
-    def drop(self, current: Phasor) -> Phasor:
-        return self.turn.times_j() * (self.extra * (current * self.turn.conj()).re) if self.extra else Phasor(0, 0)
-
-    def current(self, across: Phasor, z: Phasor) -> Phasor:
-        own, xq = across * self.turn.conj(), z.im + self.extra
-        found = Phasor(z.re * own.re + z.im * own.im, z.re * own.im - xq * own.re)
-        current: Phasor = found * self.turn * (1 / (z.re**2 + z.im * xq))
-        return current
 
 
 @dataclass(frozen=True)

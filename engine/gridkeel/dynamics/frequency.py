@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridkeel.network.model import FormingDynamics, Unit
+from gridkeel.network.model import Unit
 from gridkeel.numerics.arrays import Bools, Floats
 
 HORIZON, MOST_STEPS = 3.0, 100  # times the slowest governor's lags
@@ -31,12 +31,9 @@ def response(units: Sequence[Unit], p: Floats, m: Floats, running: Bools, step: 
 
     The arrays may have any leading axes that broadcast.
     """
-    inverter = np.array([unit.machine is None for unit in units])
-    governors = [unit.machine.governor if unit.machine else None for unit in units]
-    filter_s = np.array(
-        [1 / d.power_filter_rad_s if isinstance(d := u.dynamics, FormingDynamics) else 0 for u in units]
-    )
-    rotors = np.array([(2 * u.machine.inertia_s, u.machine.damping) if u.machine else (0, 0) for u in units]).T
+    inverter, swings = np.array([not unit.rotating for unit in units]), [unit.forming.swing for unit in units]
+    governors = [own.governor for own in swings]
+    *rotors, filter_s = np.array([(own.inertia, own.damping, own.droop_lag_s) for own in swings]).T
     droop = running / np.where(m > 0, m, np.inf)
     inertia, damping = running * rotors[0] + filter_s * droop, running * rotors[1] + inverter * droop
     gain = droop * np.array([own is not None for own in governors])

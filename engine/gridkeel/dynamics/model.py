@@ -1,22 +1,22 @@
 """Units and circuit assembled into one model: states' = rates(states, unknowns), 0 = balance(states, unknowns)."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
 
 from gridkeel.dynamics import Detail
 from gridkeel.dynamics.circuit import GROUND, RESISTIVE, Circuit, Form, Series, Shunt, Source, forms_of
-from gridkeel.dynamics.inverters import AtRest, Command, FollowingInverter, FormingInverter
-from gridkeel.dynamics.machine import SynchronousMachine, rotor_angle
-from gridkeel.dynamics.states import States
 from gridkeel.errors import ModelError, quoted
-from gridkeel.network.model import TYPICAL, Control, FollowingDynamics, FormingDynamics, Network, per_structure
+from gridkeel.network.model import Control, Network, per_structure
 from gridkeel.numerics.arrays import Bools
 from gridkeel.numerics.symbolic import Expr, Phasor, stack
 from gridkeel.powerflow.equations import admittance_at, steady
 from gridkeel.powerflow.operating_point import layout
 from gridkeel.powerflow.setpoints import QUANTITIES, holding_expression
+from gridkeel.units.equations import AtRest, Command, Context, CurrentSource, States, VoltageSource
+from gridkeel.units.following_inverter import TYPICAL
+from gridkeel.units.interface import FollowingModel, FormingModel
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Model:
     names: tuple[str, ...]
     owners: tuple[int | None, ...]
     states: Expr
-    unknowns: Expr  # the node voltages that are not states
+    unknowns: Expr  # the node voltages that are not states, then the units' algebraic variables
     inputs: Expr  # the flattened setpoints, then the loads' conductances and susceptances at nominal frequency
     rates: Expr
     balance: Expr
@@ -79,16 +79,16 @@ class _Assembly:
         # Turns a phasor of the power flow into the model's frame.
         self.to_frame = Phasor(1, 0)
         if network.islanded:
-            rest, machine = self.terminal(network.references[0]), network.units[network.references[0]].machine
-            self.to_frame = Phasor.polar(1, -(rotor_angle(machine, rest) if machine else rest.voltage.angle()))
+            first = network.references[0]
+            self.to_frame = Phasor.polar(1, -network.units[first].forming.angle(self.terminal(first)))
         self.v_at_rest = self.steady.v * self.to_frame
 
-        self.forming: dict[int, FormingInverter | SynchronousMachine] = {}
-        self.following: dict[int, FollowingInverter] = {}
+        self.forming: dict[int, VoltageSource] = {}
+        self.following: dict[int, CurrentSource] = {}
         self.series: list[Series] = []  # couplings first, in the order of `forming`
         self.shunts: list[Shunt] = []
         self.load_series: dict[int, int] = {}
-        self.generating: dict[int, FollowingInverter] = {}  # by load
+        self.generating: dict[int, CurrentSource] = {}  # by load
         for k in range(len(network.units)):
             self.add_unit(k)
         self.add_branches()
@@ -109,32 +109,21 @@ class _Assembly:
         return AtRest(voltage * self.to_frame, current * self.to_frame, self.w_at_rest)
 
     def add_unit(self, k: int) -> None:
-        unit, data, rest = self.network.units[k], self.network.units[k].dynamics, self.terminal(k)
-        current, is_frame = rest.current, self.network.islanded and not self.forming
-        if isinstance(data, FollowingDynamics):
-            self.following[k] = FollowingInverter(self.states, unit.name, k, data, self.command(k), rest)
-        elif isinstance(data, FormingDynamics):
-            data = data if self.detail == "full" else replace(data, inner=None)
-            inverter = self.forming[k] = FormingInverter(
-                self.states, unit.name, k, data, self.command(k), rest, is_frame=is_frame, w_nominal=self.w_nominal
-            )
-            z, inductive = Phasor.of(unit.coupling), self.has_state(unit.name, unit.coupling)
-            self.series.append(Series(unit.name, GROUND, unit.node, z, current, inductive, emf=inverter.voltage))
-        elif data is not None:
-            machine = self.forming[k] = SynchronousMachine(
-                self.states,
-                unit,
-                k,
-                self.command(k),
-                rest,
-                is_frame=is_frame,
-                fixed_speed=is_frame and self.small and self.network.drifts,
-                limited=not self.small,
-                w_nominal=self.w_nominal,
-            )
-            stator = complex(data.r, data.xd1)
-            parts = Phasor.of(stator), current, self.has_state(unit.name, stator)
-            self.series.append(Series(unit.name, GROUND, unit.node, *parts, 1, machine.voltage, machine.saliency))
+        unit, is_frame = self.network.units[k], self.network.islanded and k in self.network.references
+        context = Context(
+            *(self.states, unit.name, k, self.command(k), self.terminal(k), self.w_nominal),
+            full=self.detail == "full",
+            limited=not self.small,
+            is_frame=is_frame,
+            fixed_speed=is_frame and self.small and self.network.drifts,
+        )
+        if isinstance(unit.dynamics, FollowingModel):
+            self.following[k] = unit.dynamics.equations(context)
+        elif isinstance(unit.dynamics, FormingModel):
+            source = self.forming[k] = unit.dynamics.equations(context)
+            z = unit.coupling + source.impedance
+            parts = Phasor.of(z), context.rest.current, self.has_state(unit.name, z)
+            self.series.append(Series(unit.name, GROUND, unit.node, *parts, 1, source.voltage, source.saliency))
         elif unit.control is not Control.STIFF:
             raise ModelError(f"unit {quoted(unit.name)} has no dynamic data: give it a `control` in the site file")
 
@@ -161,11 +150,10 @@ class _Assembly:
         for k, form in enumerate(self.forms):
             node, y = int(loads.node[k]), self.steady.load_admittance[k]
             if form == Form.SOURCE:
-                rest = AtRest(
-                    self.v_at_rest[node], self.v_at_rest[node] * admittance_at(y, self.w_at_rest) * -1, self.w_at_rest
-                )
-                command = Command(-self.load_y[k].re, self.load_y[k].im, *[ca.SX(0)] * (len(QUANTITIES) - 2))
-                self.generating[k] = FollowingInverter(self.states, loads.names[k], None, TYPICAL, command, rest)
+                v, command = self.v_at_rest[node], Command(-self.load_y[k].re, self.load_y[k].im)
+                rest = AtRest(v, v * admittance_at(y, self.w_at_rest) * -1, self.w_at_rest)
+                context = Context(self.states, loads.names[k], None, command, rest, self.w_nominal)
+                self.generating[k] = TYPICAL.equations(context)
                 continue
             if form == Form.INDUCTIVE:
                 self.load_series[k] = len(self.series)
@@ -206,15 +194,13 @@ class _Assembly:
             self.w_nominal,
         )
         currents = dict(zip(self.forming, circuit.currents, strict=False))
-        first, common = self.forming.get(network.references[0]), 0
-        if self.small and network.drifts and isinstance(first, SynchronousMachine):
-            common = first.acceleration(currents[network.references[0]])
+        first = network.references[0]
+        drift = self.forming[first].acceleration(currents[first]) if self.small and network.drifts else 0
         for k, source in self.forming.items():
-            if isinstance(source, SynchronousMachine):
-                source.drive(currents[k], circuit.v[units[k].node], w_frame, common)
-            else:
-                source.drive(currents[k], w_frame)
-        balance = circuit.close([own.drive(circuit.v[node], w_frame, self.w_nominal, common) for node, own in sources])
+            source.drive(currents[k], circuit.v[units[k].node], drift)
+            if k != first:
+                self.states.evolve(source.angle, self.w_nominal * (source.w - w_frame))
+        balance = circuit.close([own.drive(circuit.v[node], w_frame, drift) for node, own in sources])
         currents |= {k: inverter.current for k, inverter in self.following.items()}
         currents |= {k: circuit.surplus[units[k].node] * -1 for k in stiff}
         speeds = {k: inverter.w for k, inverter in self.forming.items()} | {k: i.w for k, i in self.following.items()}
@@ -226,24 +212,21 @@ class _Assembly:
             for k, form in enumerate(self.forms)
         ]
         angles = {k: source.angle for k, source in self.forming.items()} | {k: units[k].angle for k in stiff}
-        states, everyone = self.states.all(), range(len(units))
+        states = [state for state in self.states.declared.values() if not state.algebraic]
+        algebraic, everyone = [state for state in self.states.declared.values() if state.algebraic], range(len(units))
+        loads_at_rest = Phasor.join([self.load_input(k) for k in range(len(self.forms))])
         return Model(
             names=tuple(state.name for state in states),
             owners=tuple(state.owner for state in states),
             states=stack([state.symbol for state in states]),
-            unknowns=circuit.unknowns.flat(),
+            unknowns=stack([circuit.unknowns.flat(), *(own.symbol for own in algebraic)]),
             inputs=stack([self.setpoints, self.load_y.flat()]),
             rates=stack([state.rate for state in states]),
-            balance=balance,
+            balance=stack([balance, *(own.rate for own in algebraic)]),
             at_rest=(
                 stack([state.at_rest for state in states]),
-                circuit.unknowns_at_rest.flat(),
-                stack(
-                    [
-                        holding_expression(network),
-                        Phasor.join([self.load_input(k) for k in range(len(self.forms))]).flat(),
-                    ]
-                ),
+                stack([circuit.unknowns_at_rest.flat(), *(own.at_rest for own in algebraic)]),
+                stack([holding_expression(network), loads_at_rest.flat()]),
             ),
             frame_angle=self.states.frame_angle,
             continuous=self.states.continuous,

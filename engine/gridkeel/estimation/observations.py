@@ -59,7 +59,7 @@ class Observations:
             self._sigma[at.v_law.start + k] = GRID_VOLTAGE if stiff else LAW_VOLTAGE if forming else power
             if forming and swing:
                 # While the units swing against each other, their outputs are not those of any steady state.
-                reach = np.inf if unit.machine else SWING * swing / unit.m  # a rotor swings without droop
+                reach = np.inf if unit.forming.swing.inertia else SWING * swing / unit.m  # a rotor swings without droop
                 unsteady = [place.start + k for place in (at.unit_p, at.unit_q, at.p_law)]
                 self._sigma[unsteady] = np.hypot(self._sigma[unsteady], min(reach, unit_size[k] / 5))
 

@@ -92,7 +92,7 @@ class Reserve:
             most[:, k] = -UTMOST * unit.rating, UTMOST * unit.rating
             if unit.control is not Control.FORMING:
                 most[:, k] = 0 if unit.control is Control.STIFF else (unit.p_min, min(unit.p_max, network.available[k]))
-            elif unit.machine and (governor := unit.machine.governor):
+            elif governor := unit.forming.swing.governor:
                 most[:, k] = most[:, k].clip(governor.valve_min, governor.valve_max)
         lowest, highest = most.clip(-UNLIMITED, UNLIMITED) @ ~losses.lost.T
         demand = network.loads.s.real.sum() + losses.demand.real
@@ -205,7 +205,7 @@ def after(network: Network, losses: _Losses, x: Floats) -> tuple[Floats, Floats,
     at, forming, x = layout(network), network.units_with(Control.FORMING), x[..., None, :]
     units, (p, q, m, n) = [network.units[k] for k in forming], (x[..., part] for part in (at.p, at.q, at.m, at.n))
     running, step = ~losses.lost[:, forming], ((p + 1j * q) * losses.lost).sum(axis=-1) + losses.demand
-    reactances = np.array([unit.machine.xd1 if unit.machine else abs(unit.coupling) for unit in units])
+    reactances = np.array([abs(unit.coupling + 1j * unit.forming.swing.reactance) for unit in units])
     stiffness = running / (n[..., forming] + reactances + NUDGE)
     sag = (step.imag / (stiffness.sum(axis=-1) + NUDGE))[..., None]
     # Impedance loads follow the voltage, but only where that makes the step larger is it counted on.

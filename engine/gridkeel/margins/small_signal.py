@@ -58,7 +58,7 @@ class SmallSignal:
         common["eigenvalues"] = [(value.real, value.imag) for value in modes.values.round(4).tolist()]
         common["spare"] = (decay - self.rate) / self.scale
         certificate = certify(linear.matrix, self.rate, linear.states) if decay > self.rate else None
-        if certificate and any(unit.machine for unit in point.network.units):
+        if certificate and any(unit.rotating for unit in point.network.units):
             certificate = with_network(certificate, dense(linear.whole), self.rate)
         reason = None if certificate else self._shortfall(mode)
         return Check(passed=reason is None, value=decay, reason=reason, mode=mode, certificate=certificate, **common)

@@ -154,7 +154,7 @@ def untimed(margins: Iterable[Margin]) -> tuple[Margin, ...]:
 
 
 def _none_found(network: Network) -> str:
-    undamped = [unit.name for unit in network.units if unit.machine and not unit.machine.damping]
+    undamped = [unit.name for unit in network.units if unit.rotating and not unit.forming.swing.damping]
     needs = f"machines need damping_pu for one, and {undamped[0]} has none; " if undamped else ""
     return (
         "there is no certificate: no Lyapunov function has been found for this topology "

@@ -17,9 +17,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from gridkeel.network.machines import Machine
 from gridkeel.network.phases import Phases
 from gridkeel.numerics.arrays import Bools, Complexes, Floats, Ints
+from gridkeel.units.interface import FormingModel, UnitModel
+from gridkeel.units.synchronous_machine import Machine
 
 
 class Control(IntEnum):
@@ -93,35 +94,6 @@ class Loads(Table):
 
 
 @dataclass(frozen=True)
-class InnerLoops:
-    """A grid-forming inverter's LC filter and PI loops. Reactance and susceptance are at nominal frequency."""
-
-    xf: float
-    rf: float
-    bf: float
-    feedforward: float
-    kpv: float
-    kiv: float
-    kpc: float
-    kic: float
-
-
-@dataclass(frozen=True)
-class FormingDynamics:
-    power_filter_rad_s: float
-    inner: InnerLoops | None
-
-
-@dataclass(frozen=True)
-class FollowingDynamics:
-    current_loop_s: float
-    pll_rad_s: float
-
-
-TYPICAL = FollowingDynamics(current_loop_s=0.01, pll_rad_s=2 * np.pi * 5)
-
-
-@dataclass(frozen=True)
 class Cost:
     """Per hour: quadratic p² + linear p + fixed + the highest of the `pieces` (slope, intercept), if there are any."""
 
@@ -157,7 +129,7 @@ class Unit:
     n: float = 0.0
     m_range: tuple[float, float] | None = None
     n_range: tuple[float, float] | None = None
-    dynamics: FormingDynamics | FollowingDynamics | Machine | None = None
+    dynamics: UnitModel | None = None
     response_s: tuple[float, float] = (0.0, 0.0)  # of volt-var and volt-watt, to 90% of a step
     update_s: float = 0.0  # between the samples of its voltage
     unreachable: bool = False  # it keeps whatever settings it has
@@ -168,7 +140,23 @@ class Unit:
     machine_base: float = 0.0  # if that case gives one
 
     @property
+    def forming(self) -> FormingModel:
+        """The model of a unit whose control is FORMING, which always has one."""
+        return cast("FormingModel", self.dynamics)
+
+    @property
+    def rotating(self) -> bool:
+        """Whether it is a real machine, of any model."""
+        return self.dynamics is not None and self.dynamics.rotating
+
+    @property
+    def voltage_exponent(self) -> int:
+        """At one frequency and setpoint, its active power goes as this power of its terminal voltage."""
+        return self.forming.voltage_exponent if self.control is Control.FORMING else 0
+
+    @property
     def machine(self) -> Machine | None:
+        """Its model if that is the two-axis machine, for the methods that are written for that one."""
         return self.dynamics if isinstance(self.dynamics, Machine) else None
 
     @property

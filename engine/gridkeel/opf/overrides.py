@@ -76,7 +76,7 @@ def _problems(unit: Unit, override: Override, base_kva: float) -> Iterator[str]:
         yield "it follows curves, and takes no override: narrow its ranges in the site file, and reload that"
     if unit.control is not Control.FORMING and (_given(override.droop) or "v_pu" in _given(override.setpoint)):
         yield "it is grid-following, so it has no droop and no voltage setpoint"
-    if unit.machine and not unit.machine.governor and "hz_per_kw" in _given(override.droop):
+    if unit.rotating and not unit.forming.swing.governor and "hz_per_kw" in _given(override.droop):
         yield "it has no governor, so it has no frequency droop"
     asked = {key: getattr(unit, key[:5]) * base_kva for key in _LIMITS} | _given(override.limits)
     for low, high in (_LIMITS[:2], _LIMITS[2:]):

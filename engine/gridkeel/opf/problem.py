@@ -16,7 +16,6 @@ import numpy as np
 from gridkeel.network.model import Control, Market, Network, per_structure
 from gridkeel.numerics.arrays import Floats
 from gridkeel.numerics.symbolic import Expr, Phasor, column, pick, stack
-from gridkeel.powerflow.droop import frequency_response, voltage_reference
 from gridkeel.powerflow.equations import steady
 from gridkeel.powerflow.limits import limits
 from gridkeel.powerflow.newton import flat_start
@@ -70,13 +69,12 @@ class Opf:
         # A unit's two control laws each set an expression equal to a mix of its setpoints.
         self._unreachable = [k for k, unit in enumerate(network.units) if unit.unreachable]
         power, voltage, n = equations.terminal_power, ca.sqrt(equations.terminal_voltage.abs2()), equations.x[at.n]
-        seconds = (self._second_law(k, power.re[k], power.im[k], voltage[k], n[k]) for k in self._unreachable)
-        firsts = [self._first_law(k, power.re[k]) for k in range(len(network.units))]
+        firsts = [self._first_law(k, power.re[k], voltage[k]) for k in self._unreachable]
+        seconds = [self._second_law(k, power.re[k], power.im[k], voltage[k], n[k]) for k in self._unreachable]
         self._told_p = {k: unit.told[0] for k, unit in enumerate(network.units) if unit.told[0] is not None}
+        p_sets = [self._p_set(k, power.re[k], voltage[k]) for k in self._told_p]
         told = [law for k in range(len(network.units)) for law in self._told(k, power[k], voltage[k], n[k])]
-        self.pins = stack(
-            [*(firsts[k] for k in self._unreachable), *seconds, *(firsts[k] for k in self._told_p), *told]
-        )
+        self.pins = stack([*firsts, *seconds, *p_sets, *told])
         self.rows = stack([pick(table.expression * column(self.row_weight), self.derived), *epigraphs, self.pins])
 
         self.fixed_values = np.full(self.variables.numel(), np.nan)
@@ -93,13 +91,20 @@ class Opf:
             cost += (market[3 + count + j] + market[2] * miss / 2) * miss / cost_scale
         self.objective = cost + GAIN_WEIGHT * ca.sumsqr(moves)
 
-    def _first_law(self, k: int, p: Expr) -> Expr:
+    def _first_law(self, k: int, p: Expr, vm: Expr) -> Expr:
         unit, at, x = self._network.units[k], layout(self._network), steady(self._network).x
-        return p + (x[at.w] - 1) * frequency_response(unit, x[at.m][k]) if unit.control is Control.FORMING else p
+        if unit.control is not Control.FORMING:
+            return p
+        return unit.forming.power_reference(p, vm) + (x[at.w] - 1) * unit.forming.frequency_response(x[at.m][k])
+
+    def _p_set(self, k: int, p: Expr, vm: Expr) -> Expr:
+        """The setpoint that gives this output, beside the voltage setpoint that an operator has given or else `vm`."""
+        unit = self._network.units[k]
+        return self._first_law(k, p, vm) * (unit.told[2] or vm) ** unit.voltage_exponent
 
     def _second_law(self, k: int, p: Expr, q: Expr, vm: Expr, n: Expr) -> Expr:
         unit = self._network.units[k]
-        return voltage_reference(unit, p, q, vm, n) if unit.control is Control.FORMING else q
+        return unit.forming.voltage_reference(p, q, vm, n) if unit.control is Control.FORMING else q
 
     def _told(self, k: int, power: Phasor, vm: Expr, n: Expr) -> Iterator[Expr]:
         """Zero when the unit acts on an operator's q or v. One that is told both settles on their droop line."""
@@ -155,9 +160,9 @@ class Opf:
         pins[:, laws : laws + len(self._told_p)] = [min(p, available[k]) for k, p in self._told_p.items()]
         if held is not None and self._unreachable:
             p, q, v, m, n = held[:, self._unreachable]
-            pins[:, :laws] = np.append(
-                p, [float(self._second_law(*own)) for own in zip(self._unreachable, p, q, v, n, strict=True)]
-            )
+            exponents = [self._network.units[k].voltage_exponent for k in self._unreachable]
+            seconds = [float(self._second_law(*own)) for own in zip(self._unreachable, p, q, v, n, strict=True)]
+            pins[:, :laws] = np.append(p / v**exponents, seconds)
             for bound in (low, high):
                 bound[at.m][self._unreachable], bound[at.n][self._unreachable] = m, n
         row_lower = np.concatenate([lower[self.derived], zeros, pins[0]])

@@ -11,7 +11,6 @@ from gridkeel.network.model import Control, Network, per_structure
 from gridkeel.network.phases import Phases
 from gridkeel.numerics.arrays import Bools, Floats, dense
 from gridkeel.numerics.symbolic import Compiled, Expr, stack
-from gridkeel.powerflow.droop import regulator_output, rotor_at
 from gridkeel.powerflow.equations import steady
 from gridkeel.powerflow.operating_point import Cuts, OperatingPoint, layout, load_parameters
 from gridkeel.powerflow.setpoints import M, N, engineering_scale
@@ -49,10 +48,9 @@ def _unit_rows(network: Network) -> Iterator[Row]:
         yield replace(p_row, held=following or unit.control is Control.VOLTAGE)
         yield replace(q_row, held=following)
         yield replace(s_row, expression=x[p] ** 2 + x[q] ** 2, held=following)
-        if unit.machine and (exciter := unit.machine.exciter):
-            output = regulator_output(exciter, rotor_at(unit.machine, x[p], x[q], x[at.vm][unit.node]).field)
-            keys = ("vr_min_pu", "vr_max_pu")
-            yield Row("excitation", name, keys, exciter.vr_min, exciter.vr_max, "pu", 1.0, expression=output)
+        if unit.control is Control.FORMING:
+            for check, keys, lower, upper, value in unit.forming.limits(x[p], x[q], x[at.vm][unit.node]):
+                yield Row(check, name, keys, lower, upper, "pu", 1.0, expression=value)
 
 
 def _gain_rows(network: Network) -> Iterator[Row]:

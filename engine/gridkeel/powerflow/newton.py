@@ -12,7 +12,6 @@ from gridkeel.errors import NoEquilibriumError, quoted
 from gridkeel.network.model import Control, Network, per_structure
 from gridkeel.numerics.arrays import Complexes, Floats, factor, solve_complex
 from gridkeel.numerics.symbolic import Compiled, Expr, Phasor, stack
-from gridkeel.powerflow.droop import frequency_response, voltage_reference
 from gridkeel.powerflow.equations import admittance, steady
 from gridkeel.powerflow.operating_point import OperatingPoint, layout, load_parameters
 from gridkeel.powerflow.setpoints import QUANTITIES, M, N, P, Q, Setpoints, V
@@ -35,11 +34,12 @@ def control_laws(network: Network) -> tuple[Expr, list[tuple[Expr, Expr]]]:
         v_error = voltage[k] - symbols[V * count + k]
         match unit.control:
             case Control.FORMING:
-                own = symbols[k::count]
-                told = voltage_reference(unit, own[P], own[Q], own[V], x[at.n][k])
-                held = voltage_reference(unit, power.re[k], power.im[k], voltage[k], x[at.n][k])
-                droop = p_error + (x[at.w] - 1) * frequency_response(unit, x[at.m][k])
-                laws.append((x[at.w] - 1 if network.drifts and k in network.references else droop, held - told))
+                own, model, w, n = symbols[k::count], unit.forming, x[at.w], x[at.n][k]
+                p_error = model.power_reference(power.re[k], voltage[k]) - model.power_reference(own[P], own[V])
+                p_error += (w - 1) * model.frequency_response(x[at.m][k])
+                reached = model.voltage_reference(power.re[k], power.im[k], voltage[k], n)
+                v_error = reached - model.voltage_reference(own[P], own[Q], own[V], n)
+                laws.append((w - 1 if network.drifts and k in network.references else p_error, v_error))
             case Control.FOLLOWING | Control.CURVES:
                 laws.append((p_error, q_error))
             case Control.VOLTAGE:
@@ -141,9 +141,9 @@ def flat_start(network: Network, setpoints: Setpoints) -> Floats:
         x[at.vm], x[at.va] = np.abs(_unloaded_voltages(network)), np.angle(_unloaded_voltages(network))
     else:
         x[at.va] = unloaded_angles(network)
-    holding = network.units_with(Control.STIFF, Control.SLACK, Control.VOLTAGE)
-    holding += [k for k, unit in enumerate(network.units) if unit.machine]
-    x[at.vm][[network.units[k].node for k in holding]] = setpoints[V, holding]
+    regulating = network.units_with(Control.STIFF, Control.SLACK, Control.VOLTAGE)
+    regulating += [k for k, unit in enumerate(network.units) if unit.rotating]
+    x[at.vm][[network.units[k].node for k in regulating]] = setpoints[V, regulating]
     x[at.p], x[at.q], x[at.m], x[at.n] = setpoints[P], setpoints[Q], setpoints[M], setpoints[N]
     return x
 

@@ -9,7 +9,6 @@ import numpy as np
 from gridkeel.network.model import Control, Network, per_structure
 from gridkeel.numerics.arrays import Floats, Matrix
 from gridkeel.numerics.symbolic import Compiled, Expr, stack
-from gridkeel.powerflow.droop import frequency_response, same_reference
 from gridkeel.powerflow.equations import steady
 from gridkeel.powerflow.operating_point import OperatingPoint, layout, load_parameters
 
@@ -63,7 +62,10 @@ def told_signals(network: Network) -> list[str]:
 def as_told(network: Network, setpoints: Setpoints) -> Setpoints:
     """With an operator's own numbers in place of those that act alike."""
     told = np.array([unit.told for unit in network.units], dtype=float).T
-    return np.vstack([np.where(np.isnan(told), setpoints[:M], told), setpoints[M:]])
+    found = np.vstack([np.where(np.isnan(told), setpoints[:M], told), setpoints[M:]])
+    # Where the power is not told, its reference stays as it is under the new voltage setpoint.
+    found[P] *= (found[V] / setpoints[V]) ** (np.isnan(told[P]) * [unit.voltage_exponent for unit in network.units])
+    return found
 
 
 def as_available(network: Network, setpoints: Setpoints) -> Setpoints:
@@ -103,10 +105,10 @@ def holding_expression(network: Network) -> Expr:
     x = equations.x
     setpoints = stack([power.re, power.im, voltage, x[at.m], x[at.n]])
     for k in network.units_with(Control.FORMING):
-        unit, count = network.units[k], len(network.units)
-        setpoints[k] += (x[at.w] - 1) * frequency_response(unit, x[at.m][k])
+        model, count = network.units[k].forming, len(network.units)
+        setpoints[k] += (x[at.w] - 1) * model.frequency_response(x[at.m][k]) * voltage[k] ** model.voltage_exponent
         output = power.re[k], power.im[k], voltage[k]
-        setpoints[Q * count + k], setpoints[V * count + k] = same_reference(unit, setpoints[k], *output, x[at.n][k])
+        setpoints[Q * count + k], setpoints[V * count + k] = model.voltage_setpoints(setpoints[k], *output, x[at.n][k])
     return setpoints
 
 

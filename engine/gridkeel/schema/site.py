@@ -5,20 +5,11 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, Field
 
 from gridkeel.dynamics import Detail
-from gridkeel.files.keys import (
-    LARGEST,
-    PAIR,
-    FileName,
-    Name,
-    NonNegative,
-    Number,
-    PhaseList,
-    Positive,
-    Section,
-    Voltage,
-)
-from gridkeel.schema import machines as machine_schema
+from gridkeel.files.keys import LARGEST, FileName, Name, NonNegative, Number, PhaseList, Positive, Section, Voltage
+from gridkeel.schema import faults as fault_schema
 from gridkeel.schema import voltvar as voltvar_schema
+from gridkeel.units.keys import Impedance
+from gridkeel.units.registry import UnitKeys
 
 FORMATS = (1, 2)
 MAX_BUSES = 2000
@@ -26,7 +17,6 @@ MAX_ELEMENTS = 4000
 MAX_UNITS = 250
 MAX_CONTINGENCIES = 200
 LoadModel = Literal["impedance", "power"]
-GAIN_KEYS = (("hz_per_kw", "p_pu"), ("v_per_kvar", "q_pu"))
 
 
 def _triangular(rows: list[list[float]]) -> list[list[float]]:
@@ -135,20 +125,6 @@ class Bus(Section):
         return self.misordered(("v_min_pu", "v_max_pu"))
 
 
-class Impedance(Section):
-    r_ohm: NonNegative | None = None
-    l_mh: NonNegative | None = None
-    x_ohm: NonNegative | None = None
-    r_pu: NonNegative | None = None
-    x_pu: NonNegative | None = None
-
-    def problems(self) -> list[str]:
-        found = self._one_of(("r_ohm", "r_pu"), ("l_mh", "x_ohm", "x_pu"))
-        if not found and max(getattr(self, key) or 0 for key in Impedance.model_fields) < 1e-9:
-            return ["the impedance is zero: give it a resistance or an inductance"]
-        return found
-
-
 class Line(Impedance):
     name: Name
     start: Name = Field(alias="from")
@@ -206,98 +182,6 @@ class Battery(Section):
         if self.soc_max_pct <= 1:
             return ["soc_max_pct and the other charges are in percent: write 90, not 0.9"]
         return self.misordered(*((key, "soc_max_pct") for key in ("soc_min_pct", "reserve_pct", "terminal_pct")))
-
-
-class Cost(Section):
-    per_kw2_h: NonNegative = 0.0
-    per_kwh: Number = 0.0
-    per_h: Number = 0.0
-
-
-class Droop(Section):
-    hz_per_kw: Positive | None = None
-    v_per_kvar: NonNegative | None = None
-    p_pu: Positive | None = None
-    q_pu: NonNegative | None = None
-
-    def problems(self) -> list[str]:
-        return self._one_of(*GAIN_KEYS)
-
-
-class DroopRange(Section):
-    hz_per_kw: Annotated[list[Positive], *PAIR] | None = None
-    v_per_kvar: Annotated[list[NonNegative], *PAIR] | None = None
-    p_pu: Annotated[list[Positive], *PAIR] | None = None
-    q_pu: Annotated[list[NonNegative], *PAIR] | None = None
-
-    def problems(self) -> list[str]:
-        return self._one_of(*GAIN_KEYS, required=False)
-
-
-class InnerLoops(Section):
-    lf_mh: Positive
-    rf_ohm: NonNegative
-    cf_uf: Positive
-    feedforward: Annotated[float, Field(ge=0, le=2)]
-    kpv: NonNegative
-    kiv: Positive
-    kpc: NonNegative
-    kic: Positive
-
-
-class Setpoint(Section):
-    p_kw: Number = 0.0
-    q_kvar: Number = 0.0
-    v_pu: Voltage = 1.0
-
-
-class UnitKeys(Section):
-    """What can be said of an inverter, a machine or a network file's generator. A key left out changes nothing."""
-
-    control: Literal["grid-forming", "grid-following", "machine", "connection"] | None = None
-    p_min_kw: Number | None = None
-    p_max_kw: Number | None = None
-    q_min_kvar: Number | None = None
-    q_max_kvar: Number | None = None
-    s_max_kva: Positive | None = None
-    cost: Cost | None = None
-    setpoint: Setpoint | None = None
-    coupling: Impedance | None = None
-    power_filter_rad_s: Positive | None = None
-    droop: Droop | None = None
-    droop_range: DroopRange | None = None
-    inner_loops: InnerLoops | None = None
-    current_loop_ms: Positive | None = None
-    pll_hz: Positive | None = None
-    rotor: machine_schema.Rotor | None = None
-    exciter: machine_schema.Exciter | None = None
-    governor: machine_schema.Governor | None = None
-
-    def control_problems(self) -> list[str]:
-        found = self.misordered(("p_min_kw", "p_max_kw"), ("q_min_kvar", "q_max_kvar"))
-        kind = f"a {self.control} inverter" if self.control in CONTROL_KEYS else "a unit that is no inverter or machine"
-        kind = "a machine" if self.control == "machine" else kind
-        if self.control == "grid-forming":
-            found += [f"{kind} needs {key}" for key in CONTROL_KEYS[self.control][:3] if getattr(self, key) is None]
-        found += [f"{kind} has no {key}: remove it" for key in foreign_keys(self.control) if getattr(self, key)]
-        for key in Droop.model_fields if self.droop and self.droop_range else ():
-            gain, allowed = getattr(self.droop, key), getattr(self.droop_range, key)
-            if allowed and gain is None:
-                found.append(f"droop_range.{key} needs droop.{key}: give both in the same unit")
-            elif allowed and not allowed[0] <= gain <= allowed[1]:
-                found.append(f"droop.{key} ({gain:g}) is outside droop_range.{key} {allowed}")
-        return found
-
-
-CONTROL_KEYS = {
-    "grid-forming": ("coupling", "power_filter_rad_s", "droop", "droop_range", "inner_loops"),
-    "grid-following": ("current_loop_ms", "pll_hz"),
-    "machine": ("rotor", "exciter", "governor"),
-}
-
-
-def foreign_keys(control: str | None) -> list[str]:
-    return [key for other, keys in CONTROL_KEYS.items() if other != control for key in keys]
 
 
 class Generator(UnitKeys):
@@ -394,8 +278,8 @@ class SiteFile(Section):
     load: list[Load] = Field([], max_length=MAX_ELEMENTS)
     inverter: list[Inverter] = Field([], max_length=MAX_UNITS)
     machine: list[Machine] = Field([], max_length=MAX_UNITS)
-    transient: machine_schema.Transient = machine_schema.Transient()
-    fault: list[machine_schema.Fault] = Field([], max_length=machine_schema.MAX_FAULTS)
+    transient: fault_schema.Transient = fault_schema.Transient()
+    fault: list[fault_schema.Fault] = Field([], max_length=fault_schema.MAX_FAULTS)
     connection: list[Connection] = Field([], max_length=MAX_UNITS)
     device: list[dict[str, Any]] = Field([], max_length=MAX_ELEMENTS)  # the drivers own this schema
 

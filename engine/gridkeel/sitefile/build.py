@@ -12,17 +12,15 @@ import numpy as np
 from gridkeel.dynamics import Detail
 from gridkeel.errors import NoEquilibriumError, quoted
 from gridkeel.network import model as net
-from gridkeel.powerflow.droop import frequency_response
 from gridkeel.powerflow.newton import settle
 from gridkeel.powerflow.setpoints import default_setpoints
 from gridkeel.schema import site as schema
 from gridkeel.schema import voltvar as voltvar_schema
 from gridkeel.sitefile import units
-from gridkeel.sitefile.base import Base, NoVoltageError
-from gridkeel.sitefile.machines import as_machine, machine_problems
 from gridkeel.sitefile.unbalanced import Unbalanced, balanced_problems, is_unbalanced, ungrounded_problems
+from gridkeel.units.keys import Base, NoVoltageError
+from gridkeel.units.registry import UnitKeys
 
-NO_MACHINES = "an unbalanced network has no dynamic model, so it takes no machines"
 T = TypeVar("T")
 _Placed = schema.Inverter | schema.Machine | schema.Connection | voltvar_schema.Pv
 
@@ -44,9 +42,7 @@ def most_detailed(file: schema.SiteFile) -> Detail:
 class Builder:
     """`network` is usable only if there are no `problems`."""
 
-    def __init__(
-        self, file: schema.SiteFile, imported: net.Network | None, recorded: Mapping[str, schema.UnitKeys]
-    ) -> None:
+    def __init__(self, file: schema.SiteFile, imported: net.Network | None, recorded: Mapping[str, UnitKeys]) -> None:
         """`recorded` is what a dyr file says of the generators."""
         self._recorded = recorded
         unbalanced, given = Unbalanced(file, imported) if is_unbalanced(file, imported) else None, file
@@ -74,10 +70,9 @@ class Builder:
             flags = np.broadcast_to(as_impedance, len(imported.loads.names)).copy()
             branches, loads = imported.branches.joined(branches), replace(imported.loads, impedance=flags).joined(loads)
         if unbalanced and file.machine:
-            self.problems.append(NO_MACHINES)
-        machines = [m for m in file.machine if not unbalanced and self._complete("machine", m.name, m)]
-        own = [self._unit("machine", units.machine, given) for given in machines]
-        own += [self._unit("inverter", units.inverter, given) for given in file.inverter]
+            self.problems.append("an unbalanced network has no dynamic model, so it takes no machines")
+        own = [self._unit("machine", units.modelled, given) for given in file.machine if not unbalanced]
+        own += [self._unit("inverter", units.modelled, given) for given in file.inverter]
         own += [self._unit("pv", units.pv, given) for given in file.pv if given.control == "curves"]
         own += [self._unit("connection", units.connection, given) for given in file.connection]
         every = (*generators, *filter(None, own))
@@ -116,21 +111,14 @@ class Builder:
         node = self._node[given.bus]
         return self._converted(f"{kind} {quoted(given.name)}", node, lambda base: build(given, node, base))
 
-    def _complete(self, kind: str, name: str, keys: schema.UnitKeys, has_base: bool = False) -> bool:
-        found = [f"{kind} {quoted(name)}: {problem}" for problem in machine_problems(keys, has_base)]
-        self.problems += found
-        return not found
-
     def _provide_for_machines(self) -> None:
         network = self.network
-        if not any(unit.machine for unit in network.units):
+        if not any(unit.rotating for unit in network.units):
             return
         forming = (network.units[k] for k in network.units_with(net.Control.FORMING))
-        drifts = network.islanded and not any(frequency_response(unit, unit.m) for unit in forming)
+        drifts = network.islanded and not any(unit.forming.frequency_response(unit.m) for unit in forming)
         self.network = replace(network, holds_power=True, drifts=drifts)
-        if network.phases:
-            self.problems.append(NO_MACHINES)
-        elif drifts and network.follows_frequency:
+        if drifts and network.follows_frequency:
             self.problems.append('nothing holds the frequency: give a machine a governor, or use model = "reduced"')
 
     def _with_capacitors(self) -> net.Nodes:
@@ -200,10 +188,8 @@ class Builder:
         # A machine's references follow from its whole operating point, of which a network file fixes only a part.
         for unit in _as_solved(imported) if any(k.control == "machine" for k in said.values()) else imported.units:
             keys, place = said[unit.name], f"generator {quoted(unit.name)}"
-            self.problems += [f"{place}: {problem}" for problem in keys.control_problems()]
+            self.problems += [f"{place}: {problem}" for problem in keys.control_problems(unit.machine_base > 0)]
             changed = self._converted(place, unit.node, partial(units.amended, unit, keys)) or unit
-            if keys.control == "machine" and self._complete("generator", unit.name, keys, unit.machine_base > 0):
-                changed = as_machine(changed, keys, self._kva)
             if changed.p_min > changed.p_max or changed.q_min > changed.q_max:
                 self.problems.append(f"{place}: a lower limit is above the network file's upper one: give both")
             yield changed

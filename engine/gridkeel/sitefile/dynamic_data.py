@@ -9,9 +9,10 @@ from gridkeel.errors import SiteError, quoted
 from gridkeel.network.model import Network
 from gridkeel.schema import site as schema
 from gridkeel.sitefile.problems import explain
+from gridkeel.units.registry import UnitKeys
 
 
-def recorded_keys(grid: schema.Grid, imported: Network | None, folder: Path) -> dict[str, schema.UnitKeys]:
+def recorded_keys(grid: schema.Grid, imported: Network | None, folder: Path) -> dict[str, UnitKeys]:
     """By generator. A case has no ids, so those of a bus with several generators are 1, 2, ... in the case's order."""
     if not (grid.dyr and imported):
         return {}
@@ -29,9 +30,9 @@ def recorded_keys(grid: schema.Grid, imported: Network | None, folder: Path) -> 
             problems.append(f"{place} is no generator in service in the MATPOWER case: list it in grid.dyr_ignore")
             continue
         try:
-            found[name] = schema.UnitKeys.model_validate({"control": "machine", **entry.tables})
+            found[name] = UnitKeys.model_validate({"control": "machine", **entry.tables})
         except ValidationError as error:
-            problems += [f"{place}: {problem}" for problem in explain(error, schema.UnitKeys, entry.tables)]
+            problems += [f"{place}: {problem}" for problem in explain(error, UnitKeys, entry.tables)]
     if problems:
         raise SiteError(str(folder / grid.dyr), problems)
     return found

@@ -6,16 +6,16 @@ from collections.abc import Iterator
 from gridkeel.errors import quoted
 from gridkeel.margins.transient import Transient
 from gridkeel.network.model import Control, Network
-from gridkeel.schema import machines as machine_schema
+from gridkeel.schema import faults as fault_schema
 from gridkeel.schema import site as schema
-from gridkeel.sitefile.base import Base
 from gridkeel.transient.faults import BOLTED, Fault
+from gridkeel.units.keys import Base
 
 MAX_BUSES = 150
 MAX_CERTIFIED_SOURCES = 10
 
 
-def _fault(given: machine_schema.Fault, network: Network) -> Fault:
+def _fault(given: fault_schema.Fault, network: Network) -> Fault:
     resistance = given.r_pu or BOLTED
     if given.r_ohm and given.bus:
         kv = float(network.nodes.kv[network.nodes.names.index(given.bus)])

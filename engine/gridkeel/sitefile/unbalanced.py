@@ -17,7 +17,7 @@ from gridkeel.powerflow.equations import admittance
 from gridkeel.schema import site as schema
 from gridkeel.schema import voltvar as voltvar_schema
 from gridkeel.sitefile import units
-from gridkeel.sitefile.base import Base
+from gridkeel.units.keys import Base
 
 GROUNDED_KVA = 20.0  # a fault to ground that draws less is fed only by the lines' capacitance
 ALL = [1, 2, 3]

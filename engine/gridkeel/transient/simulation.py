@@ -8,7 +8,6 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from gridkeel.dynamics.circuit import SAGGED
 from gridkeel.dynamics.model import Model, model
 from gridkeel.network.model import Control, Network, per_structure
 from gridkeel.numerics.arrays import Floats
@@ -18,6 +17,7 @@ from gridkeel.powerflow.newton import unloaded_angles
 from gridkeel.powerflow.operating_point import OperatingPoint, load_parameters
 from gridkeel.transient.faults import Fault, faulted
 from gridkeel.transient.swing import sources
+from gridkeel.units.equations import SAGGED
 
 STRETCH_S, LOOKS = 0.5, 25  # simulated at a time, and how often the angles are looked at in that
 PRECISION = 0.005  # of a critical clearing time
@@ -67,7 +67,7 @@ class _Stage:
 
 def _rated(network: Network) -> list[int]:
     units = network.units
-    return [k for k in network.units_with(Control.FORMING) if not units[k].machine and np.isfinite(units[k].rating)]
+    return [k for k in network.units_with(Control.FORMING) if not units[k].rotating and np.isfinite(units[k].rating)]
 
 
 def _currents(network: Network, system: Model) -> Any:

@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from gridkeel.errors import ModelError
-from gridkeel.network.model import Control, FormingDynamics, Network, per_structure
+from gridkeel.network.model import Control, Network, per_structure
 from gridkeel.numerics.arrays import Complexes, Floats
 from gridkeel.powerflow.equations import load_powers
 from gridkeel.powerflow.newton import unloaded_angles
@@ -36,11 +36,8 @@ class Sources:
         self.units, self.moving = [*moving, *stiff], len(moving)
         self.nodes = [network.units[k].node for k in self.units]
         self.topology = tuple(network.units[k].name for k in self.units), network.branches.names
-        machines = [network.units[k].machine for k in self.units]
-        # Without the stators' resistance: its loss would brake the rotors in a fault, which errs on the unsafe side.
-        self.behind = np.array(
-            [1j * m.xd1 if m else network.units[k].coupling for k, m in zip(self.units, machines, strict=True)]
-        )
+        own = [network.units[k].forming.swing.reactance for k in moving] + [0.0] * len(stiff)
+        self.behind = np.array([network.units[k].coupling for k in self.units]) + 1j * np.array(own)
         first, second = np.triu_indices(len(self.units), 1)
         self.first, self.second = first[first < len(moving)], second[first < len(moving)]  # the ends of each pair
         identity = np.eye(len(self.units))
@@ -161,9 +158,6 @@ class Swing:
 
 def _rotor(point: OperatingPoint, k: int) -> tuple[float, float]:
     """M and D, for angles in radians."""
-    unit, w_nominal = point.network.units[k], 2 * math.pi * point.network.frequency_hz
-    if unit.machine:
-        return 2 * unit.machine.inertia_s / w_nominal, unit.machine.damping / w_nominal
-    assert isinstance(unit.dynamics, FormingDynamics)
-    damping = 1 / (float(point.x[layout(point.network).m][k]) * w_nominal)
-    return damping / unit.dynamics.power_filter_rad_s, damping
+    model, w_nominal = point.network.units[k].forming, 2 * math.pi * point.network.frequency_hz
+    own, droop = model.swing, 0.0 if model.rotating else 1 / float(point.x[layout(point.network).m][k])
+    return (own.inertia + own.droop_lag_s * droop) / w_nominal, (own.damping + droop) / w_nominal

@@ -7,10 +7,11 @@ import numpy as np
 
 from gridkeel.dynamics.simulation import Sample
 from gridkeel.forecast.outlook import expected
-from gridkeel.network.model import TYPICAL, Control, Network, Unit
+from gridkeel.network.model import Control, Network, Unit
 from gridkeel.numerics.arrays import Complexes
 from gridkeel.powerflow.setpoints import QUANTITIES, P, Setpoints
 from gridkeel.site import Site
+from gridkeel.units.following_inverter import TYPICAL
 
 
 def network_at(site: Site, time: datetime | None) -> Network:

@@ -23,7 +23,7 @@ class Protection:
         self._nodes = [unit.node for unit in units]
         self._rating = np.array([unit.rating for unit in units])
         self._outside_s = np.zeros(len(units))
-        self._pickup_s = np.array([MACHINE_PICKUP_S if unit.machine else PICKUP_S for unit in units])
+        self._pickup_s = np.array([MACHINE_PICKUP_S if unit.rotating else PICKUP_S for unit in units])
         self._rotors = np.ones(len(units), dtype=complex)
 
     def watch(self, sample: Sample, seconds: float) -> str | None:

@@ -15,8 +15,8 @@ from gridkeel.numerics.arrays import Complexes, Floats
 from gridkeel.opf.problem import demand
 from gridkeel.opf.relaxations import Kind
 from gridkeel.opf.relaxations.lifting import MOVE, Affine, Constraint, Map, at_least_square, rank_ratio, within_parabola
-from gridkeel.powerflow.droop import rotor_at
 from gridkeel.powerflow.operating_point import OperatingPoint
+from gridkeel.units.synchronous_machine import Machine
 
 WIDEST_BOX = 3.0  # holds every angle, and every voltage up to twice the centre's
 NARROWEST_BOX = 0.01
@@ -35,7 +35,7 @@ class Stators:
         self._kind, self._box, self._units = kind, box, list(machines)
         self._nodes, count = [network.units[k].node for k in machines], len(machines)
         vm, s = centre.vm[self._nodes], centre.s[self._units]
-        rotors = map(rotor_at, machines.values(), s.real.tolist(), s.imag.tolist(), vm.tolist())
+        rotors = map(Machine.rotor_at, machines.values(), s.real.tolist(), s.imag.tolist(), vm.tolist())
         to_rotor = np.exp(-1j * np.array([float(rotor.load_angle) for rotor in rotors]))
         self._v0, current = vm * to_rotor, s.conj() / vm * to_rotor  # each is q - jd
         self._y0 = np.column_stack([self._v0.real, -current.imag, current.real])

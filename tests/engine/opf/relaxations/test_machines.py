@@ -16,7 +16,6 @@ from gridkeel.opf.relaxations.jacobian_norm import jacobian_norm
 from gridkeel.opf.relaxations.penalised import MAX_MACHINES, Penalised
 from gridkeel.opf.relaxations.rounds import Centre, Rounds
 from gridkeel.opf.relaxations.stator import WIDEST_BOX
-from gridkeel.powerflow.droop import rotor_at
 from gridkeel.powerflow.operating_point import OperatingPoint
 from tests.machine_sites import nine_bus
 from tests.sites import example, site_of
@@ -39,7 +38,7 @@ def cheapest(network):
 def rotor_angles(point):
     """Where unit k is at node k."""
     each = zip(point.network.units, point.s.tolist(), point.vm.tolist(), point.va, strict=False)
-    return np.array([va + rotor_at(unit.machine, s.real, s.imag, vm).load_angle for unit, s, vm, va in each])
+    return np.array([va + unit.machine.rotor_at(s.real, s.imag, vm).load_angle for unit, s, vm, va in each])
 
 
 def hybrid():
