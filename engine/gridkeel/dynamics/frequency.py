@@ -49,8 +49,9 @@ def response(units: Sequence[Unit], p: Floats, m: Floats, running: Bools, step: 
         left = step - (opened * ~free).sum(axis=-1, keepdims=True)
         fall = left / (all_damping + (gain * free).sum(axis=-1, keepdims=True))
     settled = damping * fall + np.clip(gain * fall, low, high)
-    if not any(governors):
-        return Response(settled, settled, -fall[..., 0])
+    if not any(governors):  # the frequency moves one way only, and a virtual rotor's share of the step starts at this
+        first = step * (inverter & (rotors[0] > 0)) * inertia / (inertia.sum(axis=-1, keepdims=True) + FAINT)
+        return Response(settled, np.where(np.abs(first) > np.abs(settled), first, settled), -fall[..., 0])
 
     valve_s, lead_s, lag_s = np.array([(g.valve_s, g.lead_s, g.lag_s) if g else (np.inf, 0, 0) for g in governors]).T
     dt = float(np.clip(STEP_PART * (valve_s + lag_s).min(), SHORTEST_STEP_S, LONGEST_STEP_S))

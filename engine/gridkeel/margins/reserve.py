@@ -203,20 +203,27 @@ def after(network: Network, losses: _Losses, x: Floats) -> tuple[Floats, Floats,
     Reactive power is shared by the units' transient reactances and voltage droops. A unit that is lost has NaN.
     """
     at, forming, x = layout(network), network.units_with(Control.FORMING), x[..., None, :]
-    units, (p, q, m, n) = [network.units[k] for k in forming], (x[..., part] for part in (at.p, at.q, at.m, at.n))
+    p, q, units = x[..., at.p], x[..., at.q], [network.units[k] for k in forming]
     running, step = ~losses.lost[:, forming], ((p + 1j * q) * losses.lost).sum(axis=-1) + losses.demand
-    reactances = np.array([abs(unit.coupling + 1j * unit.forming.swing.reactance) for unit in units])
-    stiffness = running / (n[..., forming] + reactances + NUDGE)
+    p, q, m, n = (x[..., part.start + np.array(forming)] for part in (at.p, at.q, at.m, at.n))
+    vm, exponents = x[..., [at.vm.start + unit.node for unit in units]], [unit.voltage_exponent for unit in units]
+    terminal = np.abs(vm + np.array([unit.coupling for unit in units]) * (p - 1j * q) / vm)
+    for k, unit in enumerate(units):
+        n[..., k] = unit.forming.voltage_droop(q[..., k], terminal[..., k], n[..., k])
+    stiffness = running / (n + np.array([abs(u.coupling + 1j * u.forming.swing.reactance) for u in units]) + NUDGE)
     sag = (step.imag / (stiffness.sum(axis=-1) + NUDGE))[..., None]
     # Impedance loads follow the voltage, but only where that makes the step larger is it counted on.
     follow = -2 * sag[..., 0] * network.loads.s.real[network.loads.impedance].sum()
     demand = step.real + np.sign(step.real) * np.clip(np.sign(step.real) * follow, 0, np.abs(step.real))
-    moved = response(units, p[..., forming], m[..., forming], running, demand)
-    # Other loads draw more current as the voltage falls, which deepens a sag.
-    vm = x[..., at.vm][..., [unit.node for unit in units]] - sag - 2 * np.maximum(sag, 0) ** 2
-    current = np.hypot(p[..., forming] + moved.peak, q[..., forming] + stiffness * sag) / vm.clip(0.5, 1.0)
+    if any(exponents):  # such a unit gives less as its terminal voltage falls, and has a steeper droop
+        fallen = (terminal - n * stiffness * sag).clip(min=0.5)
+        left = p * (fallen / terminal) ** exponents
+        p, m, demand = left, m / fallen**exponents, demand + (p - left).sum(axis=-1)
+    moved = response(units, p, m, running, demand)
+    vm = vm - sag - 2 * np.maximum(sag, 0) ** 2  # other loads draw more current as the voltage falls
+    current = np.hypot(p + moved.peak, q + stiffness * sag) / vm.clip(0.5, 1.0)
     there, w = np.where(running, 1.0, np.nan), (x[..., at.w.start] + moved.w)[..., None]
-    return there * current, there * (p[..., forming] + moved.settled), there * vm, w
+    return there * current, there * (p + moved.settled), there * vm, w
 
 
 @lru_cache(4)

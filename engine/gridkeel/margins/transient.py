@@ -44,7 +44,8 @@ class CertificateCache:
         self._kept: dict[object, tuple[Candidate, ...]] = {}
 
     def of(self, network: Network) -> tuple[Candidate, ...]:
-        return self._kept.get(sources(network).topology, ())
+        own = sources(network)
+        return self._kept.get(own.topology, ()) if own.certifiable else ()
 
     def add(self, candidate: Candidate) -> None:
         self.put([candidate, *self._kept.get(candidate.topology, ())])
@@ -78,7 +79,7 @@ class Transient:
         own = sources(network)
         if not (self.striking(network) and len(own.first)) or (not self.certified and len(own.units) > QUICK_SOURCES):
             return False
-        return not self.certificates.of(network) or (self.certified and wanting)
+        return own.certifiable and (not self.certificates.of(network) or (self.certified and wanting))
 
     def planned(self, network: Network) -> list[Fault]:
         longer = dict(self.stretches)

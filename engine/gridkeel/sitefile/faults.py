@@ -53,6 +53,8 @@ def fault_problems(file: schema.SiteFile, network: Network) -> Iterator[str]:
     way_out = 'or set transient.require = "simulation"'
     if (count := len(network.units_with(Control.FORMING, Control.STIFF))) > MAX_CERTIFIED_SOURCES:
         yield f"certificates cover up to {MAX_CERTIFIED_SOURCES} sources, and there are {count}: merge some, {way_out}"
-    for unit in network.units:
+    for unit in (network.units[k] for k in network.units_with(Control.FORMING)):
+        if not unit.forming.classical:
+            yield f"{quoted(unit.name)}: no certificate covers {unit.forming.label}: remove [[fault]], {way_out}"
         if unit.m_range:
             yield f"{quoted(unit.name)}: a certificate is for one frequency droop: remove its droop_range, {way_out}"

@@ -23,6 +23,7 @@ from gridkeel.transient.faults import Fault, faulted
 
 STEP = 0.2  # of the shortest time constant, which leaves Runge-Kutta an error of about 1e-5
 NUDGE = 1e-7
+LEAST_LAG_S = 0.02  # lends a unit that has no inertia enough for this model to guide the optimiser
 
 
 class Sources:
@@ -35,6 +36,7 @@ class Sources:
         moving, stiff = network.units_with(Control.FORMING), network.units_with(Control.STIFF)
         self.units, self.moving = [*moving, *stiff], len(moving)
         self.nodes = [network.units[k].node for k in self.units]
+        self.certifiable = all(network.units[k].forming.classical for k in moving)
         self.topology = tuple(network.units[k].name for k in self.units), network.branches.names
         own = [network.units[k].forming.swing.reactance for k in moving] + [0.0] * len(stiff)
         self.behind = np.array([network.units[k].coupling for k in self.units]) + 1j * np.array(own)
@@ -160,4 +162,6 @@ def _rotor(point: OperatingPoint, k: int) -> tuple[float, float]:
     """M and D, for angles in radians."""
     model, w_nominal = point.network.units[k].forming, 2 * math.pi * point.network.frequency_hz
     own, droop = model.swing, 0.0 if model.rotating else 1 / float(point.x[layout(point.network).m][k])
-    return (own.inertia + own.droop_lag_s * droop) / w_nominal, (own.damping + droop) / w_nominal
+    return ((own.inertia + own.droop_lag_s * droop) or LEAST_LAG_S * droop) / w_nominal, (
+        own.damping + droop
+    ) / w_nominal
