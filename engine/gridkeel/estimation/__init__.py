@@ -116,11 +116,9 @@ def _fitted(
     island: Network, measurements: Mapping[str, float], settings: Settings, errors: Estimation, short: Sequence[int]
 ) -> tuple[Fit, dict[str, str]]:
     """With the readings that were left out. The units that are `short` need not give what they are told."""
-    seen, rated, setpoints = (
-        Observations(island, measurements, errors),
-        ratings(island),
-        from_settings(island, settings),
-    )
+    seen, rated = Observations(island, measurements, errors), ratings(island)
+    setpoints = from_settings(island, settings)
+    _check_in_one_piece(island, measurements, setpoints)
     readings = rows(island).w.start
     for k in short:
         seen.distrust_power_law(k)
@@ -128,7 +126,6 @@ def _fitted(
         if setpoints[M, k] < 0.01 * island.units[k].m:  # with no droop, its frequency says nothing about its power
             setpoints[M, k] = island.units[k].m
             seen.distrust_power_law(k)
-    _check_in_one_piece(island, measurements, settings)
     while True:
         if len(seen.ignored) > max(2, MOST_IGNORED * seen.offered):
             raise _unexplained(f"too many would have to be wrong ({', '.join(list(seen.ignored)[:4])}, ...)")
@@ -143,15 +140,25 @@ def _fitted(
         seen.discard(int(np.argmax(found.suspicion[:readings])))
 
 
-def _check_in_one_piece(island: Network, measurements: Mapping[str, float], settings: Settings) -> None:
+def _droop_hz(island: Network, k: int, measurements: Mapping[str, float], setpoints: Setpoints) -> float:
+    """How far under nominal a grid-forming unit's law puts the frequency, at its measured output."""
+    unit, model, (p_set, _, v_set, m, _) = island.units[k], island.units[k].forming, setpoints[:, k].tolist()
+    s = complex(measurements[f"{unit.name}.p_kw"], measurements.get(f"{unit.name}.q_kvar", 0.0)) / island.base_kva
+    vm = max(measurements.get(f"{unit.name}.v_pu", v_set), DEAD_PU)
+    terminal = max(abs(vm + unit.coupling * s.conjugate() / vm), DEAD_PU)
+    surplus = model.power_reference(s.real, terminal) - model.power_reference(p_set, max(v_set, DEAD_PU))
+    return float(island.frequency_hz * surplus / (model.frequency_response(m or 1e-12) or np.inf))
+
+
+def _check_in_one_piece(island: Network, measurements: Mapping[str, float], setpoints: Setpoints) -> None:
     """Units that each sit still on their own droop line, at different frequencies, are not joined."""
     found, unrest = {}, 0.0
-    for unit in island.units:
+    for k, unit in enumerate(island.units):
         hz, p_kw = (measurements.get(f"{unit.name}.{quantity}") for quantity in ("frequency_hz", "p_kw"))
         if hz is not None and unit.control is Control.STIFF:
             found[unit.name] = hz
         elif hz is not None and p_kw is not None and unit.control is Control.FORMING:
-            droop = settings[f"{unit.name}.hz_per_kw"] * (p_kw - settings[f"{unit.name}.p_set_kw"])
+            droop = _droop_hz(island, k, measurements, setpoints)
             found[unit.name], unrest = hz, max(unrest, abs(hz - island.frequency_hz + droop))
     slow, *_, fast = sorted(found, key=found.__getitem__) if len(found) > 1 else ("", "")
     if slow and found[fast] - found[slow] > max(APART_HZ, 4 * unrest):
