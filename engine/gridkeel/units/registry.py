@@ -8,12 +8,14 @@ from gridkeel.units.following_inverter import FollowingInverter
 from gridkeel.units.interface import UnitModel
 from gridkeel.units.keys import CommonKeys
 from gridkeel.units.synchronous_machine import Machine
+from gridkeel.units.virtual_machine import VirtualMachine
 
 # Add a model at the end: the first of each `control` is the one that a unit has if it names no `model`.
 MODELS: tuple[type[UnitModel], ...] = (
     DroopInverter,
     FollowingInverter,
     Machine,
+    VirtualMachine,
 )
 
 

@@ -12,24 +12,15 @@ from gridkeel.powerflow.setpoints import default_setpoints
 from tests.machine_sites import CASES, nine_bus, sauer_and_pai
 from tests.sites import site_of
 
-MODELS = ("Bus", "Area", "PQ", "PV", "Slack", "Line", "GENCLS", "GENROU", "IEEET1", "TGOV1")
 FAST = 1e-5  # a subtransient time constant that leaves ANDES's GENROU with the two-axis model's modes
 
 
 @pytest.fixture(scope="module")
-def andes_modes(tmp_path_factory):
-    """Left to itself, ANDES generates code for all of its models, into the home folder."""
+def andes_modes(andes_options):
     import andes
 
-    code = tmp_path_factory.mktemp("pycode")
-    models = andes.System(no_undill=True, default_config=True).models
-    for name in MODELS:
-        models[name].prepare(quick=True, pycode_path=str(code))
-    (code / "__init__.py").write_text(f"from . import {', '.join(MODELS)}\n")
-
     def modes(dyr, source_reactance=None):
-        options = {"pycode_path": str(code), "autogen_stale": False, "default_config": True, "no_output": True}
-        system = andes.load(str(CASES / "case9.m"), setup=False, **options)
+        system = andes.load(str(CASES / "case9.m"), setup=False, **andes_options)
         for model in system.PV, system.Slack:
             model.subidx.v[:], model.ra.v[:] = [1] * model.n, [0.0] * model.n
             model.xs.v[:] = [source_reactance or 1.0] * model.n
