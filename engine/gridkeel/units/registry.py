@@ -9,6 +9,7 @@ from gridkeel.units.interface import UnitModel
 from gridkeel.units.keys import CommonKeys
 from gridkeel.units.synchronous_machine import Machine
 from gridkeel.units.virtual_machine import VirtualMachine
+from gridkeel.units.virtual_oscillator import VirtualOscillator
 
 # Add a model at the end: the first of each `control` is the one that a unit has if it names no `model`.
 MODELS: tuple[type[UnitModel], ...] = (
@@ -16,6 +17,7 @@ MODELS: tuple[type[UnitModel], ...] = (
     FollowingInverter,
     Machine,
     VirtualMachine,
+    VirtualOscillator,
 )
 
 
