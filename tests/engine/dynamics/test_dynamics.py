@@ -22,7 +22,7 @@ def at_rest(document):
     return settle(network, default_setpoints(network))
 
 
-def vector_field(point, detail):
+def vector_field(point, detail, newton_steps=1):
     """The states at rest, and their derivative with the voltages solved by plain Newton steps."""
     system, equations = model(point.network, detail), steady(point.network)
     rest = ca.Function("rest", [equations.x, equations.loads], list(system.at_rest))
@@ -31,14 +31,17 @@ def vector_field(point, detail):
     evaluate = ca.Function("f", [system.states, system.unknowns, system.inputs], outputs)
 
     def rates(x):
-        _, balance, slope = evaluate(x, unknowns, inputs)
-        return evaluate(x, unknowns - np.linalg.solve(slope.full(), balance.full()), inputs)[0].full().ravel()
+        solved = unknowns
+        for _ in range(newton_steps):
+            _, balance, slope = evaluate(x, solved, inputs)
+            solved = solved - np.linalg.solve(slope.full(), balance.full())
+        return evaluate(x, solved, inputs)[0].full().ravel()
 
     return states.full().ravel(), rates
 
 
-def assert_equilibrium_and_derivative(point, detail):
-    states, rates = vector_field(point, detail)
+def assert_equilibrium_and_derivative(point, detail, newton_steps=1):
+    states, rates = vector_field(point, detail, newton_steps)
     matrix = linearise(point, detail).matrix
     size = np.abs(matrix).sum(axis=1)
     assert np.abs(rates(states) / size).max() < 1e-8
