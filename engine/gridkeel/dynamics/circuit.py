@@ -17,7 +17,7 @@ from gridkeel.network.model import connected_parts
 from gridkeel.numerics.arrays import Complexes, Ints, Matrix
 from gridkeel.numerics.symbolic import Expr, Phasor
 from gridkeel.powerflow.equations import admittance_at
-from gridkeel.units.equations import SAGGED, Saliency, States
+from gridkeel.units.equations import SAGGED, CurrentSource, Saliency, States
 
 NEGLIGIBLE = 1e-9
 RESISTIVE = 1e-3  # a reactance this much smaller than its resistance settles in microseconds: it gets no state
@@ -71,14 +71,6 @@ class Shunt:
         return v * y
 
 
-@dataclass(frozen=True)
-class Source:
-    """A current into a node, which is a state of some device."""
-
-    node: int
-    current: Phasor
-
-
 class Circuit:
     """Builds voltages and currents on construction; `close` then returns the algebraic equations."""
 
@@ -86,21 +78,21 @@ class Circuit:
         self,
         states: States,
         names: Sequence[str],
-        held: dict[int, Phasor],
+        fixed: dict[int, Phasor],
         v_at_rest: Phasor,
         series: Sequence[Series],
         shunts: Sequence[Shunt],
-        sources: Sequence[Source],
+        sources: Sequence[tuple[int, CurrentSource]],  # each with its node
         w: Expr,
         w_nominal: float,
     ) -> None:
         self._states, self._series, self._shunts, self._sources = states, series, shunts, sources
         self._w, self._w_nominal, self._size = w, w_nominal, len(names)
-        self._charged = sorted({shunt.node for shunt in shunts if shunt.capacitive} - held.keys())
-        self._free = sorted(set(range(self._size)) - held.keys() - set(self._charged))
+        self._charged = sorted({shunt.node for shunt in shunts if shunt.capacitive} - fixed.keys())
+        self._free = sorted(set(range(self._size)) - fixed.keys() - set(self._charged))
         self.unknowns, self.unknowns_at_rest = Phasor.symbol("v", len(self._free)), v_at_rest[self._free]
         voltages = {node: states.phasor(f"bus {names[node]}.v", v_at_rest[node]) for node in self._charged}
-        voltages |= held | {node: self.unknowns[k] for k, node in enumerate(self._free)}
+        voltages |= fixed | {node: self.unknowns[k] for k, node in enumerate(self._free)}
         self._voltages = voltages
         self.v = Phasor.join([voltages[node] for node in range(self._size)])
 
@@ -114,7 +106,7 @@ class Circuit:
         self._ties: Matrix = sparse.csr_array(membership) @ self._incidence[:, stateful]
         self._kept: dict[int, Phasor] = {}
         self.currents = self._currents()
-        flowing = Phasor.join([*self.currents, *(source.current for source in sources)]).mapped(self._incidence)
+        flowing = Phasor.join([*self.currents, *(source.current for _, source in sources)]).mapped(self._incidence)
         drawn = Phasor.join([shunt.current(voltages[shunt.node], w) for shunt in shunts])
         self.surplus = flowing - drawn.summed_at([shunt.node for shunt in shunts], self._size)  # into each node
 
@@ -155,8 +147,8 @@ class Circuit:
                 matrix[element.start, k] = -1 / np.conj(element.ratio)
             if element.end != GROUND:
                 matrix[element.end, k] = 1
-        for k, source in enumerate(self._sources, start=len(self._series)):
-            matrix[source.node, k] = 1
+        for k, (node, _) in enumerate(self._sources, start=len(self._series)):
+            matrix[node, k] = 1
         return sparse.csc_array(matrix)
 
     def _floating_groups(self) -> list[Ints]:
@@ -179,7 +171,7 @@ class Circuit:
         if tied:
             weights = -np.linalg.solve(ties[:, tied], ties[:, others])
             weights[np.abs(weights) < NEGLIGIBLE] = 0
-            known = Phasor.join([*self._kept.values(), *(source.current for source in self._sources)])
+            known = Phasor.join([*self._kept.values(), *(source.current for _, source in self._sources)])
             implied = known.mapped(sparse.csc_array(weights))
             currents |= {self._inductors[column]: implied[row] for row, column in enumerate(tied)}
         for k, element in enumerate(self._series):

@@ -12,7 +12,6 @@ import numpy as np
 from gridkeel.dynamics.model import Model
 from gridkeel.errors import ModelError
 from gridkeel.numerics.arrays import Floats
-from gridkeel.numerics.symbolic import stack
 
 _VARIABLE_STEP = {
     "reltol": 1e-7,
@@ -41,16 +40,7 @@ class Integrator:
     """
 
     def __init__(self, system: Model) -> None:
-        # Time is scaled by the step's length, so that one integrator serves steps of any length.
-        length = ca.SX.sym("length")
-        # A feeder with no inverter has no state under the reduced model, and the integrators need one.
-        self._spare = [] if system.states.numel() else [ca.SX.sym("spare")]
-        self._dae = {
-            "x": stack([system.states, *self._spare]),
-            "z": system.unknowns,
-            "p": stack([system.inputs, length]),
-        }
-        self._dae |= {"ode": stack([system.rates, *self._spare]) * length, "alg": system.balance}
+        self._dae = system.dae()
         self._function, self._fixed = ca.integrator("plant", "idas", self._dae, 0, 1, _VARIABLE_STEP), False
         self._last: tuple[Floats, bytes] | None = None  # the states that were returned, and what was asked
         self._ahead: list[tuple[Floats, Floats]] = []  # the steps after those, latest first
@@ -63,7 +53,7 @@ class Integrator:
         asked = np.append(inputs, seconds)
         if not (self._last and self._last[0] is states and self._last[1] == asked.tobytes()):
             self._ahead = []
-        elif not (self._ahead or self._fixed or self._spare) and seconds <= LONGEST_CALL_S:
+        elif not (self._ahead or self._fixed) and len(states) and seconds <= LONGEST_CALL_S:
             # If it fails some steps on, single steps will find out where.
             with contextlib.suppress(RuntimeError), contextlib.redirect_stderr(io.StringIO()):
                 path = self._many(x0=states, z0=unknowns, p=asked)
@@ -85,10 +75,8 @@ class Integrator:
 
     def _once(self, states: Floats, unknowns: Floats, inputs: Floats, seconds: float) -> tuple[Floats, Floats]:
         count = math.ceil(seconds / (FIXED_STEP_S if self._fixed else LONGEST_CALL_S) - 1e-9)
-        end, parameters = (
-            {"xf": np.append(states, [0] * len(self._spare)), "zf": unknowns},
-            ca.DM(np.append(inputs, seconds / count)),
-        )
+        end = {"xf": states if len(states) else 0, "zf": unknowns}
+        parameters = ca.DM(np.append(inputs, seconds / count))
         try:
             with contextlib.redirect_stderr(io.StringIO()):  # CasADi prints what it then raises
                 for _ in range(count):

@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 
 from gridkeel.dynamics import Detail
-from gridkeel.dynamics.circuit import GROUND, RESISTIVE, Circuit, Form, Series, Shunt, Source, forms_of
+from gridkeel.dynamics.circuit import GROUND, RESISTIVE, Circuit, Form, Series, Shunt, forms_of
 from gridkeel.errors import ModelError, quoted
 from gridkeel.network.model import Control, Network, per_structure
 from gridkeel.numerics.arrays import Bools
@@ -38,6 +38,15 @@ class Model:
     load_power: Phasor
     frame_angle: Expr
     continuous: dict[str, tuple[Expr, Expr]]
+
+    def dae(self) -> dict[str, Expr]:
+        """For CasADi's integrators, from time 0 to 1. The last parameter is how many seconds that stands for.
+
+        They need a state, so a model that has none, as a feeder with no inverter, gets a spare one that stays zero.
+        """
+        length, spare = ca.SX.sym("length"), [] if self.states.numel() else [ca.SX.sym("spare")]
+        variables = {"x": stack([self.states, *spare]), "z": self.unknowns, "p": stack([self.inputs, length])}
+        return variables | {"ode": stack([self.rates, *spare]) * length, "alg": self.balance}
 
 
 def load_forms(network: Network, detail: Detail) -> tuple[int, ...]:
@@ -161,7 +170,7 @@ class _Assembly:
 
     def load_input(self, k: int) -> Phasor:
         """At rest: the admittance, or for a load that generates or holds its power, the conjugate of that power."""
-        y = self.steady.load_admittance[k]
+        y: Phasor = self.steady.load_admittance[k]
         if self.forms[k] not in (Form.SOURCE, Form.POWER):
             return y
         w = self.w_at_rest if self.network.follows_frequency else 1.0
@@ -189,7 +198,7 @@ class _Assembly:
             self.v_at_rest,
             self.series,
             self.shunts,
-            [Source(node, inverter.current) for node, inverter in sources],
+            sources,
             w_circuit,
             self.w_nominal,
         )
@@ -203,7 +212,7 @@ class _Assembly:
         balance = circuit.close([own.drive(circuit.v[node], w_frame, drift) for node, own in sources])
         currents |= {k: inverter.current for k, inverter in self.following.items()}
         currents |= {k: circuit.surplus[units[k].node] * -1 for k in stiff}
-        speeds = {k: inverter.w for k, inverter in self.forming.items()} | {k: i.w for k, i in self.following.items()}
+        speeds = {k: source.w for k, source in (self.forming | self.following).items()}
         load_v = circuit.v[network.loads.node]
         load_currents = [
             circuit.currents[self.load_series[k]]

@@ -59,13 +59,8 @@ class _IslandRun:
         at_rest = Compiled([equations.x, equations.loads], system.at_rest)
         self._states, self._unknowns, self._inputs = at_rest(point.x, load_parameters(network))
         self._integrator, self._names = Integrator(system), list(system.continuous)
-        outputs = [
-            system.v.flat(),
-            system.unit_power.flat(),
-            system.unit_w,
-            system.load_power.flat(),
-            system.unit_angle,
-        ]
+        unit_power, load_power = system.unit_power.flat(), system.load_power.flat()
+        outputs = [system.v.flat(), unit_power, system.unit_w, load_power, system.unit_angle]
         self._outputs = Compiled([system.states, system.unknowns, system.inputs], outputs)
         values, inertias = (stack([pair[k] for pair in system.continuous.values()]) for k in (0, 1))
         arguments = [system.states, system.inputs, system.frame_angle]

@@ -37,9 +37,7 @@ class Observations:
         self.signals: dict[int, str] = {}
         self.ignored: dict[str, str] = {}
         load_size = np.abs(ratings(network))
-        unit_size = np.array(
-            [unit.rating if np.isfinite(unit.rating) else load_size.sum() or 1.0 for unit in network.units]
-        )
+        unit_size = np.array([u.rating if np.isfinite(u.rating) else load_size.sum() or 1.0 for u in network.units])
         for names, sizes, places in (
             ([unit.name for unit in network.units], unit_size, (at.unit_p, at.unit_q, at.unit_v)),
             (network.loads.names, load_size, (at.load_p, at.load_q, at.load_v)),
@@ -69,10 +67,8 @@ class Observations:
             plausible = PLAUSIBLE_VOLTAGE[0] <= value <= PLAUSIBLE_VOLTAGE[1]
         else:
             value = reading / self._network.base_kva
-            sigma, plausible = (
-                self._errors.power_error * max(abs(value), size / 2),
-                abs(value) <= PLAUSIBLE_POWER * size,
-            )
+            sigma = self._errors.power_error * max(abs(value), size / 2)
+            plausible = abs(value) <= PLAUSIBLE_POWER * size
         if plausible:
             self.seen[row], self._sigma[row], self.signals[row] = value, sigma, signal
         else:
@@ -121,8 +117,6 @@ class Observations:
         for place in (at.prior_size, at.prior_angle):
             if place.start <= row < place.stop:
                 return f"load {quoted(network.loads.names[row - place.start])} would be nothing like its rating"
-        return (
-            "the frequency does not fit the units' outputs"
-            if row == at.w.start
-            else "the loads are far off their ratings"
-        )
+        if row == at.w.start:
+            return "the frequency does not fit the units' outputs"
+        return "the loads are far off their ratings"

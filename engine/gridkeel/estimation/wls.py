@@ -54,8 +54,7 @@ def _model(network: Network) -> Compiled:
     equations, at, count = steady(network), layout(network), len(network.loads.names)
     x, (setpoints, laws) = equations.x, control_laws(network)
     rated, common = Phasor.symbol("rated", count), ca.SX.sym("common")
-    loads = Phasor(pick(equations.loads, range(count)), pick(equations.loads, range(count, 2 * count)))
-    relative = loads / rated
+    relative = equations.rated / rated
     unit_v, load_v = pick(x[at.vm], [unit.node for unit in network.units]), pick(x[at.vm], network.loads.node)
     stiff = network.units_with(Control.STIFF)
     observed = stack(
@@ -65,9 +64,7 @@ def _model(network: Network) -> Compiled:
             *(relative.re - 1 - common, relative.im, common),
         ]
     )
-    frame = (
-        [*(laws[k][0] for k in stiff), x[at.w] - 1] if stiff else [x[at.va][network.units[network.references[0]].node]]
-    )
+    frame = [*(laws[k][0] for k in stiff), x[at.w] - 1] if stiff else [x[at.va][network.reference_nodes[0]]]
     exact, unknowns = stack([equations.mismatch, *frame]), stack([x[: at.w.stop], equations.loads, common])
     inputs = [unknowns, x[at.w.stop :], setpoints, rated.flat()]
     return Compiled(inputs, [observed, exact], [ca.jacobian(observed, unknowns), ca.jacobian(exact, unknowns)])

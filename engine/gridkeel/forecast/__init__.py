@@ -41,9 +41,7 @@ class Forecast:
 
     def covers(self, times: Sequence[datetime]) -> list[bool]:
         places = self._places(times)
-        inside = (
-            np.full(len(places), True) if self.daily_in else (places >= self.seconds[0]) & (places <= self.seconds[-1])
-        )
+        inside = bool(self.daily_in) | ((places >= self.seconds[0]) & (places <= self.seconds[-1]))
         for start, end in self.gaps:
             inside &= ~((places > start) & (places < end))
         return [bool(flag) for flag in inside]

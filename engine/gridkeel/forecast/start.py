@@ -11,10 +11,9 @@ ANY_DAY = (2001, 6, 21)  # a daily profile needs a date, and one with no change 
 def first_start(rules: Timeline, forecast: Forecast | None) -> datetime:
     """A time of day is taken on the forecast's first day."""
     start, zone = rules.start, rules.zone
-    dated = forecast is not None and forecast.daily_in is None
-    begins = (
-        datetime.fromtimestamp(forecast.seconds[0], zone) if forecast and dated else datetime(*ANY_DAY, tzinfo=zone)
-    )
+    begins = datetime(*ANY_DAY, tzinfo=zone)
+    if forecast and forecast.daily_in is None:
+        begins = datetime.fromtimestamp(forecast.seconds[0], zone)
     if isinstance(start, time):
         return datetime.combine(begins.date(), start, start.tzinfo or zone).astimezone(zone)
     return begins if start is None else start.replace(tzinfo=start.tzinfo or zone).astimezone(UTC).astimezone(zone)

@@ -17,3 +17,4 @@ class Margin(Constraint, Protocol):
 
     def widened(self, check: Check) -> "Margin | None":
         """If this failed check found something that `constrain` leaves out, a margin that constrains that too."""
+        return None

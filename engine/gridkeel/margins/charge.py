@@ -17,7 +17,7 @@ DRIFT = 0.05  # of its rating: what droop may add to a battery's power between t
 
 
 @dataclass(frozen=True)
-class Charge:
+class Charge(Margin):
     """Held for `hours`, the dispatch must not take a battery out of its limits, nor further out than it is."""
 
     charges: tuple[float | None, ...]  # of the network's batteries; one whose charge is unknown must be idle
@@ -63,9 +63,6 @@ class Charge:
         limit, key = (battery.lowest, "under soc_min_pct") if giving else (battery.highest, "over soc_max_pct")
         reason = f"{battery.name} would go to {end:.2f}%, {key}"
         return Check(passed=passed, value=end, limit=100 * limit, reason=None if passed else reason, **common)
-
-    def widened(self, check: Check) -> None:
-        return None
 
 
 def overruns(margins: Iterable[Margin], point: OperatingPoint, drift: float = DRIFT) -> str | None:

@@ -47,7 +47,7 @@ def _with_band(network: Network, frequency_tolerance: float) -> Network:
 
 
 @dataclass(frozen=True)
-class Contingencies:
+class Contingencies(Margin):
     """The gate checks every event. An optimisation sees only the `watched` ones, which have failed before."""
 
     events: tuple[Event, ...]

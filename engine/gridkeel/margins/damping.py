@@ -9,13 +9,14 @@ from gridkeel.dynamics import Detail
 from gridkeel.dynamics.linear import damping_ratios, linearise
 from gridkeel.dynamics.lyapunov import certify_cone
 from gridkeel.errors import ModelError
+from gridkeel.margins import Margin
 from gridkeel.margins.small_signal import critical, has_modes, named
 from gridkeel.powerflow.operating_point import Cuts, OperatingPoint
 from gridkeel.result import Check
 
 
 @dataclass(frozen=True)
-class Damping:
+class Damping(Margin):
     ratio: float
     detail: Detail
 
@@ -47,6 +48,3 @@ class Damping:
         slope = modes.values.real * modes.values.conj() / size**3 - 1 / size  # the ratio changes by Re(slope dλ)
         gradients = linear.sensitivities(replace(modes, left=modes.left * slope))
         return [Cuts(damping_ratios(modes.values) / self.ratio - 1, gradients / self.ratio)]
-
-    def widened(self, check: Check) -> None:
-        return None

@@ -12,6 +12,7 @@ import numpy as np
 
 from gridkeel.dynamics.frequency import response
 from gridkeel.errors import NoEquilibriumError
+from gridkeel.margins import Margin
 from gridkeel.network.model import Control, Network, per_structure
 from gridkeel.numerics.arrays import Bools, Complexes, Floats, Ints
 from gridkeel.powerflow.newton import settle
@@ -42,7 +43,7 @@ class _Losses:
 
 
 @dataclass(frozen=True)
-class Reserve:
+class Reserve(Margin):
     """As a margin of the gate, all of the reserve must be held."""
 
     overload: float  # the part of its rating by which a unit may be overloaded
@@ -66,9 +67,6 @@ class Reserve:
         blocks = _cuts(replace(self, floors=None), point)
         floors = dict.fromkeys(blocks, 0.0) if self.floors is None else dict(self.floors)
         return [Cuts(cuts.values - floors[name], cuts.gradients) for name, cuts in blocks.items() if name in floors]
-
-    def widened(self, check: Check) -> None:
-        return None
 
     def warnings(self, point: OperatingPoint) -> list[str]:
         """One sentence that names the worst loss, if the island may not ride through it."""
@@ -107,16 +105,18 @@ class Reserve:
             point = settle(network, as_available(network, default_setpoints(network)))
         except NoEquilibriumError:
             return replace(self, floors=())
-        losses = attainable._losses(network)
-        levels = self._rows(point, losses, point.x).min(axis=-1, initial=np.inf) if losses.names else np.zeros(0)
-        pairs = zip(losses.names, levels.tolist(), strict=True)
-        return replace(self, floors=tuple((name, min(-SPARE, level)) for name, level in pairs if level > -2 * SPARE))
+        levels = attainable._levels(point)
+        return replace(self, floors=tuple((name, min(-SPARE, at)) for name, at in levels.items() if at > -2 * SPARE))
 
     def shortfall(self, point: OperatingPoint) -> float:
         """How far the worst loss is under its floor."""
-        losses, floors = self._losses(point.network), dict(self.floors or ())
-        levels = self._rows(point, losses, point.x).min(axis=-1) if losses.names else np.zeros(0)
-        return float(np.max([floors.get(name, 0.0) for name in losses.names] - levels, initial=0.0))
+        floors = dict(self.floors or ())
+        return max([0.0, *(floors.get(name, 0.0) - level for name, level in self._levels(point).items())])
+
+    def _levels(self, point: OperatingPoint) -> dict[str, float]:
+        losses = self._losses(point.network)
+        levels = self._rows(point, losses, point.x).min(axis=-1).tolist() if losses.names else []
+        return dict(zip(losses.names, levels, strict=True))
 
     def _losses(self, network: Network) -> _Losses:
         units, stiff, found = network.units, network.units_with(Control.STIFF), dict[str, tuple[list[int], complex]]()
@@ -181,11 +181,8 @@ class _Bound:
 
 @per_structure
 def _limits(network: Network, overload: float, band: float) -> list[_Bound]:
-    units, kva, hz = (
-        [network.units[k] for k in network.units_with(Control.FORMING)],
-        network.base_kva,
-        network.frequency_hz,
-    )
+    units = [network.units[k] for k in network.units_with(Control.FORMING)]
+    kva, hz = network.base_kva, network.frequency_hz
     units = [replace(own := unit.rated or unit, s_max=min(own.s_max, UNLIMITED)) for unit in units]
     sized = [(unit, (1 + overload) * unit.rating, overload * unit.rating) for unit in units]
     return [

@@ -9,6 +9,7 @@ from gridkeel.dynamics import Detail
 from gridkeel.dynamics.linear import Modes, linearise
 from gridkeel.dynamics.lyapunov import certify, with_network
 from gridkeel.errors import ModelError
+from gridkeel.margins import Margin
 from gridkeel.numerics.arrays import dense
 from gridkeel.powerflow.operating_point import Cuts, OperatingPoint
 from gridkeel.result import Check, Mode
@@ -40,7 +41,7 @@ def named(mode: Mode, detail: Detail) -> str:
 
 
 @dataclass(frozen=True)
-class SmallSignal:
+class SmallSignal(Margin):
     rate: float
     detail: Detail
     name: str = "small-signal"
@@ -70,9 +71,6 @@ class SmallSignal:
         # Each unit brings a slow mode. All of them can end up on the margin, and a step that lifts one drops another.
         modes = linear.rightmost(2 + len(point.network.units))
         return [Cuts((-modes.values.real - self.rate) / self.scale, -linear.sensitivities(modes) / self.scale)]
-
-    def widened(self, check: Check) -> None:
-        return None
 
     @property
     def scale(self) -> float:

@@ -58,7 +58,7 @@ class CertificateCache:
 
 
 @dataclass(frozen=True)
-class Transient:
+class Transient(Margin):
     """The gate simulates every fault, and with `certified` it demands a certificate too."""
 
     faults: tuple[Fault, ...]
@@ -196,17 +196,9 @@ class _Judge:
             cleared = self._swing.cleared(fault)
             spare, best = max(((float(r.slack(cleared).min()), r) for r in self._readings), key=lambda pair: pair[0])
             value, level = float(best.value(cleared)[0]), float(best.levels().min())
-            fields = {
-                "certificate": best.candidate.kind,
-                "lyapunov_value": value,
-                "lyapunov_limit": level,
-                "spare": spare,
-            }
-            reason = (
-                None
-                if spare > 0
-                else f"the state is outside the certified region (V is {value / level:.4g} of its limit)"
-            )
+            fields = {"certificate": best.candidate.kind, "lyapunov_value": value, "lyapunov_limit": level}
+            outside = f"the state is outside the certified region (V is {value / level:.4g} of its limit)"
+            fields["spare"], reason = spare, None if spare > 0 else outside
             if best.terms.sector_slack().min() <= 0:
                 reason = "there is no certificate: the dispatch is too far from those that the Lyapunov functions fit"
         if margin.timed:

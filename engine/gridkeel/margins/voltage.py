@@ -11,6 +11,7 @@ import numpy as np
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
 from gridkeel.errors import ModelError, quoted
+from gridkeel.margins import Margin
 from gridkeel.network.model import Network, per_structure
 from gridkeel.numerics.arrays import Floats, Matrix, factor
 from gridkeel.numerics.symbolic import Entries, pick
@@ -28,7 +29,7 @@ GROSS_MISS = 0.1  # of the floor
 class Jacobian:
     def __init__(self, network: Network) -> None:
         equations, at, size = steady(network), layout(network), len(network.nodes.names)
-        self.nodes = np.setdiff1d(np.arange(size), [network.units[k].node for k in network.references])
+        self.nodes = network.free_nodes
         angles, magnitudes = pick(equations.x[at.va], self.nodes), pick(equations.x[at.vm], self.nodes)
         injected = -pick(equations.mismatch, np.append(self.nodes, size + self.nodes))
         matrix = ca.horzcat(ca.jacobian(injected, angles), ca.jacobian(injected, magnitudes) @ ca.diag(magnitudes))
@@ -43,7 +44,7 @@ jacobian = per_structure(Jacobian)
 
 def _is_trivial(network: Network) -> bool:
     """An island of nothing but its reference bus has no voltage that could collapse."""
-    return len({network.units[k].node for k in network.references}) == len(network.nodes.names)
+    return len(set(network.reference_nodes)) == len(network.nodes.names)
 
 
 def smallest(matrix: Matrix, count: int) -> tuple[Floats, Floats, Floats]:
@@ -64,7 +65,7 @@ def smallest(matrix: Matrix, count: int) -> tuple[Floats, Floats, Floats]:
 
 
 @dataclass(frozen=True)
-class VoltageStability:
+class VoltageStability(Margin):
     """`floor` is on `base_kva`. With `gain`, it is yet to be raised that part above the cheapest dispatch's value."""
 
     floor: float
@@ -123,6 +124,3 @@ class VoltageStability:
     @property
     def _scale(self) -> float:
         return GROSS_MISS * self.floor if self.floor else 1.0
-
-    def widened(self, check: Check) -> None:
-        return None

@@ -3,7 +3,7 @@
 import cmath
 import math
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -57,7 +57,7 @@ class Node:
     kv: float
     v_min: float
     v_max: float
-    shunt: complex
+    shunt: complex = 0j
 
 
 @dataclass(frozen=True)
@@ -177,9 +177,9 @@ class Draft:
             frequency_hz=self._hz,
             frequency_tolerance=FREQUENCY_TOLERANCE_HZ / self._hz,
             follows_frequency=False,
-            nodes=Nodes(**_columns(self.nodes, Node)),
-            branches=Branches(**_columns(self.branches, Branch)),
-            loads=Loads(**_columns(self.loads, Load)),
+            nodes=Nodes(**columns(self.nodes, Node)),
+            branches=Branches(**columns(self.branches, Branch)),
+            loads=Loads(**columns(self.loads, Load)),
             units=tuple(self.units),
             out_of_service=frozenset(self.out_of_service),
         )
@@ -190,10 +190,11 @@ def ratio_of(tap: float, shift_degrees: float) -> complex:
     return cmath.rect(tap or 1.0, math.radians(shift_degrees)) if ordinary(tap, shift_degrees) else complex(math.nan)
 
 
-def _column(rows: list[Any], key: str, kind: type) -> Any:
+def _column(rows: Sequence[Any], key: str, kind: type) -> Any:
     return np.array([getattr(row, key) for row in rows], dtype=np.int64 if kind is int else kind)
 
 
-def _columns(rows: list[Any], record: type) -> dict[str, Any]:
+def columns(rows: Sequence[Any], record: type) -> dict[str, Any]:
+    """Rows of `Node`, `Branch` or `Load` as the fields of the network's table of them."""
     arrays = {key: _column(rows, key, kind) for key, kind in record.__annotations__.items() if key != "name"}
     return {"names": tuple(row.name for row in rows), **arrays}

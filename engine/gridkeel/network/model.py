@@ -286,6 +286,16 @@ class Network:
         """The units whose nodes fix the angles: the stiff sources, or else the first grid-forming unit."""
         return self.units_with(Control.STIFF, Control.SLACK) or self.units_with(Control.FORMING)[:1]
 
+    @property
+    def reference_nodes(self) -> list[int]:
+        """The node of each of `references`."""
+        return [self.units[k].node for k in self.references]
+
+    @property
+    def free_nodes(self) -> Ints:
+        """All nodes but `reference_nodes`, in order."""
+        return np.setdiff1d(np.arange(len(self.nodes.names)), self.reference_nodes)
+
     def islands(self) -> Ints:
         """For each node, the number of the connected part that it belongs to."""
         links = self.phases.links() if self.phases else (self.branches.start, self.branches.end)

@@ -49,9 +49,8 @@ class Opf:
         market = ca.SX.sym("market", 3 + 2 * count if network.market else 0)
         self.parameters = stack([equations.loads, cost_scale, market])
         # The same costs, with symbols for the market's values.
-        costs = (
-            replace(network, market=Market(market[0], market[1], (), (), 0)).costs if network.market else network.costs
-        )
+        traded = replace(network, market=Market(market[0], market[1], (), (), 0)) if network.market else network
+        costs = traded.costs
         self.balance = equations.mismatch
 
         self.direct = np.array([k for k, row in enumerate(table.rows) if row.variable is not None], dtype=np.int64)
@@ -68,7 +67,7 @@ class Opf:
         self._epigraphs = len(epigraphs)
         # A unit's two control laws each set an expression equal to a mix of its setpoints.
         self._unreachable = [k for k, unit in enumerate(network.units) if unit.unreachable]
-        power, voltage, n = equations.terminal_power, ca.sqrt(equations.terminal_voltage.abs2()), equations.x[at.n]
+        power, voltage, n = equations.terminal_power, equations.terminal_vm, equations.x[at.n]
         firsts = [self._first_law(k, power.re[k], voltage[k]) for k in self._unreachable]
         seconds = [self._second_law(k, power.re[k], power.im[k], voltage[k], n[k]) for k in self._unreachable]
         self._told_p = {k: unit.told[0] for k, unit in enumerate(network.units) if unit.told[0] is not None}

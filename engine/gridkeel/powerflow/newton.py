@@ -12,7 +12,7 @@ from gridkeel.errors import NoEquilibriumError, quoted
 from gridkeel.network.model import Control, Network, per_structure
 from gridkeel.numerics.arrays import Complexes, Floats, factor, solve_complex
 from gridkeel.numerics.symbolic import Compiled, Expr, Phasor, stack
-from gridkeel.powerflow.equations import admittance, steady
+from gridkeel.powerflow.equations import admittance, incidence, steady
 from gridkeel.powerflow.operating_point import OperatingPoint, layout, load_parameters
 from gridkeel.powerflow.setpoints import QUANTITIES, M, N, P, Q, Setpoints, V
 
@@ -27,7 +27,7 @@ def control_laws(network: Network) -> tuple[Expr, list[tuple[Expr, Expr]]]:
     equations, at, count = steady(network), layout(network), len(network.units)
     x = equations.x
     symbols = ca.SX.sym("setpoints", len(QUANTITIES) * count)
-    power, voltage = equations.terminal_power, ca.sqrt(equations.terminal_voltage.abs2())
+    power, voltage = equations.terminal_power, equations.terminal_vm
     laws = []
     for k, unit in enumerate(network.units):
         p_error, q_error = power.re[k] - symbols[P * count + k], power.im[k] - symbols[Q * count + k]
@@ -52,8 +52,7 @@ def control_laws(network: Network) -> tuple[Expr, list[tuple[Expr, Expr]]]:
 def equilibrium_equations(network: Network) -> tuple[Expr, Expr]:
     """The flattened setpoints as symbols, and the square system that is zero at their equilibrium."""
     equations, at, (symbols, laws) = steady(network), layout(network), control_laws(network)
-    node = network.units[network.references[0]].node
-    frame = equations.x[at.va][node] if network.islanded else equations.x[at.w] - 1
+    frame = equations.x[at.va][network.reference_nodes[0]] if network.islanded else equations.x[at.w] - 1
     balance = equations.mismatch
     if network.phases:  # in currents: an error in powers swamps the little that ties a delta network to ground
         balance = (Phasor(*ca.vertsplit(balance, len(network.nodes.names))) / equations.v).flat()
@@ -109,10 +108,9 @@ def _rounding_floor(network: Network) -> float:
 @per_structure
 def _unloaded_voltages(network: Network) -> Complexes:
     """Of an unbalanced network, whose taps and delta windings put them anywhere."""
-    v, y = np.zeros(len(network.nodes.names), dtype=complex), admittance(network)
-    held = [network.units[k].node for k in network.references]
-    v[held] = [network.units[k].v_set * np.exp(1j * network.units[k].angle) for k in network.references]
-    free = np.setdiff1d(np.arange(len(v)), held)
+    v, y, free = np.zeros(len(network.nodes.names), dtype=complex), admittance(network), network.free_nodes
+    for unit in (network.units[k] for k in network.references):
+        v[unit.node] = unit.v_set * np.exp(1j * unit.angle)
     with suppress(np.linalg.LinAlgError):  # a phase with no supply stays at zero, and has no steady state
         v[free] = solve_complex(y[free][:, free], -(y @ v)[free])
     return v
@@ -122,12 +120,10 @@ def _unloaded_voltages(network: Network) -> Complexes:
 def unloaded_angles(network: Network) -> Floats:
     """The angles that the references and the transformers' phase shifts give when no power is drawn."""
     branches, angles = network.branches, np.zeros(len(network.nodes.names))
-    held = [network.units[k].node for k in network.references]
-    angles[held] = [network.units[k].angle for k in network.references]
-    free, shift, count = np.setdiff1d(np.arange(len(angles)), held), np.angle(branches.ratio), len(branches.names)
+    angles[network.reference_nodes] = [network.units[k].angle for k in network.references]
+    free, shift = network.free_nodes, np.angle(branches.ratio)
     if len(free) and (angles.any() or shift.any()):
-        ends = (np.tile(np.arange(count), 2), np.append(branches.start, branches.end))
-        across = sparse.csc_array((np.repeat([1.0, -1.0], count), ends), shape=(count, len(angles)))
+        across = incidence(network)
         weighted = across[:, free].T @ sparse.diags_array(1 / np.abs(branches.z))
         angles[free] = factor(weighted @ across[:, free])(weighted @ (shift - across @ angles))
     return angles

@@ -8,9 +8,9 @@ import numpy as np
 
 from gridkeel.network.model import Control, Network, per_structure
 from gridkeel.numerics.arrays import Floats, Matrix
-from gridkeel.numerics.symbolic import Compiled, Expr, stack
-from gridkeel.powerflow.equations import steady
-from gridkeel.powerflow.operating_point import OperatingPoint, layout, load_parameters
+from gridkeel.numerics.symbolic import Expr, stack
+from gridkeel.powerflow.equations import at_point, steady
+from gridkeel.powerflow.operating_point import OperatingPoint, layout
 
 Setpoints: TypeAlias = Floats  # one row for each of QUANTITIES, one column for each unit
 Settings: TypeAlias = Mapping[str, float]  # "dg1.p_set_kw" -> 36.5
@@ -101,8 +101,7 @@ def holding_expression(network: Network) -> Expr:
     A unit acts on its references alone, so all such setpoints act alike, there and after any disturbance.
     """
     equations, at = steady(network), layout(network)
-    power, voltage = equations.terminal_power, ca.sqrt(equations.terminal_voltage.abs2())
-    x = equations.x
+    x, power, voltage = equations.x, equations.terminal_power, equations.terminal_vm
     setpoints = stack([power.re, power.im, voltage, x[at.m], x[at.n]])
     for k in network.units_with(Control.FORMING):
         model, count = network.units[k].forming, len(network.units)
@@ -112,22 +111,14 @@ def holding_expression(network: Network) -> Expr:
     return setpoints
 
 
-@per_structure
-def _holding(network: Network) -> Compiled:
-    equations = steady(network)
-    return Compiled([equations.x, equations.loads], [holding_expression(network)])
+_holding = at_point(lambda network: ([holding_expression(network)], []))
+_holding_jacobian = at_point(lambda network: ([], [ca.jacobian(holding_expression(network), steady(network).x)]))
 
 
 def holding(point: OperatingPoint) -> Setpoints:
-    flat: Floats = _holding(point.network)(point.x, load_parameters(point.network))[0]
+    flat: Floats = _holding(point)[0]
     return flat.reshape(len(QUANTITIES), -1)
 
 
-@per_structure
-def _holding_jacobian(network: Network) -> Compiled:
-    equations = steady(network)
-    return Compiled([equations.x, equations.loads], [], [ca.jacobian(holding_expression(network), equations.x)])
-
-
 def holding_jacobian(point: OperatingPoint) -> Matrix:
-    return _holding_jacobian(point.network)(point.x, load_parameters(point.network))[0]
+    return _holding_jacobian(point)[0]

@@ -6,7 +6,6 @@ from pydantic import AfterValidator, Field
 
 from gridkeel.dynamics import Detail
 from gridkeel.files.keys import LARGEST, FileName, Name, NonNegative, Number, PhaseList, Positive, Section, Voltage
-from gridkeel.schema import faults as fault_schema
 from gridkeel.schema import voltvar as voltvar_schema
 from gridkeel.units.keys import Impedance
 from gridkeel.units.registry import UnitKeys
@@ -16,6 +15,7 @@ MAX_BUSES = 2000
 MAX_ELEMENTS = 4000
 MAX_UNITS = 250
 MAX_CONTINGENCIES = 200
+MAX_FAULTS = 50
 LoadModel = Literal["impedance", "power"]
 
 
@@ -255,6 +255,28 @@ class Contingencies(Section):
     frequency_tolerance_hz: Positive | None = None
 
 
+class Fault(Section):
+    name: Name
+    line: Name | None = None
+    bus: Name | None = None
+    clearing_s: Annotated[float, Field(ge=1e-3, le=5)]
+    r_ohm: Positive | None = None
+    r_pu: Positive | None = None
+
+    def problems(self) -> list[str]:
+        found = self._one_of(("line", "bus")) + self._one_of(("r_ohm", "r_pu"), required=False)
+        if self.line and (self.r_ohm or self.r_pu):
+            found.append("a line that opens has no fault resistance")
+        return found
+
+
+class Transient(Section):
+    require: Literal["certificate", "simulation"] = "certificate"
+    facets: Literal["exact", "inner"] = "exact"
+    inverter_current_max_pu: Annotated[float, Field(ge=1, le=100)] | None = None
+    horizon_s: Annotated[float, Field(ge=0.5, le=60)] = 5.0
+
+
 class SiteFile(Section):
     format: int
     name: Name
@@ -278,8 +300,8 @@ class SiteFile(Section):
     load: list[Load] = Field([], max_length=MAX_ELEMENTS)
     inverter: list[Inverter] = Field([], max_length=MAX_UNITS)
     machine: list[Machine] = Field([], max_length=MAX_UNITS)
-    transient: fault_schema.Transient = fault_schema.Transient()
-    fault: list[fault_schema.Fault] = Field([], max_length=fault_schema.MAX_FAULTS)
+    transient: Transient = Transient()
+    fault: list[Fault] = Field([], max_length=MAX_FAULTS)
     connection: list[Connection] = Field([], max_length=MAX_UNITS)
     device: list[dict[str, Any]] = Field([], max_length=MAX_ELEMENTS)  # the drivers own this schema
 

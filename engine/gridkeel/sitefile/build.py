@@ -11,6 +11,7 @@ import numpy as np
 
 from gridkeel.dynamics import Detail
 from gridkeel.errors import NoEquilibriumError, quoted
+from gridkeel.netfiles.draft import Branch, Load, Node, columns
 from gridkeel.network import model as net
 from gridkeel.powerflow.newton import settle
 from gridkeel.powerflow.setpoints import default_setpoints
@@ -49,22 +50,15 @@ class Builder:
         self.problems: list[str] = [] if unbalanced else list(balanced_problems(file))
         self._file = file = unbalanced.file if unbalanced else file
         grid, imported = file.grid, unbalanced.imported if unbalanced else imported
-        largest = max(
-            [
-                1.0,
-                *(abs(unit.p_max_kw or 0) for unit in (*file.machine, *file.inverter)),
-                *(load.p_kw for load in file.load),
-            ]
-        )
+        sizes = [abs(unit.p_max_kw or 0) for unit in (*file.machine, *file.inverter)]
+        largest = max([1.0, *sizes, *(load.p_kw for load in file.load)])
         self._kva = imported.base_kva if imported else grid.base_kva or 10.0 ** round(math.log10(largest))
         self._hz = grid.frequency_hz or (imported.frequency_hz if imported else 0.0)
-        self._nodes = self._imported_nodes(imported).joined(self._own_nodes()) if imported else self._own_nodes()
+        nodes = net.Nodes(**columns([Node(bus.name, bus.kv, bus.v_min_pu, bus.v_max_pu) for bus in file.bus], Node))
+        self._nodes = self._imported_nodes(imported).joined(nodes) if imported else nodes
         self._node = {name: k for k, name in enumerate(self._nodes.names)}
-        branches, loads, generators = (
-            self._branches(),
-            self._loads(),
-            list(self._generators(imported) if imported else ()),
-        )
+        branches, loads = net.Branches(**columns([self._branch(line) for line in file.line], Branch)), self._loads()
+        generators = list(self._generators(imported) if imported else ())
         if imported:
             as_impedance = imported.loads.impedance if grid.load_model is None else grid.load_model == "impedance"
             flags = np.broadcast_to(as_impedance, len(imported.loads.names)).copy()
@@ -96,12 +90,9 @@ class Builder:
         if unbalanced and imported and not self.problems:
             self.problems = list(dict.fromkeys(ungrounded_problems(self.network)))
 
-    def _base(self, node: int) -> Base:
-        return Base(self._kva, float(self._nodes.kv[node]), self._hz)
-
     def _converted(self, place: str, node: int, convert: Callable[[Base], T]) -> T | None:
         try:
-            return convert(self._base(node))
+            return convert(Base(self._kva, float(self._nodes.kv[node]), self._hz))
         except NoVoltageError:
             bus = quoted(self._nodes.names[node])
             self.problems.append(f"{place}: the network file gives bus {bus} no voltage: use the keys that end in _pu")
@@ -127,16 +118,6 @@ class Builder:
             shunt[self._node[capacitor.bus]] += 1j * capacitor.kvar / self._kva
         return replace(self._nodes, shunt=shunt)
 
-    def _own_nodes(self) -> net.Nodes:
-        buses = self._file.bus
-        return net.Nodes(
-            names=tuple(bus.name for bus in buses),
-            kv=np.array([bus.kv for bus in buses]),
-            v_min=np.array([bus.v_min_pu for bus in buses]),
-            v_max=np.array([bus.v_max_pu for bus in buses]),
-            shunt=np.zeros(len(buses), dtype=complex),
-        )
-
     def _imported_nodes(self, imported: net.Network) -> net.Nodes:
         nodes, grid = imported.nodes, self._file.grid
         v_min = nodes.v_min if grid.v_min_pu is None else np.full(len(nodes.names), grid.v_min_pu)
@@ -145,43 +126,20 @@ class Builder:
             self.problems.append(f"bus {quoted(nodes.names[k])}: its lowest voltage is above its highest: give both")
         return replace(nodes, v_min=v_min, v_max=v_max)
 
-    def _branches(self) -> net.Branches:
-        lines = self._file.line
+    def _branch(self, line: schema.Line) -> Branch:
+        start, end = self._node[line.start], self._node[line.end]
 
-        def in_per_unit(line: schema.Line) -> tuple[complex, ...]:
-            def convert(base: Base) -> tuple[complex, ...]:
-                ratings = base.power(line.s_max_kva), base.current(line.i_max_a)
-                return base.impedance(line), 0.5j * base.susceptance(line.c_uf), *ratings
+        def convert(base: Base) -> Branch:
+            z, half, s_max = base.impedance(line), 0.5j * base.susceptance(line.c_uf), base.power(line.s_max_kva)
+            return Branch(line.name, start, end, z, half, half, 1, s_max, base.current(line.i_max_a))
 
-            return self._converted(f"line {quoted(line.name)}", self._node[line.start], convert) or (1, 0, 0, 0)
-
-        z, charging, s_max, i_max = np.array([in_per_unit(line) for line in lines], dtype=complex).reshape(-1, 4).T
-        return net.Branches(
-            names=tuple(line.name for line in lines),
-            start=np.array([self._node[line.start] for line in lines], dtype=np.int64),
-            end=np.array([self._node[line.end] for line in lines], dtype=np.int64),
-            z=z,
-            shunt_start=charging,
-            shunt_end=charging,
-            ratio=np.ones(len(lines), dtype=complex),
-            s_max=s_max.real,
-            i_max=i_max.real,
-            angle_min=np.full(len(lines), -np.inf),
-            angle_max=np.full(len(lines), np.inf),
-        )
+        return self._converted(f"line {quoted(line.name)}", start, convert) or Branch(line.name, start, end, 1, 0, 0, 1)
 
     def _loads(self) -> net.Loads:
-        fixed_pv = (pv for pv in self._file.pv if pv.control == "fixed")
-        loads = [
-            *self._file.load,
-            *(schema.Load.model_construct(name=pv.name, bus=pv.bus, p_kw=-pv.p_kw) for pv in fixed_pv),
-        ]
-        return net.Loads(
-            names=tuple(load.name for load in loads),
-            node=np.array([self._node[load.bus] for load in loads], dtype=np.int64),
-            s=np.array([complex(load.p_kw, load.q_kvar) / self._kva for load in loads], dtype=complex),
-            impedance=np.array([load.model == "impedance" for load in loads], dtype=bool),
-        )
+        file, node, kva = self._file, self._node, self._kva
+        rows = [Load(d.name, node[d.bus], complex(d.p_kw, d.q_kvar) / kva, d.model == "impedance") for d in file.load]
+        rows += [Load(pv.name, node[pv.bus], complex(-pv.p_kw) / kva) for pv in file.pv if pv.control == "fixed"]
+        return net.Loads(**columns(rows, Load))
 
     def _generators(self, imported: net.Network) -> Iterator[net.Unit]:
         said = {u.name: units.keys_for(u.name, self._file, self._recorded.get(u.name)) for u in imported.units}
@@ -225,11 +183,10 @@ def supply_problems(network: net.Network) -> Iterator[str]:
         yield "nothing holds the voltage: add a [[connection]], a [[machine]], or a grid-forming [[inverter]]"
         return
     names, islands = network.nodes.names, network.islands()
-    holders = network.units_with(net.Control.STIFF, net.Control.SLACK, net.Control.VOLTAGE)
-    for node, count in Counter(network.units[k].node for k in holders).items():
+    regulating = network.units_with(net.Control.STIFF, net.Control.SLACK, net.Control.VOLTAGE)
+    for node, count in Counter(network.units[k].node for k in regulating).items():
         if count > 1:
             yield f"bus {quoted(names[node])} has {count} grid connections: merge them, or put a line between them"
-    held = [network.units[k].node for k in network.references]
-    source = f"bus {quoted(names[held[0]])}" if network.islanded else "a grid connection"
-    for node in np.flatnonzero(~np.isin(islands, islands[held])).tolist():
+    source = f"bus {quoted(names[network.reference_nodes[0]])}" if network.islanded else "a grid connection"
+    for node in np.flatnonzero(~np.isin(islands, islands[network.reference_nodes])).tolist():
         yield f"bus {quoted(names[node])} has no path to {source}: add a line to it, or remove it"

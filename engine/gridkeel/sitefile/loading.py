@@ -1,7 +1,7 @@
 """From a file to a site, or to an error that lists every problem."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,13 +12,11 @@ from gridkeel import examples, netfiles
 from gridkeel.errors import SiteError, suggestion
 from gridkeel.files.toml import read_document
 from gridkeel.forecast.outlook import idle_market, own_prices
-from gridkeel.network.model import Control, Network
 from gridkeel.schema import site as schema
 from gridkeel.site import Site
 from gridkeel.sitefile.build import Builder, most_detailed
 from gridkeel.sitefile.dynamic_data import recorded_keys
-from gridkeel.sitefile.faults import fault_problems
-from gridkeel.sitefile.margins import events_of, margins_of, reserve_of
+from gridkeel.sitefile.margins import events_of, fault_problems, margin_problems, margins_of, reserve_of
 from gridkeel.sitefile.problems import cross_references, explain
 from gridkeel.sitefile.study import schedule_of, study_of, study_problems
 
@@ -76,11 +74,8 @@ def build_site(path: Path, document: Mapping[str, Any]) -> Site:
         raise SiteError(str(path), builder.problems)
     network = builder.network
     events = events_of(file, network)
-    if problems := [
-        *_margin_problems(file, network, len(events)),
-        *fault_problems(file, network),
-        *study_problems(file, network),
-    ]:
+    problems = [*margin_problems(file, network, len(events)), *fault_problems(file, network)]
+    if problems := [*problems, *study_problems(file, network)]:
         raise SiteError(str(path), problems)
     breakers = tuple(line.name for line in file.line if line.breaker)
     if schedule := schedule_of(file, network, path.parent):
@@ -108,19 +103,3 @@ def _wishes(grid: Any) -> netfiles.Wishes:
     """The keys of [grid] that reading a network file needs, before they are validated."""
     source_bus = grid.get("source_bus")
     return netfiles.Wishes(str(source_bus) if isinstance(source_bus, str | int) else None, grid.get("simplify") is True)
-
-
-def _margin_problems(file: schema.SiteFile, network: Network, events: int) -> Iterator[str]:
-    if events > schema.MAX_CONTINGENCIES:
-        yield f"there are {events} contingencies, and the limit is {schema.MAX_CONTINGENCIES}: list those that matter"
-    if events and network.drifts:
-        yield "nothing holds the frequency after a contingency: give a machine a governor, or remove the contingencies"
-    inverters = sum(unit.dynamics is not None for unit in network.units)
-    if inverters > schema.MAX_UNITS:
-        yield f"there are {inverters} inverters and machines, and the limit is {schema.MAX_UNITS}"
-    dynamic = [f"stability.{key}" for key in ("decay_rate_per_s", "damping_ratio_min") if getattr(file.stability, key)]
-    dynamic += ["[[fault]]"] if file.fault else []
-    if network.phases and (unfit := dynamic + (["stability.model"] if file.stability.model else [])):
-        yield f"an unbalanced network has no dynamic model: remove {' and '.join(unfit)}"
-    elif dynamic and network.units_with(Control.SLACK, Control.VOLTAGE):
-        yield f"{dynamic[0]} cannot be checked without dynamic data: give [generators] a `control`"

@@ -10,19 +10,8 @@ from gridkeel.errors import MAX_PROBLEMS_SHOWN, quoted, suggestion
 from gridkeel.netfiles.draft import Imported
 from gridkeel.network.model import Network
 
-_NAMED = (
-    "bus",
-    "line",
-    "load",
-    "capacitor",
-    "inverter",
-    "pv",
-    "connection",
-    "machine",
-    "generator",
-    "contingency",
-    "fault",
-)
+_UNITS = ("inverter", "pv", "connection", "machine")
+_NAMED = ("bus", "line", "load", "capacitor", *_UNITS, "generator", "contingency", "fault")
 _EVENTS = ("trip", "open", "load_steps")
 _MESSAGES = {
     "float_type": "must be a number, without quotes",
@@ -118,12 +107,9 @@ def cross_references(document: Mapping[str, Any], imported: Network | None) -> I
     if imported:
         places = imported.phases.bus if imported.phases else imported.nodes.names
         buses |= dict(zip(places, imported.nodes.kv.tolist(), strict=True))
-        for kind, taken in (
-            ("bus", dict.fromkeys(places)),
-            ("line", imported.line_names),
-            ("load", imported.loads.names),
-        ):
-            names[kind] += taken
+        names["bus"] += dict.fromkeys(places)
+        names["line"] += imported.line_names
+        names["load"] += imported.loads.names
     units = generators + names["machine"] + names["inverter"] + names["pv"] + names["connection"]
     # Loads and units share a name space, because their signals do.
     spaces = {kind: names[kind] for kind in ("bus", "line", "generator", "contingency", "fault")}

@@ -1,6 +1,7 @@
 """An unbalanced site, taken apart phase by phase so that the rest of the builder can treat each phase as a bus."""
 
 import math
+import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -23,18 +24,7 @@ GROUNDED_KVA = 20.0  # a fault to ground that draws less is fed only by the line
 ALL = [1, 2, 3]
 ANGLES = {1: 0.0, 2: -2 * math.pi / 3, 3: 2 * math.pi / 3}
 EXPONENTS = {"power": 0.0, "current": 1.0, "impedance": 2.0}
-_TOTALS = (
-    "p_kw",
-    "q_kvar",
-    "p_min_kw",
-    "p_max_kw",
-    "q_min_kvar",
-    "q_max_kvar",
-    "s_max_kva",
-    "s_kva",
-    "kvar_per_pu",
-    "kw_per_pu",
-)
+_TOTAL = re.compile(r"[pqs](_min|_max)?_k(w|var|va)|k(w|var)_per_pu")  # the keys that are sums over the phases
 T = TypeVar("T", schema.Load, schema.Inverter, schema.Connection, voltvar_schema.Pv)
 
 
@@ -47,9 +37,8 @@ def balanced_problems(file: schema.SiteFile) -> Iterator[str]:
     keys = {"phases", "tap", "r_matrix_ohm", "x_matrix_ohm", "c_matrix_uf", "connection"}
     for kind in ("bus", "line", "load", "inverter", "pv", "capacitor"):
         for table in getattr(file, kind):
-            used = sorted(keys & table.model_fields_set) + ['model = "current"'] * (
-                getattr(table, "model", "") == "current"
-            )
+            used = sorted(keys & table.model_fields_set)
+            used += ['model = "current"'] if kind == "load" and table.model == "current" else []
             if used:
                 yield f"{kind} {quoted(table.name)}: {used[0]} is for unbalanced networks: give a [[bus]] its phases"
     if file.grid.unbalance_max_pct:
@@ -66,9 +55,7 @@ def _taken_names(file: schema.SiteFile, imported: net.Network) -> Iterator[str]:
 
 def ungrounded_problems(network: net.Network) -> Iterator[str]:
     """A unit feeds each phase against ground, which needs a way back for the current."""
-    held = [network.units[k].node for k in network.references]
-    free = np.setdiff1d(np.arange(len(network.nodes.names)), held)
-    fed = [unit for unit in network.units if unit.node not in held]
+    free, fed = network.free_nodes, [unit for unit in network.units if unit.node not in network.reference_nodes]
     if not fed:
         return
     probes = (free[:, None] == [unit.node for unit in fed]).astype(complex)
@@ -83,7 +70,7 @@ def ungrounded_problems(network: net.Network) -> Iterator[str]:
 
 
 def _share(table: Any, count: int) -> dict[str, Any]:
-    changes = {key: value / count for key in _TOTALS if (value := getattr(table, key, None)) is not None}
+    changes = {key: value / count for key, value in table if value is not None and _TOTAL.fullmatch(key)}
     if cost := getattr(table, "cost", None):
         changes["cost"] = cost.model_copy(update={"per_kw2_h": cost.per_kw2_h * count, "per_h": cost.per_h / count})
     if setpoint := getattr(table, "setpoint", None):
@@ -146,11 +133,10 @@ class Unbalanced:
         """Those given, or else all that the buses share."""
         phases = list(given or (phase for phase in ALL if all((bus, phase) in self._node for bus in buses)))
         missing = [(bus, phase) for bus in buses for phase in phases if (bus, phase) not in self._node]
-        if missing or not phases:
-            what = (
-                f"bus {quoted(missing[0][0])} has no phase {missing[0][1]}" if missing else "its buses share no phase"
-            )
-            self.problems.append(f"{place}: {what}")
+        if missing:
+            self.problems.append(f"{place}: bus {quoted(missing[0][0])} has no phase {missing[0][1]}")
+        elif not phases:
+            self.problems.append(f"{place}: its buses share no phase")
         return [] if missing else phases
 
     def _parts(self, kind: str, table: T) -> list[T]:
@@ -209,27 +195,20 @@ class Unbalanced:
         place = f"line {quoted(line.name)}"
         if not (phases := self._phases(place, line.phases, line.start, line.end)):
             return
-        size, (start, end) = (
-            len(phases),
-            ([self._node[bus, phase] for phase in phases] for bus in (line.start, line.end)),
-        )
-        if any(
-            len(given) != size for given in (line.r_matrix_ohm, line.x_matrix_ohm, line.c_matrix_uf, line.tap) if given
-        ):
+        start, end = ([self._node[bus, phase] for phase in phases] for bus in (line.start, line.end))
+        size, by_phase = len(phases), (line.r_matrix_ohm, line.x_matrix_ohm, line.c_matrix_uf, line.tap)
+        if any(len(given) != size for given in by_phase if given):
             self.problems.append(
                 f"{place}: it has {size} phases, so its matrices need {size} rows and `tap` {size} values"
             )
             return
         base = Base(network.base_kva, float(network.nodes.kv[end[0]]), network.frequency_hz)
         own = base.impedance(line)
-        z = (
-            _full(line.r_matrix_ohm, own.real * base.ohm, size)
-            + 1j * _full(line.x_matrix_ohm, own.imag * base.ohm, size)
-        ) / base.ohm
+        r, x = _full(line.r_matrix_ohm, own.real * base.ohm, size), _full(line.x_matrix_ohm, own.imag * base.ohm, size)
+        z = (r + 1j * x) / base.ohm
         if np.linalg.cond(z) > 1e9 or line.s_max_kva:
-            self.problems.append(
-                f"{place}: " + ("rate it by i_max_a" if line.s_max_kva else "its impedance matrix is singular")
-            )
+            what = "rate it by i_max_a" if line.s_max_kva else "its impedance matrix is singular"
+            self.problems.append(f"{place}: {what}")
             return
         shunt = 0.5j * base.susceptance(1.0) * _full(line.c_matrix_uf, line.c_uf, size)
         section = Section(square(z), square(shunt), tuple(line.tap or [1.0] * size))
@@ -251,17 +230,10 @@ class Unbalanced:
         angles = {unit.name: ANGLES[numbers[unit.node]] for unit in network.units if unit.name in own}
         angles |= {name: source.angle for name, source in self._sources.items()}
         static = (replace(unit, dynamics=None, angle=angles.get(unit.name, unit.angle)) for unit in network.units)
-        parts = Phases(
-            bus=buses,
-            phase=numbers,
-            elements=(
-                *(imported.elements if imported else ()),
-                *(e for line in given.line for e in self._line(line, network)),
-            ),
-            shapes=(*kept, *(self._shapes.get(name, LoadShape()) for name in network.loads.names[len(kept) :])),
-            unbalance_max=(given.grid.unbalance_max_pct or math.inf) / 100,
-        )
+        lines = [element for line in given.line for element in self._line(line, network)]
+        shapes = (*kept, *(self._shapes.get(name, LoadShape()) for name in network.loads.names[len(kept) :]))
+        unbalance_max = (given.grid.unbalance_max_pct or math.inf) / 100
+        parts = Phases(buses, numbers, (*(imported.elements if imported else ()), *lines), shapes, unbalance_max)
+        nodes = replace(network.nodes, shunt=shunt)
         loads = replace(network.loads, impedance=np.zeros(len(network.loads.names), dtype=bool))
-        return replace(
-            network, nodes=replace(network.nodes, shunt=shunt), loads=loads, units=tuple(static), phases=parts
-        )
+        return replace(network, nodes=nodes, loads=loads, units=tuple(static), phases=parts)

@@ -70,10 +70,8 @@ def region_of(system: System, box: Floats) -> Region:
             # No polynomial equation ties d to sin d, but sin d lies between slope * d and d.
             far = float(np.abs(reach[state]).max())
             slope = Fraction(math.sin(far) / far - 1e-9 if far < math.pi else LEAST_SINC)
-            above, below = (
-                combine((1, term(s)), (-slope * scales[d], term(d))),
-                combine((scales[d], term(d)), (-1, term(s))),
-            )
+            above = combine((1, term(s)), (-slope * scales[d], term(d)))
+            below = combine((scales[d], term(d)), (-1, term(s)))
             sectors.append(times(above, below))
     unbounded = {variable(int(state), DEVIATION) for state in np.flatnonzero(~bounded)}
     return Region(reach, scales, unbounded, limits, sectors, faces)

@@ -106,10 +106,8 @@ class Terms:
         swing, region, order, count = self._swing, self._region, self.pairs.shape[1], len(self.outputs)
         own, angles = swing.sources, order - swing.sources.moving
         a = np.zeros((order, order))
-        a[:angles, angles:], a[angles:, angles:] = (
-            own.angle_rates,
-            np.diag(-swing.damping / swing.inertia / region.speed),
-        )
+        a[:angles, angles:] = own.angle_rates
+        a[angles:, angles:] = np.diag(-swing.damping / swing.inertia / region.speed)
         b = np.vstack([np.zeros((angles, count)), -own.pulls / (swing.inertia * region.speed**2)[:, None]])
         # phi = middle y + half u, where |u| <= |y|, and the unknowns are x and u.
         x, u = np.eye(order, order + count), np.eye(count, order + count, order)

@@ -25,6 +25,9 @@ _OPTIONS = {"reltol": 1e-6, "abstol": 1e-7, "max_num_steps": 2000, "linear_solve
 _QUIET = {"disable_internal_warnings": True, "show_eval_warnings": False}
 
 
+_Run = tuple[Floats, Floats, list[Floats]]
+
+
 @dataclass(frozen=True)
 class Outcome:
     failure: str | None
@@ -36,30 +39,19 @@ class _Stage:
     """One network, for a stretch of any length."""
 
     def __init__(self, network: Network) -> None:
-        system, length, own = model(network, "reduced"), ca.SX.sym("length"), sources(network)
-        spare = [] if system.states.numel() else [ca.SX.sym("spare")]
-        dae = {"x": stack([system.states, *spare]), "z": system.unknowns, "p": stack([system.inputs, length])}
-        dae |= {"ode": stack([system.rates, *spare]) * length, "alg": system.balance}
+        system, own, equations = model(network, "reduced"), sources(network).units, steady(network)
+        dae = system.dae()
         self._integrator = ca.integrator("fault", "idas", dae, 0, np.linspace(0, 1, LOOKS + 1), _OPTIONS | _QUIET)
-        watched = [
-            pick(system.unit_angle, own.units),
-            system.v.abs2(),
-            _currents(network, system),
-            pick(system.unit_w, own.units),
-        ]
+        watched = [pick(system.unit_angle, own), system.v.abs2(), _currents(network, system), pick(system.unit_w, own)]
         self._watch = ca.Function("watch", [dae["x"], dae["z"], dae["p"]], watched).map(LOOKS + 1)
-        self._spare = [0.0] * len(spare)
-        equations = steady(network)
         self.at_rest = Compiled([equations.x, equations.loads], system.at_rest)
 
-    def run(
-        self, states: Any, guesses: list[Any], inputs: Floats, seconds: float
-    ) -> tuple[Any, Any, list[Floats]] | None:
+    def run(self, states: Floats, guesses: list[Floats], inputs: Floats, seconds: float) -> _Run | None:
         """The last states and voltages, and all along: angles, voltages squared, currents squared and speeds."""
         given = ca.DM(np.append(inputs, seconds))
         for guess in guesses:
             with contextlib.suppress(RuntimeError), contextlib.redirect_stderr(io.StringIO()):
-                path = self._integrator(x0=states if states.size else self._spare, z0=guess, p=given)
+                path = self._integrator(x0=states if states.size else 0, z0=guess, p=given)
                 seen = [part.full() for part in self._watch(path["xf"], path["zf"], given)]
                 return path["xf"].full()[:, -1], path["zf"].full()[:, -1], seen
         return None

@@ -42,9 +42,7 @@ class UnitKeys(*reversed(dict.fromkeys(model.keys for model in MODELS)), CommonK
         found = self.misordered(("p_min_kw", "p_max_kw"), ("q_min_kvar", "q_max_kvar"))
         model, names = find_model(self.control, self.model), [own.name for own in MODELS if own.control == self.control]
         if self.model and not model:
-            way_out = (
-                f" (choose from {', '.join(names)})" if names else ": give a `control` that has models, or remove it"
-            )
+            way_out = f" (choose from {', '.join(names)})" if names else ": give the unit a `control`, or remove it"
             return [*found, f"unknown model {quoted(self.model)}{suggestion(self.model, names) or way_out}"]
         found += model.missing(self, rated) if model else ()
         label = model.label if model else "a unit that is no inverter or machine"

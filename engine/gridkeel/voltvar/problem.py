@@ -20,8 +20,7 @@ def paper_slopes(network: Network, epsilon: float) -> Floats:
 
     Its path resistances and reactances are the entries of the bus impedance matrix, which a meshed network has too.
     """
-    y, size = admittance(network), len(network.nodes.names)
-    free = np.setdiff1d(np.arange(size), [network.units[k].node for k in network.references])
+    y, size, free = admittance(network), len(network.nodes.names), network.free_nodes
     summed, phase = np.zeros(size, dtype=complex), np.array(network.phases.phase if network.phases else [1] * size)
     for own in (phase == number for number in np.unique(phase)):  # each phase sums over its own nodes
         summed[free] += own[free] * solve_complex(y[free][:, free], own[free] + 0j)

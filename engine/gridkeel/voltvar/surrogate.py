@@ -36,12 +36,8 @@ class SlidingCurves:
 
     def __init__(self, problem: Problem, cases: Sequence[Case]) -> None:
         units = shapes.curve_units(problem.network)
-        vm, position, smoothing = (
-            ca.SX.sym("vm", len(cases), len(units)),
-            ca.SX.sym("at", 2, len(units)),
-            ca.SX.sym("s"),
-        )
-        pairs = []
+        vm, position = ca.SX.sym("vm", len(cases), len(units)), ca.SX.sym("at", 2, len(units))
+        smoothing, pairs = ca.SX.sym("s"), []
         for k, unit in enumerate(units):
             curve = ca.SX(column(problem.shape[:, k]))
             curve[shapes.VV_V] += position[0, k] - 1
@@ -82,10 +78,8 @@ class Surrogate:
             [(r.rows * table.inwards(v)[:, None])[rows] for r, v in zip(responses, values, strict=True)]
         )
         self._losses = np.array([losses(point) for point in points])
-        self._loss_slope, self._loss_curvature = (
-            np.array([r.losses for r in responses]),
-            np.array([r.curvature for r in responses]),
-        )
+        self._loss_slope = np.array([r.losses for r in responses])
+        self._loss_curvature = np.array([r.curvature for r in responses])
         self._stiffness, self._latest = self._vm_slope[:, self._nodes], self._vm[:, self._nodes]
 
     def _settled(self, position: Floats, smoothing: float) -> tuple[list[Floats], Floats]:

@@ -82,10 +82,8 @@ def window(network: Network, study: Study, forecast: Forecast | None, start: dat
             guessed.append(time)
         else:
             load, sun = level
-            light, heavy = (
-                (load * (1 - error.load), sun * (1 + error.pv)),
-                (load * (1 + error.load), sun * (1 - error.pv)),
-            )
+            light = load * (1 - error.load), sun * (1 + error.pv)
+            heavy = load * (1 + error.load), sun * (1 - error.pv)
         cases.append(case_at(network, study, time, *(level or middle)))
         if level is None or error.load or error.pv:
             cases.append(case_at(network, study, time, light[0], light[1], "with more PV and less load"))

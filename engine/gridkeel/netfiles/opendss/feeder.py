@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from gridkeel.netfiles.draft import FREQUENCY_TOLERANCE_HZ, Names
+from gridkeel.netfiles import draft
 from gridkeel.network.model import Battery, Branches, Control, Loads, Network, Nodes, Unit
 from gridkeel.network.phases import GROUND, Element, LoadShape, Phases, Section, square
 from gridkeel.numerics.arrays import Complexes
@@ -61,7 +61,7 @@ class Feeder:
     loads: list[Load] = field(default_factory=list)
     units: list[tuple[Place, Unit]] = field(default_factory=list)
     batteries: list[Battery] = field(default_factory=list)
-    names: Names = field(default_factory=Names)  # of whole loads and units
+    names: draft.Names = field(default_factory=draft.Names)  # of whole loads and units
 
     @property
     def source_buses(self) -> set[str]:
@@ -88,37 +88,24 @@ class Feeder:
         self.batteries = [battery for battery in self.batteries if battery.units[0] in left]
 
     def network(self) -> Network:
-        number, nodes = {place: k for k, place in enumerate(self.nodes)}, self.nodes.values()
-        none, no_nodes, no_values = np.zeros(0), np.zeros(0, dtype=np.int64), np.zeros(0, dtype=complex)
+        number = {place: k for k, place in enumerate(self.nodes)}
+        nodes = [draft.Node(f"{bus}.{phase}", n.kv, n.v_min, n.v_max) for (bus, phase), n in self.nodes.items()]
+        loads = [draft.Load(load.name, number[load.place], load.s) for load in self.loads]
         elements = (
             Element(part.name, tuple(number[place] for place in part.places), square(part.y), part.i_max, part.section)
             for part in self.parts
         )
         shapes = (replace(load.shape, other=number[load.other] if load.other else GROUND) for load in self.loads)
+        buses, phases = tuple(bus for bus, _ in number), tuple(phase for _, phase in number)
         return Network(
             base_kva=BASE_KVA,
             frequency_hz=self.frequency_hz,
-            frequency_tolerance=FREQUENCY_TOLERANCE_HZ / self.frequency_hz,
+            frequency_tolerance=draft.FREQUENCY_TOLERANCE_HZ / self.frequency_hz,
             follows_frequency=False,
-            nodes=Nodes(
-                names=tuple(f"{bus}.{phase}" for bus, phase in number),
-                kv=np.array([node.kv for node in nodes]),
-                v_min=np.array([node.v_min for node in nodes]),
-                v_max=np.array([node.v_max for node in nodes]),
-                shunt=np.zeros(len(nodes), dtype=complex),
-            ),
-            branches=Branches(
-                (), no_nodes, no_nodes, no_values, no_values, no_values, no_values, none, none, none, none
-            ),
-            loads=Loads(
-                names=tuple(load.name for load in self.loads),
-                node=np.array([number[load.place] for load in self.loads], dtype=np.int64),
-                s=np.array([load.s for load in self.loads], dtype=complex),
-                impedance=np.zeros(len(self.loads), dtype=bool),
-            ),
+            nodes=Nodes(**draft.columns(nodes, draft.Node)),
+            branches=Branches(**draft.columns([], draft.Branch)),
+            loads=Loads(**draft.columns(loads, draft.Load)),
             units=tuple(replace(unit, node=number[place]) for place, unit in self.units),
-            phases=Phases(
-                tuple(bus for bus, _ in number), tuple(phase for _, phase in number), tuple(elements), tuple(shapes)
-            ),
+            phases=Phases(buses, phases, tuple(elements), tuple(shapes)),
             batteries=tuple(self.batteries),
         )

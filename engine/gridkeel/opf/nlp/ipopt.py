@@ -63,14 +63,8 @@ def cheapest(network: Network, parameters: Floats, bounds: Bounds, start: Floats
     low, high, gains = bounds.variable_lower.copy(), bounds.variable_upper.copy(), problem.gains
     # Without margins the gains have no reason to move, and the barrier would push them off the ends of their ranges.
     low[gains] = high[gains] = problem.nominal[gains].clip(low[gains], high[gains])
-    return _plain(network)(
-        x0=start,
-        p=parameters,
-        lbx=low,
-        ubx=high,
-        lbg=np.append(zeros, bounds.row_lower),
-        ubg=np.append(zeros, bounds.row_upper),
-    )
+    lower, upper = np.append(zeros, bounds.row_lower), np.append(zeros, bounds.row_upper)
+    return _plain(network)(x0=start, p=parameters, lbx=low, ubx=high, lbg=lower, ubg=upper)
 
 
 @per_structure
@@ -106,6 +100,5 @@ def least_violation(
         lbg=np.concatenate([zeros, lower, pins]),
         ubg=np.concatenate([zeros, upper, pins]),
     )
-    return Solution(
-        found.variables[: at.size], found.multipliers[len(zeros) :][: len(lower)], found.solved, found.status
-    )
+    on_limits = found.multipliers[len(zeros) :][: len(lower)]
+    return Solution(found.variables[: at.size], on_limits, found.solved, found.status)

@@ -85,11 +85,8 @@ class Nlp:
     def _resume(self, network: Network, aim: Aim, warm: _Warm) -> _Warm | None:
         given, bounds = parameters(network, warm.cost_scale), aim.bounds(network)
         space = ControlSpace(network, given, bounds, aim.constraints, warm.control_scale)
-        if (
-            start := space.evaluate(
-                opf(network).lift(replace(warm.search.iterate.point, network=network), warm.cost_scale)
-            )
-        ) is None:
+        last = replace(warm.search.iterate.point, network=network)
+        if (start := space.evaluate(opf(network).lift(last, warm.cost_scale))) is None:
             return None
         search = Sqp(space, aim.margin_backoff, warm.search.curvature, warm.search.penalty).run(start, WARM_ROUNDS)
         return replace(warm, space=space, search=search)

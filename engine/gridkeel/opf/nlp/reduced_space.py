@@ -22,9 +22,8 @@ VOLTAGE_SCALE = 0.1
 def _dependent(network: Network) -> Ints:
     """The variables that a conventional power flow solves for."""
     at, units = layout(network), network.units
-    holder = {units[k].node: k for k in reversed(network.units_with(Control.FORMING, Control.VOLTAGE))}
-    holder |= {units[k].node: k for k in network.references}
     reference = {units[k].node: k for k in network.references}
+    holder = {units[k].node: k for k in reversed(network.units_with(Control.FORMING, Control.VOLTAGE))} | reference
     nodes = range(len(network.nodes.names))
     active = [at.p.start + reference[node] if node in reference else at.va.start + node for node in nodes]
     reactive = [at.q.start + holder[node] if node in holder else at.vm.start + node for node in nodes]
@@ -134,17 +133,8 @@ class ControlSpace:
         except (np.linalg.LinAlgError, ModelError):
             return None
         cuts = tuple(Cuts(cut.values, cut.gradients @ tangent[: len(point.x)]) for _, cut in found)
-        return Iterate(
-            variables,
-            point,
-            tangent,
-            float(objective[0]),
-            gradient @ tangent,
-            rows,
-            jacobian @ tangent,
-            cuts,
-            tuple(found),
-        )
+        cost, slope = float(objective[0]), gradient @ tangent
+        return Iterate(variables, point, tangent, cost, slope, rows, jacobian @ tangent, cuts, tuple(found))
 
     def prices(self, at: Iterate, on_rows: Floats, on_cuts: Floats) -> Floats:
         """The rise of the objective with the load at each node, from the multipliers of the rows and the cuts."""

@@ -163,23 +163,14 @@ class Sqp:
         hessian = np.zeros((count + 1, count + 1))
         hessian[:count, :count], hessian[count, count] = self._curvature, 1e-2 * self._penalty
         matrix = np.zeros((row_count + len(cuts), count + 1))
-        matrix[:row_count, :count], matrix[row_count:, :count], matrix[row_count:, count] = (
-            at.jacobian,
-            _stacked(at)[1],
-            1,
-        )
+        matrix[:row_count, :count] = at.jacobian
+        matrix[row_count:, :count], matrix[row_count:, count] = _stacked(at)[1], 1
         linear, weight = np.append(at.gradient, self._penalty), 1 / hessian.diagonal().mean()
         for radius in (self._radius, WIDEST_RADIUS):  # the limits may be further away than the trust region allows
             lower = np.concatenate([np.maximum(low, -radius), [0], self._space.row_lower - rows, self._target - cuts])
             upper = np.concatenate([np.minimum(high, radius), [_HUGE], self._space.row_upper - rows, cuts + _HUGE])
-            solution, _, flag, info = daqp.solve(
-                hessian * weight,
-                linear * weight,
-                matrix,
-                upper.clip(max=_HUGE),
-                lower.clip(min=-_HUGE),
-                primal_tol=1e-9,
-            )
+            bounds = upper.clip(max=_HUGE), lower.clip(min=-_HUGE)
+            solution, _, flag, info = daqp.solve(hessian * weight, linear * weight, matrix, *bounds, primal_tol=1e-9)
             if flag == 1:
                 break
         else:

@@ -61,7 +61,7 @@ class Relaxation:
     """The problem of one structure, compiled once. The loads are a parameter."""
 
     def __init__(self, network: Network, kind: Kind) -> None:
-        first, *others = (network.units[k].node for k in network.references)
+        first, *others = network.reference_nodes
         flow = LiftedFlow(network.nodes, network.branches, kind, [(node, first) for node in others])
         self._lifting = lifting = flow.lifting
         if (largest := max(map(len, lifting.cliques), default=0)) > MAX_CLIQUE:

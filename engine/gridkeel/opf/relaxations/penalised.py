@@ -19,7 +19,6 @@ from gridkeel.opf.method import Aim
 from gridkeel.opf.nlp.elastic import ease
 from gridkeel.opf.relaxations import Kind, RelaxationError
 from gridkeel.opf.relaxations.chordal import cliques
-from gridkeel.opf.relaxations.excitation import excitation_cuts
 from gridkeel.opf.relaxations.lyapunov import slow_modes
 from gridkeel.opf.relaxations.rounds import Answer, Centre, Rounds
 from gridkeel.opf.relaxations.unbalanced.search import FeederSearch
@@ -39,6 +38,15 @@ LEAST_WEIGHT, FIRST_WEIGHT, MOST_WEIGHT = 1e-4, 1e-2, 1e5
 LEAST_PRICE, MOST_PRICE = 1e-3, 300.0  # it starts low, so that gains, which cost nothing, move before outputs do
 SETTLED = 1e-5  # a round that gains less than this, of an objective near one, has gained nothing
 IDLE_ROUNDS = 3
+GROSS_EXCITATION = 5.0  # a miss of this much in a regulator's output counts as gross
+
+
+def _excitation_cuts(point: OperatingPoint, backoff: Floats) -> Cuts:
+    """The regulators' limits, which saturation makes nonlinear even in the lifted variables."""
+    table = limits(point.network)
+    chosen = np.isfinite([table.lower, table.upper]) & [row.check == "excitation" for row in table.rows]
+    cuts = table.sides(point, chosen)
+    return Cuts((cuts.values - backoff[chosen.nonzero()[1]]) / GROSS_EXCITATION, cuts.gradients / GROSS_EXCITATION)
 
 
 class Penalised:
@@ -162,7 +170,7 @@ class _Search:
         cuts: list[Cuts] = [cut for margin in others for cut in margin.constrain(point)]
         lifted, decays = [], []
         if any(unit.machine for unit in self._network.units):
-            cuts.append(excitation_cuts(point, self._aim.limit_backoff))
+            cuts.append(_excitation_cuts(point, self._aim.limit_backoff))
             for margin in small:
                 cuts += (own := margin.constrain(point))
                 decays.append(margin.rate + margin.scale * float(own[0].values.min()))

@@ -4,13 +4,12 @@ import numpy as np
 from scipy import sparse
 
 from gridkeel.margins.voltage import jacobian
-from gridkeel.network.model import Network, per_structure
+from gridkeel.network.model import Network
 from gridkeel.network.phases import GROUND, Phases
 from gridkeel.numerics.arrays import Bools, Complexes, Floats, dense
-from gridkeel.numerics.symbolic import Compiled
 from gridkeel.opf.relaxations.flow import summed_at
-from gridkeel.powerflow.equations import admittance, steady
-from gridkeel.powerflow.operating_point import OperatingPoint, load_parameters
+from gridkeel.powerflow.equations import admittance, at_point, steady
+from gridkeel.powerflow.operating_point import OperatingPoint
 
 
 def _forms(network: Network, phases: Phases) -> tuple[Bools, Bools]:
@@ -38,10 +37,7 @@ def linear_loads(network: Network, phases: Phases) -> Floats:
     return np.array([fixed.real, fixed.imag, at_one.real, at_one.imag])
 
 
-@per_structure
-def _mismatch(network: Network) -> Compiled:
-    equations = steady(network)
-    return Compiled([equations.x, equations.loads], [equations.mismatch])
+_mismatch = at_point(lambda network: ([steady(network).mismatch], []))
 
 
 def _terms(point: OperatingPoint) -> Complexes:
@@ -57,7 +53,7 @@ def frozen_loads(point: OperatingPoint, phases: Phases) -> Floats:
     rows = linear_loads(network, phases)
     if nonlinear_loads(network, phases):
         left = summed_at([unit.node for unit in network.units], len(phases.bus)) @ point.s - _terms(point).sum(axis=1)
-        mismatch = _mismatch(network)(point.x, load_parameters(network))[0].reshape(2, -1)
+        mismatch = _mismatch(point)[0].reshape(2, -1)
         rows[:2] = np.array([left.real, left.imag]) - mismatch - rows[2:] * point.vm**2
     return rows
 
