@@ -9,7 +9,7 @@ import tomli_w
 from gridkeel.examples import bundled
 from gridkeel.opf.method import Aim
 from gridkeel.opf.proposer import METHODS
-from gridkeel.powerflow.setpoints import holding, to_settings
+from gridkeel.powerflow.setpoints import setpoints_at, to_settings
 from gridkeel.sitefile.loading import build_site
 
 CASES = Path(__file__).with_name("cases") / "loop"
@@ -119,7 +119,9 @@ def random_site(seed, model="full", connected=None):
 def unchecked(site, method, network=None):
     """A method's settings, whatever the gate would say of them."""
     network = network or site.network
-    return to_settings(network, holding(METHODS[method](print).propose(network, Aim.closest(network, site.margins))))
+    return to_settings(
+        network, setpoints_at(METHODS[method](print).propose(network, Aim.closest(network, site.margins)))
+    )
 
 
 def two_islands():

@@ -36,6 +36,7 @@ class Form(IntEnum):
 
 
 def forms_of(y: Complexes) -> tuple[int, ...]:
+    """The `Form` of a shunt with each of these per-unit admittances."""
     reactive = np.abs(y.imag) > RESISTIVE * np.abs(y.real)
     forms = np.where(reactive, np.where(y.imag < 0, Form.INDUCTIVE, Form.CAPACITIVE), Form.STATIC)
     return tuple(np.where(np.abs(y) < NEGLIGIBLE, Form.ABSENT, forms).tolist())
@@ -64,9 +65,11 @@ class Shunt:
 
     @property
     def capacitive(self) -> bool:
+        """Whether it makes its node's voltage a state."""
         return self.form == Form.CAPACITIVE
 
     def current(self, v: Phasor, w: Expr) -> Phasor:
+        """What it draws in steady state at the voltage `v` and the frequency `w`, all in per unit."""
         y: Phasor = self.y * (1 / ca.fmax(v.abs2(), SAGGED**2)) if self.form == Form.POWER else admittance_at(self.y, w)
         return v * y
 

@@ -50,6 +50,7 @@ class Integrator:
         return ca.integrator("plant", "idas", self._dae, 0, range(1, AHEAD + 1), _VARIABLE_STEP | {"max_step_size": 1})
 
     def advance(self, states: Floats, unknowns: Floats, inputs: Floats, seconds: float) -> tuple[Floats, Floats]:
+        """The states and unknowns `seconds` later, under constant `inputs`. Raises `ModelError` if they diverge."""
         asked = np.append(inputs, seconds)
         if not (self._last and self._last[0] is states and self._last[1] == asked.tobytes()):
             self._ahead = []

@@ -32,6 +32,7 @@ _jacobian = per_structure(_Jacobian)
 
 
 def damping_ratios(values: Complexes) -> Floats:
+    """Minus each eigenvalue's real part, over its size."""
     return np.asarray(-values.real / np.maximum(np.abs(values), 1e-300))
 
 
@@ -71,9 +72,11 @@ class Linearisation:
             raise ModelError("the state matrix is not finite at this point")
 
     def rightmost(self, count: int) -> Modes:
+        """Up to `count` modes, from the one that decays most slowly. Raises `ModelError`."""
         return self._modes(count, lambda values: -values.real)
 
     def least_damped(self, count: int) -> Modes:
+        """Up to `count` modes, from the one with the lowest damping ratio. Raises `ModelError`."""
         return self._modes(count, damping_ratios)
 
     def _modes(self, count: int, rank: Callable[[Complexes], Floats]) -> Modes:
@@ -102,4 +105,5 @@ class Linearisation:
 
 
 def linearise(point: OperatingPoint, detail: Detail) -> Linearisation:
+    """The model of this `detail` about an equilibrium, with time in seconds. Raises `ModelError`."""
     return Linearisation(point, _jacobian(point.network, detail, load_forms(point.network, detail)))

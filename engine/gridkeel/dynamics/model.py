@@ -13,7 +13,7 @@ from gridkeel.numerics.arrays import Bools
 from gridkeel.numerics.symbolic import Expr, Phasor, stack
 from gridkeel.powerflow.equations import admittance_at, steady
 from gridkeel.powerflow.operating_point import layout
-from gridkeel.powerflow.setpoints import QUANTITIES, holding_expression
+from gridkeel.powerflow.setpoints import QUANTITIES, setpoints_expression
 from gridkeel.units.equations import AtRest, Command, Context, CurrentSource, States, VoltageSource
 from gridkeel.units.following_inverter import TYPICAL
 from gridkeel.units.interface import FollowingModel, FormingModel
@@ -52,7 +52,9 @@ class Model:
 def load_forms(network: Network, detail: Detail) -> tuple[int, ...]:
     """How each load enters the circuit. It is part of the model's structure, so a change means a new model."""
     if detail == "reduced":
-        return tuple(np.where(network.holds_power & ~network.loads.impedance, Form.POWER, Form.STATIC).tolist())
+        return tuple(
+            np.where(network.constant_power_loads & ~network.loads.impedance, Form.POWER, Form.STATIC).tolist()
+        )
     generating = network.loads.s.real < 0
     _refuse(network, generating & network.loads.impedance, f"the {detail} model cannot represent as an impedance")
     return tuple(np.where(generating, Form.SOURCE, forms_of(network.loads.s.conj())).tolist())
@@ -235,7 +237,7 @@ class _Assembly:
             at_rest=(
                 stack([state.at_rest for state in states]),
                 stack([circuit.unknowns_at_rest.flat(), *(own.at_rest for own in algebraic)]),
-                stack([holding_expression(network), loads_at_rest.flat()]),
+                stack([setpoints_expression(network), loads_at_rest.flat()]),
             ),
             frame_angle=self.states.frame_angle,
             continuous=self.states.continuous,

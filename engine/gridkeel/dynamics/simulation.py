@@ -35,10 +35,12 @@ class Sample:
 
     @property
     def vm(self) -> Floats:
+        """Each node's voltage, in per unit."""
         return np.abs(self.v)
 
     @staticmethod
     def dark(network: Network) -> "Sample":
+        """The sample of a blackout, in which everything reads zero."""
         nodes, units, loads = len(network.nodes.names), len(network.units), len(network.loads.names)
         v, unit_power, load_power = (np.zeros(size, complex) for size in (nodes, units, loads))
         return Sample(v, unit_power, np.zeros(units), load_power, np.zeros(units))
@@ -168,7 +170,7 @@ class Simulation:
 
     def _recover(self, island: Island, vm: Floats, w: float, seconds: float) -> None:
         """Move each constant-power load's admittance towards the one that draws its power here."""
-        if self.network.holds_power and self._detail == "reduced":
+        if self.network.constant_power_loads and self._detail == "reduced":
             return
         loads, w = island.network.loads, w if self.network.follows_frequency else 1.0
         gap = nominal_admittance(loads.s, np.maximum(vm[loads.node], 0.5), w) - self._admittance[island.loads]

@@ -18,7 +18,7 @@ DRIFT = 0.05  # of its rating: what droop may add to a battery's power between t
 
 @dataclass(frozen=True)
 class Charge(Margin):
-    """Held for `hours`, the dispatch must not take a battery out of its limits, nor further out than it is."""
+    """Kept for `hours`, the dispatch must not take a battery out of its limits, nor further out than it is."""
 
     charges: tuple[float | None, ...]  # of the network's batteries; one whose charge is unknown must be idle
     hours: float

@@ -15,7 +15,7 @@ from gridkeel.numerics.arrays import Floats
 from gridkeel.powerflow.limits import limits
 from gridkeel.powerflow.newton import by_setpoints, settle
 from gridkeel.powerflow.operating_point import Cuts, OperatingPoint
-from gridkeel.powerflow.setpoints import Setpoints, holding, holding_jacobian
+from gridkeel.powerflow.setpoints import Setpoints, setpoints_at, setpoints_jacobian
 from gridkeel.result import Check
 
 ADDED_AT_ONCE = 3
@@ -56,7 +56,7 @@ class Contingencies(Margin):
     watched: tuple[Event, ...] = ()
 
     def assess(self, point: OperatingPoint) -> Check:
-        setpoints = holding(point)
+        setpoints = setpoints_at(point)
         cases = sorted((self._case(event, point.network, setpoints) for event in self.events), key=severity)
         return cases[0].model_copy(update={"name": "contingency", "cases": cases})
 
@@ -68,7 +68,7 @@ class Contingencies(Margin):
     def constrain(self, point: OperatingPoint) -> list[Cuts]:
         if not self.watched:
             return []
-        setpoints, chain, found = holding(point), holding_jacobian(point), []
+        setpoints, chain, found = setpoints_at(point), setpoints_jacobian(point), []
         try:
             settled = [pair for event in self.watched for pair in self._after(event, point.network, setpoints)]
         except NoEquilibriumError as error:
@@ -105,4 +105,5 @@ class Contingencies(Margin):
 
 
 def severity(check: Check) -> tuple[bool, float]:
+    """A key that sorts failed checks first, and then by how little they have to spare."""
     return check.passed, (np.inf if check.passed else -np.inf) if check.spare is None else check.spare

@@ -24,6 +24,7 @@ def has_modes(point: OperatingPoint) -> bool:
 
 
 def critical(modes: Modes) -> Mode:
+    """The first of these modes as a result shows it, in 1/s, rad/s and Hz."""
     value = complex(modes.values[0])
     shares = sorted(modes.participation(0).items(), key=lambda item: -item[1])
     return Mode(
@@ -36,6 +37,7 @@ def critical(modes: Modes) -> Mode:
 
 
 def named(mode: Mode, detail: Detail) -> str:
+    """A mode's frequency and its main units, as the subject of a sentence."""
     which = f"a {mode.frequency_hz:.3g} Hz mode" if mode.frequency_hz else "a non-oscillating mode"
     return f"{which} of {', '.join(list(mode.participation)[:3]) or 'the lines'} on the {detail} model"
 

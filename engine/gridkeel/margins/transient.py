@@ -13,9 +13,9 @@ from gridkeel.network.topology import Outage, islands
 from gridkeel.numerics.arrays import Floats
 from gridkeel.powerflow.operating_point import Cuts, OperatingPoint
 from gridkeel.result import Check, FaultResult
-from gridkeel.transient.certificate import Candidate, Facets, Reading
+from gridkeel.transient.certificate import Candidate, Evaluation, Facets
 from gridkeel.transient.faults import Fault
-from gridkeel.transient.simulation import Trial
+from gridkeel.transient.simulation import FaultSimulation
 from gridkeel.transient.swing import Swing, sources
 
 KEPT = 8  # candidates for each topology
@@ -44,10 +44,12 @@ class CertificateCache:
         self._kept: dict[object, tuple[Candidate, ...]] = {}
 
     def of(self, network: Network) -> tuple[Candidate, ...]:
+        """The candidates for this network's topology, newest first. Empty if no certificate covers its models."""
         own = sources(network)
         return self._kept.get(own.topology, ()) if own.certifiable else ()
 
     def add(self, candidate: Candidate) -> None:
+        """Put a candidate first among those of its topology, of which the oldest may be dropped."""
         self.put([candidate, *self._kept.get(candidate.topology, ())])
 
     def put(self, candidates: Iterable[Candidate]) -> None:
@@ -71,25 +73,27 @@ class Transient(Margin):
     stretches: Stretches = ()
     certificates: CertificateCache = field(default_factory=CertificateCache, compare=False)
 
-    def striking(self, network: Network) -> list[Fault]:
-        return [fault for fault in self.faults if fault.strikes(network)]
+    def applicable(self, network: Network) -> list[Fault]:
+        """The faults whose line or bus is on this network."""
+        return [fault for fault in self.faults if fault.applies_to(network)]
 
     def wants_candidates(self, network: Network, wanting: bool) -> bool:
         """Whether to search for more. `wanting` says that the dispatch suffers from those that there are."""
         own = sources(network)
-        if not (self.striking(network) and len(own.first)) or (not self.certified and len(own.units) > QUICK_SOURCES):
+        if not (self.applicable(network) and len(own.first)) or (not self.certified and len(own.units) > QUICK_SOURCES):
             return False
         return own.certifiable and (not self.certificates.of(network) or (self.certified and wanting))
 
     def planned(self, network: Network) -> list[Fault]:
+        """The faults that an optimisation must allow for, with their clearing times stretched."""
         longer = dict(self.stretches)
-        faults = [fault for fault in self.striking(network) if self.certified or fault.name in longer]
+        faults = [fault for fault in self.applicable(network) if self.certified or fault.name in longer]
         return [replace(fault, clearing_s=fault.clearing_s * longer.get(fault.name, 1.0)) for fault in faults]
 
     def assess(self, point: OperatingPoint) -> Check:
         try:
-            judge = _Judge(self, point)
-            found = sorted(map(judge.of, self.striking(point.network)), key=self._severity)
+            check = _FaultCheck(self, point)
+            found = sorted(map(check.of, self.applicable(point.network)), key=self._severity)
         except ModelError as error:
             return Check(name="transient", passed=False, reason=str(error))
         if not found:
@@ -126,26 +130,29 @@ class Transient(Margin):
         if not ((faults := self.planned(point.network)) and len(sources(point.network).first)):
             return []
         swing, found = Swing(point, nudged=True), []
-        readings = self.readings(Swing(point)) if self.certified else []
-        if self.certified and not readings:
+        evaluations = self.evaluations(Swing(point)) if self.certified else []
+        if self.certified and not evaluations:
             return []  # the gate will say so, and nothing else
         for fault in faults:
             cleared = swing.cleared(fault)
             if self.certified:
-                best = max(readings, key=lambda reading: reading.slack(cleared[:1], self.facets).min())
-                rows = Reading(swing, best.candidate).slack(cleared, self.facets)
+                best = max(evaluations, key=lambda evaluation: evaluation.slack(cleared[:1], self.facets).min())
+                rows = Evaluation(swing, best.candidate).slack(cleared, self.facets)
             else:
                 rows = _swing_room(swing, cleared)
             rows = rows[:, np.argsort(rows[0])[:ROWS]]
             found.append(Cuts(rows[0], swing.gradients(rows)))
         return found
 
-    def readings(self, swing: Swing) -> list[Reading]:
+    def evaluations(self, swing: Swing) -> list[Evaluation]:
         """Of the candidates whose inequalities hold."""
-        return [reading for own in self.certificates.of(swing.network) if (reading := Reading(swing, own)).sound]
+        return [
+            evaluation for own in self.certificates.of(swing.network) if (evaluation := Evaluation(swing, own)).sound
+        ]
 
 
 def transient_in(margins: Iterable[Margin]) -> Transient | None:
+    """The transient margin among these, or None."""
     return next((margin for margin in margins if isinstance(margin, Transient)), None)
 
 
@@ -180,21 +187,21 @@ def _swing_room(swing: Swing, cleared: Floats) -> Floats:
     return np.asarray(np.where(after[0] > WIDEST_SWING, -crossing, WIDEST_SWING - apart[: over[0] + 1].max(axis=0)))
 
 
-class _Judge:
+class _FaultCheck:
     def __init__(self, margin: Transient, point: OperatingPoint) -> None:
-        self._margin, self._trial = margin, Trial(point, margin.horizon_s, margin.current_max)
+        self._margin, self._simulation = margin, FaultSimulation(point, margin.horizon_s, margin.current_max)
         self._network = point.network
         self._alone = not len(sources(point.network).first)  # one source has nothing to fall out of step with
         self._swing = Swing(point) if margin.certificates.of(point.network) and not self._alone else None
-        self._readings = margin.readings(self._swing) if self._swing else []
+        self._evaluations = margin.evaluations(self._swing) if self._swing else []
 
     def of(self, fault: Fault) -> FaultResult:
-        margin, outcome = self._margin, self._trial.suffer(fault, fault.clearing_s)
+        margin, outcome = self._margin, self._simulation.run(fault, fault.clearing_s)
         longest_s, fields = max(LONGEST_S, 2 * fault.clearing_s), dict[str, Any]()
         reason = None if self._alone else _none_found(self._network)
-        if self._swing and self._readings:
+        if self._swing and self._evaluations:
             cleared = self._swing.cleared(fault)
-            spare, best = max(((float(r.slack(cleared).min()), r) for r in self._readings), key=lambda pair: pair[0])
+            spare, best = max(((float(r.slack(cleared).min()), r) for r in self._evaluations), key=lambda pair: pair[0])
             value, level = float(best.value(cleared)[0]), float(best.levels().min())
             fields = {"certificate": best.candidate.kind, "lyapunov_value": value, "lyapunov_limit": level}
             outside = f"the state is outside the certified region (V is {value / level:.4g} of its limit)"
@@ -203,7 +210,7 @@ class _Judge:
                 reason = "there is no certificate: the dispatch is too far from those that the Lyapunov functions fit"
         if margin.timed:
             fields["searched_s"] = longest_s
-            fields["simulated_clearing_s"] = self._trial.critical_s(fault, outcome.failure is None, longest_s)
+            fields["simulated_clearing_s"] = self._simulation.critical_s(fault, outcome.failure is None, longest_s)
             fields["certified_clearing_s"] = self._certified_s(fault, longest_s) if self._swing else None
         failure = outcome.failure and f"{outcome.failure} in simulation"
         return FaultResult(
@@ -227,10 +234,10 @@ class _Judge:
 
     def _certified_s(self, fault: Fault, longest_s: float) -> float | None:
         """When the fault takes the state out of the last certified region. None if that is beyond `longest_s`."""
-        fitting = [reading for reading in self._readings if reading.terms.sector_slack().min() > 0]
+        fitting = [evaluation for evaluation in self._evaluations if evaluation.terms.sector_slack().min() > 0]
         if not (self._swing and fitting):
             return 0.0
-        levels, start, elapsed, before = [reading.levels().min() for reading in fitting], None, 0.0, 0.0
+        levels, start, elapsed, before = [evaluation.levels().min() for evaluation in fitting], None, 0.0, 0.0
         while elapsed < longest_s:
             path = np.array(list(self._swing.motion(fault, fault.clearing_s, start)))
             used = np.sqrt(

@@ -36,6 +36,7 @@ class Jacobian:
         self.entries = Entries(matrix, [equations.x, equations.loads])
 
     def at(self, point: OperatingPoint) -> Matrix:
+        """The matrix at this point, in per unit on the network's base."""
         return self.entries.at(point.x, load_parameters(point.network))
 
 
@@ -74,14 +75,17 @@ class VoltageStability(Margin):
     continuation: bool = True
 
     def value(self, point: OperatingPoint) -> float:
+        """The smallest singular value at this point, on `base_kva`. Raises `ModelError`."""
         return float(self._smallest(point, 1)[0][0])
 
     def above(self, cheapest: OperatingPoint) -> "VoltageStability":
+        """This margin with its floor raised to `gain` above the value at `cheapest`."""
         if _is_trivial(cheapest.network):
             return self.at_floor(self.floor)
         return self.at_floor(max(self.floor, (1 + (self.gain or 0)) * self.value(cheapest)))
 
     def at_floor(self, floor: float) -> "VoltageStability":
+        """This margin with no `gain` left to apply, and a floor of at least `floor`."""
         return replace(self, floor=max(floor, self.floor), gain=None)
 
     def _smallest(self, point: OperatingPoint, count: int) -> tuple[Floats, Floats, Floats]:

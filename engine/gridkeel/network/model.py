@@ -24,7 +24,7 @@ from gridkeel.units.synchronous_machine import Machine
 
 
 class Control(IntEnum):
-    """What a unit holds in steady state."""
+    """What a unit regulates in steady state."""
 
     FORMING = 0  # droop laws: an inverter's, at its terminal behind a coupling impedance, or a machine's
     FOLLOWING = 1  # p and q
@@ -43,6 +43,7 @@ class Table:
                 value.flags.writeable = False
 
     def subset(self, rows: Ints, **changes: object) -> Self:
+        """Only these rows, with `changes` in place of some columns."""
         columns = {
             key: value[rows] if isinstance(value, np.ndarray) else tuple(value[k] for k in rows)
             for key, value in vars(self).items()
@@ -50,6 +51,7 @@ class Table:
         return type(self)(**(columns | changes))
 
     def joined(self, other: Self) -> Self:
+        """These rows, followed by those of `other`."""
         columns = {
             key: np.append(value, vars(other)[key]) if isinstance(value, np.ndarray) else value + vars(other)[key]
             for key, value in vars(self).items()
@@ -103,6 +105,7 @@ class Cost:
     pieces: tuple[tuple[float, float], ...] = ()
 
     def at(self, p: float) -> float:
+        """The cost per hour at the output `p`, in per unit."""
         highest = max((slope * p + intercept for slope, intercept in self.pieces), default=0.0)
         return (self.quadratic * p + self.linear) * p + self.fixed + highest
 
@@ -183,6 +186,7 @@ class Battery:
     leak_per_h: float
 
     def after(self, charge: float, p: float, hours: float) -> float:
+        """The charge, as a part of its capacity, after discharging `p` per unit for `hours`."""
         drawn = p / self.discharge_efficiency if p > 0 else p * self.charge_efficiency
         return float(charge * (1 - self.leak_per_h) ** hours - drawn * hours / self.capacity)
 
@@ -209,7 +213,7 @@ class Network:
     base_kva: float
     frequency_hz: float
     frequency_tolerance: float
-    follows_frequency: bool  # whether reactances scale with frequency; the reduced model holds them at nominal
+    follows_frequency: bool  # whether reactances scale with frequency; the reduced model keeps them at nominal
     nodes: Nodes
     branches: Branches
     loads: Loads
@@ -217,7 +221,9 @@ class Network:
     phases: Phases | None = None  # if it is unbalanced; it then has no `branches`
     batteries: tuple[Battery, ...] = ()
     market: Market | None = None  # its values are run-time parameters, like the loads' powers
-    holds_power: bool = False  # whether constant-power loads stay so in the reduced model, as they do beside machines
+    constant_power_loads: bool = (
+        False  # whether constant-power loads stay so in the reduced model, as they do beside machines
+    )
     # Nothing answers a change of frequency. In steady state the first machine is then taken to balance the network.
     drifts: bool = False
     weather: Weather = Weather()  # a run-time parameter too
@@ -227,10 +233,12 @@ class Network:
         return self._sharing(replace(self, loads=replace(self.loads, s=np.array(s, dtype=complex))))
 
     def in_market(self, market: Market) -> "Network":
+        """The same network at these prices. It shares its compiled models if it had a market already."""
         changed = replace(self, market=market)
         return self._sharing(changed) if self.market else changed
 
     def in_weather(self, weather: Weather) -> "Network":
+        """The same network in this weather. It shares every compiled model with this one."""
         return self if weather == self.weather else self._sharing(replace(self, weather=weather))
 
     def under(self, other: "Network") -> "Network":
@@ -256,9 +264,11 @@ class Network:
         return [traded if unit.control is Control.STIFF else unit.cost for unit in self.units]
 
     def units_of(self, battery: Battery) -> list[int]:
+        """The indices of the units that a battery discharges through."""
         return [k for k, unit in enumerate(self.units) if unit.name in battery.units]
 
     def units_with(self, *controls: Control) -> list[int]:
+        """The indices of the units that have one of these controls, in order."""
         return [k for k, unit in enumerate(self.units) if unit.control in controls]
 
     @cached_property
@@ -274,11 +284,12 @@ class Network:
 
     @property
     def line_names(self) -> tuple[str, ...]:
+        """The names of its branches or, if it is unbalanced, of its elements."""
         return tuple(dict.fromkeys(e.name for e in self.phases.elements)) if self.phases else self.branches.names
 
     @cached_property
     def islanded(self) -> bool:
-        """True if no stiff source holds the frequency."""
+        """True if no stiff source sets the frequency."""
         return not self.units_with(Control.STIFF, Control.SLACK)
 
     @cached_property
@@ -303,6 +314,7 @@ class Network:
 
 
 def connected_parts(size: int, start: Ints, end: Ints) -> Ints:
+    """For each of `size` nodes, the number of its part of the graph with these edges."""
     graph = sparse.coo_array((np.ones(len(start)), (start, end)), shape=(size, size))
     return np.asarray(connected_components(graph, directed=False)[1], dtype=np.int64)
 

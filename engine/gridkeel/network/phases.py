@@ -19,6 +19,7 @@ SOURCE_IMPEDANCE = "vsource."  # begins the name of the element between an OpenD
 
 
 def square(matrix: ArrayLike) -> Square:
+    """A matrix as nested tuples, which can be hashed and cannot be changed."""
     return tuple(map(tuple, np.asarray(matrix, dtype=complex).tolist()))
 
 
@@ -45,6 +46,7 @@ class Element:
     def of_section(
         name: str, start: Sequence[int], end: Sequence[int], section: Section, i_max: float = np.inf
     ) -> "Element":
+        """The element that `section` makes between these nodes, with `i_max` in per unit."""
         series, shunt = np.linalg.inv(np.array(section.z)), np.array(section.shunt)
         tap = np.append(section.tap, np.ones(len(end)))
         y = np.block([[series + shunt, -series], [-series, series + shunt]]) * np.outer(tap, tap)

@@ -27,7 +27,7 @@ def certify(network: Network, aim: Aim, margin: Transient) -> bool:
     if point is None:
         return False
     if not margin.certified:
-        return _add(point, margin, margin.striking(network), CLOSE)
+        return _add(point, margin, margin.applicable(network), CLOSE)
     faults = margin.planned(network)
     for done in range(ROUNDS):
         if not _add(point, margin, faults, CLOSE):

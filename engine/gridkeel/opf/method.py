@@ -39,7 +39,7 @@ class Aim:
     margins: tuple[Margin, ...]
     limit_backoff: Floats
     margin_backoff: float = MARGIN_BACKOFF
-    held: Setpoints | None = None  # what the unreachable units hold
+    present: Setpoints | None = None  # what the unreachable units hold
     tiers: tuple[Tier, ...] = ()  # what is kept as far as it can be, the firmest first
     lowered: tuple[Constraint, ...] = ()  # the tiers' margins, at the levels that can be kept
     allowance: Floats | None = None  # by which each lower limit and each upper one has given way, in per unit
@@ -50,7 +50,7 @@ class Aim:
         return *self.margins, *self.lowered
 
     def bounds(self, network: Network) -> Bounds:
-        return opf(network).bounds(self.limit_backoff, self.held, self.allowance, network.available, self.w)
+        return opf(network).bounds(self.limit_backoff, self.present, self.allowance, network.available, self.w)
 
     @staticmethod
     def closest(network: Network, margins: tuple[Margin, ...]) -> "Aim":
@@ -61,7 +61,7 @@ class Aim:
         """Far enough inside to go on passing the gate while the loads drift a little."""
         table, told = limits(network), {unit.name for unit in network.units if unit.told != (None, None, None)}
         width = np.where(np.isfinite(table.lower), table.upper - table.lower, table.upper)
-        moving = np.array([not row.held and row.element not in told for row in table.rows]) & np.isfinite(width)
+        moving = np.array([not row.regulated and row.element not in told for row in table.rows]) & np.isfinite(width)
         backoff = np.maximum(self.limit_backoff, ROOM * np.where(moving, width, 0) / table.size)
         return replace(self, limit_backoff=backoff, margin_backoff=max(self.margin_backoff, ROOM))
 

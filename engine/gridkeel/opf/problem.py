@@ -138,12 +138,12 @@ class Opf:
     def bounds(
         self,
         backoff: Floats,
-        held: Setpoints | None = None,
+        present: Setpoints | None = None,
         allowance: Floats | None = None,
         available: Floats | None = None,
         w: float = 1.0,
     ) -> Bounds:
-        """`held` has the settings of the unreachable units, which are free without it."""
+        """`present` has the settings of the unreachable units, which are free without it."""
         (lower, upper), at = self.limit_bounds(backoff, allowance), layout(self._network)
         low, high = np.full(len(self.scale), -np.inf), np.full(len(self.scale), np.inf)
         low[self.limited], high[self.limited] = lower[self.direct], upper[self.direct]
@@ -157,8 +157,8 @@ class Opf:
         laws = 2 * len(self._unreachable)
         pins[:, laws:] = 0
         pins[:, laws : laws + len(self._told_p)] = [min(p, available[k]) for k, p in self._told_p.items()]
-        if held is not None and self._unreachable:
-            p, q, v, m, n = held[:, self._unreachable]
+        if present is not None and self._unreachable:
+            p, q, v, m, n = present[:, self._unreachable]
             exponents = [self._network.units[k].voltage_exponent for k in self._unreachable]
             seconds = [float(self._second_law(*own)) for own in zip(self._unreachable, p, q, v, n, strict=True)]
             pins[:, :laws] = np.append(p / v**exponents, seconds)

@@ -22,7 +22,7 @@ from gridkeel.opf.priorities import beyond_limits, within_limits
 from gridkeel.opf.relaxations import Kind
 from gridkeel.powerflow.limits import TOLERANCE, limits
 from gridkeel.powerflow.operating_point import OperatingPoint
-from gridkeel.powerflow.setpoints import Settings, as_told, default_setpoints, from_settings, holding, to_settings
+from gridkeel.powerflow.setpoints import Settings, as_told, default_setpoints, from_settings, setpoints_at, to_settings
 from gridkeel.result import Check, Explanation, RelaxationErrors, Result
 from gridkeel.site import Site
 
@@ -140,7 +140,7 @@ class Proposer:
             return None
         self._prepare(network, as_stored, extra)
         tiers = beyond_limits(self._site, network, self._aim.margins)
-        aim = replace(Aim.closest(network, essential(self._aim.margins)), held=self._aim.held, tiers=tiers)
+        aim = replace(Aim.closest(network, essential(self._aim.margins)), present=self._aim.present, tiers=tiers)
         found = self._tried(self._nearest, network, aim, as_stored, verify_nearest)
         return None if isinstance(found, Result) else found
 
@@ -188,7 +188,7 @@ class Proposer:
         own = len(self._asked)
         self._margins, self._aim.margins = (*self._margins[:own], *extra), (*self._aim.margins[:own], *extra)
         if any(unit.unreachable for unit in network.units):
-            self._aim.held = from_settings(network, as_stored(to_settings(network, default_setpoints(network))))
+            self._aim.present = from_settings(network, as_stored(to_settings(network, default_setpoints(network))))
 
     def decide(self, network: Network, as_stored: AsStored = dict, extra: Sequence[Margin] = ()) -> Verified | Result:
         """For an unreachable unit, `as_stored` must give the settings that it holds, whatever it is told.
@@ -239,7 +239,10 @@ class Proposer:
         self._aim.tiers = within_limits(self._site, network)
         found = self._tried(self._method, network, self._aim, as_stored, verify)
         if isinstance(found, Result):
-            tiers, self._aim = self._aim.tiers, replace(self._closest(network, self._aim.margins), held=self._aim.held)
+            tiers, self._aim = (
+                self._aim.tiers,
+                replace(self._closest(network, self._aim.margins), present=self._aim.present),
+            )
             if tiers and not isinstance(self._method, PlainOpf) and not found.violations:
                 found = self._tried(self._method, network, self._aim, as_stored, verify)
         assert not isinstance(found, Nearest)
@@ -251,7 +254,7 @@ class Proposer:
         """`aim` keeps what is learnt."""
         attempts, fault = 0, None
         while not isinstance(point := method.propose(network, aim), Result):
-            exact = to_settings(network, as_told(network, holding(point)))
+            exact = to_settings(network, as_told(network, setpoints_at(point)))
             stored = as_stored(exact)
             verdict = gate(network, self._margins, stored)
             if not isinstance(verdict, Rejected):

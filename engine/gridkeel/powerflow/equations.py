@@ -112,6 +112,7 @@ def losses(point: OperatingPoint) -> float:
 
 
 def load_powers(point: OperatingPoint) -> Complexes:
+    """The complex power that each load draws at this point, in per unit."""
     p, q = _consumption(point)[1].reshape(2, -1)
     return np.asarray(p + 1j * q, dtype=np.complex128)
 

@@ -34,7 +34,7 @@ class Row:
     expression: Expr = None  # or else this expression,
     squared: bool = False  # which may be the square of the limited quantity
     size: float = 1.0
-    held: bool = False  # a local controller keeps it where it is, whatever happens on the network
+    regulated: bool = False  # a local controller keeps it where it is, whatever happens on the network
 
 
 def _unit_rows(network: Network) -> Iterator[Row]:
@@ -45,9 +45,9 @@ def _unit_rows(network: Network) -> Iterator[Row]:
         p_row = Row("active-power", name, ("p_min_kw", "p_max_kw"), unit.p_min, unit.p_max, "kW", base, p)
         q_row = Row("reactive-power", name, ("q_min_kvar", "q_max_kvar"), unit.q_min, unit.q_max, "kvar", base, q)
         s_row = Row("apparent-power", name, ("", "s_max_kva"), -np.inf, unit.s_max, "kVA", base, squared=True)
-        yield replace(p_row, held=following or unit.control is Control.VOLTAGE)
-        yield replace(q_row, held=following)
-        yield replace(s_row, expression=x[p] ** 2 + x[q] ** 2, held=following)
+        yield replace(p_row, regulated=following or unit.control is Control.VOLTAGE)
+        yield replace(q_row, regulated=following)
+        yield replace(s_row, expression=x[p] ** 2 + x[q] ** 2, regulated=following)
         if unit.control is Control.FORMING:
             for check, keys, lower, upper, value in unit.forming.limits(x[p], x[q], x[at.vm][unit.node]):
                 yield Row(check, name, keys, lower, upper, "pu", 1.0, expression=value)
@@ -65,15 +65,17 @@ def _gain_rows(network: Network) -> Iterator[Row]:
             lower, upper = allowed or (gain * (1 - FIXED_GAIN_TOLERANCE), gain * (1 + FIXED_GAIN_TOLERANCE))
             keys = (f"the lowest {key}", f"the highest {key}")
             size = gain or upper or 1.0
-            yield Row("droop", unit.name, keys, lower, upper, label, scale[row, k], start + k, size=size, held=True)
+            yield Row(
+                "droop", unit.name, keys, lower, upper, label, scale[row, k], start + k, size=size, regulated=True
+            )
 
 
 def _grid_rows(network: Network) -> Iterator[Row]:
     at, nodes, band = layout(network), network.nodes, network.frequency_tolerance
-    held = {network.units[k].node for k in network.units_with(Control.STIFF, Control.SLACK, Control.VOLTAGE)}
+    regulated = {network.units[k].node for k in network.units_with(Control.STIFF, Control.SLACK, Control.VOLTAGE)}
     for k, name in enumerate(nodes.names):
         keys, bounds = ("v_min_pu", "v_max_pu"), (nodes.v_min[k], nodes.v_max[k])
-        yield Row("voltage", f"bus {name}", keys, *bounds, "pu", 1.0, at.vm.start + k, held=k in held)
+        yield Row("voltage", f"bus {name}", keys, *bounds, "pu", 1.0, at.vm.start + k, regulated=k in regulated)
     if network.islanded:
         keys = ("the frequency band", "the frequency band")
         yield Row("frequency", "the island", keys, 1 - band, 1 + band, "Hz", network.frequency_hz, at.w.start)
@@ -135,14 +137,16 @@ class Limits:
         one_sided = np.abs(np.where(np.isfinite(self.upper), self.upper, self.lower))
         reach = np.where(np.isfinite(width), width / 2, one_sided)
         self._reach = np.where(reach > NARROW, reach, 1.0)  # what counts as a gross miss of each row
-        self._moving = np.flatnonzero((width > NARROW) & np.array([not row.held for row in self.rows], dtype=bool))
+        self._moving = np.flatnonzero((width > NARROW) & np.array([not row.regulated for row in self.rows], dtype=bool))
 
     def values(self, point: OperatingPoint) -> Floats:
+        """Each row's limited quantity at this point, in per unit."""
         values: Floats = self._evaluate(point.x, load_parameters(point.network))[0]
         values[self.squared] = np.sqrt(values[self.squared])
         return values
 
     def room(self, values: Floats) -> Floats:
+        """From `values`, each row's distance to its nearer limit, in row sizes and negative outside."""
         return np.minimum(values - self.lower, self.upper - values) / self.size
 
     def inwards(self, values: Floats) -> Floats:

@@ -10,7 +10,7 @@ from gridkeel.network.phases import LoadShape
 from gridkeel.powerflow.equations import load_powers
 from gridkeel.powerflow.newton import settle
 from gridkeel.powerflow.operating_point import OperatingPoint
-from gridkeel.powerflow.setpoints import holding
+from gridkeel.powerflow.setpoints import setpoints_at
 
 ACCURACY = 0.002
 FURTHEST = 100.0
@@ -32,7 +32,7 @@ def loading_margin(point: OperatingPoint) -> float | None:
     Each load keeps its power whatever the voltage, which is the worst case. Units keep their setpoints and ignore their
     limits. A secant predicts each step, Newton corrects it, and the step halves where that fails.
     """
-    network, setpoints, drawn = _at_constant_power(point.network), holding(point), load_powers(point)
+    network, setpoints, drawn = _at_constant_power(point.network), setpoints_at(point), load_powers(point)
     growing = np.where(drawn.real > 0, drawn, 0)
     reached, step, x, slope = 0.0, 0.5, point.x, np.zeros(len(point.x))
     while growing.any() and reached < FURTHEST:

@@ -130,6 +130,7 @@ def unloaded_angles(network: Network) -> Floats:
 
 
 def flat_start(network: Network, setpoints: Setpoints) -> Floats:
+    """A first guess at the operating point: the voltages at no load, and each unit at its setpoints."""
     at = layout(network)
     x = np.zeros(at.size)
     x[at.vm], x[at.w] = 1.0, 1.0

@@ -22,11 +22,13 @@ class Layout:
 
     @property
     def size(self) -> int:
+        """The number of entries in the vector."""
         return int(self.n.stop)
 
 
 @per_structure
 def layout(network: Network) -> Layout:
+    """The slices of this network's operating point."""
     nodes, units = len(network.nodes.names), len(network.units)
     edges = np.cumsum([0, nodes, nodes, units, units, 1, units, units]).tolist()
     return Layout(*(slice(edges[k], edges[k + 1]) for k in range(7)))
@@ -44,23 +46,28 @@ class OperatingPoint:
 
     @property
     def vm(self) -> Floats:
+        """Each node's voltage, in per unit."""
         return self.x[layout(self.network).vm]
 
     @property
     def va(self) -> Floats:
+        """Each node's angle, in radians."""
         return self.x[layout(self.network).va]
 
     @property
     def s(self) -> Complexes:
+        """The complex power that each unit delivers at its node, in per unit."""
         at = layout(self.network)
         return np.asarray(self.x[at.p] + 1j * self.x[at.q], dtype=np.complex128)
 
     @property
     def w(self) -> float:
+        """The frequency over its nominal value."""
         return float(self.x[layout(self.network).w.start])
 
     @property
     def cost_per_h(self) -> float:
+        """The cost of all units' outputs, in the site's currency."""
         return sum(cost.at(p) for cost, p in zip(self.network.costs, self.s.real.tolist(), strict=True))
 
 

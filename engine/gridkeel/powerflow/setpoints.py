@@ -74,14 +74,17 @@ def as_available(network: Network, setpoints: Setpoints) -> Setpoints:
 
 
 def quantity_of(signal: str) -> str:
+    """What follows the element's name: "p_set_kw" of "dg1.p_set_kw"."""
     return signal.rpartition(".")[2]
 
 
 def between(start: Settings, end: Settings, part: float) -> dict[str, float]:
+    """The settings `part` of the way from `start` to `end`, and exactly `end` at 1."""
     return {name: value if part == 1 else start[name] + part * (value - start[name]) for name, value in end.items()}
 
 
 def to_settings(network: Network, setpoints: Setpoints) -> dict[str, float]:
+    """Per-unit setpoints as the signals that can be commanded, in the units that their names give."""
     values = (setpoints * engineering_scale(network)).tolist()
     return {name: values[row][k] for name, (row, k) in signals(network).items()}
 
@@ -95,7 +98,7 @@ def from_settings(network: Network, settings: Settings) -> Setpoints:
     return as_available(network, setpoints)
 
 
-def holding_expression(network: Network) -> Expr:
+def setpoints_expression(network: Network) -> Expr:
     """Flattened setpoints whose equilibrium is the operating point.
 
     A unit acts on its references alone, so all such setpoints act alike, there and after any disturbance.
@@ -111,14 +114,16 @@ def holding_expression(network: Network) -> Expr:
     return setpoints
 
 
-_holding = at_point(lambda network: ([holding_expression(network)], []))
-_holding_jacobian = at_point(lambda network: ([], [ca.jacobian(holding_expression(network), steady(network).x)]))
+_setpoints = at_point(lambda network: ([setpoints_expression(network)], []))
+_setpoints_jacobian = at_point(lambda network: ([], [ca.jacobian(setpoints_expression(network), steady(network).x)]))
 
 
-def holding(point: OperatingPoint) -> Setpoints:
-    flat: Floats = _holding(point)[0]
+def setpoints_at(point: OperatingPoint) -> Setpoints:
+    """Per-unit setpoints whose equilibrium is this point."""
+    flat: Floats = _setpoints(point)[0]
     return flat.reshape(len(QUANTITIES), -1)
 
 
-def holding_jacobian(point: OperatingPoint) -> Matrix:
-    return _holding_jacobian(point)[0]
+def setpoints_jacobian(point: OperatingPoint) -> Matrix:
+    """The derivative of the flattened `setpoints_at` with respect to the operating point."""
+    return _setpoints_jacobian(point)[0]

@@ -91,6 +91,7 @@ class Ramp(Section):
     v_pu: Positive | None = None
 
     def by_quantity(self, seconds: float) -> dict[str, float]:
+        """The most that each limited setpoint may change in `seconds`, in the unit of its signal."""
         given = {"p_set_kw": self.p_kw, "q_set_kvar": self.q_kvar, "v_set_pu": self.v_pu}
         return {quantity: value * seconds for quantity, value in given.items() if value}
 
@@ -101,6 +102,7 @@ class Deadband(Section):
     v_pu: Positive = 0.002
 
     def by_quantity(self) -> dict[str, float]:
+        """The least change of each setpoint that is written, in the unit of its signal."""
         return {"p_set_kw": self.p_kw, "q_set_kvar": self.q_kvar or self.p_kw, "v_set_pu": self.v_pu}
 
 
@@ -307,6 +309,7 @@ class SiteFile(Section):
 
     @property
     def keeps_reserve(self) -> bool:
+        """Whether the dispatch must keep a reserve, by `reserve.rule` or else by the format."""
         return (self.reserve.rule or ("none" if self.format == 1 else "largest-loss")) != "none"
 
     def problems(self) -> list[str]:

@@ -68,6 +68,7 @@ class Timeline(Section):
 
     @property
     def zone(self) -> ZoneInfo:
+        """The time zone that its local times are in."""
         return ZoneInfo(self.timezone)
 
 

@@ -108,7 +108,7 @@ class Builder:
             return
         forming = (network.units[k] for k in network.units_with(net.Control.FORMING))
         drifts = network.islanded and not any(unit.forming.frequency_response(unit.m) for unit in forming)
-        self.network = replace(network, holds_power=True, drifts=drifts)
+        self.network = replace(network, constant_power_loads=True, drifts=drifts)
         if drifts and network.follows_frequency:
             self.problems.append('nothing holds the frequency: give a machine a governor, or use model = "reduced"')
 
@@ -179,6 +179,7 @@ def _as_solved(network: net.Network) -> tuple[net.Unit, ...]:
 
 
 def supply_problems(network: net.Network) -> Iterator[str]:
+    """A message for each bus that has no source of voltage, or several stiff ones."""
     if not network.references:
         yield "nothing holds the voltage: add a [[connection]], a [[machine]], or a grid-forming [[inverter]]"
         return

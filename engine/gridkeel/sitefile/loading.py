@@ -15,10 +15,10 @@ from gridkeel.forecast.outlook import idle_market, own_prices
 from gridkeel.schema import site as schema
 from gridkeel.site import Site
 from gridkeel.sitefile.build import Builder, most_detailed
-from gridkeel.sitefile.dynamic_data import recorded_keys
 from gridkeel.sitefile.margins import events_of, fault_problems, margin_problems, margins_of, reserve_of
 from gridkeel.sitefile.problems import cross_references, explain
 from gridkeel.sitefile.study import schedule_of, study_of, study_problems
+from gridkeel.sitefile.units import recorded_keys
 
 
 def load_site(path: str | os.PathLike[str]) -> Site:
@@ -39,6 +39,7 @@ def document_of(path: Path) -> dict[str, Any]:
 
 
 def locate(site: str | os.PathLike[str]) -> Path:
+    """The path of a file, or of the bundled example of that name. Raises `SiteError` if there is neither."""
     path, bundled = Path(site), examples.bundled()
     if str(site) in bundled and not os.path.isfile(path):  # noqa: PTH113 - Path's own raises on an overlong name
         return bundled[str(site)]
@@ -49,6 +50,7 @@ def locate(site: str | os.PathLike[str]) -> Path:
 
 
 def build_site(path: Path, document: Mapping[str, Any]) -> Site:
+    """The site that these tables describe. Files that they name are relative to `path`. Raises `SiteError`."""
     version = document.get("format")
     if isinstance(version, int) and version not in schema.FORMATS:
         way_out = "upgrade gridkeel" if version > schema.FORMATS[-1] else f"write format = {schema.FORMATS[-1]}"

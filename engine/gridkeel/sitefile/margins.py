@@ -27,7 +27,7 @@ def _small_signal(file: schema.SiteFile, network: Network, rate: float) -> tuple
     if not any(unit.dynamics for unit in network.units):
         return ()
     detail = most_detailed(file)
-    if detail != "reduced" and network.holds_power and not network.loads.impedance.all():
+    if detail != "reduced" and network.constant_power_loads and not network.loads.impedance.all():
         # Only the reduced model keeps the loads' power constant, which can be what undamps a machine.
         return SmallSignal(rate, detail), SmallSignal(rate, "reduced", "small-signal-reduced")
     if (asked := file.stability.model or detail) == detail:
@@ -49,6 +49,7 @@ def _with_phases(names: list[str], network: Network) -> frozenset[str]:
 
 
 def events_of(file: schema.SiteFile, network: Network) -> list[Event]:
+    """The file's contingencies in per unit, and then every single outage if it asks for those."""
     listed = [
         Event(
             given.name,
@@ -83,6 +84,7 @@ def reserve_of(file: schema.SiteFile, network: Network) -> Reserve | None:
 
 
 def margins_of(file: schema.SiteFile, network: Network, events: list[Event]) -> tuple[Margin, ...]:
+    """Every margin that the gate must check on this site, with `events` as its contingencies."""
     rate, after = file.stability.decay_rate_per_s, file.contingencies
     margins = (*_small_signal(file, network, rate), *_voltage_stability(file.stability))
     if (ratio := file.stability.damping_ratio_min) and any(unit.dynamics for unit in network.units):
@@ -107,6 +109,7 @@ def _fault(given: schema.Fault, network: Network) -> Fault:
 
 
 def transient_of(file: schema.SiteFile, network: Network) -> Transient:
+    """The margin for the file's faults, with their resistances in per unit."""
     rules, faults = file.transient, tuple(_fault(given, network) for given in file.fault)
     return Transient(
         faults, rules.require == "certificate", rules.horizon_s, rules.inverter_current_max_pu or math.inf, rules.facets
@@ -114,6 +117,7 @@ def transient_of(file: schema.SiteFile, network: Network) -> Transient:
 
 
 def fault_problems(file: schema.SiteFile, network: Network) -> Iterator[str]:
+    """A message for each reason that the file's faults cannot be checked on this network."""
     if not file.fault and file.transient.model_fields_set:
         yield "[transient] applies to faults: add a [[fault]], or remove it"
     if not file.fault or network.phases:
@@ -144,6 +148,7 @@ def fault_problems(file: schema.SiteFile, network: Network) -> Iterator[str]:
 
 
 def margin_problems(file: schema.SiteFile, network: Network, events: int) -> Iterator[str]:
+    """A message for each margin that cannot be checked on this network, which has `events` contingencies."""
     if events > schema.MAX_CONTINGENCIES:
         yield f"there are {events} contingencies, and the limit is {schema.MAX_CONTINGENCIES}: list those that matter"
     if events and network.drifts:

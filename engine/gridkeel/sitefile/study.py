@@ -30,6 +30,7 @@ def _fixed_pv(file: schema.SiteFile, network: Network) -> tuple[str, ...]:
 
 
 def schedule_of(file: schema.SiteFile, network: Network, folder: Path) -> Schedule | None:
+    """The horizon and forecast of a site that plans ahead, or None. The forecast's file is in `folder`."""
     if curve_units(network) or not _looks_ahead(file, network):
         return None
     forecast = _forecast(file, network, folder, file.horizon.zone)
@@ -37,6 +38,7 @@ def schedule_of(file: schema.SiteFile, network: Network, folder: Path) -> Schedu
 
 
 def study_problems(file: schema.SiteFile, network: Network) -> Iterator[str]:
+    """A message for each conflict between the site's units and its design, horizon or forecast."""
     if file.pv and file.forecast.daily and file.forecast.daily.pv is None:
         yield "forecast.daily: the site has PV, so add the list `pv`"
     if not curve_units(network):
@@ -78,6 +80,7 @@ def _forecast(file: schema.SiteFile, network: Network, folder: Path, zone: ZoneI
 
 
 def study_of(file: schema.SiteFile, network: Network, folder: Path) -> Study | None:
+    """What a design of curves needs, or None if no unit follows curves. The forecast's file is in `folder`."""
     tables = {pv.name: pv for pv in file.pv}
     following = [tables[unit.name.rpartition(".")[0] if network.phases else unit.name] for unit in curve_units(network)]
     if not following:

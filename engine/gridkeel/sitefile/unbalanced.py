@@ -29,6 +29,7 @@ T = TypeVar("T", schema.Load, schema.Inverter, schema.Connection, voltvar_schema
 
 
 def is_unbalanced(file: schema.SiteFile, imported: net.Network | None) -> bool:
+    """Whether the network file has phases or, if there is no such file, some [[bus]] has."""
     return imported.phases is not None if imported else any(bus.phases for bus in file.bus)
 
 
@@ -215,6 +216,7 @@ class Unbalanced:
         yield Element.of_section(line.name, start, end, section, (line.i_max_a or math.inf) * base.kv / base.kva)
 
     def completed(self, network: net.Network) -> net.Network:
+        """The network that was built from `file`, with its lines, capacitors, load shapes and source angles."""
         given, imported = self._given, self._imported
         shunt = network.nodes.shunt.copy()
         for capacitor in given.capacitor:

@@ -1,12 +1,18 @@
 """Units in per unit: the site's own inverters and connections, and a network file's generators as it amends them."""
 
 import math
+from collections import Counter
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
+from pydantic import ValidationError
+
+from gridkeel.errors import SiteError, quoted
 from gridkeel.network import model as net
 from gridkeel.schema import site as schema
 from gridkeel.schema import voltvar as voltvar_schema
+from gridkeel.sitefile.problems import explain
 from gridkeel.units.keys import Base, PartialTable
 from gridkeel.units.registry import UnitKeys, find_model, foreign_keys
 
@@ -52,6 +58,7 @@ def modelled(given: schema.Inverter | schema.Machine, node: int, base: Base) -> 
 
 
 def battery(given: schema.Inverter, network: net.Network) -> net.Battery:
+    """An inverter's battery, with energy in per unit times hours and charges as parts of the capacity."""
     data, own = given.battery, {f"{given.name}.{phase}" for phase in (1, 2, 3)} if network.phases else {given.name}
     assert data is not None
     return net.Battery(
@@ -70,6 +77,7 @@ def battery(given: schema.Inverter, network: net.Network) -> net.Battery:
 
 
 def connection(given: schema.Connection, node: int, base: Base) -> net.Unit:
+    """A [[connection]] as a stiff unit at `node`, in per unit."""
     buy = given.import_per_kwh * base.kva
     sell = buy if given.export_per_kwh is None else given.export_per_kwh * base.kva
     cost = net.Cost(linear=buy) if sell == buy else net.Cost(pieces=((buy, 0.0), (sell, 0.0)))
@@ -77,6 +85,7 @@ def connection(given: schema.Connection, node: int, base: Base) -> net.Unit:
 
 
 def pv(given: voltvar_schema.Pv, node: int, base: Base) -> net.Unit:
+    """A [[pv]] that follows curves as a unit at `node`, in per unit."""
     s_max = base.power(given.s_kva or given.p_kw)
     q_max = base.power(given.q_max_kvar, REACTIVE_SHARE * s_max)
     response_s = (given.volt_var_response_s, given.volt_watt_response_s)
@@ -100,3 +109,32 @@ def keys_for(name: str, file: schema.SiteFile, recorded: UnitKeys | None = None)
             said[key] = keys[key].model_copy(update=said[key].model_dump(exclude_unset=True))
         keys |= said
     return UnitKeys(**keys)
+
+
+def recorded_keys(grid: schema.Grid, imported: net.Network | None, folder: Path) -> dict[str, UnitKeys]:
+    """What the dyr file says of each generator of a MATPOWER case. Raises `SiteError`.
+
+    A case has no ids, so those of a bus with several generators are 1, 2, ... in the case's order.
+    """
+    if not (grid.dyr and imported):
+        return {}
+    from gridkeel.netfiles.dyr import read_dyr
+
+    entries, units = read_dyr(folder / grid.dyr, grid.dyr_ignore), [unit for unit in imported.units if unit.origin]
+    names = {unit.origin: unit.name for unit in units if unit.origin}
+    sharing = Counter(bus for bus, _ in entries) + Counter(unit.origin[0] for unit in units if unit.origin)
+    # A bus's only record fits its only generator whatever its id, but not one that follows another out of service.
+    alone = {bus: name for (bus, number), name in names.items() if sharing[bus] == 2 and number == "1"}
+    found, problems = {}, []
+    for (bus, number), entry in entries.items():
+        place = f"line {entry.line}: machine {quoted(f'{bus}:{number}')}"
+        if (name := names.get((bus, number)) or alone.get(bus)) is None:
+            problems.append(f"{place} is no generator in service in the MATPOWER case: list it in grid.dyr_ignore")
+            continue
+        try:
+            found[name] = UnitKeys.model_validate({"control": "machine", **entry.tables})
+        except ValidationError as error:
+            problems += [f"{place}: {problem}" for problem in explain(error, UnitKeys, entry.tables)]
+    if problems:
+        raise SiteError(str(folder / grid.dyr), problems)
+    return found

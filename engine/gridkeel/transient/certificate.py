@@ -28,6 +28,7 @@ def phases(angles: Floats) -> Floats:
 
 
 def twice(of_pairs: Floats) -> Floats:
+    """A value for each pair, as one for each term: the pairs' sines and then their cosines."""
     return np.concatenate([of_pairs, of_pairs], axis=-1)
 
 
@@ -86,6 +87,7 @@ class Terms:
         return np.hstack([slack / (region.most_slope - region.least_slope), -self.room[:, 0], self.room[:, 1]])
 
     def scaled(self, motion: Floats) -> Floats:
+        """The states of this motion, with speeds in units of the region's `speed`."""
         x = self._swing.states(motion)
         x[..., len(self._swing.sources.angle_rates) :] /= self._region.speed
         return x
@@ -120,7 +122,7 @@ class Terms:
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """What a solver came up with. It counts for nothing until `Reading` has checked it at an operating point."""
+    """What a solver came up with. It counts for nothing until `Evaluation` has checked it at an operating point."""
 
     topology: object
     region: Region
@@ -130,10 +132,11 @@ class Candidate:
 
     @property
     def kind(self) -> Literal["lure", "energy"]:
+        """Whether it is the plain quadratic function, or has the energy function's integrals too."""
         return "energy" if self.weights.any() else "lure"
 
 
-class Reading:
+class Evaluation:
     """A candidate at the operating points of `swing`."""
 
     def __init__(self, swing: Swing, candidate: Candidate) -> None:
@@ -155,6 +158,7 @@ class Reading:
         )
 
     def value(self, motion: Floats) -> Floats:
+        """V at each of the points, for this motion of the rotors."""
         x = self.terms.scaled(motion)
         stored = self.terms.integrals(x @ self.terms.outputs.T) @ self.candidate.weights
         return np.asarray(((x @ self.candidate.p) * x).sum(axis=-1) + stored)

@@ -20,7 +20,8 @@ class Fault:
     bus: str | None = None
     resistance: float = BOLTED
 
-    def strikes(self, network: Network) -> bool:
+    def applies_to(self, network: Network) -> bool:
+        """Whether its line or bus is on this network."""
         return self.line in network.branches.names or self.bus in network.nodes.names
 
 

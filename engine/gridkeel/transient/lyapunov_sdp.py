@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from gridkeel.numerics.arrays import Floats
-from gridkeel.transient.certificate import Candidate, Reading, Region, Terms, chord_slopes, phases, twice
+from gridkeel.transient.certificate import Candidate, Evaluation, Region, Terms, chord_slopes, phases, twice
 from gridkeel.transient.faults import Fault
 from gridkeel.transient.swing import Swing
 
@@ -87,8 +87,8 @@ def solve(swing: Swing, region: Region, cleared: Sequence[Floats], energy: bool)
         return None
     values = (p.value + p.value.T) / 2, np.maximum(weights.value, 0), np.maximum(multipliers.value, 0)
     found = Candidate(swing.sources.topology, region, *(value / size for value in values))
-    reading = Reading(swing, found)
-    return found if reading.sound and terms.sector_slack().min() > 0 else None
+    evaluation = Evaluation(swing, found)
+    return found if evaluation.sound and terms.sector_slack().min() > 0 else None
 
 
 def _tried(swing: Swing, cleared: Sequence[Floats], region: Region) -> tuple[float, Candidate | None]:
@@ -96,8 +96,8 @@ def _tried(swing: Swing, cleared: Sequence[Floats], region: Region) -> tuple[flo
     best: tuple[float, Candidate | None] = (np.inf, None)
     for energy in (False, True):
         if best[0] > 1 and (found := solve(swing, region, cleared, energy)):
-            reading = Reading(swing, found)
-            ratio = max(float(reading.value(motion)[0]) for motion in cleared) / float(reading.levels().min())
+            evaluation = Evaluation(swing, found)
+            ratio = max(float(evaluation.value(motion)[0]) for motion in cleared) / float(evaluation.levels().min())
             best = min(best, (ratio, found), key=lambda pair: pair[0])
     return best
 

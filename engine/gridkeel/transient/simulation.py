@@ -19,7 +19,7 @@ from gridkeel.transient.faults import Fault, faulted
 from gridkeel.transient.swing import sources
 from gridkeel.units.equations import SAGGED
 
-STRETCH_S, LOOKS = 0.5, 25  # simulated at a time, and how often the angles are looked at in that
+SEGMENT_S, SAMPLES = 0.5, 25  # simulated at a time, and how often the angles are looked at in that
 PRECISION = 0.005  # of a critical clearing time
 _OPTIONS = {"reltol": 1e-6, "abstol": 1e-7, "max_num_steps": 2000, "linear_solver": "qr"}
 _QUIET = {"disable_internal_warnings": True, "show_eval_warnings": False}
@@ -35,15 +35,15 @@ class Outcome:
     speed: float = 0.0  # the furthest that a source gets from nominal frequency, as a part of it
 
 
-class _Stage:
-    """One network, for a stretch of any length."""
+class _Segment:
+    """One network, for a time of any length."""
 
     def __init__(self, network: Network) -> None:
         system, own, equations = model(network, "reduced"), sources(network).units, steady(network)
         dae = system.dae()
-        self._integrator = ca.integrator("fault", "idas", dae, 0, np.linspace(0, 1, LOOKS + 1), _OPTIONS | _QUIET)
+        self._integrator = ca.integrator("fault", "idas", dae, 0, np.linspace(0, 1, SAMPLES + 1), _OPTIONS | _QUIET)
         watched = [pick(system.unit_angle, own), system.v.abs2(), _currents(network, system), pick(system.unit_w, own)]
-        self._watch = ca.Function("watch", [dae["x"], dae["z"], dae["p"]], watched).map(LOOKS + 1)
+        self._watch = ca.Function("watch", [dae["x"], dae["z"], dae["p"]], watched).map(SAMPLES + 1)
         self.at_rest = Compiled([equations.x, equations.loads], system.at_rest)
 
     def run(self, states: Floats, guesses: list[Floats], inputs: Floats, seconds: float) -> _Run | None:
@@ -69,22 +69,22 @@ def _currents(network: Network, system: Model) -> Any:
     )
 
 
-_stage = per_structure(_Stage)
+_segment = per_structure(_Segment)
 
 
-class Trial:
+class FaultSimulation:
     """Faults from one operating point."""
 
     def __init__(self, point: OperatingPoint, horizon_s: float, current_max: float) -> None:
         self._current_max = current_max
-        self._network, self._horizon_s, self._after = point.network, horizon_s, _stage(point.network)
+        self._network, self._horizon_s, self._after = point.network, horizon_s, _segment(point.network)
         self._states, self._unknowns, self._inputs = self._after.at_rest(point.x, load_parameters(point.network))
         self._shifts = unloaded_angles(point.network)[sources(point.network).nodes, None]
 
-    def suffer(self, fault: Fault, seconds: float) -> Outcome:
+    def run(self, fault: Fault, seconds: float) -> Outcome:
         """It survives if no two sources get half a turn apart, currents keep their limit, and voltages come back."""
         guesses = [self._unknowns, 0.1 * self._unknowns]
-        run = _stage(faulted(self._network, fault)).run(self._states, guesses, self._inputs, seconds)
+        run = _segment(faulted(self._network, fault)).run(self._states, guesses, self._inputs, seconds)
         if run is None:
             return Outcome("the voltage collapses during the fault")
         current = speed = elapsed = 0.0
@@ -97,8 +97,8 @@ class Trial:
             if elapsed >= self._horizon_s:
                 failure = None if voltages[:, -1].min() > SAGGED**2 else "the voltage does not come back"
                 break
-            run = self._after.run(states, [unknowns] if elapsed else guesses, self._inputs, STRETCH_S)
-            elapsed += STRETCH_S
+            run = self._after.run(states, [unknowns] if elapsed else guesses, self._inputs, SEGMENT_S)
+            elapsed += SEGMENT_S
         return Outcome(failure, current or None, speed)
 
     def _overloaded(self, currents: Floats) -> str | None:
@@ -121,5 +121,5 @@ class Trial:
             if low >= longest_s:
                 return None
             trial = min(2 * low, longest_s) if high is None else (low + high) / 2
-            low, high = (low, trial) if self.suffer(fault, trial).failure else (trial, high)
+            low, high = (low, trial) if self.run(fault, trial).failure else (trial, high)
         return low

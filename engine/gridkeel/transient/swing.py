@@ -145,9 +145,11 @@ class Swing:
             yield state
 
     def cleared(self, fault: Fault) -> Floats:
+        """The motion when the fault clears, in radians and rad/s."""
         return deque(self.motion(fault, fault.clearing_s), maxlen=1)[0]
 
     def states(self, motion: Floats) -> Floats:
+        """A motion as states, in which an island's angles are relative to its first unit's."""
         count = self.sources.moving
         return np.concatenate([motion[..., :count] @ self.sources.angle_rates.T, motion[..., count:]], axis=-1)
 

@@ -36,7 +36,7 @@ class _Search:
     def __init__(self, problem: Problem) -> None:
         self._problem, network, cases = problem, problem.network, problem.window.cases
         ours = {network.units[k].name for k in flow(network).units}  # a curve keeps its own unit's limits
-        self._rows = np.flatnonzero([not row.held and row.element not in ours for row in limits(network).rows])
+        self._rows = np.flatnonzero([not row.regulated and row.element not in ours for row in limits(network).rows])
         # A narrow curve takes short strides, or one would carry it to where it is level and nothing leads back.
         widths = np.append(np.ptp(problem.shape[VV_V], axis=0) / 3, np.ptp(problem.shape[VW_V], axis=0) / 4)
         self._stride = widths.clip(*STRIDE)

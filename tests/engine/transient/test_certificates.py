@@ -12,7 +12,7 @@ from gridkeel.powerflow.newton import settle
 from gridkeel.powerflow.operating_point import load_parameters
 from gridkeel.powerflow.setpoints import default_setpoints
 from gridkeel.sitefile.loading import build_site
-from gridkeel.transient.certificate import Reading
+from gridkeel.transient.certificate import Evaluation
 from gridkeel.transient.lyapunov_sdp import design
 from gridkeel.transient.swing import Swing
 from tests.sites import site_of
@@ -99,15 +99,15 @@ def test_no_certified_state_diverges(seed, lossy):
     swing, follow = Swing(point), follower(point)
     assert (np.abs(swing.strengths.reshape(2, -1)[1]).max() > 0.01) == lossy
     margin.certificates.add(candidate := design(swing, margin.faults, 0.02))
-    reading = Reading(swing, candidate)
-    level, count = reading.levels().min(), swing.sources.moving
-    assert (reading.sound, reading.terms.sector_slack().min() > 0) == (True, True)
+    evaluation = Evaluation(swing, candidate)
+    level, count = evaluation.levels().min(), swing.sources.moving
+    assert (evaluation.sound, evaluation.terms.sector_slack().min() > 0) == (True, True)
     slipped = 0
     for _ in range(8):
         way = random.standard_normal(2 * count) * np.repeat(random.choice([0.01, 1], 2) * [1, 10], count)
         way[0] *= not site.network.islanded
-        edge = way * brentq(lambda t, way=way: reading.value(t * way[None])[0] - level, 0, 1e4)
-        values = reading.value(follow(edge))[:, 0] / level
+        edge = way * brentq(lambda t, way=way: evaluation.value(t * way[None])[0] - level, 0, 1e4)
+        values = evaluation.value(follow(edge))[:, 0] / level
         assert values[0] == pytest.approx(1)
         assert np.diff(values).max() < 1e-6
         assert values[-1] < 1e-3

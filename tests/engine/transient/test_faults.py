@@ -14,7 +14,7 @@ from gridkeel.opf.method import Aim
 from gridkeel.opf.nlp.method import Nlp
 from gridkeel.opf.proposer import Proposer
 from gridkeel.powerflow.operating_point import OperatingPoint
-from gridkeel.powerflow.setpoints import holding, to_settings
+from gridkeel.powerflow.setpoints import setpoints_at, to_settings
 from gridkeel.transient import lyapunov_sdp as design
 from gridkeel.transient.swing import Swing
 from gridkeel_hil.plant.dynamic import STEP_S, Plant
@@ -191,7 +191,7 @@ def test_one_dispatch_holds_all_three_margins_and_the_plant_agrees():
     assert all(f.certified and f.survives and f.inverter_current_pu <= 2 for f in checks["transient"].faults)
     for fault in (0, 1):
         assert after_the_fault(site, verdict.settings, fault) == (None, pytest.approx(0, abs=2e-3))
-    plain = to_settings(site.network, holding(cheapest(site)))
+    plain = to_settings(site.network, setpoints_at(cheapest(site)))
     assert "times its rated current" in verify(site.network, site.margins, plain).result.reason
     assert highest_current(site, verdict.settings) < 2 < highest_current(site, plain)
 

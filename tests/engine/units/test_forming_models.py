@@ -14,7 +14,7 @@ from gridkeel.opf.overrides import Override, overridden
 from gridkeel.opf.proposer import Proposer
 from gridkeel.powerflow.newton import settle
 from gridkeel.powerflow.operating_point import OperatingPoint
-from gridkeel.powerflow.setpoints import default_setpoints, holding, signals, to_settings
+from gridkeel.powerflow.setpoints import default_setpoints, setpoints_at, signals, to_settings
 from gridkeel_hil.events.in_force import Disturbed
 from gridkeel_hil.plant.dynamic import Plant
 from gridkeel_hil.plant.metering import Conditions
@@ -75,7 +75,7 @@ def test_the_plant_settles_where_the_gate_says_before_and_after_a_loss(model):
 
     # Contingencies start from the operating point alone, and not from the setpoints that led to it.
     (island,) = islands(network, outage := Outage(frozenset(["dg4"])))
-    expected = settle(island.network, holding(point)[:, island.units])
+    expected = settle(island.network, setpoints_at(point)[:, island.units])
     plant.run_under(Disturbed(outage=outage))
     assert run(plant, 5).unit_power[:3] == pytest.approx(expected.s, abs=1e-5)
 
@@ -151,7 +151,7 @@ def test_the_estimator_finds_unmetered_loads_and_a_split_island(model):
 def test_the_reserve_foresees_the_plants_current_and_power_after_a_loss(model):
     document = using(model, on_model("four-bus", "network"), 1) | {"format": 2}
     for k, inverter in enumerate(document["inverter"]):  # one bus, since the reserve's model has no lines
-        inverter |= {"bus": "b1", "coupling": {"r_ohm": 0.1, "l_mh": 1}, "setpoint": {"p_kw": 25, "v_pu": 1.06}}
+        inverter |= {"bus": "b1", "coupling": {"r_ohm": 0.1, "l_mh": 1}, "setpoint": {"p_kw": 5, "v_pu": 1.14}}
         inverter["droop"] = {"hz_per_kw": 0.005, "v_per_kvar": 0.6}
         document["load"][k] |= {"bus": "b1", "model": "power"}
     document["inverter"][0] |= {"virtual_rotor": {"inertia_s": 20, "base_kva": 100}} if model == "vsm" else {}
@@ -182,7 +182,8 @@ def test_a_short_fault_passes_and_only_the_virtual_machine_is_certified(model):
 
 @pytest.mark.long
 def test_an_oscillator_is_dispatched_around_a_fault_that_the_cheapest_dispatch_fails():
-    site = four_bus("dvoc", "reduced", fault=[FAULT | {"clearing_s": 0.4}], transient={"require": "simulation"})
+    document = using("dvoc", on_model("four-bus", "reduced"), 2, filtered=False)  # and so with no inertia at all
+    site = site_of(document | {"fault": [FAULT | {"clearing_s": 0.4}], "transient": {"require": "simulation"}})
     assert "in simulation" in gridkeel.Dispatcher(site, method="opf").solve().reason
     assert gridkeel.Dispatcher(site).solve().status == "accepted"
 

@@ -8,7 +8,7 @@ from gridkeel.dynamics.simulation import Simulation
 from gridkeel.margins.damping import Damping
 from gridkeel.powerflow.newton import settle
 from gridkeel.powerflow.operating_point import OperatingPoint
-from gridkeel.powerflow.setpoints import P, Q, V, default_setpoints, holding
+from gridkeel.powerflow.setpoints import P, Q, V, default_setpoints, setpoints_at
 from tests.engine.dynamics.test_dynamics import DETAILS, assert_equilibrium_and_derivative, at_rest
 from tests.sites import random_site, site_of
 
@@ -77,7 +77,7 @@ def test_the_power_flow_is_an_equilibrium_and_the_state_matrix_its_derivative(se
 @every_case
 def test_the_setpoints_that_hold_a_point_give_it_back_and_act_like_the_original(seed, detail):
     point = at_rest(mixed_site(seed, detail))
-    network, held = point.network, holding(point)
+    network, held = point.network, setpoints_at(point)
     assert settle(network, held).x == pytest.approx(point.x, abs=1e-8)
     loaded = network.with_loads(1.2 * network.loads.s)
     assert settle(loaded, held).x == pytest.approx(settle(loaded, default_setpoints(network)).x, abs=1e-8)

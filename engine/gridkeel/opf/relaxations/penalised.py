@@ -25,7 +25,7 @@ from gridkeel.opf.relaxations.unbalanced.search import FeederSearch
 from gridkeel.powerflow.limits import TOLERANCE, limits
 from gridkeel.powerflow.newton import flat_start, settle
 from gridkeel.powerflow.operating_point import Cuts, OperatingPoint
-from gridkeel.powerflow.setpoints import default_setpoints, holding
+from gridkeel.powerflow.setpoints import default_setpoints, setpoints_at
 from gridkeel.result import RelaxationErrors, Result
 
 MAX_NODES = 120
@@ -160,7 +160,7 @@ class _Search:
     def _settled(self, aimed_at: OperatingPoint) -> Centre | None:
         """Where the plant would go, if the margins can be computed there."""
         try:
-            return self._seen_from(settle(self._network, holding(aimed_at)))
+            return self._seen_from(settle(self._network, setpoints_at(aimed_at)))
         except (ModelError, NoEquilibriumError):
             return None
 

@@ -30,7 +30,7 @@ from gridkeel.opf.relaxations.unbalanced.voltage_stability import Rotated
 from gridkeel.powerflow.limits import TOLERANCE, limits
 from gridkeel.powerflow.newton import flat_start, settle
 from gridkeel.powerflow.operating_point import OperatingPoint, layout
-from gridkeel.powerflow.setpoints import default_setpoints, holding
+from gridkeel.powerflow.setpoints import default_setpoints, setpoints_at
 from gridkeel.result import Result
 
 RANK_ONE = 1e-5
@@ -168,7 +168,7 @@ class FeederSearch:
         p_min, p_max, q_min, q_max = np.array([(u.p_min, u.p_max, u.q_min, u.q_max) for u in network.units]).T
         x[at.p], x[at.q] = p.clip(p_min, p_max), q.clip(q_min, q_max)
         try:
-            return settle(network, holding(OperatingPoint(network, x)))
+            return settle(network, setpoints_at(OperatingPoint(network, x)))
         except NoEquilibriumError:
             return None
 
