@@ -11,7 +11,7 @@ from gridkeel.errors import EstimationError
 from gridkeel.estimation.availability import available, suspects, unread
 from gridkeel.estimation.observations import Observations, ratings
 from gridkeel.estimation.wls import Fit, fit, rows
-from gridkeel.network.model import Control, Network, Weather, per_structure
+from gridkeel.network.model import Control, Network, Unit, Weather, per_structure
 from gridkeel.network.topology import Outage
 from gridkeel.numerics.arrays import Complexes
 from gridkeel.powerflow.setpoints import M, P, Setpoints, Settings, from_settings
@@ -118,7 +118,6 @@ def _fitted(
     """With the readings that were left out. The units that are `short` need not give what they are told."""
     seen, rated = Observations(island, measurements, errors), ratings(island)
     setpoints = from_settings(island, settings)
-    _check_in_one_piece(island, measurements, setpoints)
     readings = rows(island).w.start
     for k in short:
         seen.distrust_power_law(k)
@@ -126,6 +125,7 @@ def _fitted(
         if setpoints[M, k] < 0.01 * island.units[k].m:  # with no droop, its frequency says nothing about its power
             setpoints[M, k] = island.units[k].m
             seen.distrust_power_law(k)
+    _check_in_one_piece(island, measurements, settings)
     while True:
         if len(seen.ignored) > max(2, MOST_IGNORED * seen.offered):
             raise _unexplained(f"too many would have to be wrong ({', '.join(list(seen.ignored)[:4])}, ...)")
@@ -140,25 +140,26 @@ def _fitted(
         seen.discard(int(np.argmax(found.suspicion[:readings])))
 
 
-def _droop_hz(island: Network, k: int, measurements: Mapping[str, float], setpoints: Setpoints) -> float:
+def _droop_hz(island: Network, unit: Unit, measurements: Mapping[str, float], settings: Settings) -> float:
     """How far under nominal a grid-forming unit's law puts the frequency, at its measured output."""
-    unit, model, (p_set, _, v_set, m, _) = island.units[k], island.units[k].forming, setpoints[:, k].tolist()
+    m = settings[f"{unit.name}.hz_per_kw"] * island.base_kva / island.frequency_hz
+    p_set, v_set = settings[f"{unit.name}.p_set_kw"] / island.base_kva, settings[f"{unit.name}.v_set_pu"]
     s = complex(measurements[f"{unit.name}.p_kw"], measurements.get(f"{unit.name}.q_kvar", 0.0)) / island.base_kva
     vm = max(measurements.get(f"{unit.name}.v_pu", v_set), DEAD_PU)
     terminal = max(abs(vm + unit.coupling * s.conjugate() / vm), DEAD_PU)
-    surplus = model.power_reference(s.real, terminal) - model.power_reference(p_set, max(v_set, DEAD_PU))
-    return float(island.frequency_hz * surplus / (model.frequency_response(m or 1e-12) or np.inf))
+    surplus = unit.forming.power_reference(s.real, terminal) - unit.forming.power_reference(p_set, max(v_set, DEAD_PU))
+    return float(island.frequency_hz * surplus / (unit.forming.frequency_response(m or 1e-12) or np.inf))
 
 
-def _check_in_one_piece(island: Network, measurements: Mapping[str, float], setpoints: Setpoints) -> None:
+def _check_in_one_piece(island: Network, measurements: Mapping[str, float], settings: Settings) -> None:
     """Units that each sit still on their own droop line, at different frequencies, are not joined."""
     found, unrest = {}, 0.0
-    for k, unit in enumerate(island.units):
+    for unit in island.units:
         hz, p_kw = (measurements.get(f"{unit.name}.{quantity}") for quantity in ("frequency_hz", "p_kw"))
         if hz is not None and unit.control is Control.STIFF:
             found[unit.name] = hz
         elif hz is not None and p_kw is not None and unit.control is Control.FORMING:
-            droop = _droop_hz(island, k, measurements, setpoints)
+            droop = _droop_hz(island, unit, measurements, settings)
             found[unit.name], unrest = hz, max(unrest, abs(hz - island.frequency_hz + droop))
     slow, *_, fast = sorted(found, key=found.__getitem__) if len(found) > 1 else ("", "")
     if slow and found[fast] - found[slow] > max(APART_HZ, 4 * unrest):
