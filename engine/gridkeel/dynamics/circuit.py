@@ -13,14 +13,13 @@ import casadi as ca
 import numpy as np
 from scipy import linalg, sparse
 
-from gridkeel.dynamics.states import States
 from gridkeel.network.model import connected_parts
 from gridkeel.numerics.arrays import Complexes, Ints, Matrix
 from gridkeel.numerics.symbolic import Expr, Phasor
 from gridkeel.powerflow.equations import admittance_at
+from gridkeel.units.equations import SAGGED, CurrentSource, Saliency, States
 
 NEGLIGIBLE = 1e-9
-SAGGED = 0.7  # below this voltage a constant-power load is an impedance, and a following inverter a current source
 RESISTIVE = 1e-3  # a reactance this much smaller than its resistance settles in microseconds: it gets no state
 GROUND = -1
 
@@ -37,26 +36,10 @@ class Form(IntEnum):
 
 
 def forms_of(y: Complexes) -> tuple[int, ...]:
+    """The `Form` of a shunt with each of these per-unit admittances."""
     reactive = np.abs(y.imag) > RESISTIVE * np.abs(y.real)
     forms = np.where(reactive, np.where(y.imag < 0, Form.INDUCTIVE, Form.CAPACITIVE), Form.STATIC)
     return tuple(np.where(np.abs(y) < NEGLIGIBLE, Form.ABSENT, forms).tolist())
-
-
-@dataclass(frozen=True)
-class Saliency:
-    """A stator has `extra` more reactance along its rotor's q axis, which points along `turn`."""
-
-    turn: Phasor
-    extra: float
-
-    def drop(self, current: Phasor) -> Phasor:
-        return self.turn.times_j() * (self.extra * (current * self.turn.conj()).re) if self.extra else Phasor(0, 0)
-
-    def current(self, across: Phasor, z: Phasor) -> Phasor:
-        own, xq = across * self.turn.conj(), z.im + self.extra
-        found = Phasor(z.re * own.re + z.im * own.im, z.re * own.im - xq * own.re)
-        current: Phasor = found * self.turn * (1 / (z.re**2 + z.im * xq))
-        return current
 
 
 @dataclass(frozen=True)
@@ -82,19 +65,13 @@ class Shunt:
 
     @property
     def capacitive(self) -> bool:
+        """Whether it makes its node's voltage a state."""
         return self.form == Form.CAPACITIVE
 
     def current(self, v: Phasor, w: Expr) -> Phasor:
+        """What it draws in steady state at the voltage `v` and the frequency `w`, all in per unit."""
         y: Phasor = self.y * (1 / ca.fmax(v.abs2(), SAGGED**2)) if self.form == Form.POWER else admittance_at(self.y, w)
         return v * y
-
-
-@dataclass(frozen=True)
-class Source:
-    """A current into a node, which is a state of some device."""
-
-    node: int
-    current: Phasor
 
 
 class Circuit:
@@ -104,21 +81,21 @@ class Circuit:
         self,
         states: States,
         names: Sequence[str],
-        held: dict[int, Phasor],
+        fixed: dict[int, Phasor],
         v_at_rest: Phasor,
         series: Sequence[Series],
         shunts: Sequence[Shunt],
-        sources: Sequence[Source],
+        sources: Sequence[tuple[int, CurrentSource]],  # each with its node
         w: Expr,
         w_nominal: float,
     ) -> None:
         self._states, self._series, self._shunts, self._sources = states, series, shunts, sources
         self._w, self._w_nominal, self._size = w, w_nominal, len(names)
-        self._charged = sorted({shunt.node for shunt in shunts if shunt.capacitive} - held.keys())
-        self._free = sorted(set(range(self._size)) - held.keys() - set(self._charged))
+        self._charged = sorted({shunt.node for shunt in shunts if shunt.capacitive} - fixed.keys())
+        self._free = sorted(set(range(self._size)) - fixed.keys() - set(self._charged))
         self.unknowns, self.unknowns_at_rest = Phasor.symbol("v", len(self._free)), v_at_rest[self._free]
         voltages = {node: states.phasor(f"bus {names[node]}.v", v_at_rest[node]) for node in self._charged}
-        voltages |= held | {node: self.unknowns[k] for k, node in enumerate(self._free)}
+        voltages |= fixed | {node: self.unknowns[k] for k, node in enumerate(self._free)}
         self._voltages = voltages
         self.v = Phasor.join([voltages[node] for node in range(self._size)])
 
@@ -132,7 +109,7 @@ class Circuit:
         self._ties: Matrix = sparse.csr_array(membership) @ self._incidence[:, stateful]
         self._kept: dict[int, Phasor] = {}
         self.currents = self._currents()
-        flowing = Phasor.join([*self.currents, *(source.current for source in sources)]).mapped(self._incidence)
+        flowing = Phasor.join([*self.currents, *(source.current for _, source in sources)]).mapped(self._incidence)
         drawn = Phasor.join([shunt.current(voltages[shunt.node], w) for shunt in shunts])
         self.surplus = flowing - drawn.summed_at([shunt.node for shunt in shunts], self._size)  # into each node
 
@@ -173,8 +150,8 @@ class Circuit:
                 matrix[element.start, k] = -1 / np.conj(element.ratio)
             if element.end != GROUND:
                 matrix[element.end, k] = 1
-        for k, source in enumerate(self._sources, start=len(self._series)):
-            matrix[source.node, k] = 1
+        for k, (node, _) in enumerate(self._sources, start=len(self._series)):
+            matrix[node, k] = 1
         return sparse.csc_array(matrix)
 
     def _floating_groups(self) -> list[Ints]:
@@ -197,7 +174,7 @@ class Circuit:
         if tied:
             weights = -np.linalg.solve(ties[:, tied], ties[:, others])
             weights[np.abs(weights) < NEGLIGIBLE] = 0
-            known = Phasor.join([*self._kept.values(), *(source.current for source in self._sources)])
+            known = Phasor.join([*self._kept.values(), *(source.current for _, source in self._sources)])
             implied = known.mapped(sparse.csc_array(weights))
             currents |= {self._inductors[column]: implied[row] for row, column in enumerate(tied)}
         for k, element in enumerate(self._series):

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridkeel.network.model import FormingDynamics, Unit
+from gridkeel.network.model import Unit
 from gridkeel.numerics.arrays import Bools, Floats
 
 HORIZON, MOST_STEPS = 3.0, 100  # times the slowest governor's lags
@@ -31,12 +31,9 @@ def response(units: Sequence[Unit], p: Floats, m: Floats, running: Bools, step: 
 
     The arrays may have any leading axes that broadcast.
     """
-    inverter = np.array([unit.machine is None for unit in units])
-    governors = [unit.machine.governor if unit.machine else None for unit in units]
-    filter_s = np.array(
-        [1 / d.power_filter_rad_s if isinstance(d := u.dynamics, FormingDynamics) else 0 for u in units]
-    )
-    rotors = np.array([(2 * u.machine.inertia_s, u.machine.damping) if u.machine else (0, 0) for u in units]).T
+    inverter, swings = np.array([not unit.rotating for unit in units]), [unit.forming.swing for unit in units]
+    governors = [own.governor for own in swings]
+    *rotors, filter_s = np.array([(own.inertia, own.damping, own.droop_lag_s) for own in swings]).T
     droop = running / np.where(m > 0, m, np.inf)
     inertia, damping = running * rotors[0] + filter_s * droop, running * rotors[1] + inverter * droop
     gain = droop * np.array([own is not None for own in governors])
@@ -52,8 +49,9 @@ def response(units: Sequence[Unit], p: Floats, m: Floats, running: Bools, step: 
         left = step - (opened * ~free).sum(axis=-1, keepdims=True)
         fall = left / (all_damping + (gain * free).sum(axis=-1, keepdims=True))
     settled = damping * fall + np.clip(gain * fall, low, high)
-    if not any(governors):
-        return Response(settled, settled, -fall[..., 0])
+    if not any(governors):  # the frequency moves one way only, and a virtual rotor's share of the step starts at this
+        first = step * (inverter & (rotors[0] > 0)) * inertia / (inertia.sum(axis=-1, keepdims=True) + FAINT)
+        return Response(settled, np.where(np.abs(first) > np.abs(settled), first, settled), -fall[..., 0])
 
     valve_s, lead_s, lag_s = np.array([(g.valve_s, g.lead_s, g.lag_s) if g else (np.inf, 0, 0) for g in governors]).T
     dt = float(np.clip(STEP_PART * (valve_s + lag_s).min(), SHORTEST_STEP_S, LONGEST_STEP_S))

@@ -35,10 +35,12 @@ class Sample:
 
     @property
     def vm(self) -> Floats:
+        """Each node's voltage, in per unit."""
         return np.abs(self.v)
 
     @staticmethod
     def dark(network: Network) -> "Sample":
+        """The sample of a blackout, in which everything reads zero."""
         nodes, units, loads = len(network.nodes.names), len(network.units), len(network.loads.names)
         v, unit_power, load_power = (np.zeros(size, complex) for size in (nodes, units, loads))
         return Sample(v, unit_power, np.zeros(units), load_power, np.zeros(units))
@@ -59,13 +61,8 @@ class _IslandRun:
         at_rest = Compiled([equations.x, equations.loads], system.at_rest)
         self._states, self._unknowns, self._inputs = at_rest(point.x, load_parameters(network))
         self._integrator, self._names = Integrator(system), list(system.continuous)
-        outputs = [
-            system.v.flat(),
-            system.unit_power.flat(),
-            system.unit_w,
-            system.load_power.flat(),
-            system.unit_angle,
-        ]
+        unit_power, load_power = system.unit_power.flat(), system.load_power.flat()
+        outputs = [system.v.flat(), unit_power, system.unit_w, load_power, system.unit_angle]
         self._outputs = Compiled([system.states, system.unknowns, system.inputs], outputs)
         values, inertias = (stack([pair[k] for pair in system.continuous.values()]) for k in (0, 1))
         arguments = [system.states, system.inputs, system.frame_angle]
@@ -173,7 +170,7 @@ class Simulation:
 
     def _recover(self, island: Island, vm: Floats, w: float, seconds: float) -> None:
         """Move each constant-power load's admittance towards the one that draws its power here."""
-        if self.network.holds_power and self._detail == "reduced":
+        if self.network.constant_power_loads and self._detail == "reduced":
             return
         loads, w = island.network.loads, w if self.network.follows_frequency else 1.0
         gap = nominal_admittance(loads.s, np.maximum(vm[loads.node], 0.5), w) - self._admittance[island.loads]

@@ -12,6 +12,7 @@ import numpy as np
 
 from gridkeel.dynamics.frequency import response
 from gridkeel.errors import NoEquilibriumError
+from gridkeel.margins import Margin
 from gridkeel.network.model import Control, Network, per_structure
 from gridkeel.numerics.arrays import Bools, Complexes, Floats, Ints
 from gridkeel.powerflow.newton import settle
@@ -42,7 +43,7 @@ class _Losses:
 
 
 @dataclass(frozen=True)
-class Reserve:
+class Reserve(Margin):
     """As a margin of the gate, all of the reserve must be held."""
 
     overload: float  # the part of its rating by which a unit may be overloaded
@@ -67,9 +68,6 @@ class Reserve:
         floors = dict.fromkeys(blocks, 0.0) if self.floors is None else dict(self.floors)
         return [Cuts(cuts.values - floors[name], cuts.gradients) for name, cuts in blocks.items() if name in floors]
 
-    def widened(self, check: Check) -> None:
-        return None
-
     def warnings(self, point: OperatingPoint) -> list[str]:
         """One sentence that names the worst loss, if the island may not ride through it."""
         if (check := self.assess(point)).passed:
@@ -92,7 +90,7 @@ class Reserve:
             most[:, k] = -UTMOST * unit.rating, UTMOST * unit.rating
             if unit.control is not Control.FORMING:
                 most[:, k] = 0 if unit.control is Control.STIFF else (unit.p_min, min(unit.p_max, network.available[k]))
-            elif unit.machine and (governor := unit.machine.governor):
+            elif governor := unit.forming.swing.governor:
                 most[:, k] = most[:, k].clip(governor.valve_min, governor.valve_max)
         lowest, highest = most.clip(-UNLIMITED, UNLIMITED) @ ~losses.lost.T
         demand = network.loads.s.real.sum() + losses.demand.real
@@ -107,16 +105,18 @@ class Reserve:
             point = settle(network, as_available(network, default_setpoints(network)))
         except NoEquilibriumError:
             return replace(self, floors=())
-        losses = attainable._losses(network)
-        levels = self._rows(point, losses, point.x).min(axis=-1, initial=np.inf) if losses.names else np.zeros(0)
-        pairs = zip(losses.names, levels.tolist(), strict=True)
-        return replace(self, floors=tuple((name, min(-SPARE, level)) for name, level in pairs if level > -2 * SPARE))
+        levels = attainable._levels(point)
+        return replace(self, floors=tuple((name, min(-SPARE, at)) for name, at in levels.items() if at > -2 * SPARE))
 
     def shortfall(self, point: OperatingPoint) -> float:
         """How far the worst loss is under its floor."""
-        losses, floors = self._losses(point.network), dict(self.floors or ())
-        levels = self._rows(point, losses, point.x).min(axis=-1) if losses.names else np.zeros(0)
-        return float(np.max([floors.get(name, 0.0) for name in losses.names] - levels, initial=0.0))
+        floors = dict(self.floors or ())
+        return max([0.0, *(floors.get(name, 0.0) - level for name, level in self._levels(point).items())])
+
+    def _levels(self, point: OperatingPoint) -> dict[str, float]:
+        losses = self._losses(point.network)
+        levels = self._rows(point, losses, point.x).min(axis=-1).tolist() if losses.names else []
+        return dict(zip(losses.names, levels, strict=True))
 
     def _losses(self, network: Network) -> _Losses:
         units, stiff, found = network.units, network.units_with(Control.STIFF), dict[str, tuple[list[int], complex]]()
@@ -181,11 +181,8 @@ class _Bound:
 
 @per_structure
 def _limits(network: Network, overload: float, band: float) -> list[_Bound]:
-    units, kva, hz = (
-        [network.units[k] for k in network.units_with(Control.FORMING)],
-        network.base_kva,
-        network.frequency_hz,
-    )
+    units = [network.units[k] for k in network.units_with(Control.FORMING)]
+    kva, hz = network.base_kva, network.frequency_hz
     units = [replace(own := unit.rated or unit, s_max=min(own.s_max, UNLIMITED)) for unit in units]
     sized = [(unit, (1 + overload) * unit.rating, overload * unit.rating) for unit in units]
     return [
@@ -203,20 +200,27 @@ def after(network: Network, losses: _Losses, x: Floats) -> tuple[Floats, Floats,
     Reactive power is shared by the units' transient reactances and voltage droops. A unit that is lost has NaN.
     """
     at, forming, x = layout(network), network.units_with(Control.FORMING), x[..., None, :]
-    units, (p, q, m, n) = [network.units[k] for k in forming], (x[..., part] for part in (at.p, at.q, at.m, at.n))
+    p, q, units = x[..., at.p], x[..., at.q], [network.units[k] for k in forming]
     running, step = ~losses.lost[:, forming], ((p + 1j * q) * losses.lost).sum(axis=-1) + losses.demand
-    reactances = np.array([unit.machine.xd1 if unit.machine else abs(unit.coupling) for unit in units])
-    stiffness = running / (n[..., forming] + reactances + NUDGE)
+    p, q, m, n = (x[..., part.start + np.array(forming)] for part in (at.p, at.q, at.m, at.n))
+    vm, exponents = x[..., [at.vm.start + unit.node for unit in units]], [unit.voltage_exponent for unit in units]
+    terminal = np.abs(vm + np.array([unit.coupling for unit in units]) * (p - 1j * q) / vm)
+    for k, unit in enumerate(units):
+        n[..., k] = unit.forming.voltage_droop(q[..., k], terminal[..., k], n[..., k])
+    stiffness = running / (n + np.array([abs(u.coupling + 1j * u.forming.swing.reactance) for u in units]) + NUDGE)
     sag = (step.imag / (stiffness.sum(axis=-1) + NUDGE))[..., None]
     # Impedance loads follow the voltage, but only where that makes the step larger is it counted on.
     follow = -2 * sag[..., 0] * network.loads.s.real[network.loads.impedance].sum()
     demand = step.real + np.sign(step.real) * np.clip(np.sign(step.real) * follow, 0, np.abs(step.real))
-    moved = response(units, p[..., forming], m[..., forming], running, demand)
-    # Other loads draw more current as the voltage falls, which deepens a sag.
-    vm = x[..., at.vm][..., [unit.node for unit in units]] - sag - 2 * np.maximum(sag, 0) ** 2
-    current = np.hypot(p[..., forming] + moved.peak, q[..., forming] + stiffness * sag) / vm.clip(0.5, 1.0)
+    if any(exponents):  # such a unit gives less as its terminal voltage falls, and has a steeper droop
+        fallen = (terminal - n * stiffness * sag).clip(min=0.5)
+        left = p * (fallen / terminal) ** exponents
+        p, m, demand = left, m / fallen**exponents, demand + (p - left).sum(axis=-1)
+    moved = response(units, p, m, running, demand)
+    vm = vm - sag - 2 * np.maximum(sag, 0) ** 2  # other loads draw more current as the voltage falls
+    current = np.hypot(p + moved.peak, q + stiffness * sag) / vm.clip(0.5, 1.0)
     there, w = np.where(running, 1.0, np.nan), (x[..., at.w.start] + moved.w)[..., None]
-    return there * current, there * (p[..., forming] + moved.settled), there * vm, w
+    return there * current, there * (p + moved.settled), there * vm, w
 
 
 @lru_cache(4)

@@ -9,6 +9,7 @@ from gridkeel.dynamics import Detail
 from gridkeel.dynamics.linear import Modes, linearise
 from gridkeel.dynamics.lyapunov import certify, with_network
 from gridkeel.errors import ModelError
+from gridkeel.margins import Margin
 from gridkeel.numerics.arrays import dense
 from gridkeel.powerflow.operating_point import Cuts, OperatingPoint
 from gridkeel.result import Check, Mode
@@ -23,6 +24,7 @@ def has_modes(point: OperatingPoint) -> bool:
 
 
 def critical(modes: Modes) -> Mode:
+    """The first of these modes as a result shows it, in 1/s, rad/s and Hz."""
     value = complex(modes.values[0])
     shares = sorted(modes.participation(0).items(), key=lambda item: -item[1])
     return Mode(
@@ -35,12 +37,13 @@ def critical(modes: Modes) -> Mode:
 
 
 def named(mode: Mode, detail: Detail) -> str:
+    """A mode's frequency and its main units, as the subject of a sentence."""
     which = f"a {mode.frequency_hz:.3g} Hz mode" if mode.frequency_hz else "a non-oscillating mode"
     return f"{which} of {', '.join(list(mode.participation)[:3]) or 'the lines'} on the {detail} model"
 
 
 @dataclass(frozen=True)
-class SmallSignal:
+class SmallSignal(Margin):
     rate: float
     detail: Detail
     name: str = "small-signal"
@@ -58,7 +61,7 @@ class SmallSignal:
         common["eigenvalues"] = [(value.real, value.imag) for value in modes.values.round(4).tolist()]
         common["spare"] = (decay - self.rate) / self.scale
         certificate = certify(linear.matrix, self.rate, linear.states) if decay > self.rate else None
-        if certificate and any(unit.machine for unit in point.network.units):
+        if certificate and any(unit.rotating for unit in point.network.units):
             certificate = with_network(certificate, dense(linear.whole), self.rate)
         reason = None if certificate else self._shortfall(mode)
         return Check(passed=reason is None, value=decay, reason=reason, mode=mode, certificate=certificate, **common)
@@ -70,9 +73,6 @@ class SmallSignal:
         # Each unit brings a slow mode. All of them can end up on the margin, and a step that lifts one drops another.
         modes = linear.rightmost(2 + len(point.network.units))
         return [Cuts((-modes.values.real - self.rate) / self.scale, -linear.sensitivities(modes) / self.scale)]
-
-    def widened(self, check: Check) -> None:
-        return None
 
     @property
     def scale(self) -> float:

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
 from gridkeel.errors import ModelError, quoted
+from gridkeel.margins import Margin
 from gridkeel.network.model import Network, per_structure
 from gridkeel.numerics.arrays import Floats, Matrix, factor
 from gridkeel.numerics.symbolic import Entries, pick
@@ -28,13 +29,14 @@ GROSS_MISS = 0.1  # of the floor
 class Jacobian:
     def __init__(self, network: Network) -> None:
         equations, at, size = steady(network), layout(network), len(network.nodes.names)
-        self.nodes = np.setdiff1d(np.arange(size), [network.units[k].node for k in network.references])
+        self.nodes = network.free_nodes
         angles, magnitudes = pick(equations.x[at.va], self.nodes), pick(equations.x[at.vm], self.nodes)
         injected = -pick(equations.mismatch, np.append(self.nodes, size + self.nodes))
         matrix = ca.horzcat(ca.jacobian(injected, angles), ca.jacobian(injected, magnitudes) @ ca.diag(magnitudes))
         self.entries = Entries(matrix, [equations.x, equations.loads])
 
     def at(self, point: OperatingPoint) -> Matrix:
+        """The matrix at this point, in per unit on the network's base."""
         return self.entries.at(point.x, load_parameters(point.network))
 
 
@@ -43,7 +45,7 @@ jacobian = per_structure(Jacobian)
 
 def _is_trivial(network: Network) -> bool:
     """An island of nothing but its reference bus has no voltage that could collapse."""
-    return len({network.units[k].node for k in network.references}) == len(network.nodes.names)
+    return len(set(network.reference_nodes)) == len(network.nodes.names)
 
 
 def smallest(matrix: Matrix, count: int) -> tuple[Floats, Floats, Floats]:
@@ -64,7 +66,7 @@ def smallest(matrix: Matrix, count: int) -> tuple[Floats, Floats, Floats]:
 
 
 @dataclass(frozen=True)
-class VoltageStability:
+class VoltageStability(Margin):
     """`floor` is on `base_kva`. With `gain`, it is yet to be raised that part above the cheapest dispatch's value."""
 
     floor: float
@@ -73,14 +75,17 @@ class VoltageStability:
     continuation: bool = True
 
     def value(self, point: OperatingPoint) -> float:
+        """The smallest singular value at this point, on `base_kva`. Raises `ModelError`."""
         return float(self._smallest(point, 1)[0][0])
 
     def above(self, cheapest: OperatingPoint) -> "VoltageStability":
+        """This margin with its floor raised to `gain` above the value at `cheapest`."""
         if _is_trivial(cheapest.network):
             return self.at_floor(self.floor)
         return self.at_floor(max(self.floor, (1 + (self.gain or 0)) * self.value(cheapest)))
 
     def at_floor(self, floor: float) -> "VoltageStability":
+        """This margin with no `gain` left to apply, and a floor of at least `floor`."""
         return replace(self, floor=max(floor, self.floor), gain=None)
 
     def _smallest(self, point: OperatingPoint, count: int) -> tuple[Floats, Floats, Floats]:
@@ -123,6 +128,3 @@ class VoltageStability:
     @property
     def _scale(self) -> float:
         return GROSS_MISS * self.floor if self.floor else 1.0
-
-    def widened(self, check: Check) -> None:
-        return None

@@ -17,13 +17,14 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from gridkeel.network.machines import Machine
 from gridkeel.network.phases import Phases
 from gridkeel.numerics.arrays import Bools, Complexes, Floats, Ints
+from gridkeel.units.interface import FormingModel, UnitModel
+from gridkeel.units.synchronous_machine import Machine
 
 
 class Control(IntEnum):
-    """What a unit holds in steady state."""
+    """What a unit regulates in steady state."""
 
     FORMING = 0  # droop laws: an inverter's, at its terminal behind a coupling impedance, or a machine's
     FOLLOWING = 1  # p and q
@@ -42,6 +43,7 @@ class Table:
                 value.flags.writeable = False
 
     def subset(self, rows: Ints, **changes: object) -> Self:
+        """Only these rows, with `changes` in place of some columns."""
         columns = {
             key: value[rows] if isinstance(value, np.ndarray) else tuple(value[k] for k in rows)
             for key, value in vars(self).items()
@@ -49,6 +51,7 @@ class Table:
         return type(self)(**(columns | changes))
 
     def joined(self, other: Self) -> Self:
+        """These rows, followed by those of `other`."""
         columns = {
             key: np.append(value, vars(other)[key]) if isinstance(value, np.ndarray) else value + vars(other)[key]
             for key, value in vars(self).items()
@@ -93,35 +96,6 @@ class Loads(Table):
 
 
 @dataclass(frozen=True)
-class InnerLoops:
-    """A grid-forming inverter's LC filter and PI loops. Reactance and susceptance are at nominal frequency."""
-
-    xf: float
-    rf: float
-    bf: float
-    feedforward: float
-    kpv: float
-    kiv: float
-    kpc: float
-    kic: float
-
-
-@dataclass(frozen=True)
-class FormingDynamics:
-    power_filter_rad_s: float
-    inner: InnerLoops | None
-
-
-@dataclass(frozen=True)
-class FollowingDynamics:
-    current_loop_s: float
-    pll_rad_s: float
-
-
-TYPICAL = FollowingDynamics(current_loop_s=0.01, pll_rad_s=2 * np.pi * 5)
-
-
-@dataclass(frozen=True)
 class Cost:
     """Per hour: quadratic p² + linear p + fixed + the highest of the `pieces` (slope, intercept), if there are any."""
 
@@ -131,6 +105,7 @@ class Cost:
     pieces: tuple[tuple[float, float], ...] = ()
 
     def at(self, p: float) -> float:
+        """The cost per hour at the output `p`, in per unit."""
         highest = max((slope * p + intercept for slope, intercept in self.pieces), default=0.0)
         return (self.quadratic * p + self.linear) * p + self.fixed + highest
 
@@ -157,7 +132,7 @@ class Unit:
     n: float = 0.0
     m_range: tuple[float, float] | None = None
     n_range: tuple[float, float] | None = None
-    dynamics: FormingDynamics | FollowingDynamics | Machine | None = None
+    dynamics: UnitModel | None = None
     response_s: tuple[float, float] = (0.0, 0.0)  # of volt-var and volt-watt, to 90% of a step
     update_s: float = 0.0  # between the samples of its voltage
     unreachable: bool = False  # it keeps whatever settings it has
@@ -168,7 +143,23 @@ class Unit:
     machine_base: float = 0.0  # if that case gives one
 
     @property
+    def forming(self) -> FormingModel:
+        """The model of a unit whose control is FORMING, which always has one."""
+        return cast("FormingModel", self.dynamics)
+
+    @property
+    def rotating(self) -> bool:
+        """Whether it is a real machine, of any model."""
+        return self.dynamics is not None and self.dynamics.rotating
+
+    @property
+    def voltage_exponent(self) -> int:
+        """At one frequency and setpoint, its active power goes as this power of its terminal voltage."""
+        return self.forming.voltage_exponent if self.control is Control.FORMING else 0
+
+    @property
     def machine(self) -> Machine | None:
+        """Its model if that is the two-axis machine, for the methods that are written for that one."""
         return self.dynamics if isinstance(self.dynamics, Machine) else None
 
     @property
@@ -195,6 +186,7 @@ class Battery:
     leak_per_h: float
 
     def after(self, charge: float, p: float, hours: float) -> float:
+        """The charge, as a part of its capacity, after discharging `p` per unit for `hours`."""
         drawn = p / self.discharge_efficiency if p > 0 else p * self.charge_efficiency
         return float(charge * (1 - self.leak_per_h) ** hours - drawn * hours / self.capacity)
 
@@ -221,7 +213,7 @@ class Network:
     base_kva: float
     frequency_hz: float
     frequency_tolerance: float
-    follows_frequency: bool  # whether reactances scale with frequency; the reduced model holds them at nominal
+    follows_frequency: bool  # whether reactances scale with frequency; the reduced model keeps them at nominal
     nodes: Nodes
     branches: Branches
     loads: Loads
@@ -229,7 +221,9 @@ class Network:
     phases: Phases | None = None  # if it is unbalanced; it then has no `branches`
     batteries: tuple[Battery, ...] = ()
     market: Market | None = None  # its values are run-time parameters, like the loads' powers
-    holds_power: bool = False  # whether constant-power loads stay so in the reduced model, as they do beside machines
+    constant_power_loads: bool = (
+        False  # whether constant-power loads stay so in the reduced model, as they do beside machines
+    )
     # Nothing answers a change of frequency. In steady state the first machine is then taken to balance the network.
     drifts: bool = False
     weather: Weather = Weather()  # a run-time parameter too
@@ -239,10 +233,12 @@ class Network:
         return self._sharing(replace(self, loads=replace(self.loads, s=np.array(s, dtype=complex))))
 
     def in_market(self, market: Market) -> "Network":
+        """The same network at these prices. It shares its compiled models if it had a market already."""
         changed = replace(self, market=market)
         return self._sharing(changed) if self.market else changed
 
     def in_weather(self, weather: Weather) -> "Network":
+        """The same network in this weather. It shares every compiled model with this one."""
         return self if weather == self.weather else self._sharing(replace(self, weather=weather))
 
     def under(self, other: "Network") -> "Network":
@@ -268,9 +264,11 @@ class Network:
         return [traded if unit.control is Control.STIFF else unit.cost for unit in self.units]
 
     def units_of(self, battery: Battery) -> list[int]:
+        """The indices of the units that a battery discharges through."""
         return [k for k, unit in enumerate(self.units) if unit.name in battery.units]
 
     def units_with(self, *controls: Control) -> list[int]:
+        """The indices of the units that have one of these controls, in order."""
         return [k for k, unit in enumerate(self.units) if unit.control in controls]
 
     @cached_property
@@ -286,17 +284,28 @@ class Network:
 
     @property
     def line_names(self) -> tuple[str, ...]:
+        """The names of its branches or, if it is unbalanced, of its elements."""
         return tuple(dict.fromkeys(e.name for e in self.phases.elements)) if self.phases else self.branches.names
 
     @cached_property
     def islanded(self) -> bool:
-        """True if no stiff source holds the frequency."""
+        """True if no stiff source sets the frequency."""
         return not self.units_with(Control.STIFF, Control.SLACK)
 
     @cached_property
     def references(self) -> list[int]:
         """The units whose nodes fix the angles: the stiff sources, or else the first grid-forming unit."""
         return self.units_with(Control.STIFF, Control.SLACK) or self.units_with(Control.FORMING)[:1]
+
+    @property
+    def reference_nodes(self) -> list[int]:
+        """The node of each of `references`."""
+        return [self.units[k].node for k in self.references]
+
+    @property
+    def free_nodes(self) -> Ints:
+        """All nodes but `reference_nodes`, in order."""
+        return np.setdiff1d(np.arange(len(self.nodes.names)), self.reference_nodes)
 
     def islands(self) -> Ints:
         """For each node, the number of the connected part that it belongs to."""
@@ -305,6 +314,7 @@ class Network:
 
 
 def connected_parts(size: int, start: Ints, end: Ints) -> Ints:
+    """For each of `size` nodes, the number of its part of the graph with these edges."""
     graph = sparse.coo_array((np.ones(len(start)), (start, end)), shape=(size, size))
     return np.asarray(connected_components(graph, directed=False)[1], dtype=np.int64)
 

@@ -8,10 +8,9 @@ import numpy as np
 
 from gridkeel.network.model import Control, Network, per_structure
 from gridkeel.numerics.arrays import Floats, Matrix
-from gridkeel.numerics.symbolic import Compiled, Expr, stack
-from gridkeel.powerflow.droop import frequency_response, same_reference
-from gridkeel.powerflow.equations import steady
-from gridkeel.powerflow.operating_point import OperatingPoint, layout, load_parameters
+from gridkeel.numerics.symbolic import Expr, stack
+from gridkeel.powerflow.equations import at_point, steady
+from gridkeel.powerflow.operating_point import OperatingPoint, layout
 
 Setpoints: TypeAlias = Floats  # one row for each of QUANTITIES, one column for each unit
 Settings: TypeAlias = Mapping[str, float]  # "dg1.p_set_kw" -> 36.5
@@ -63,7 +62,10 @@ def told_signals(network: Network) -> list[str]:
 def as_told(network: Network, setpoints: Setpoints) -> Setpoints:
     """With an operator's own numbers in place of those that act alike."""
     told = np.array([unit.told for unit in network.units], dtype=float).T
-    return np.vstack([np.where(np.isnan(told), setpoints[:M], told), setpoints[M:]])
+    found = np.vstack([np.where(np.isnan(told), setpoints[:M], told), setpoints[M:]])
+    # Where the power is not told, its reference stays as it is under the new voltage setpoint.
+    found[P] *= (found[V] / setpoints[V]) ** (np.isnan(told[P]) * [unit.voltage_exponent for unit in network.units])
+    return found
 
 
 def as_available(network: Network, setpoints: Setpoints) -> Setpoints:
@@ -72,14 +74,17 @@ def as_available(network: Network, setpoints: Setpoints) -> Setpoints:
 
 
 def quantity_of(signal: str) -> str:
+    """What follows the element's name: "p_set_kw" of "dg1.p_set_kw"."""
     return signal.rpartition(".")[2]
 
 
 def between(start: Settings, end: Settings, part: float) -> dict[str, float]:
+    """The settings `part` of the way from `start` to `end`, and exactly `end` at 1."""
     return {name: value if part == 1 else start[name] + part * (value - start[name]) for name, value in end.items()}
 
 
 def to_settings(network: Network, setpoints: Setpoints) -> dict[str, float]:
+    """Per-unit setpoints as the signals that can be commanded, in the units that their names give."""
     values = (setpoints * engineering_scale(network)).tolist()
     return {name: values[row][k] for name, (row, k) in signals(network).items()}
 
@@ -93,39 +98,32 @@ def from_settings(network: Network, settings: Settings) -> Setpoints:
     return as_available(network, setpoints)
 
 
-def holding_expression(network: Network) -> Expr:
+def setpoints_expression(network: Network) -> Expr:
     """Flattened setpoints whose equilibrium is the operating point.
 
     A unit acts on its references alone, so all such setpoints act alike, there and after any disturbance.
     """
     equations, at = steady(network), layout(network)
-    power, voltage = equations.terminal_power, ca.sqrt(equations.terminal_voltage.abs2())
-    x = equations.x
+    x, power, voltage = equations.x, equations.terminal_power, equations.terminal_vm
     setpoints = stack([power.re, power.im, voltage, x[at.m], x[at.n]])
     for k in network.units_with(Control.FORMING):
-        unit, count = network.units[k], len(network.units)
-        setpoints[k] += (x[at.w] - 1) * frequency_response(unit, x[at.m][k])
+        model, count = network.units[k].forming, len(network.units)
+        setpoints[k] += (x[at.w] - 1) * model.frequency_response(x[at.m][k]) * voltage[k] ** model.voltage_exponent
         output = power.re[k], power.im[k], voltage[k]
-        setpoints[Q * count + k], setpoints[V * count + k] = same_reference(unit, setpoints[k], *output, x[at.n][k])
+        setpoints[Q * count + k], setpoints[V * count + k] = model.voltage_setpoints(setpoints[k], *output, x[at.n][k])
     return setpoints
 
 
-@per_structure
-def _holding(network: Network) -> Compiled:
-    equations = steady(network)
-    return Compiled([equations.x, equations.loads], [holding_expression(network)])
+_setpoints = at_point(lambda network: ([setpoints_expression(network)], []))
+_setpoints_jacobian = at_point(lambda network: ([], [ca.jacobian(setpoints_expression(network), steady(network).x)]))
 
 
-def holding(point: OperatingPoint) -> Setpoints:
-    flat: Floats = _holding(point.network)(point.x, load_parameters(point.network))[0]
+def setpoints_at(point: OperatingPoint) -> Setpoints:
+    """Per-unit setpoints whose equilibrium is this point."""
+    flat: Floats = _setpoints(point)[0]
     return flat.reshape(len(QUANTITIES), -1)
 
 
-@per_structure
-def _holding_jacobian(network: Network) -> Compiled:
-    equations = steady(network)
-    return Compiled([equations.x, equations.loads], [], [ca.jacobian(holding_expression(network), equations.x)])
-
-
-def holding_jacobian(point: OperatingPoint) -> Matrix:
-    return _holding_jacobian(point.network)(point.x, load_parameters(point.network))[0]
+def setpoints_jacobian(point: OperatingPoint) -> Matrix:
+    """The derivative of the flattened `setpoints_at` with respect to the operating point."""
+    return _setpoints_jacobian(point)[0]

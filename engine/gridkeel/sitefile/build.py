@@ -11,18 +11,17 @@ import numpy as np
 
 from gridkeel.dynamics import Detail
 from gridkeel.errors import NoEquilibriumError, quoted
+from gridkeel.netfiles.draft import Branch, Load, Node, columns
 from gridkeel.network import model as net
-from gridkeel.powerflow.droop import frequency_response
 from gridkeel.powerflow.newton import settle
 from gridkeel.powerflow.setpoints import default_setpoints
 from gridkeel.schema import site as schema
 from gridkeel.schema import voltvar as voltvar_schema
 from gridkeel.sitefile import units
-from gridkeel.sitefile.base import Base, NoVoltageError
-from gridkeel.sitefile.machines import as_machine, machine_problems
 from gridkeel.sitefile.unbalanced import Unbalanced, balanced_problems, is_unbalanced, ungrounded_problems
+from gridkeel.units.keys import Base, NoVoltageError
+from gridkeel.units.registry import UnitKeys
 
-NO_MACHINES = "an unbalanced network has no dynamic model, so it takes no machines"
 T = TypeVar("T")
 _Placed = schema.Inverter | schema.Machine | schema.Connection | voltvar_schema.Pv
 
@@ -44,40 +43,30 @@ def most_detailed(file: schema.SiteFile) -> Detail:
 class Builder:
     """`network` is usable only if there are no `problems`."""
 
-    def __init__(
-        self, file: schema.SiteFile, imported: net.Network | None, recorded: Mapping[str, schema.UnitKeys]
-    ) -> None:
+    def __init__(self, file: schema.SiteFile, imported: net.Network | None, recorded: Mapping[str, UnitKeys]) -> None:
         """`recorded` is what a dyr file says of the generators."""
         self._recorded = recorded
         unbalanced, given = Unbalanced(file, imported) if is_unbalanced(file, imported) else None, file
         self.problems: list[str] = [] if unbalanced else list(balanced_problems(file))
         self._file = file = unbalanced.file if unbalanced else file
         grid, imported = file.grid, unbalanced.imported if unbalanced else imported
-        largest = max(
-            [
-                1.0,
-                *(abs(unit.p_max_kw or 0) for unit in (*file.machine, *file.inverter)),
-                *(load.p_kw for load in file.load),
-            ]
-        )
+        sizes = [abs(unit.p_max_kw or 0) for unit in (*file.machine, *file.inverter)]
+        largest = max([1.0, *sizes, *(load.p_kw for load in file.load)])
         self._kva = imported.base_kva if imported else grid.base_kva or 10.0 ** round(math.log10(largest))
         self._hz = grid.frequency_hz or (imported.frequency_hz if imported else 0.0)
-        self._nodes = self._imported_nodes(imported).joined(self._own_nodes()) if imported else self._own_nodes()
+        nodes = net.Nodes(**columns([Node(bus.name, bus.kv, bus.v_min_pu, bus.v_max_pu) for bus in file.bus], Node))
+        self._nodes = self._imported_nodes(imported).joined(nodes) if imported else nodes
         self._node = {name: k for k, name in enumerate(self._nodes.names)}
-        branches, loads, generators = (
-            self._branches(),
-            self._loads(),
-            list(self._generators(imported) if imported else ()),
-        )
+        branches, loads = net.Branches(**columns([self._branch(line) for line in file.line], Branch)), self._loads()
+        generators = list(self._generators(imported) if imported else ())
         if imported:
             as_impedance = imported.loads.impedance if grid.load_model is None else grid.load_model == "impedance"
             flags = np.broadcast_to(as_impedance, len(imported.loads.names)).copy()
             branches, loads = imported.branches.joined(branches), replace(imported.loads, impedance=flags).joined(loads)
         if unbalanced and file.machine:
-            self.problems.append(NO_MACHINES)
-        machines = [m for m in file.machine if not unbalanced and self._complete("machine", m.name, m)]
-        own = [self._unit("machine", units.machine, given) for given in machines]
-        own += [self._unit("inverter", units.inverter, given) for given in file.inverter]
+            self.problems.append("an unbalanced network has no dynamic model, so it takes no machines")
+        own = [self._unit("machine", units.modelled, given) for given in file.machine if not unbalanced]
+        own += [self._unit("inverter", units.modelled, given) for given in file.inverter]
         own += [self._unit("pv", units.pv, given) for given in file.pv if given.control == "curves"]
         own += [self._unit("connection", units.connection, given) for given in file.connection]
         every = (*generators, *filter(None, own))
@@ -101,12 +90,9 @@ class Builder:
         if unbalanced and imported and not self.problems:
             self.problems = list(dict.fromkeys(ungrounded_problems(self.network)))
 
-    def _base(self, node: int) -> Base:
-        return Base(self._kva, float(self._nodes.kv[node]), self._hz)
-
     def _converted(self, place: str, node: int, convert: Callable[[Base], T]) -> T | None:
         try:
-            return convert(self._base(node))
+            return convert(Base(self._kva, float(self._nodes.kv[node]), self._hz))
         except NoVoltageError:
             bus = quoted(self._nodes.names[node])
             self.problems.append(f"{place}: the network file gives bus {bus} no voltage: use the keys that end in _pu")
@@ -116,21 +102,14 @@ class Builder:
         node = self._node[given.bus]
         return self._converted(f"{kind} {quoted(given.name)}", node, lambda base: build(given, node, base))
 
-    def _complete(self, kind: str, name: str, keys: schema.UnitKeys, has_base: bool = False) -> bool:
-        found = [f"{kind} {quoted(name)}: {problem}" for problem in machine_problems(keys, has_base)]
-        self.problems += found
-        return not found
-
     def _provide_for_machines(self) -> None:
         network = self.network
-        if not any(unit.machine for unit in network.units):
+        if not any(unit.rotating for unit in network.units):
             return
         forming = (network.units[k] for k in network.units_with(net.Control.FORMING))
-        drifts = network.islanded and not any(frequency_response(unit, unit.m) for unit in forming)
-        self.network = replace(network, holds_power=True, drifts=drifts)
-        if network.phases:
-            self.problems.append(NO_MACHINES)
-        elif drifts and network.follows_frequency:
+        drifts = network.islanded and not any(unit.forming.frequency_response(unit.m) for unit in forming)
+        self.network = replace(network, constant_power_loads=True, drifts=drifts)
+        if drifts and network.follows_frequency:
             self.problems.append('nothing holds the frequency: give a machine a governor, or use model = "reduced"')
 
     def _with_capacitors(self) -> net.Nodes:
@@ -138,16 +117,6 @@ class Builder:
         for capacitor in self._file.capacitor:
             shunt[self._node[capacitor.bus]] += 1j * capacitor.kvar / self._kva
         return replace(self._nodes, shunt=shunt)
-
-    def _own_nodes(self) -> net.Nodes:
-        buses = self._file.bus
-        return net.Nodes(
-            names=tuple(bus.name for bus in buses),
-            kv=np.array([bus.kv for bus in buses]),
-            v_min=np.array([bus.v_min_pu for bus in buses]),
-            v_max=np.array([bus.v_max_pu for bus in buses]),
-            shunt=np.zeros(len(buses), dtype=complex),
-        )
 
     def _imported_nodes(self, imported: net.Network) -> net.Nodes:
         nodes, grid = imported.nodes, self._file.grid
@@ -157,53 +126,28 @@ class Builder:
             self.problems.append(f"bus {quoted(nodes.names[k])}: its lowest voltage is above its highest: give both")
         return replace(nodes, v_min=v_min, v_max=v_max)
 
-    def _branches(self) -> net.Branches:
-        lines = self._file.line
+    def _branch(self, line: schema.Line) -> Branch:
+        start, end = self._node[line.start], self._node[line.end]
 
-        def in_per_unit(line: schema.Line) -> tuple[complex, ...]:
-            def convert(base: Base) -> tuple[complex, ...]:
-                ratings = base.power(line.s_max_kva), base.current(line.i_max_a)
-                return base.impedance(line), 0.5j * base.susceptance(line.c_uf), *ratings
+        def convert(base: Base) -> Branch:
+            z, half, s_max = base.impedance(line), 0.5j * base.susceptance(line.c_uf), base.power(line.s_max_kva)
+            return Branch(line.name, start, end, z, half, half, 1, s_max, base.current(line.i_max_a))
 
-            return self._converted(f"line {quoted(line.name)}", self._node[line.start], convert) or (1, 0, 0, 0)
-
-        z, charging, s_max, i_max = np.array([in_per_unit(line) for line in lines], dtype=complex).reshape(-1, 4).T
-        return net.Branches(
-            names=tuple(line.name for line in lines),
-            start=np.array([self._node[line.start] for line in lines], dtype=np.int64),
-            end=np.array([self._node[line.end] for line in lines], dtype=np.int64),
-            z=z,
-            shunt_start=charging,
-            shunt_end=charging,
-            ratio=np.ones(len(lines), dtype=complex),
-            s_max=s_max.real,
-            i_max=i_max.real,
-            angle_min=np.full(len(lines), -np.inf),
-            angle_max=np.full(len(lines), np.inf),
-        )
+        return self._converted(f"line {quoted(line.name)}", start, convert) or Branch(line.name, start, end, 1, 0, 0, 1)
 
     def _loads(self) -> net.Loads:
-        fixed_pv = (pv for pv in self._file.pv if pv.control == "fixed")
-        loads = [
-            *self._file.load,
-            *(schema.Load.model_construct(name=pv.name, bus=pv.bus, p_kw=-pv.p_kw) for pv in fixed_pv),
-        ]
-        return net.Loads(
-            names=tuple(load.name for load in loads),
-            node=np.array([self._node[load.bus] for load in loads], dtype=np.int64),
-            s=np.array([complex(load.p_kw, load.q_kvar) / self._kva for load in loads], dtype=complex),
-            impedance=np.array([load.model == "impedance" for load in loads], dtype=bool),
-        )
+        file, node, kva = self._file, self._node, self._kva
+        rows = [Load(d.name, node[d.bus], complex(d.p_kw, d.q_kvar) / kva, d.model == "impedance") for d in file.load]
+        rows += [Load(pv.name, node[pv.bus], complex(-pv.p_kw) / kva) for pv in file.pv if pv.control == "fixed"]
+        return net.Loads(**columns(rows, Load))
 
     def _generators(self, imported: net.Network) -> Iterator[net.Unit]:
         said = {u.name: units.keys_for(u.name, self._file, self._recorded.get(u.name)) for u in imported.units}
         # A machine's references follow from its whole operating point, of which a network file fixes only a part.
         for unit in _as_solved(imported) if any(k.control == "machine" for k in said.values()) else imported.units:
             keys, place = said[unit.name], f"generator {quoted(unit.name)}"
-            self.problems += [f"{place}: {problem}" for problem in keys.control_problems()]
+            self.problems += [f"{place}: {problem}" for problem in keys.control_problems(unit.machine_base > 0)]
             changed = self._converted(place, unit.node, partial(units.amended, unit, keys)) or unit
-            if keys.control == "machine" and self._complete("generator", unit.name, keys, unit.machine_base > 0):
-                changed = as_machine(changed, keys, self._kva)
             if changed.p_min > changed.p_max or changed.q_min > changed.q_max:
                 self.problems.append(f"{place}: a lower limit is above the network file's upper one: give both")
             yield changed
@@ -235,15 +179,15 @@ def _as_solved(network: net.Network) -> tuple[net.Unit, ...]:
 
 
 def supply_problems(network: net.Network) -> Iterator[str]:
+    """A message for each bus that has no source of voltage, or several stiff ones."""
     if not network.references:
         yield "nothing holds the voltage: add a [[connection]], a [[machine]], or a grid-forming [[inverter]]"
         return
     names, islands = network.nodes.names, network.islands()
-    holders = network.units_with(net.Control.STIFF, net.Control.SLACK, net.Control.VOLTAGE)
-    for node, count in Counter(network.units[k].node for k in holders).items():
+    regulating = network.units_with(net.Control.STIFF, net.Control.SLACK, net.Control.VOLTAGE)
+    for node, count in Counter(network.units[k].node for k in regulating).items():
         if count > 1:
             yield f"bus {quoted(names[node])} has {count} grid connections: merge them, or put a line between them"
-    held = [network.units[k].node for k in network.references]
-    source = f"bus {quoted(names[held[0]])}" if network.islanded else "a grid connection"
-    for node in np.flatnonzero(~np.isin(islands, islands[held])).tolist():
+    source = f"bus {quoted(names[network.reference_nodes[0]])}" if network.islanded else "a grid connection"
+    for node in np.flatnonzero(~np.isin(islands, islands[network.reference_nodes])).tolist():
         yield f"bus {quoted(names[node])} has no path to {source}: add a line to it, or remove it"

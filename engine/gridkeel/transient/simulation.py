@@ -8,7 +8,6 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from gridkeel.dynamics.circuit import SAGGED
 from gridkeel.dynamics.model import Model, model
 from gridkeel.network.model import Control, Network, per_structure
 from gridkeel.numerics.arrays import Floats
@@ -18,11 +17,15 @@ from gridkeel.powerflow.newton import unloaded_angles
 from gridkeel.powerflow.operating_point import OperatingPoint, load_parameters
 from gridkeel.transient.faults import Fault, faulted
 from gridkeel.transient.swing import sources
+from gridkeel.units.equations import SAGGED
 
-STRETCH_S, LOOKS = 0.5, 25  # simulated at a time, and how often the angles are looked at in that
+SEGMENT_S, SAMPLES = 0.5, 25  # simulated at a time, and how often the angles are looked at in that
 PRECISION = 0.005  # of a critical clearing time
 _OPTIONS = {"reltol": 1e-6, "abstol": 1e-7, "max_num_steps": 2000, "linear_solver": "qr"}
 _QUIET = {"disable_internal_warnings": True, "show_eval_warnings": False}
+
+
+_Run = tuple[Floats, Floats, list[Floats]]
 
 
 @dataclass(frozen=True)
@@ -32,34 +35,23 @@ class Outcome:
     speed: float = 0.0  # the furthest that a source gets from nominal frequency, as a part of it
 
 
-class _Stage:
-    """One network, for a stretch of any length."""
+class _Segment:
+    """One network, for a time of any length."""
 
     def __init__(self, network: Network) -> None:
-        system, length, own = model(network, "reduced"), ca.SX.sym("length"), sources(network)
-        spare = [] if system.states.numel() else [ca.SX.sym("spare")]
-        dae = {"x": stack([system.states, *spare]), "z": system.unknowns, "p": stack([system.inputs, length])}
-        dae |= {"ode": stack([system.rates, *spare]) * length, "alg": system.balance}
-        self._integrator = ca.integrator("fault", "idas", dae, 0, np.linspace(0, 1, LOOKS + 1), _OPTIONS | _QUIET)
-        watched = [
-            pick(system.unit_angle, own.units),
-            system.v.abs2(),
-            _currents(network, system),
-            pick(system.unit_w, own.units),
-        ]
-        self._watch = ca.Function("watch", [dae["x"], dae["z"], dae["p"]], watched).map(LOOKS + 1)
-        self._spare = [0.0] * len(spare)
-        equations = steady(network)
+        system, own, equations = model(network, "reduced"), sources(network).units, steady(network)
+        dae = system.dae()
+        self._integrator = ca.integrator("fault", "idas", dae, 0, np.linspace(0, 1, SAMPLES + 1), _OPTIONS | _QUIET)
+        watched = [pick(system.unit_angle, own), system.v.abs2(), _currents(network, system), pick(system.unit_w, own)]
+        self._watch = ca.Function("watch", [dae["x"], dae["z"], dae["p"]], watched).map(SAMPLES + 1)
         self.at_rest = Compiled([equations.x, equations.loads], system.at_rest)
 
-    def run(
-        self, states: Any, guesses: list[Any], inputs: Floats, seconds: float
-    ) -> tuple[Any, Any, list[Floats]] | None:
+    def run(self, states: Floats, guesses: list[Floats], inputs: Floats, seconds: float) -> _Run | None:
         """The last states and voltages, and all along: angles, voltages squared, currents squared and speeds."""
         given = ca.DM(np.append(inputs, seconds))
         for guess in guesses:
             with contextlib.suppress(RuntimeError), contextlib.redirect_stderr(io.StringIO()):
-                path = self._integrator(x0=states if states.size else self._spare, z0=guess, p=given)
+                path = self._integrator(x0=states if states.size else 0, z0=guess, p=given)
                 seen = [part.full() for part in self._watch(path["xf"], path["zf"], given)]
                 return path["xf"].full()[:, -1], path["zf"].full()[:, -1], seen
         return None
@@ -67,7 +59,7 @@ class _Stage:
 
 def _rated(network: Network) -> list[int]:
     units = network.units
-    return [k for k in network.units_with(Control.FORMING) if not units[k].machine and np.isfinite(units[k].rating)]
+    return [k for k in network.units_with(Control.FORMING) if not units[k].rotating and np.isfinite(units[k].rating)]
 
 
 def _currents(network: Network, system: Model) -> Any:
@@ -77,22 +69,22 @@ def _currents(network: Network, system: Model) -> Any:
     )
 
 
-_stage = per_structure(_Stage)
+_segment = per_structure(_Segment)
 
 
-class Trial:
+class FaultSimulation:
     """Faults from one operating point."""
 
     def __init__(self, point: OperatingPoint, horizon_s: float, current_max: float) -> None:
         self._current_max = current_max
-        self._network, self._horizon_s, self._after = point.network, horizon_s, _stage(point.network)
+        self._network, self._horizon_s, self._after = point.network, horizon_s, _segment(point.network)
         self._states, self._unknowns, self._inputs = self._after.at_rest(point.x, load_parameters(point.network))
         self._shifts = unloaded_angles(point.network)[sources(point.network).nodes, None]
 
-    def suffer(self, fault: Fault, seconds: float) -> Outcome:
+    def run(self, fault: Fault, seconds: float) -> Outcome:
         """It survives if no two sources get half a turn apart, currents keep their limit, and voltages come back."""
         guesses = [self._unknowns, 0.1 * self._unknowns]
-        run = _stage(faulted(self._network, fault)).run(self._states, guesses, self._inputs, seconds)
+        run = _segment(faulted(self._network, fault)).run(self._states, guesses, self._inputs, seconds)
         if run is None:
             return Outcome("the voltage collapses during the fault")
         current = speed = elapsed = 0.0
@@ -105,8 +97,8 @@ class Trial:
             if elapsed >= self._horizon_s:
                 failure = None if voltages[:, -1].min() > SAGGED**2 else "the voltage does not come back"
                 break
-            run = self._after.run(states, [unknowns] if elapsed else guesses, self._inputs, STRETCH_S)
-            elapsed += STRETCH_S
+            run = self._after.run(states, [unknowns] if elapsed else guesses, self._inputs, SEGMENT_S)
+            elapsed += SEGMENT_S
         return Outcome(failure, current or None, speed)
 
     def _overloaded(self, currents: Floats) -> str | None:
@@ -129,5 +121,5 @@ class Trial:
             if low >= longest_s:
                 return None
             trial = min(2 * low, longest_s) if high is None else (low + high) / 2
-            low, high = (low, trial) if self.suffer(fault, trial).failure else (trial, high)
+            low, high = (low, trial) if self.run(fault, trial).failure else (trial, high)
         return low
