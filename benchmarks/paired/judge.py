@@ -100,7 +100,7 @@ class Judge:
         """That of the energy which a battery displaces: imports while the tie is closed, or else the dearest genset."""
         network, outage = self._network, self._plant.simulation.outage
         ties = [network.units[k].name for k in network.units_with(Control.STIFF)]
-        gensets = [unit.cost.linear for unit in network.units if unit.machine]
+        gensets = [unit.cost.linear for unit in network.units if unit.rotating]
         imports = network.market.buy if network.market else 0.0
         tied = ties and outage.units.isdisjoint(ties) and "tie" not in outage.lines
         return imports if tied or not gensets else max(gensets)

@@ -16,7 +16,6 @@ from gridkeel.margins.charge import overruns
 from gridkeel.margins.reserve import ALIKE, Reserve
 from gridkeel.network.model import Control, Network
 from gridkeel.numerics.arrays import Floats
-from gridkeel.powerflow.droop import frequency_response
 from gridkeel.powerflow.newton import settle
 from gridkeel.powerflow.operating_point import OperatingPoint
 from gridkeel.powerflow.setpoints import (
@@ -86,7 +85,8 @@ class Fallbacks:
         network, stored = self.network, {name for battery in self.network.batteries for name in battery.units}
         idle = {f"{unit.name}.p_set_kw": 0.0 for unit in network.units if unit.name in stored and not unit.unreachable}
         others = (u for u in network.units if u.control is Control.FORMING and not (u.name in stored or u.unreachable))
-        shares = {f"{unit.name}.p_set_kw": frequency_response(unit, unit.m) for unit in others if network.islanded}
+        responses = {unit.name: float(unit.forming.frequency_response(unit.m)) for unit in others}
+        shares = {f"{name}.p_set_kw": response for name, response in responses.items() if network.islanded}
         each = sum(settings[name] for name in idle) / (sum(shares.values()) or np.inf)
         return {**settings, **idle, **{name: settings[name] + share * each for name, share in shares.items()}}
 

@@ -124,7 +124,7 @@ def site_info(site: Site, digest: str) -> SiteInfo:
     stores = {name: battery.name for battery in network.batteries for name in battery.units}
 
     def unit_info(unit: Unit) -> UnitInfo:
-        kind = "machine" if unit.machine else _KINDS.get(unit.control, "connection")
+        kind = "machine" if unit.rotating else _KINDS.get(unit.control, "connection")
         limits = {key: _finite(getattr(unit, key[:5]) * kva) for key in UnitInfo.model_fields if key[1] == "_"}
         return UnitInfo(name=unit.name, bus=bus[unit.node], kind=kind, battery=stores.get(unit.name), **limits)
 

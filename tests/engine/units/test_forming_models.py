@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from gridkeel_hil.events.in_force import Disturbed
 
 import gridkeel
 from gridkeel.dynamics.linear import linearise
@@ -15,7 +16,6 @@ from gridkeel.opf.proposer import Proposer
 from gridkeel.powerflow.newton import settle
 from gridkeel.powerflow.operating_point import OperatingPoint
 from gridkeel.powerflow.setpoints import default_setpoints, setpoints_at, signals, to_settings
-from gridkeel_hil.events.in_force import Disturbed
 from gridkeel_hil.plant.dynamic import Plant
 from gridkeel_hil.plant.metering import Conditions
 from tests.engine.dynamics.test_dynamics import DETAILS, assert_equilibrium_and_derivative, at_rest
