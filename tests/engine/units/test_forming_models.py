@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from gridkeel_hil.events.in_force import Disturbed
 
 import gridkeel
 from gridkeel.dynamics.linear import linearise
@@ -16,7 +15,8 @@ from gridkeel.opf.proposer import Proposer
 from gridkeel.powerflow.newton import settle
 from gridkeel.powerflow.operating_point import OperatingPoint
 from gridkeel.powerflow.setpoints import default_setpoints, setpoints_at, signals, to_settings
-from gridkeel_hil.plant.dynamic import Plant
+from gridkeel_hil.events.active import ActiveDisturbances
+from gridkeel_hil.plant.dynamic import DynamicPlant
 from gridkeel_hil.plant.metering import Conditions
 from tests.engine.dynamics.test_dynamics import DETAILS, assert_equilibrium_and_derivative, at_rest
 from tests.sites import case, on_model, random_site, site_of, small_feeder, written
@@ -66,7 +66,7 @@ def test_the_power_flow_is_an_equilibrium_with_exact_sensitivities(model, seed):
 @every_model
 def test_the_plant_settles_where_the_gate_says_before_and_after_a_loss(model):
     site = four_bus(model)
-    plant, network = Plant(site, Conditions(0, 0)), site.network
+    plant, network = DynamicPlant(site, Conditions(0, 0)), site.network
     plant.command(AWAY)
     point = verify(network, site.margins, {name: plant.settings[name] for name in signals(network)}).point
     sample = run(plant, 5)
@@ -76,7 +76,7 @@ def test_the_plant_settles_where_the_gate_says_before_and_after_a_loss(model):
     # Contingencies start from the operating point alone, and not from the setpoints that led to it.
     (island,) = islands(network, outage := Outage(frozenset(["dg4"])))
     expected = settle(island.network, setpoints_at(point)[:, island.units])
-    plant.run_under(Disturbed(outage=outage))
+    plant.run_under(ActiveDisturbances(outage=outage))
     assert run(plant, 5).unit_power[:3] == pytest.approx(expected.s, abs=1e-5)
 
 
@@ -93,7 +93,7 @@ def test_the_gate_refuses_gains_that_diverge_in_the_plant_and_the_dispatch_moves
     for inverter in calm["inverter"]:
         inverter["droop"]["hz_per_kw"] = 0.005
     for settings, trips in (verdict.settings, False), (steep, True):
-        plant = Plant(site_of(calm), Conditions(0, 0))
+        plant = DynamicPlant(site_of(calm), Conditions(0, 0))
         plant.command(settings)
         run(plant, 6)
         assert bool(plant.tripped) == trips
@@ -134,14 +134,14 @@ def test_an_unreachable_units_setpoints_leave_the_frequency_nominal(model):
 @every_model
 def test_the_estimator_finds_unmetered_loads_and_a_split_island(model):
     site = four_bus(model)
-    plant = Plant(site, Conditions(0, 0))
+    plant = DynamicPlant(site, Conditions(0, 0))
     plant.command(AWAY)
     run(plant, 5)
     readings = {signal: value for signal, value in plant.truth().items() if not signal.startswith("load")}
     found = estimate(site.network, readings, plant.settings, site.estimation)
     assert (found.network.loads.s, found.ignored) == (pytest.approx(site.network.loads.s, abs=1e-3), {})
     plant.command({"dg1.p_set_kw": 53.0, "dg3.p_set_kw": 38.0, "dg4.p_set_kw": 38.0})  # under 0.1 Hz apart
-    plant.run_under(Disturbed(outage=Outage(lines=frozenset(["l23"]))))
+    plant.run_under(ActiveDisturbances(outage=Outage(lines=frozenset(["l23"]))))
     run(plant, 3)
     with pytest.raises(gridkeel.GridkeelError, match="a line between them is open"):
         estimate(site.network, plant.truth(), plant.settings, site.estimation)
@@ -156,10 +156,10 @@ def test_the_reserve_foresees_the_plants_current_and_power_after_a_loss(model):
         document["load"][k] |= {"bus": "b1", "model": "power"}
     document["inverter"][0] |= {"virtual_rotor": {"inertia_s": 20, "base_kva": 100}} if model == "vsm" else {}
     site = site_of(document | {"bus": document["bus"][:1], "line": []})
-    network, plant = site.network, Plant(site, Conditions(0, 0))
+    network, plant = site.network, DynamicPlant(site, Conditions(0, 0))
     point, losses = settle(network, default_setpoints(network)), site.reserve._losses(network)
     current, p, *_ = (own[losses.names.index("the loss of dg4")] for own in after(network, losses, point.x))
-    plant.run_under(Disturbed(outage=Outage(frozenset(["dg4"]))))
+    plant.run_under(ActiveDisturbances(outage=Outage(frozenset(["dg4"]))))
     samples = [run(plant, 0.02) for _ in range(300)]
     highest = max(abs(sample.unit_power[0]) / min(sample.vm[0], 1) for sample in samples)
     # With one frequency for all, a large virtual rotor takes its share of the inertia at once. In the plant it has to
