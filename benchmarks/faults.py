@@ -11,7 +11,7 @@ import gridkeel
 from benchmarks.report import heading, table
 from gridkeel.examples import bundled
 from gridkeel.margins.transient import transient_in
-from gridkeel.opf.method import Aim
+from gridkeel.opf.method import OpfSpec
 from gridkeel.opf.nlp.method import Nlp
 from gridkeel.powerflow.newton import settle
 from gridkeel.powerflow.setpoints import default_setpoints
@@ -44,13 +44,13 @@ def dispatches():
         result = gridkeel.Dispatcher(three_machine(**keys), method=method).solve()
         yield row(name, result.cost_per_h, result.checks[1], result.seconds)
     site = three_machine()
-    margin, swing = transient_in(site.margins), Swing(Nlp().propose(site.network, Aim.closest(site.network, ())))
+    margin, swing = transient_in(site.margins), Swing(Nlp().propose(site.network, OpfSpec.at_limits(site.network, ())))
     margin.certificates.add(
         design.solve(swing, design.right_angles(swing, 0.001), [swing.cleared(margin.faults[0])], False)
     )
     for facets in ("hull", "exact", "inner"):
         started = perf_counter()
-        point = Nlp().propose(site.network, Aim.closest(site.network, (replace(margin, facets=facets),)))
+        point = Nlp().propose(site.network, OpfSpec.at_limits(site.network, (replace(margin, facets=facets),)))
         yield row(f"The paper's function, {facets}", point.cost_per_h, margin.assess(point), perf_counter() - started)
 
 

@@ -16,7 +16,7 @@ from benchmarks.report import heading, peak_megabytes, table
 from gridkeel.examples import bundled
 from gridkeel.forecast.outlook import periods
 from gridkeel.network.model import Control
-from gridkeel.opf.plan_step import following
+from gridkeel.opf.plan_step import with_plan_step
 from gridkeel.opf.proposer import Proposer
 from gridkeel.scheduling.lookahead import Lookahead
 from gridkeel.site import Site
@@ -61,7 +61,7 @@ def day(floor: float, storage: bool) -> dict[str, float] | str:
         window = periods(site.network, site.schedule, site.schedule.forecast, MIDNIGHT + timedelta(hours=hour))
         if isinstance(planned := lookahead.plan(window, charges), gridkeel.Result):
             return str(planned.reason)
-        network, limits = following(window[0].network, planned.markets[0], charges, 1.0)
+        network, limits = with_plan_step(window[0].network, planned.markets[0], charges, 1.0)
         if isinstance(verdict := proposer.decide(network, extra=limits), gridkeel.Result):
             return str(verdict.reason)
         p = np.array([verdict.result.units[unit.name].p_kw for unit in network.units]) / network.base_kva

@@ -7,7 +7,7 @@ import numpy as np
 import tomli_w
 
 from gridkeel.examples import bundled
-from gridkeel.opf.method import Aim
+from gridkeel.opf.method import OpfSpec
 from gridkeel.opf.proposer import METHODS
 from gridkeel.powerflow.setpoints import setpoints_at, to_settings
 from gridkeel.sitefile.loading import build_site
@@ -120,7 +120,7 @@ def unchecked(site, method, network=None):
     """A method's settings, whatever the gate would say of them."""
     network = network or site.network
     return to_settings(
-        network, setpoints_at(METHODS[method](print).propose(network, Aim.closest(network, site.margins)))
+        network, setpoints_at(METHODS[method](print).propose(network, OpfSpec.at_limits(network, site.margins)))
     )
 
 

@@ -18,7 +18,7 @@ from pydantic import ValidationError
 from gridkeel.errors import GridkeelError, SiteError
 from gridkeel.files.toml import read_document
 from gridkeel.netfiles.dyr import read_dyr
-from gridkeel.opf.overrides import Override, check_override, overridden, safe_without
+from gridkeel.opf.overrides import Override, check_override, overridden, switch_off_margins
 from gridkeel_drivers.modbus.transport.mbap import Frame, read_frame
 from gridkeel_drivers.wiring import load_wiring
 from gridkeel_hil.events.disturbances import from_json
@@ -201,7 +201,7 @@ def test_override_never_widens_a_limit(random):
     with suppress(ValidationError, GridkeelError):
         override = Override.model_validate_json(json.dumps(damaged(OVERRIDE, random), default=str))
         check_override(site.network, "dg1", override)
-        safe_without(site.network, {"dg1": override}, site.margins)
+        switch_off_margins(site.network, {"dg1": override}, site.margins)
         before, after = site.network.units[0], overridden(site.network, {"dg1": override}).units[0]
         assert override.out_of_service or before.p_min - 1e-6 <= after.p_min <= after.p_max <= before.p_max + 1e-6
         assert math.isfinite(after.m + after.n)

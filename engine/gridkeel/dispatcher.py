@@ -7,13 +7,13 @@ from typing import get_args
 import numpy as np
 
 from gridkeel.errors import GridkeelError
-from gridkeel.forecast.outlook import Schedule, expected, periods
+from gridkeel.forecast.outlook import Schedule, expected_networks, periods
 from gridkeel.forecast.start import first_start
 from gridkeel.gate.verify import Verified
 from gridkeel.network.model import Network
 from gridkeel.numerics.threads import one_blas_thread
-from gridkeel.opf.lower_bound import bound_or_reason, with_bound
-from gridkeel.opf.plan_step import following, resting
+from gridkeel.opf.lower_bound import find_bound, with_bound
+from gridkeel.opf.plan_step import idle_market, with_plan_step
 from gridkeel.opf.proposer import Progress, Proposer, check_choice, silent
 from gridkeel.opf.relaxations import Kind
 from gridkeel.powerflow.newton import settle
@@ -25,7 +25,7 @@ from gridkeel.site import Site
 from gridkeel.voltvar import designer
 from gridkeel.voltvar.curves import ieee1547
 from gridkeel.voltvar.flow import flow
-from gridkeel.voltvar.problem import pose
+from gridkeel.voltvar.problem import build_problem
 from gridkeel.voltvar.window import Study, window
 
 
@@ -46,7 +46,7 @@ def power_flow(site: Site, *, load_scale: float = 1.0) -> PowerFlow:
     with one_blas_thread():
         if schedule := site.schedule:
             start = first_start(schedule.rules, schedule.forecast)
-            ((network, _),) = expected(network, schedule, schedule.forecast, [start])
+            ((network, _),) = expected_networks(network, schedule, schedule.forecast, [start])
         if study := site.study:  # at the first step of the window, on the default curves
             case = window(network, study, study.forecast, first_start(study.rules, study.forecast), 1).cases[0]
             return PowerFlow(**flow_fields(flow(network).settle(network, case, ieee1547(network)), {}))
@@ -76,16 +76,16 @@ class Dispatcher:
 
     def _design(self, network: Network, study: Study) -> Verified | Result:
         cases = window(network, study, study.forecast, first_start(study.rules, study.forecast), study.rules.steps)
-        verdict = designer.design(pose(network, study, cases), designer.METHODS[self._method](self._progress))
-        return designer.explained(verdict) if self._method == "nlp" and isinstance(verdict, Result) else verdict
+        verdict = designer.design(build_problem(network, study, cases), designer.METHODS[self._method](self._progress))
+        return designer.as_infeasible(verdict) if self._method == "nlp" and isinstance(verdict, Result) else verdict
 
     def _planned(self, network: Network, schedule: Schedule) -> Verified | Result:
         """The first step of the plan, from the site file's charges."""
         window = periods(network, schedule, schedule.forecast, first_start(schedule.rules, schedule.forecast))
         charges = {battery.name: battery.charge for battery in network.batteries}
         planned, first = self._lookahead.plan(window, charges), window[0]
-        market = resting(first.network, first.market) if isinstance(planned, Result) else planned.markets[0]
-        network, limits = following(first.network, market, charges, first.hours)
+        market = idle_market(first.network, first.market) if isinstance(planned, Result) else planned.markets[0]
+        network, limits = with_plan_step(first.network, market, charges, first.hours)
         if isinstance(planned, Result):
             return self._proposer.with_nearest(planned, network, limits)
         if planned.plan.shortfall:
@@ -109,6 +109,6 @@ class Dispatcher:
                 verdict = self._proposer.explained_result(network)
             result = verdict.result if isinstance(verdict, Verified) else verdict
             if self._bound:
-                result = with_bound(result, bound_or_reason(network, self._bound))
+                result = with_bound(result, find_bound(network, self._bound))
         how = {"method": self._method, "seconds": perf_counter() - started, "rank_ratio": self._proposer.rank_ratio}
         return result.model_copy(update=how | {"relaxation_errors": self._proposer.relaxation_errors})

@@ -8,7 +8,7 @@ import numpy as np
 
 from gridkeel.dynamics.circuit import forms_of
 from gridkeel.errors import EstimationError
-from gridkeel.estimation.availability import available, suspects, unread
+from gridkeel.estimation.availability import available, suspected_short, unmetered
 from gridkeel.estimation.observations import Observations, ratings
 from gridkeel.estimation.wls import Fit, fit, rows
 from gridkeel.network.model import Control, Network, Unit, Weather, per_structure
@@ -20,7 +20,7 @@ from gridkeel.schema.site import Estimation
 BAD_DATA = 5.0  # standard deviations
 MOST_IGNORED = 0.2  # of the readings: past this it is likelier that the model is wrong than that the meters are
 GRID_VOLTAGE_STEP = 0.002  # a connection's voltage is part of the compiled models, so it moves in steps
-SURPLUS = 0.05  # of its rating: a cloud does not explain a unit that gives this much more than it is told
+SURPLUS = 0.05  # of its rating: a cloud does not explain a unit that gives this much more than its setpoint
 APART_HZ = 0.05
 DEAD_PU = 0.05
 IDLE_LOAD = 1e-4
@@ -74,12 +74,12 @@ def estimate(
 
     Raises `EstimationError` if the model does not explain the readings.
     """
-    told, known = from_settings(island, settings), known or {}
-    found, ignored, short = _likeliest(island, measurements, settings, errors, told, known)
+    setpoints, known = from_settings(island, settings), known or {}
+    found, ignored, short = _likeliest(island, measurements, settings, errors, setpoints, known)
     stiff = (island.units[k] for k in island.units_with(Control.STIFF))
     steps = tuple(round((found.vm[unit.node] - unit.v_set) / GRID_VOLTAGE_STEP) for unit in stiff)
     network = _with_grid_voltages(island, steps).with_loads(_tidied(found.loads, ratings(island)))
-    return Estimate(network.in_weather(Weather(available(island, found.p, told, short, known, errors))), ignored)
+    return Estimate(network.in_weather(Weather(available(island, found.p, setpoints, short, known, errors))), ignored)
 
 
 def _likeliest(
@@ -87,15 +87,15 @@ def _likeliest(
     measurements: Mapping[str, float],
     settings: Settings,
     errors: Estimation,
-    told: Setpoints,
+    setpoints: Setpoints,
     known: Mapping[str, float],
 ) -> tuple[Fit, dict[str, str], list[int]]:
     """The fit that leaves out the fewest readings, those readings, and the units that it takes to be short.
 
     If the readings do not agree, a unit's own meter may be reading low, or a unit with no reading may be under a cloud.
     """
-    short = suspects(island, measurements, told, known, errors)
-    unseen = [k for k in unread(island, measurements, told) if k not in short]
+    short = suspected_short(island, measurements, setpoints, known, errors)
+    unseen = [k for k in unmetered(island, measurements, setpoints) if k not in short]
     fits, failure = list[tuple[Fit, dict[str, str], list[int]]](), None
     for own in dict.fromkeys(map(tuple, (short, [k for k in short if island.units[k].name in known], short + unseen))):
         try:
@@ -103,7 +103,7 @@ def _likeliest(
         except EstimationError as error:
             failure = failure or error
             continue
-        if all(found.p[k] < told[P, k] + SURPLUS * island.units[k].p_max for k in own if k in unseen):
+        if all(found.p[k] < setpoints[P, k] + SURPLUS * island.units[k].p_max for k in own if k in unseen):
             fits.append((found, ignored, list(own)))
         if fits and not fits[-1][1]:
             break
@@ -115,7 +115,7 @@ def _likeliest(
 def _fitted(
     island: Network, measurements: Mapping[str, float], settings: Settings, errors: Estimation, short: Sequence[int]
 ) -> tuple[Fit, dict[str, str]]:
-    """With the readings that were left out. The units that are `short` need not give what they are told."""
+    """With the readings that were left out. The units that are `short` need not give their setpoints."""
     seen, rated = Observations(island, measurements, errors), ratings(island)
     setpoints = from_settings(island, settings)
     readings = rows(island).w.start
@@ -131,13 +131,13 @@ def _fitted(
             raise _unexplained(f"too many would have to be wrong ({', '.join(list(seen.ignored)[:4])}, ...)")
         if (found := fit(island, rated, setpoints, seen.seen, seen.sigma, BAD_DATA)) is None:
             raise _unexplained("no state of the network comes near them")
-        worst = int(np.argmax(found.suspicion))
-        if found.suspicion[worst] <= BAD_DATA:
+        worst = int(np.argmax(found.residuals))
+        if found.residuals[worst] <= BAD_DATA:
             return found, seen.ignored
         # A reading and a prior that stand or fall together are equally suspect, and then the reading is blamed.
-        if found.suspicion[:readings].max() < 0.99 * found.suspicion[worst]:
+        if found.residuals[:readings].max() < 0.99 * found.residuals[worst]:
             raise _unexplained(seen.describe(worst))
-        seen.discard(int(np.argmax(found.suspicion[:readings])))
+        seen.discard(int(np.argmax(found.residuals[:readings])))
 
 
 def _droop_hz(island: Network, unit: Unit, measurements: Mapping[str, float], settings: Settings) -> float:

@@ -10,34 +10,34 @@ from gridkeel.schema.site import Estimation
 SHORT = 2.0  # standard deviations of a power meter at the unit's rating
 
 
-def suspects(
-    island: Network, measurements: Mapping[str, float], told: Setpoints, known: Mapping[str, float], errors: Estimation
+def suspected_short(
+    island: Network, readings: Mapping[str, float], setpoints: Setpoints, known: Mapping[str, float], errors: Estimation
 ) -> list[int]:
     """The units that read less than they are told, or are told more than they were `known` to have."""
     found = []
     for k in island.units_with(Control.FOLLOWING):
-        unit, reading = island.units[k], measurements.get(f"{island.units[k].name}.p_kw")
+        unit, reading = island.units[k], readings.get(f"{island.units[k].name}.p_kw")
         noise = SHORT * errors.power_error * unit.p_max
-        short = reading is not None and max(reading, 0) / island.base_kva < told[P, k] - noise
-        if short or told[P, k] > known.get(unit.name, told[P, k]):
+        short = reading is not None and max(reading, 0) / island.base_kva < setpoints[P, k] - noise
+        if short or setpoints[P, k] > known.get(unit.name, setpoints[P, k]):
             found.append(k)
     return found
 
 
-def unread(island: Network, measurements: Mapping[str, float], told: Setpoints) -> list[int]:
+def unmetered(island: Network, readings: Mapping[str, float], setpoints: Setpoints) -> list[int]:
     """The units that could fall short unseen."""
     following = island.units_with(Control.FOLLOWING)
-    return [k for k in following if told[P, k] > 0 and f"{island.units[k].name}.p_kw" not in measurements]
+    return [k for k in following if setpoints[P, k] > 0 and f"{island.units[k].name}.p_kw" not in readings]
 
 
 def available(
-    island: Network, p: Floats, told: Setpoints, short: list[int], known: Mapping[str, float], errors: Estimation
+    island: Network, p: Floats, setpoints: Setpoints, short: list[int], known: Mapping[str, float], errors: Estimation
 ) -> tuple[tuple[str, float], ...]:
     """For each unit that may have less than its rating, what it has been seen to give. `p` is the estimated output."""
     found = {unit.name: known[unit.name] for unit in island.units if unit.name in known}
     for k in short:
         unit = island.units[k]
-        found[unit.name] = float(min(max(p[k], 0.0), told[P, k]))
+        found[unit.name] = float(min(max(p[k], 0.0), setpoints[P, k]))
         if found[unit.name] > (1 - SHORT * errors.power_error) * unit.p_max:
             del found[unit.name]
     return tuple(found.items())

@@ -75,7 +75,7 @@ class Fit:
     vm: Floats
     p: Floats  # of each unit
     loads: Complexes  # as `Loads.s`
-    suspicion: Floats  # each row's residual over its own standard deviation, where that is large enough to matter
+    residuals: Floats  # each row's residual over its own standard deviation, where that is large enough to matter
 
 
 def fit(
@@ -98,15 +98,15 @@ def fit(
         z = z + step * min(1.0, 0.2 / max(np.abs(step[at.vm]).max(), 1e-12))
     if not (np.abs(step).max() < 1e-4 and np.isfinite(z).all()):
         return None
-    suspicion = np.zeros(len(seen))
+    residuals = np.zeros(len(seen))
     # No normalised residual can exceed the root of the sum of squares, which saves the covariance on most cycles.
     if residual @ residual > level**2:
         table = dense(scaled)
         response = solve(np.vstack([table.T, np.zeros((len(exact), len(seen)))]))[: len(z)]
         share = 1 - (table * response.T).sum(axis=1)
-        suspicion = np.abs(residual) / np.sqrt(np.maximum(share, CRITICAL))
+        residuals = np.abs(residual) / np.sqrt(np.maximum(share, CRITICAL))
     p, q = z[at.w.stop : -1].reshape(2, -1)
-    return Fit(z[at.vm], z[at.p], p + 1j * q, suspicion)
+    return Fit(z[at.vm], z[at.p], p + 1j * q, residuals)
 
 
 def _saddle(scaled: Matrix, exact: Matrix) -> Matrix:

@@ -33,7 +33,7 @@ class Period:
 
     @property
     def market(self) -> Market:
-        return self.network.market or idle_market(self.network, *own_prices(self.network))
+        return self.network.market or unplanned_market(self.network, *own_prices(self.network))
 
 
 def own_prices(network: Network) -> tuple[float, float]:
@@ -43,12 +43,12 @@ def own_prices(network: Network) -> tuple[float, float]:
     return max(slopes), min(slopes)
 
 
-def idle_market(network: Network, buy: float, sell: float) -> Market:
+def unplanned_market(network: Network, buy: float, sell: float) -> Market:
     zeros = (0.0,) * len(network.batteries)
     return Market(buy, sell, zeros, zeros, 0.0)
 
 
-def expected(
+def expected_networks(
     rated: Network, schedule: Schedule, forecast: Forecast | None, times: Sequence[datetime]
 ) -> list[tuple[Network, bool]]:
     """At each time, the network and whether it had to be guessed."""
@@ -74,7 +74,7 @@ def expected(
         for factor, light in zip(factors, daylight, strict=True)
     )
     return [
-        (network.in_market(idle_market(rated, price[0], min(price))), not sure)
+        (network.in_market(unplanned_market(rated, price[0], min(price))), not sure)
         for network, price, sure in zip(networks, prices.tolist(), known, strict=True)
     ]
 
@@ -88,5 +88,5 @@ def periods(rated: Network, schedule: Schedule, forecast: Forecast | None, now: 
     hours = [(first + step_s - now.timestamp()) / 3600, *[step_s / 3600] * (len(times) - 1)]
     return [
         Period(t, h, *outlook)
-        for t, h, outlook in zip(times, hours, expected(rated, schedule, forecast, times), strict=True)
+        for t, h, outlook in zip(times, hours, expected_networks(rated, schedule, forecast, times), strict=True)
     ]

@@ -15,7 +15,7 @@ class DeviceState:
     """
 
     present: Settings
-    writable: Mapping[str, Sequence[str]]  # the devices in reach, with their signals, in the preferred order
+    writable: Mapping[str, Sequence[str]]  # the reachable devices, with their signals, in the preferred order
     alternatives: Sequence[Settings]  # what each unreachable device may hold instead, now or once its watchdog lapses
     rounded: Callable[[Settings], Settings]  # as the devices' registers round settings
     unreachable: frozenset[str] = frozenset()  # units

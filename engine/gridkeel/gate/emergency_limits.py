@@ -23,7 +23,7 @@ NOISE = 0.01  # per unit, by which the meters can move a state from one cycle to
 UNSTABLE = -1e3  # worse than any limit
 
 
-def weakest(bases: Iterable[Basis | None]) -> Basis | None:
+def weakest_basis(bases: Iterable[Basis | None]) -> Basis | None:
     return max(filter(None, bases), key=get_args(Basis).index, default=None)
 
 
@@ -36,9 +36,8 @@ class EmergencyLimits:
 def _widened(unit: Unit, emergency: EmergencyLimits) -> Unit:
     more = emergency.power * unit.rating if np.isfinite(unit.rating) else 0.0
     if unit.control is Control.STIFF:
-        more = emergency.power * max(
-            (abs(x) for x in (unit.p_min, unit.p_max, unit.s_max) if np.isfinite(x)), default=1.0
-        )
+        sizes = (abs(x) for x in (unit.p_min, unit.p_max, unit.s_max) if np.isfinite(x))
+        more = emergency.power * max(sizes, default=1.0)
     return replace(
         unit,
         p_min=unit.p_min - more,
@@ -63,7 +62,7 @@ def _with_emergency_limits(network: Network, emergency: EmergencyLimits) -> Netw
         nodes=replace(nodes, v_min=nodes.v_min - emergency.voltage, v_max=nodes.v_max + emergency.voltage),
         phases=network.phases and _widened_phases(network.phases, more),
         branches=replace(lines, s_max=lines.s_max * more, i_max=lines.i_max * more),
-        # As unreachable, so that whatever gains a unit holds now are judged by their effect alone.
+        # As unreachable, so that whatever gains a unit holds now count by their effect alone.
         units=tuple(
             unit if unit.unreachable else replace(_widened(unit, emergency), unreachable=True) for unit in network.units
         ),
@@ -99,18 +98,18 @@ class LimitMargin:
     cases: tuple["LimitMargin", ...] = ()  # if it is the worst of several: the likeliest, then what may come of it
 
     @property
-    def alone(self) -> "LimitMargin":
+    def base_case(self) -> "LimitMargin":
         return self.cases[0] if self.cases else self
 
     @property
     def stable(self) -> bool:
-        return self.alone.margin > UNSTABLE
+        return self.base_case.margin > UNSTABLE
 
     def worse_than(self, other: "LimitMargin") -> bool:
         """Outside the limits, and further than the other, as it is or by more than noise in what may come of it."""
         later = zip(self.cases[1:], other.cases[1:] or [other] * len(self.cases), strict=False)
         drifts = (own.margin < (others.margin - NOISE if others.margin < 0 else 0) for own, others in later)
-        return self.alone.margin < min(other.alone.margin, 0) or any(drifts)
+        return self.base_case.margin < min(other.base_case.margin, 0) or any(drifts)
 
 
 def worst_of(cases: Sequence[LimitMargin]) -> LimitMargin:
@@ -133,6 +132,5 @@ def limit_margin(
     table = limits(network)
     values = table.values(point)
     room = float(table.room(values).min(initial=np.inf)) + TOLERANCE
-    return LimitMargin(
-        min(room, decay), None if room >= 0 else f"{table.violations(values)[0].describe()}, with leeway"
-    )
+    reason = None if room >= 0 else f"{table.violations(values)[0].describe()}, with leeway"
+    return LimitMargin(min(room, decay), reason)

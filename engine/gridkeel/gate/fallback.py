@@ -10,7 +10,7 @@ import numpy as np
 from gridkeel.errors import NoEquilibriumError
 from gridkeel.gate.emergency_limits import Basis
 from gridkeel.gate.verify import Verified, verify
-from gridkeel.gate.write_order import WriteOrder, pushing_alike
+from gridkeel.gate.write_order import WriteOrder, same_direction_changes
 from gridkeel.margins import Margin
 from gridkeel.margins.charge import overruns
 from gridkeel.margins.reserve import ALIKE, Reserve
@@ -23,9 +23,9 @@ from gridkeel.powerflow.setpoints import (
     between,
     default_setpoints,
     from_settings,
+    overridden_signals,
     quantity_of,
     to_settings,
-    told_signals,
 )
 
 TOWARDS_DEFAULTS = (0.5, 0.25)
@@ -43,16 +43,16 @@ class Fallbacks:
     stored: Callable[[Settings], Settings]  # the settings that the watchdogs revert, as their registers hold them
     end: Settings
 
-    def chosen(self, in_force: Settings | None, goal: Settings, basis: Basis) -> tuple[Settings, Basis]:
+    def choose(self, in_force: Settings | None, goal: Settings, basis: Basis) -> tuple[Settings, Basis]:
         """The island's settings with all units reverted. `in_force` is the present fallback, `basis` that of `end`.
 
         A fallback that passes the gate in full is preferred to one that is only inside the emergency limits.
         """
         stored = {f"{name}.p_set_kw" for battery in self.network.batteries for name in battery.units}
         # What an operator has set stays, but for a battery's power, which cannot last.
-        told, tried = {name: goal[name] for name in told_signals(self.network) if name not in stored}, []
+        overrides, tried = {name: goal[name] for name in overridden_signals(self.network) if name not in stored}, []
         for candidate in self._candidates(in_force, goal):
-            reverted = {**self.end, **self.stored({**candidate, **told})}
+            reverted = {**self.end, **self.stored({**candidate, **overrides})}
             if reverted in tried or not self._lasts(reverted):
                 continue
             tried.append(reverted)
@@ -61,13 +61,14 @@ class Fallbacks:
             if passes and self._safe_in_part(reverted):
                 return reverted, "limits"
         for reverted in tried:
-            if self.order.judge(reverted).margin >= 0 and self._safe_in_part(reverted):
+            if self.order.margin_of(reverted).margin >= 0 and self._safe_in_part(reverted):
                 return reverted, "emergency-limits"
         if self._rests(self._settled(self.end)):
             return self.end, basis
         # No limit is worth running a battery into its protection while nobody is watching.
-        stable = [own for own in tried if all(self.order.judge(state).stable for state in (own, *self._in_part(own)))]
-        return (max(stable, key=lambda own: self.order.judge(own).margin), "resting") if stable else (self.end, basis)
+        margin_of = self.order.margin_of
+        stable = [own for own in tried if all(margin_of(state).stable for state in (own, *self._in_part(own)))]
+        return (max(stable, key=lambda own: margin_of(own).margin), "resting") if stable else (self.end, basis)
 
     def _candidates(self, in_force: Settings | None, goal: Settings) -> Iterator[Settings]:
         own = to_settings(self.network, default_setpoints(self.network))
@@ -110,7 +111,7 @@ class Fallbacks:
         return bool(light and not overruns(self.margins, point))
 
     def _battery_loads(self, point: OperatingPoint) -> Floats:
-        """Of those in reach, as parts of their ratings."""
+        """The power of each reachable battery, as a part of its rating."""
         units, groups = self.network.units, map(self.network.units_of, self.network.batteries)
         free = (own for own in groups if not any(units[k].unreachable for k in own))
         return np.array([abs(point.s.real[own].sum()) / sum(units[k].rating for k in own) for own in free])
@@ -124,12 +125,12 @@ class Fallbacks:
         return replace(self.reserve, unattended=True).on_droop_alone(self.network) if self.reserve else None
 
     def _safe_in_part(self, reverted: Settings) -> bool:
-        judge = self.order.judge
-        return not any(judge(state).worse_than(judge(self.end)) for state in self._in_part(reverted))
+        margin_of = self.order.margin_of
+        return not any(margin_of(state).worse_than(margin_of(self.end)) for state in self._in_part(reverted))
 
     def _in_part(self, reverted: Settings) -> list[Settings]:
         """The states with any one group reverted, and with all those whose reverting pushes the same way."""
         order, end = self.order, self.end
         changes = [{name: reverted[name] for name in own} for own in order.devices.values()]
         singles = [order.switched(end, group, reverted) for group in order.changing(end, reverted)]
-        return [*singles, *({**end, **together} for together in pushing_alike(end, changes))]
+        return [*singles, *({**end, **together} for together in same_direction_changes(end, changes))]

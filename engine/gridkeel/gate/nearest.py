@@ -11,7 +11,7 @@ from typing import final
 
 import numpy as np
 
-from gridkeel.gate.verify import SEAL, Rejected, Sealed, Verified, judged, verify
+from gridkeel.gate.verify import SEAL, Rejected, Sealed, Verified, result_of_checks, verify
 from gridkeel.margins import Margin
 from gridkeel.margins.charge import Charge
 from gridkeel.margins.reserve import Reserve
@@ -57,7 +57,7 @@ Verdict = Verified | Nearest | Rejected
 
 
 @dataclass(frozen=True)
-class Yielding:
+class SoftLimits:
     """The limits that may give way. Each has a row for the lower limits and one for the upper."""
 
     voltage: Bools  # with unbalance and frequency
@@ -66,19 +66,19 @@ class Yielding:
 
 
 @per_structure
-def yielding(network: Network) -> Yielding:
+def soft_limits(network: Network) -> SoftLimits:
     table, stiff = limits(network), {network.units[k].name for k in network.units_with(Control.STIFF)}
     given, checks = np.isfinite([table.lower, table.upper]), np.array([row.check for row in table.rows])
     connection = np.array([row.element in stiff for row in table.rows], dtype=bool)
     loaded = (checks == "active-power") & (table.lower > 0) & ~connection
-    return Yielding(
+    return SoftLimits(
         given & np.isin(checks, ("voltage", "unbalance", "frequency")),
         given & (np.isin(checks, ("line-flow", "angle")) | connection),
         given & loaded & np.array([[True], [False]]),
     )
 
 
-def essential(margins: Sequence[Margin]) -> tuple[Margin, ...]:
+def essential_margins(margins: Sequence[Margin]) -> tuple[Margin, ...]:
     """These margins without their spare part: every mode decays, and the faults are as the site asks."""
     found: list[Margin] = []
     for margin in margins:
@@ -91,24 +91,25 @@ def essential(margins: Sequence[Margin]) -> tuple[Margin, ...]:
 
 def broken_ratings(point: OperatingPoint) -> Bools:
     """The rows that are outside a limit which may not give way."""
-    table, may = limits(point.network), yielding(point.network)
+    table, soft = limits(point.network), soft_limits(point.network)
     values = table.values(point)
     outside = ~(table.distances(values) / table.size >= -TOLERANCE)
-    excused = may.voltage | may.thermal | (may.minimum_load & (values >= -TOLERANCE))
+    excused = soft.voltage | soft.thermal | (soft.minimum_load & (values >= -TOLERANCE))
     return np.asarray((outside & ~excused).any(axis=0))
 
 
 def verify_nearest(
     network: Network, margins: Sequence[Margin], settings: Settings, reserve: Reserve | None = None
 ) -> Verdict:
-    """As `verify`, unless all that fails may give way. A refusal's checks begin with those of `essential(margins)`."""
+    """As `verify`, but the verdict is `Nearest` if everything that fails may give way.
+
+    A rejection's checks begin with those of `essential_margins(margins)`.
+    """
     verdict = verify(network, margins, settings, reserve)
     if isinstance(verdict, Verified) or (point := verdict.point) is None:
         return verdict
     own = list(zip(margins, verdict.result.checks, strict=False))
-    checks = [
-        check if check.passed or least == m else least.assess(point) for m, check in own for least in essential([m])
-    ]
+    checks = [c if c.passed or least == m else least.assess(point) for m, c in own for least in essential_margins([m])]
     checks += [c for m, c in own if isinstance(m, Charge) and not (c.passed or _others_exhausted(point, m))]
     table = limits(network)
     values = table.values(point)
@@ -116,7 +117,7 @@ def verify_nearest(
     checks += [Check(name=state.check, passed=False, reason=state.describe()) for state in broken]
     checks += _overcurrents(point)
     if not all(check.passed for check in checks):
-        return Rejected(judged({**flow_fields(point, settings), "checks": checks}, broken), point)
+        return Rejected(result_of_checks({**flow_fields(point, settings), "checks": checks}, broken), point)
     missed = [check for _, check in own if not check.passed]
     exceeded = [*filter(None, map(_as_limit, missed)), *verdict.result.violations]
     reasons = [*(c.reason or c.name for c in missed), *(state.describe() for state in verdict.result.violations)]
@@ -129,7 +130,7 @@ def verify_nearest(
         **flow_fields(point, settings),
     )
     remedies = list(dict.fromkeys(_remedies(network, missed, verdict.result.violations)))
-    passed = (*(margin for margin, check in own if check.passed), *essential(margins))
+    passed = (*(margin for margin, check in own if check.passed), *essential_margins(margins))
     fields = {"settings": MappingProxyType(dict(settings)), "margins": passed, "point": point}
     return Nearest(SEAL, result=as_nearest(result, exceeded, remedies), **fields)
 
@@ -137,11 +138,8 @@ def verify_nearest(
 def _overcurrents(point: OperatingPoint) -> Iterator[Check]:
     """A rating in kW or kVA must not be met by letting the voltage collapse."""
     for unit, s in zip(point.network.units, point.s, strict=True):
-        if (
-            unit.dynamics
-            and not unit.unreachable
-            and (current := abs(s) / point.vm[unit.node] / unit.rating) > MOST_CURRENT
-        ):
+        checked = unit.dynamics and not unit.unreachable
+        if checked and (current := abs(s) / point.vm[unit.node] / unit.rating) > MOST_CURRENT:
             reason = f"{unit.name} would carry {current:.0%} of its rated current"
             yield Check(name="apparent-power", passed=False, element=unit.name, reason=reason)
 
@@ -157,7 +155,7 @@ def _others_exhausted(point: OperatingPoint, charge: Charge) -> bool:
     for k, unit in enumerate(network.units):
         if unit.control is Control.STIFF:
             return False
-        if not unit.unreachable and unit.told[0] is None:
+        if not unit.unreachable and unit.override[0] is None:
             circle = np.sqrt(max(unit.s_max**2 - point.s[k].imag ** 2, 0))
             ends = max(min(unit.p_min, 0), -circle), min(unit.p_max, network.available[k], circle)
             size = unit.rating if np.isfinite(unit.rating) else 1.0
@@ -195,9 +193,7 @@ def _remedies(network: Network, missed: Sequence[Check], violations: Sequence[Li
     for check in missed:
         worst.setdefault(_charge_key(check) or check.name, check.element)
     for state in violations:
-        kind = (
-            "minimum-load" if state.check == "active-power" else state.key if state.check == "voltage" else state.check
-        )
+        kind = {"active-power": "minimum-load", "voltage": state.key}.get(state.check, state.check)
         worst.setdefault("connection" if state.element in stiff else kind, state.element)
     for kind, element in worst.items():
         other = f"shed load or start another source, or ask less of the {kind} margin in the site file"

@@ -1,7 +1,7 @@
 """The second half of the gate: from verified settings to a safe way of putting them in force.
 
 Devices do not switch at the same instant, and a write can stop half-way. So every state on the way, with some devices
-on old settings and some on new, must be one that the plant can stay in for a while. Each island is judged alone.
+on old settings and some on new, must be one that the plant can stay in for a while. Each island is checked alone.
 """
 
 from collections.abc import Sequence
@@ -16,14 +16,14 @@ from gridkeel.gate.emergency_limits import (
     Basis,
     LimitMargin,
     limit_margin,
-    weakest,
+    weakest_basis,
     with_emergency_limits,
     worst_of,
 )
 from gridkeel.gate.fallback import Fallbacks
-from gridkeel.gate.nearest import Nearest, essential, verify_nearest
-from gridkeel.gate.pv_headroom import Headroom
-from gridkeel.gate.ramps import Stop, stops
+from gridkeel.gate.nearest import Nearest, essential_margins, verify_nearest
+from gridkeel.gate.pv_headroom import PvHeadroom
+from gridkeel.gate.ramps import RampStop, ramp_stops
 from gridkeel.gate.transition import (
     Transition,
     WriteRules,
@@ -33,7 +33,7 @@ from gridkeel.gate.transition import (
     sealed_transition,
 )
 from gridkeel.gate.verify import SEAL, Refusal, Rejected, Verified, verify
-from gridkeel.gate.write_order import WriteGroup, WriteOrder, lapsing_together
+from gridkeel.gate.write_order import WriteGroup, WriteOrder, combine_alternatives
 from gridkeel.margins import Margin
 from gridkeel.margins.charge import DRIFT, overruns
 from gridkeel.margins.small_signal import SmallSignal
@@ -45,9 +45,9 @@ from gridkeel.powerflow.setpoints import (
     Settings,
     between,
     from_settings,
+    overridden_signals,
     quantity_of,
     signals,
-    told_signals,
 )
 from gridkeel.result import Result
 
@@ -69,7 +69,7 @@ def plan_transition(
     for (network, target), asked in zip(targets, margins or [rules.margins] * len(targets), strict=True):
         if not (type(target) is Verified or (type(target) is Nearest and rules.nearest)):
             raise TypeError("a transition starts from the gate's Verified")
-        require_margins(rules.margins if type(target) is Verified else essential(rules.margins), target.margins)
+        require_margins(rules.margins if type(target) is Verified else essential_margins(rules.margins), target.margins)
         if isinstance(own := _Planner(network, target, state, rules, asked).plan(), Result):
             refusals.append((network, own))
             continue
@@ -85,9 +85,9 @@ def plan_transition(
         [step for own in each for step in own.steps],
         [device for own in each for device in own.renewed],
         parts={name: part for own in each for name, part in own.parts.items()},
-        ramp_basis=weakest(own.ramp_basis for own in each),
+        ramp_basis=weakest_basis(own.ramp_basis for own in each),
         fallback=MappingProxyType({name: value for own in each for name, value in own.fallback.items()}),
-        fallback_basis=weakest(own.fallback_basis for own in each),
+        fallback_basis=weakest_basis(own.fallback_basis for own in each),
         refused=tuple(Refusal(result.reason or "", network) for network, result in refusals),
     )
 
@@ -102,7 +102,8 @@ def renew_watchdogs(
     """
     refused, renewed = list[Refusal](), set[str]()
     for network, own in zip(networks, limits or [()] * len(networks), strict=True):
-        if reason := _Judge(network, state, rules)(state.present).reason or _overrun(network, own, state.present):
+        now = _IslandMargin(network, state, rules)(state.present)
+        if reason := now.reason or _overrun(network, own, state.present):
             refused.append(Refusal(reason, network))
         else:
             renewed |= signals(network).keys()
@@ -121,8 +122,8 @@ def on_ramp(
     """
     stable = [SmallSignal(0.0, rules.detail)] if rules.detail and any(unit.dynamics for unit in network.units) else []
     verdict = verify(with_emergency_limits(network, rules.emergency), stable, end)
-    judge = _Judge(network, state, rules)
-    if (found := judge(end)).worse_than(judge(state.present)) or not found.stable:
+    margin_of = _IslandMargin(network, state, rules)
+    if (found := margin_of(end)).worse_than(margin_of(state.present)) or not found.stable:
         return refuse_transition(verdict.result, f"on the ramp, {found.reason}"), None
     if isinstance(verdict, Verified) and target.nearest is None:
         return verdict.result, "emergency-limits" if found.margin >= 0 else "no-worse"
@@ -140,30 +141,28 @@ def _basis(goal: Target, there: LimitMargin, now: LimitMargin) -> Basis:
 
 
 def _overrun(network: Network, margins: Sequence[Margin], settings: Settings, drift: float = DRIFT) -> str | None:
+    if not network.batteries:
+        return None
     try:
-        return (
-            overruns(margins, settle(network, from_settings(network, settings)), drift) if network.batteries else None
-        )
+        return overruns(margins, settle(network, from_settings(network, settings)), drift)
     except NoEquilibriumError as error:
         return str(error)
 
 
-class _Judge:
+class _IslandMargin:
     """An island's limit margin under some settings, whatever its unreachable devices hold or come to hold."""
 
     def __init__(self, network: Network, state: DeviceState, rules: WriteRules) -> None:
         self._network, self._rules, self._names = network, rules, signals(network)
         own = ({name: value for name, value in other.items() if name in self._names} for other in state.alternatives)
-        self._others = [{}, *lapsing_together(state.present, list(filter(None, own)))]
-        self._judged: dict[tuple[float, ...], LimitMargin] = {}
+        self._others = [{}, *combine_alternatives(state.present, list(filter(None, own)))]
+        self._cache: dict[tuple[float, ...], LimitMargin] = {}
 
     def __call__(self, settings: Settings) -> LimitMargin:
-        if (key := tuple(settings[name] for name in self._names)) not in self._judged:
+        if (key := tuple(settings[name] for name in self._names)) not in self._cache:
             states, rules = ({**settings, **other} for other in self._others), self._rules
-            self._judged[key] = worst_of(
-                [limit_margin(self._network, s, rules.emergency, rules.detail) for s in states]
-            )
-        return self._judged[key]
+            self._cache[key] = worst_of([limit_margin(self._network, s, rules.emergency, rules.detail) for s in states])
+        return self._cache[key]
 
 
 class _Planner:
@@ -173,16 +172,16 @@ class _Planner:
         self._network, self._target = network, target
         self._state, self._rules, self._margins = state, rules, margins
         self._present = {name: state.present[name] for name in target.settings}
-        self._headroom = Headroom(network, self._present, state.as_stored)
+        self._headroom = PvHeadroom(network, self._present, state.as_stored)
         ours = {device: [s for s in own if s in self._present] for device, own in state.writable.items()}
         self._devices = {device: own for device, own in ours.items() if own}
-        self._judge = _Judge(network, state, rules)
-        self._order = WriteOrder(self._devices, rules.most_groups, self._judge, self._present)
+        self._margin_of = _IslandMargin(network, state, rules)
+        self._order = WriteOrder(self._devices, rules.most_groups, self._margin_of, self._present)
 
     def plan(self) -> Transition | Result:
         if isinstance(goal := self._goal(), Result):
             return goal
-        now, there = self._judge(self._present).alone, self._margin_at(goal).alone
+        now, there = self._margin_of(self._present).base_case, self._margin_at(goal).base_case
         end, part, result, ramp_basis = goal.settings, 1.0, goal.result, None
         # A goal that is worse than the present is there to spare a battery or a unit's rating, and cannot wait.
         if not there.worse_than(now) and (stop := self._ramp(goal)):
@@ -212,23 +211,23 @@ class _Planner:
 
     def _goal(self) -> Target | Result:
         """The settings to go to, which are the target's but for headroom and deadband, or why not to go."""
-        goal, now = self._past_deadband(self._with_headroom(self._target)), self._judge(self._present)
+        goal, now = self._past_deadband(self._with_headroom(self._target)), self._margin_of(self._present)
         if not (there := self._margin_at(goal)).worse_than(now):
             return goal
-        if not there.alone.worse_than(now.alone):
-            return refuse_transition(
-                goal.result, f"if a unit that is out of reach changes its settings, {there.reason}"
-            )
-        obeyed = all(goal.settings[name] == self._present[name] for name in told_signals(self._network))
+        if not there.base_case.worse_than(now.base_case):
+            reason = f"if a unit that is out of reach changes its settings, {there.reason}"
+            return refuse_transition(goal.result, reason)
+        obeyed = all(goal.settings[name] == self._present[name] for name in overridden_signals(self._network))
         if obeyed and (present := self._verified(self._present)):
             return present  # the nearest dispatch spreads what is exceeded, and here that would do harm
-        if there.alone.margin >= now.alone.margin - NOISE or _overrun(self._network, self._margins, self._present, 0.0):
+        barely_worse = there.base_case.margin >= now.base_case.margin - NOISE
+        if barely_worse or _overrun(self._network, self._margins, self._present, 0.0):
             return goal
         return refuse_transition(goal.result, f"the nearest dispatch is worse than the present state: {there.reason}")
 
     def _margin_at(self, goal: Target) -> LimitMargin:
         certain = isinstance(goal, Verified) and not self._state.alternatives
-        return LimitMargin(0.0) if certain else self._judge(goal.settings)
+        return LimitMargin(0.0) if certain else self._margin_of(goal.settings)
 
     def _stored(self, settings: Settings) -> dict[str, float]:
         return dict(self._state.as_stored(settings))
@@ -244,7 +243,7 @@ class _Planner:
         keeping = clouded and (rules.reserve is None or rules.reserve.bears_full_sun(target.point))
         for raised in self._headroom.raised(target.settings, rules.ramp.get("p_set_kw"), keeping):
             sunny = limit_margin(self._network.in_weather(Weather()), raised, rules.emergency, rules.detail)
-            if not sunny.worse_than(self._judge(target.settings).alone) and (verdict := self._verified(raised)):
+            if not sunny.worse_than(self._margin_of(target.settings).base_case) and (verdict := self._verified(raised)):
                 return verdict
         return target
 
@@ -260,17 +259,17 @@ class _Planner:
         }
         return (wanted | kept != wanted and self._verified(wanted | kept)) or goal
 
-    def _ramp(self, goal: Target) -> Stop | None:
+    def _ramp(self, goal: Target) -> RampStop | None:
         """Where this cycle ends, if that is short of the goal.
 
         The ramp limit yields where keeping to it would leave the plant unstable, make one that is outside its
         emergency limits worse, or take a battery past its limits of charge.
         """
-        now, headroom, network = self._judge(self._present), self._headroom, self._network
-        start, end = headroom.without(self._present), headroom.without(goal.settings)
-        for stop in stops(start, end, self._rules.ramp, self._stored):
-            stop = stop._replace(settings={**stop.settings, **headroom.alone(goal.settings)})
-            if (found := self._judge(stop.settings)).worse_than(now):
+        now, headroom, network = self._margin_of(self._present), self._headroom, self._network
+        start, end = headroom.capped(self._present), headroom.capped(goal.settings)
+        for stop in ramp_stops(start, end, self._rules.ramp, self._stored):
+            stop = stop._replace(settings={**stop.settings, **headroom.headroom_only(goal.settings)})
+            if (found := self._margin_of(stop.settings)).worse_than(now):
                 if now.margin >= 0 and not stop.gains_ahead:
                     return stop  # for the gate to refuse: a plant that is safe has no need of haste
             elif found.stable and (
@@ -290,7 +289,7 @@ class _Planner:
                 if obstacle:
                     break
                 path.append((new, order))
-            if not obstacle or self._judge(self._present).alone.margin < 0:
+            if not obstacle or self._margin_of(self._present).base_case.margin < 0:
                 break
         return Refusal(obstacle) if obstacle else path
 
@@ -310,29 +309,28 @@ class _Planner:
             return {name: registers[other] for name, other in watched.items()}
 
         armed = all(present[f"{name.rpartition('.')[0]}.valid_s"] for name in watched)
-        held = {name: present[other] for name, other in watched.items()} if armed else None
+        in_force = {name: present[other] for name, other in watched.items()} if armed else None
         # A gain over today's cheapest dispatch says nothing about settings that may have to last.
         lasting = (*rules.margins, *self._margins[len(rules.margins) :])
         kept = rules.reserve if rules.reserve and rules.reserve.kept else None
         choice = Fallbacks(self._network, lasting, kept, self._order, stored, dict(end))
-        reverted, basis = choice.chosen(held, goal, basis)
+        reverted, basis = choice.choose(in_force, goal, basis)
         return {name: reverted[name] for name in watched}, basis
 
     def _steps(self, path: Path, fallback: Settings) -> tuple[WriteSettings, ...]:
         """Each step with its watchdog settings. Until the last, a unit's fallback is to stay where it is."""
-        watched, devices, held, steps = self._watched(), self._state.writable, dict(self._state.present), []
+        watched, devices, present, steps = self._watched(), self._state.writable, dict(self._state.present), []
         validity = {f"{name.rpartition('.')[0]}.valid_s": self._rules.validity_s for name in watched}
         for number, (stop, order) in enumerate(path, start=1):
             last = number == len(path)
             reverting = {other: (fallback if last else stop)[name] for name, other in watched.items()}
-            wanted = {**held, **stop, **self._stored(validity | reverting)}
-            moved = {device for group in order for device in group}
+            wanted = {**present, **stop, **self._stored(validity | reverting)}
+            switched = {device for group in order for device in group}
             # These change only what their watchdogs hold, so their turn does not matter.
-            quiet = [
-                d for d in self._devices if last and d not in moved and any(wanted[s] != held[s] for s in devices[d])
-            ]
+            waiting = (device for device in self._devices if last and device not in switched)
+            quiet = [device for device in waiting if any(wanted[s] != present[s] for s in devices[device])]
             if groups := tuple(filter(None, (*order, tuple(quiet)))):
                 settings = {name: wanted[name] for group in groups for device in group for name in devices[device]}
                 steps.append(WriteSettings(MappingProxyType(settings), groups))
-                held |= settings
+                present |= settings
         return tuple(steps)

@@ -8,7 +8,7 @@ from gridkeel.powerflow.setpoints import Settings
 PARTS = (0.1, 0.05, 0.025, 0.01)  # of p_max
 
 
-class Headroom:
+class PvHeadroom:
     """For the units of one island whose available power is known."""
 
     def __init__(self, network: Network, present: Settings, as_stored: Callable[[Settings], Settings]) -> None:
@@ -23,7 +23,9 @@ class Headroom:
         ratings = {
             name: unit.p_max * self._network.base_kva
             for unit in self._network.units
-            if (name := f"{unit.name}.p_set_kw") in self._available and not unit.unreachable and unit.told[0] is None
+            if (name := f"{unit.name}.p_set_kw") in self._available
+            and not unit.unreachable
+            and unit.override[0] is None
             if self._takes_all(name, settings) and (not ramp_kw or self._takes_all(name, self._present))
         }
         for part in PARTS if ratings else ():
@@ -32,11 +34,11 @@ class Headroom:
                 yield {**settings, **{name: max(self._present[name], own) for name, own in more.items()}}
             yield {**settings, **more}
 
-    def without(self, settings: Settings) -> dict[str, float]:
+    def capped(self, settings: Settings) -> dict[str, float]:
         """As the units act on them."""
         return {name: min(value, self._available.get(name, value)) for name, value in settings.items()}
 
-    def alone(self, settings: Settings) -> dict[str, float]:
+    def headroom_only(self, settings: Settings) -> dict[str, float]:
         """Those that differ from the present ones in nothing but headroom."""
         above = (name for name, p in self._available.items() if settings[name] > p)
         return {name: settings[name] for name in above if self._takes_all(name, self._present)}

@@ -6,15 +6,15 @@ from typing import NamedTuple
 from gridkeel.powerflow.setpoints import FALLBACK_OF, Settings, between, quantity_of
 
 
-class Stop(NamedTuple):
+class RampStop(NamedTuple):
     settings: Settings
     part: float  # of the way
     gains_ahead: bool
 
 
-def stops(
+def ramp_stops(
     start: Settings, goal: Settings, ramp: Mapping[str, float], as_stored: Callable[[Settings], Settings]
-) -> Iterator[Stop]:
+) -> Iterator[RampStop]:
     """Short of the goal: at the ramp limit, at twice it, and so on. `ramp` is by quantity.
 
     Each comes first with the droop gains going all the way, and then with the gains keeping pace.
@@ -28,6 +28,6 @@ def stops(
     gains = {name: value for name, value in goal.items() if quantity_of(name) not in FALLBACK_OF}
     while part < 1:
         if (end := dict(as_stored(between(start, goal, part)))) | gains != end:
-            yield Stop(end | gains, part, True)
-        yield Stop(end, part, False)
+            yield RampStop(end | gains, part, True)
+        yield RampStop(end, part, False)
         part *= 2

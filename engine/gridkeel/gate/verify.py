@@ -122,17 +122,16 @@ def verify(
     table = limits(network)
     values = table.values(point)
     checks = [*(margin.assess(point) for margin in margins), *table.checks(values)]
-    result = judged({**flow_fields(point, settings), "checks": checks}, table.violations(values))
+    result = result_of_checks({**flow_fields(point, settings), "checks": checks}, table.violations(values))
     if result.status == "accepted":
         result = result.model_copy(update={"warnings": reserve.warnings(point)}) if reserve else result
         return Verified(SEAL, settings=MappingProxyType(settings), result=result, margins=tuple(margins), point=point)
     return Rejected(result, point)
 
 
-def judged(fields: Mapping[str, Any], violations: list[LimitState]) -> Result:
+def result_of_checks(fields: Mapping[str, Any], violations: list[LimitState]) -> Result:
     """Accepted if all of `fields["checks"]` passed."""
     if reasons := [check.reason or check.name for check in fields["checks"] if not check.passed]:
-        return Result(
-            status="rejected", reason=f"The gate refused: {'; '.join(reasons)}.", violations=violations, **fields
-        )
+        reason = f"The gate refused: {'; '.join(reasons)}."
+        return Result(status="rejected", reason=reason, violations=violations, **fields)
     return Result(status="accepted", **fields)

@@ -12,7 +12,7 @@ WriteGroup = tuple[str, ...]  # devices that switch together
 MOST_COMBINATIONS = 16
 
 
-def pushing_alike(present: Settings, changes: Sequence[Settings]) -> Iterator[dict[str, float]]:
+def same_direction_changes(present: Settings, changes: Sequence[Settings]) -> Iterator[dict[str, float]]:
     """Those changes together that raise active power, those that lower it, and the same for q and for voltage."""
     for quantity, sign in product(("p_set_kw", "q_set_kvar", "v_set_pu"), (1, -1)):
         rises = (sum(v - present[s] for s, v in own.items() if s.endswith(f".{quantity}")) for own in changes)
@@ -20,7 +20,7 @@ def pushing_alike(present: Settings, changes: Sequence[Settings]) -> Iterator[di
         yield {name: value for rise, own in ranked if rise > 0 for name, value in own.items()}
 
 
-def lapsing_together(present: Settings, alternatives: Sequence[Settings]) -> list[Settings]:
+def combine_alternatives(present: Settings, alternatives: Sequence[Settings]) -> list[Settings]:
     """What the devices out of reach may hold between them, given what each may hold instead of its `present` settings.
 
     That is every combination if there are few. Otherwise it is each alone, all at once, and those that push alike.
@@ -33,7 +33,7 @@ def lapsing_together(present: Settings, alternatives: Sequence[Settings]) -> lis
         found = [{name: value for own in each for name, value in own.items()} for each in product(*devices.values())]
     else:
         everyone = {name: value for own in alternatives for name, value in own.items()}
-        found = [*alternatives, everyone, *pushing_alike(present, alternatives)]
+        found = [*alternatives, everyone, *same_direction_changes(present, alternatives)]
     return [own for k, own in enumerate(found) if own and own not in found[:k]]
 
 
@@ -41,7 +41,7 @@ def lapsing_together(present: Settings, alternatives: Sequence[Settings]) -> lis
 class WriteOrder:
     devices: Mapping[str, Sequence[str]]  # with their signals, in the preferred order
     most_groups: int
-    judge: Callable[[Settings], LimitMargin]
+    margin_of: Callable[[Settings], LimitMargin]
     present: Settings
 
     def changing(self, old: Settings, new: Settings) -> list[WriteGroup]:
@@ -57,15 +57,15 @@ class WriteOrder:
         """Each time, the group that leaves the largest margin."""
         order, waiting, state = [], self.changing(old, new), old
         while waiting:
-            margins = [self.judge(self.switched(state, group, new)).margin for group in waiting]
+            margins = [self.margin_of(self.switched(state, group, new)).margin for group in waiting]
             order.append(waiting.pop(margins.index(max(margins))))
             state = self.switched(state, order[-1], new)
         return order
 
     def objection(self, state: Settings) -> str | None:
         """A plant that is outside the emergency limits may pass through any state that is no worse."""
-        found = self.judge(state)
-        return found.reason if found.margin < 0 and found.worse_than(self.judge(self.present)) else None
+        found = self.margin_of(state)
+        return found.reason if found.margin < 0 and found.worse_than(self.margin_of(self.present)) else None
 
     def obstacle(self, old: Settings, new: Settings, order: Sequence[WriteGroup]) -> str | None:
         state = old

@@ -29,7 +29,7 @@ class Charge(Margin):
         return np.array(bounds).reshape(-1, 2).T
 
     def _bounds(self, network: Network, battery: Battery, charge: float | None) -> tuple[float, float]:
-        """What a unit out of our reach gives is nobody's choice, so it is allowed for."""
+        """What an unreachable unit gives is nobody's choice, so it is allowed for."""
         units = [network.units[k] for k in network.units_of(battery)]
         beyond_reach = sum(unit.rating for unit in units if unit.unreachable)
         if charge is None:

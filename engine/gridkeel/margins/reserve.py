@@ -44,7 +44,7 @@ class _Losses:
 
 @dataclass(frozen=True)
 class Reserve(Margin):
-    """As a margin of the gate, all of the reserve must be held."""
+    """As a margin of the gate, all of the reserve must be kept."""
 
     overload: float  # the part of its rating by which a unit may be overloaded
     frequency_tolerance: float

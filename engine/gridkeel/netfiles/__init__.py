@@ -15,14 +15,14 @@ MAX_BYTES = 8 * 2**20
 
 
 @dataclass(frozen=True)
-class Wishes:
+class OpenDssOptions:
     """How to read an OpenDSS model."""
 
-    source_bus: str | None = None  # hold this bus at its solved voltages, and leave out what lies behind it
+    source_bus: str | None = None  # fix this bus at its solved voltages, and leave out what lies behind it
     simplify: bool = False  # merge switches, make regulators ideal, and freeze loads as solved
 
 
-def read_network(path: Path, wishes: Wishes | None = None) -> Network:
+def read_network(path: Path, options: OpenDssOptions | None = None) -> Network:
     """Raises `SiteError`."""
     # Here, since each of the service's processes would otherwise carry all the readers.
     from gridkeel.netfiles.matpower import matfile, matlab
@@ -31,8 +31,8 @@ def read_network(path: Path, wishes: Wishes | None = None) -> Network:
     from gridkeel.netfiles.pandapower import network as pandapower
     from gridkeel.netfiles.pandapower import tables
 
-    wishes = wishes or Wishes()
-    if wishes != Wishes() and path.suffix.lower() != ".dss":
+    options = options or OpenDssOptions()
+    if options != OpenDssOptions() and path.suffix.lower() != ".dss":
         raise SiteError(str(path), ["grid.source_bus and grid.simplify apply to an OpenDSS model: remove them"])
     try:
         # Overflow and division by zero give values that the checks then refuse by name.
@@ -45,7 +45,7 @@ def read_network(path: Path, wishes: Wishes | None = None) -> Network:
                 case ".json":
                     return pandapower.network_of(tables.decode(read_text(path, MAX_BYTES)))
                 case ".dss":
-                    return opendss.network_of(path, wishes.source_bus, wishes.simplify)
+                    return opendss.network_of(path, options.source_bus, options.simplify)
     except UnreadableError as error:
         raise SiteError(str(path), error.args) from None
     raise SiteError(str(path), [f"a network file's name ends in {', '.join(SUFFIXES)}"])

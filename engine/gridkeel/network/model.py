@@ -137,7 +137,7 @@ class Unit:
     update_s: float = 0.0  # between the samples of its voltage
     unreachable: bool = False  # it keeps whatever settings it has
     rated: "Unit | None" = None  # as it was before it became unreachable, and its limits widened for that
-    told: tuple[float | None, float | None, float | None] = (None, None, None)  # p, q and v, as an operator has set
+    override: tuple[float | None, float | None, float | None] = (None, None, None)  # an operator's p, q and v
     solar: bool = False  # `p_max` is what the sun gave at one moment
     origin: tuple[str, str] | None = None  # its bus in a MATPOWER case, and which of that bus's generators it is
     machine_base: float = 0.0  # if that case gives one

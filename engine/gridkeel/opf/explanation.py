@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gridkeel.opf.method import Worths
+from gridkeel.opf.method import Multipliers
 from gridkeel.opf.problem import cost_scale
 from gridkeel.powerflow.limits import limits
 from gridkeel.powerflow.operating_point import OperatingPoint
@@ -14,10 +14,12 @@ NEGLIGIBLE = 1e-6  # of the cost, for each per unit of a limit
 MOST_LISTED = 50
 
 
-def explained(point: OperatingPoint, worths: Worths, names: Sequence[str], margin_cost: float | None) -> Explanation:
-    """`names` are those of the margins, in the order of `worths`."""
+def build_explanation(
+    point: OperatingPoint, multipliers: Multipliers, names: Sequence[str], margin_cost: float | None
+) -> Explanation:
+    """`names` are those of the margins, in the order of `multipliers`."""
     network, table = point.network, limits(point.network)
-    values, strength, least = table.values(point), np.abs(worths.limits), NEGLIGIBLE * cost_scale(network)
+    values, strength, least = table.values(point), np.abs(multipliers.limits), NEGLIGIBLE * cost_scale(network)
     rows = [k for k in np.argsort(-strength).tolist() if strength[k] > least and table.rows[k].check != "droop"]
     binding = [
         BindingLimit(
@@ -25,9 +27,10 @@ def explained(point: OperatingPoint, worths: Worths, names: Sequence[str], margi
         )
         for k in rows[:MOST_LISTED]
     ]
+    margins = (name for name, multiplier in zip(names, multipliers.margins, strict=False) if multiplier)
     return Explanation(
         binding=binding,
-        binding_margins=list(dict.fromkeys(name for name, worth in zip(names, worths.margins, strict=False) if worth)),
-        price_per_kwh=dict(zip(network.nodes.names, (worths.prices / network.base_kva).tolist(), strict=True)),
+        binding_margins=list(dict.fromkeys(margins)),
+        price_per_kwh=dict(zip(network.nodes.names, (multipliers.prices / network.base_kva).tolist(), strict=True)),
         margin_cost_per_h=margin_cost,
     )

@@ -11,7 +11,7 @@ NO_COST = 1e-4  # per hour: a gap as a part of less than this is rounding error
 R = TypeVar("R", bound=Result)
 
 
-def bound_or_reason(network: Network, relaxation: Kind) -> float | str:
+def find_bound(network: Network, relaxation: Kind) -> float | str:
     from gridkeel.opf.relaxations.bound import lower_bound  # cvxpy takes a second to load
 
     try:

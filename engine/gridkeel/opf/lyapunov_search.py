@@ -7,7 +7,7 @@ import numpy as np
 from gridkeel.errors import ModelError
 from gridkeel.margins.transient import Transient
 from gridkeel.network.model import Network
-from gridkeel.opf.method import Aim
+from gridkeel.opf.method import OpfSpec
 from gridkeel.opf.nlp.method import Nlp
 from gridkeel.powerflow.operating_point import OperatingPoint
 from gridkeel.result import Result
@@ -20,10 +20,10 @@ CLOSE, WIDE = 0.02, 0.15  # how far the network may change before a function's s
 SETTLED = 1e-4  # of the cost
 
 
-def certify(network: Network, aim: Aim, margin: Transient) -> bool:
+def certify(network: Network, spec: OpfSpec, margin: Transient) -> bool:
     """`margin` is one of the aim's. It starts from the cheapest dispatch that meets the others. False if in vain."""
-    others = replace(aim, margins=tuple(other for other in aim.margins if other is not margin))
-    point, cost = _best_effort(network, others if margin.certified else aim), np.inf
+    others = replace(spec, margins=tuple(other for other in spec.margins if other is not margin))
+    point, cost = _best_effort(network, others if margin.certified else spec), np.inf
     if point is None:
         return False
     if not margin.certified:
@@ -34,7 +34,7 @@ def certify(network: Network, aim: Aim, margin: Transient) -> bool:
             return done > 0
         if not done and _is_certified(point, margin, 0.01):
             break
-        point = _best_effort(network, aim) or point
+        point = _best_effort(network, spec) or point
         if _is_certified(point, margin, 0.0):
             saved, cost = cost - point.cost_per_h, point.cost_per_h
             if saved < SETTLED * abs(cost):
@@ -53,8 +53,8 @@ def _add(point: OperatingPoint, margin: Transient, faults: list[Fault], play: fl
     return candidate is not None
 
 
-def _best_effort(network: Network, aim: Aim) -> OperatingPoint | None:
-    found = (method := Nlp()).propose(network, aim)
+def _best_effort(network: Network, spec: OpfSpec) -> OperatingPoint | None:
+    found = (method := Nlp()).propose(network, spec)
     return method.nearest if isinstance(found, Result) else found
 
 

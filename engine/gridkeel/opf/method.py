@@ -33,7 +33,7 @@ class Tier:
 
 
 @dataclass
-class Aim:
+class OpfSpec:
     """What a method is to keep, and how far inside: limits in row sizes, margins on the scale of their cuts."""
 
     margins: tuple[Margin, ...]
@@ -53,21 +53,23 @@ class Aim:
         return opf(network).bounds(self.limit_backoff, self.present, self.allowance, network.available, self.w)
 
     @staticmethod
-    def closest(network: Network, margins: tuple[Margin, ...]) -> "Aim":
+    def at_limits(network: Network, margins: tuple[Margin, ...]) -> "OpfSpec":
         # Gains are set, not solved for, so one that sits on the edge of its range can stay there.
-        return Aim(margins, np.array([0 if row.check == "droop" else LIMIT_BACKOFF for row in limits(network).rows]))
+        backoff = [0 if row.check == "droop" else LIMIT_BACKOFF for row in limits(network).rows]
+        return OpfSpec(margins, np.array(backoff))
 
-    def with_room(self, network: Network) -> "Aim":
+    def with_room(self, network: Network) -> "OpfSpec":
         """Far enough inside to go on passing the gate while the loads drift a little."""
-        table, told = limits(network), {unit.name for unit in network.units if unit.told != (None, None, None)}
+        table = limits(network)
+        overridden = {unit.name for unit in network.units if unit.override != (None, None, None)}
         width = np.where(np.isfinite(table.lower), table.upper - table.lower, table.upper)
-        moving = np.array([not row.regulated and row.element not in told for row in table.rows]) & np.isfinite(width)
+        moving = np.isfinite(width) & [not row.regulated and row.element not in overridden for row in table.rows]
         backoff = np.maximum(self.limit_backoff, ROOM * np.where(moving, width, 0) / table.size)
         return replace(self, limit_backoff=backoff, margin_backoff=max(self.margin_backoff, ROOM))
 
 
 @dataclass(frozen=True)
-class Worths:
+class Multipliers:
     """The multipliers at an optimum, in cost per hour for each per unit."""
 
     objective: float  # the cost, with the worth of what the batteries store
@@ -77,5 +79,5 @@ class Worths:
 
 
 class Method(Protocol):
-    def propose(self, network: Network, aim: Aim) -> OperatingPoint | Result:
+    def propose(self, network: Network, spec: OpfSpec) -> OperatingPoint | Result:
         """An operating point, or a result that says why there is none."""

@@ -85,15 +85,14 @@ def _problems(unit: Unit, override: Override, base_kva: float) -> Iterator[str]:
             yield f"{low} and {high} must be in that order, within the site file's {lowest:g} to {highest:g}"
 
 
-def beyond_charge(
+def idle_overrides(
     network: Network, overrides: Mapping[str, Override], margins: Sequence[Margin]
 ) -> dict[str, Override]:
     """For each battery unit whose override would take it past its limits of charge, the same with no active power."""
     found: dict[str, Override] = {}
     for charge in (margin for margin in margins if isinstance(margin, Charge)):
-        for battery, (lowest, highest) in zip(
-            network.batteries, charge.allowed(network).T * network.base_kva, strict=True
-        ):
+        allowed_kw = charge.allowed(network).T * network.base_kva
+        for battery, (lowest, highest) in zip(network.batteries, allowed_kw, strict=True):
             own = {name: overrides[name] for name in battery.units if name in overrides}
             forced = sum(map(_forced_kw, own.values()))
             found |= {} if lowest <= forced <= highest else {name: _idle(o) for name, o in own.items() if _forced_kw(o)}
@@ -103,9 +102,8 @@ def beyond_charge(
 def _forced_kw(override: Override) -> float:
     """The output nearest to zero that it leaves."""
     limits = _given(override.limits)
-    return _given(override.setpoint).get(
-        "p_kw", min(max(0.0, limits.get("p_min_kw", 0.0)), limits.get("p_max_kw", inf))
-    )
+    nearest = min(max(0.0, limits.get("p_min_kw", 0.0)), limits.get("p_max_kw", inf))
+    return _given(override.setpoint).get("p_kw", nearest)
 
 
 def _idle(override: Override) -> Override:
@@ -133,18 +131,20 @@ def _overridden(network: Network, overrides: tuple[tuple[str, Override], ...]) -
         for symbol, key, row in ("m", "hz_per_kw", M), ("n", "v_per_kvar", N):
             if (gain := _given(override.droop).get(key)) is not None:
                 fields |= {symbol: gain / scale[row, k], f"{symbol}_range": None}
-        if told := _given(override.setpoint):
-            p, q = (told[key] / base if key in told else None for key in ("p_kw", "q_kvar"))
-            fields["told"] = (p, q, told.get("v_pu"))
+        if setpoint := _given(override.setpoint):
+            p, q = (setpoint[key] / base if key in setpoint else None for key in ("p_kw", "q_kvar"))
+            fields["override"] = (p, q, setpoint.get("v_pu"))
         if override.out_of_service:
             near = AROUND_ZERO * min(unit.rating, 1.0)
-            fields = {"told": (0.0, 0.0, None), "p_min": min(unit.p_min, -near), "q_min": min(unit.q_min, -near)}
+            fields = {"override": (0.0, 0.0, None), "p_min": min(unit.p_min, -near), "q_min": min(unit.q_min, -near)}
             fields |= {"p_max": max(unit.p_max, near), "q_max": max(unit.q_max, near)}
         units[k] = replace(unit, **fields)
     return replace(network, units=tuple(units))
 
 
-def safe_without(network: Network, overrides: Mapping[str, Override], margins: Sequence[Margin]) -> tuple[Margin, ...]:
+def switch_off_margins(
+    network: Network, overrides: Mapping[str, Override], margins: Sequence[Margin]
+) -> tuple[Margin, ...]:
     """The margin that lets the units that are out of service be switched off at any moment."""
     names = [u.name for u in network.units if u.name in overrides and overrides[u.name].out_of_service]
     if not names:

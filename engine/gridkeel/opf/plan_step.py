@@ -11,7 +11,7 @@ from gridkeel.network.model import Market, Network
 from gridkeel.numerics.arrays import Floats
 from gridkeel.result import Plan, PlanStep
 
-YIELD = 0.02  # of its rating: how far a battery gives way to a price that is wrong by all of the dearest one
+TARGET_MISS = 0.02  # of its rating: how far a battery gives way to a price that is wrong by the highest price
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ def power_limits(network: Network) -> Floats:
     return np.array(limits).reshape(-1, 2).T
 
 
-def dearest(network: Network) -> float:
+def highest_price(network: Network) -> float:
     """The highest price per unit of energy that any source asks."""
     sizes = (unit.rating if np.isfinite(unit.rating) else 0.0 for unit in network.units)
     return max(
@@ -36,17 +36,17 @@ def dearest(network: Network) -> float:
     )
 
 
-def resting(network: Network, prices: Market, price: float | None = None) -> Market:
+def idle_market(network: Network, prices: Market, price: float | None = None) -> Market:
     """At these prices, with every battery asked to be idle. `price` is the dearest, if that is known."""
     zeros = (0.0,) * len(network.batteries)
     market = Market(prices.buy, prices.sell, zeros, zeros if network.islanded else (prices.buy,) * len(zeros), 0.0)
     if not network.batteries:
         return market
-    price = price or dearest(network.in_market(market)) or 1.0
-    return replace(market, firmness=price / (YIELD * float(power_limits(network).max(axis=0).min())))
+    price = price or highest_price(network.in_market(market)) or 1.0
+    return replace(market, firmness=price / (TARGET_MISS * float(power_limits(network).max(axis=0).min())))
 
 
-def following(
+def with_plan_step(
     network: Network, market: Market, charges: Mapping[str, float | None], hours: float
 ) -> tuple[Network, tuple[Margin, ...]]:
     """One dispatch under a step of the plan, which must hold for `hours` at the charges as they are."""
@@ -69,7 +69,7 @@ def _together(steps: Sequence[PlanStep]) -> PlanStep:
     )
 
 
-def combined(plans: Sequence[Plan]) -> Plan:
+def merge_plans(plans: Sequence[Plan]) -> Plan:
     """The plans of a site's islands, as one."""
     steps = [_together(same_time) for same_time in zip(*(plan.steps for plan in plans), strict=True)]
     shortfall = " ".join(plan.shortfall for plan in plans if plan.shortfall) or None

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gridkeel.gate.nearest import essential, yielding
+from gridkeel.gate.nearest import essential_margins, soft_limits
 from gridkeel.margins import Margin
 from gridkeel.margins.charge import Charge
 from gridkeel.margins.reserve import Reserve
@@ -18,7 +18,7 @@ from gridkeel.site import Site
 
 @dataclass(frozen=True)
 class _ReactiveRatings:
-    """Of units out of reach, as the site file has them. Their reactive power follows the voltage that others set."""
+    """The site file's ratings of unreachable units, whose reactive power follows the voltage that others set."""
 
     units: tuple[tuple[int, Unit], ...]
 
@@ -40,45 +40,44 @@ def _reserves(site: Site, network: Network) -> tuple[Tier, ...]:
     return Tier((reserve.on_droop_alone(network),), "reserve"), Tier((attainable,), "reserve")
 
 
-def _out_of_reach(network: Network) -> tuple[Tier, ...]:
+def _unreachable_ratings(network: Network) -> tuple[Tier, ...]:
     forming = ((k, network.units[k].rated) for k in network.units_with(Control.FORMING))
     units = tuple((k, unit) for k, unit in forming if unit and np.isfinite(unit.rating))
     return (Tier((_ReactiveRatings(units),), "reactive-power"),) if units else ()
 
 
-def within_limits(site: Site, network: Network) -> tuple[Tier, ...]:
+def tiers_within_limits(site: Site, network: Network) -> tuple[Tier, ...]:
     """What is kept as far as the limits and margins allow, the firmest first."""
     reserves = _reserves(site, network)
-    return *reserves[:1], *_out_of_reach(network), *reserves[1:]
+    return *reserves[:1], *_unreachable_ratings(network), *reserves[1:]
 
 
-def beyond_limits(site: Site, network: Network, margins: Sequence[Margin]) -> tuple[Tier, ...]:
+def tiers_beyond_limits(site: Site, network: Network, margins: Sequence[Margin]) -> tuple[Tier, ...]:
     """For the nearest dispatch, the firmest first.
 
     No limit is worth a blackout that the droop alone would avoid, nor a voltage past its emergency limits, unless it
     is a battery's charge and the bus has no source. A source does not leave its band to bring another bus into one. A
     surplus that no dispatch can take up is not burnt in the lines at the cost of their limits.
     """
-    may, reserves = yielding(network), _reserves(site, network)
+    soft, reserves = soft_limits(network), _reserves(site, network)
     rows, first = limits(network).rows, layout(network).vm.start
-    sources = [
-        first + network.units[k].node for k in network.units_with(Control.FORMING, Control.VOLTAGE, Control.SLACK)
-    ]
-    voltages = may.voltage & np.array([row.check == "voltage" for row in rows])
+    regulating = network.units_with(Control.FORMING, Control.VOLTAGE, Control.SLACK)
+    sources = [first + network.units[k].node for k in regulating]
+    voltages = soft.voltage & np.array([row.check == "voltage" for row in rows])
     at_sources = voltages & np.array([row.variable in sources for row in rows])
     charges = tuple(margin for margin in margins if isinstance(margin, Charge))
-    spare = tuple(m for m in margins if not isinstance(m, Charge | Reserve) and essential([m]) != (m,))
+    spare = tuple(m for m in margins if not isinstance(m, Charge | Reserve) and essential_margins([m]) != (m,))
     return (
         Tier(limits=at_sources, widening=site.emergency.voltage, moves_frequency=True),
         Tier(charges, restraint=0.3, moves_frequency=True),
         Tier(limits=voltages, widening=site.emergency.voltage, moves_frequency=True),
         *(replace(tier, moves_frequency=True) for tier in reserves[:1]),
-        Tier(limits=may.minimum_load, whole=True),
-        *_out_of_reach(network),
-        Tier(limits=may.thermal),
+        Tier(limits=soft.minimum_load, whole=True),
+        *_unreachable_ratings(network),
+        Tier(limits=soft.thermal),
         Tier(limits=at_sources),
-        Tier(limits=may.voltage),
-        Tier(limits=may.minimum_load),
+        Tier(limits=soft.voltage),
+        Tier(limits=soft.minimum_load),
         Tier(spare),
         *reserves[1:],
     )

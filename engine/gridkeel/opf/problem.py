@@ -70,10 +70,11 @@ class Opf:
         power, voltage, n = equations.terminal_power, equations.terminal_vm, equations.x[at.n]
         firsts = [self._first_law(k, power.re[k], voltage[k]) for k in self._unreachable]
         seconds = [self._second_law(k, power.re[k], power.im[k], voltage[k], n[k]) for k in self._unreachable]
-        self._told_p = {k: unit.told[0] for k, unit in enumerate(network.units) if unit.told[0] is not None}
-        p_sets = [self._p_set(k, power.re[k], voltage[k]) for k in self._told_p]
-        told = [law for k in range(len(network.units)) for law in self._told(k, power[k], voltage[k], n[k])]
-        self.pins = stack([*firsts, *seconds, *p_sets, *told])
+        self._override_p = {k: unit.override[0] for k, unit in enumerate(network.units) if unit.override[0] is not None}
+        p_sets = [self._p_set(k, power.re[k], voltage[k]) for k in self._override_p]
+        every = range(len(network.units))
+        overrides = [law for k in every for law in self._override_laws(k, power[k], voltage[k], n[k])]
+        self.pins = stack([*firsts, *seconds, *p_sets, *overrides])
         self.rows = stack([pick(table.expression * column(self.row_weight), self.derived), *epigraphs, self.pins])
 
         self.fixed_values = np.full(self.variables.numel(), np.nan)
@@ -99,15 +100,15 @@ class Opf:
     def _p_set(self, k: int, p: Expr, vm: Expr) -> Expr:
         """The setpoint that gives this output, beside the voltage setpoint that an operator has given or else `vm`."""
         unit = self._network.units[k]
-        return self._first_law(k, p, vm) * (unit.told[2] or vm) ** unit.voltage_exponent
+        return self._first_law(k, p, vm) * (unit.override[2] or vm) ** unit.voltage_exponent
 
     def _second_law(self, k: int, p: Expr, q: Expr, vm: Expr, n: Expr) -> Expr:
         unit = self._network.units[k]
         return unit.forming.voltage_reference(p, q, vm, n) if unit.control is Control.FORMING else q
 
-    def _told(self, k: int, power: Phasor, vm: Expr, n: Expr) -> Iterator[Expr]:
-        """Zero when the unit acts on an operator's q or v. One that is told both settles on their droop line."""
-        _, q, v = self._network.units[k].told
+    def _override_laws(self, k: int, power: Phasor, vm: Expr, n: Expr) -> Iterator[Expr]:
+        """Zero when the unit acts on an operator's q or v. One that is given both settles on their droop line."""
+        _, q, v = self._network.units[k].override
         if q is not None and v is not None:
             yield self._second_law(k, power.re, power.im, vm, n) - self._second_law(k, power.re, q, v, n)
         elif q is not None or v is not None:
@@ -156,7 +157,7 @@ class Opf:
         zeros, pins = np.zeros(self._epigraphs), np.full((2, self.pins.numel()), [[-np.inf], [np.inf]])
         laws = 2 * len(self._unreachable)
         pins[:, laws:] = 0
-        pins[:, laws : laws + len(self._told_p)] = [min(p, available[k]) for k, p in self._told_p.items()]
+        pins[:, laws : laws + len(self._override_p)] = [min(p, available[k]) for k, p in self._override_p.items()]
         if present is not None and self._unreachable:
             p, q, v, m, n = present[:, self._unreachable]
             exponents = [self._network.units[k].voltage_exponent for k in self._unreachable]

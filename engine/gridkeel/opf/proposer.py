@@ -7,22 +7,22 @@ from functools import partial
 import numpy as np
 
 from gridkeel.errors import GridkeelError, quoted, suggestion
-from gridkeel.gate.nearest import Nearest, Verdict, broken_ratings, essential, verify_nearest
+from gridkeel.gate.nearest import Nearest, Verdict, broken_ratings, essential_margins, verify_nearest
 from gridkeel.gate.verify import Rejected, Verified, verify
 from gridkeel.margins import Margin
 from gridkeel.margins.reserve import ALIKE
 from gridkeel.margins.transient import Stretches, Transient, transient_in
 from gridkeel.margins.voltage import VoltageStability
 from gridkeel.network.model import Network
-from gridkeel.opf.explanation import explained
-from gridkeel.opf.method import Aim, Method
+from gridkeel.opf.explanation import build_explanation
+from gridkeel.opf.method import Method, OpfSpec
 from gridkeel.opf.nlp.method import Nlp, PlainOpf
-from gridkeel.opf.plan_step import resting
-from gridkeel.opf.priorities import beyond_limits, within_limits
+from gridkeel.opf.plan_step import idle_market
+from gridkeel.opf.priorities import tiers_beyond_limits, tiers_within_limits
 from gridkeel.opf.relaxations import Kind
 from gridkeel.powerflow.limits import TOLERANCE, limits
 from gridkeel.powerflow.operating_point import OperatingPoint
-from gridkeel.powerflow.setpoints import Settings, as_told, default_setpoints, from_settings, setpoints_at, to_settings
+from gridkeel.powerflow.setpoints import Settings, default_setpoints, from_settings, settings_at, to_settings
 from gridkeel.result import Check, Explanation, RelaxationErrors, Result
 from gridkeel.site import Site
 
@@ -85,7 +85,7 @@ class Proposer:
         self._asked, self._cheapest, self._unstable = site.margins, PlainOpf(), Nlp()
         self._roomy, self._decisions = False, 0
         self.floor = 0.0  # of voltage stability, if the latest dispatch set one
-        self._structure, self._aim = b"", Aim(site.margins, np.zeros(0))
+        self._structure, self._spec = b"", OpfSpec(site.margins, np.zeros(0))
 
     @property
     def rank_ratio(self) -> float | None:
@@ -97,10 +97,10 @@ class Proposer:
         """Of the latest answer, from a method that has them."""
         return getattr(self._method, "errors", None)
 
-    def _closest(self, network: Network, margins: tuple[Margin, ...]) -> Aim:
-        aim = Aim.closest(network, margins)
-        aim.limit_backoff += [self._inset.get(row.check, 0.0) / row.scale for row in limits(network).rows]
-        return aim.with_room(network) if self._roomy else aim
+    def _new_spec(self, network: Network, margins: tuple[Margin, ...]) -> OpfSpec:
+        spec = OpfSpec.at_limits(network, margins)
+        spec.limit_backoff += [self._inset.get(row.check, 0.0) / row.scale for row in limits(network).rows]
+        return spec.with_room(network) if self._roomy else spec
 
     def propose(self, network: Network, as_stored: AsStored = dict) -> Settings | Result:
         """Settings that the gate should pass, or a result that says why there are none."""
@@ -114,7 +114,7 @@ class Proposer:
         for roomy in (True, False) if room else (False,):
             if roomy != self._roomy:
                 self._roomy = roomy
-                self._aim = self._closest(network, self._aim.margins)
+                self._spec = self._new_spec(network, self._spec.margins)
             if isinstance(verdict := self.decide(network, as_stored, extra), Verified):
                 break
         return verdict
@@ -139,9 +139,9 @@ class Proposer:
         if type(self._method) is not Nlp:
             return None
         self._prepare(network, as_stored, extra)
-        tiers = beyond_limits(self._site, network, self._aim.margins)
-        aim = replace(Aim.closest(network, essential(self._aim.margins)), present=self._aim.present, tiers=tiers)
-        found = self._tried(self._nearest, network, aim, as_stored, verify_nearest)
+        spec = OpfSpec.at_limits(network, essential_margins(self._spec.margins))
+        spec.present, spec.tiers = self._spec.present, tiers_beyond_limits(self._site, network, self._spec.margins)
+        found = self._tried(self._nearest, network, spec, as_stored, verify_nearest)
         return None if isinstance(found, Result) else found
 
     def no_worse_than_droop(
@@ -162,36 +162,36 @@ class Proposer:
 
     def explain(self, network: Network, verdict: Verified) -> Explanation | None:
         """Of the latest dispatch. Only method nlp has the multipliers."""
-        method, own, aim, count = self._method, len(self._asked), self._aim, len(self._aim.margins)
-        if not (isinstance(method, Nlp) and (worths := method.worths(count))):
+        method, own, spec, count = self._method, len(self._asked), self._spec, len(self._spec.margins)
+        if not (isinstance(method, Nlp) and (multipliers := method.multipliers(count))):
             return None
         cost: float | None = 0.0
         point, names = verdict.point, [check.name for check in verdict.result.checks[:count]]
-        if worths.margins[:own].any() or worths.margins[count:].any():
-            plain = self._unstable.propose(network, replace(aim, margins=aim.margins[own:], tiers=()))
-            without = None if isinstance(plain, Result) else self._unstable.worths(len(aim.margins))
+        if multipliers.margins[:own].any() or multipliers.margins[count:].any():
+            plain = self._unstable.propose(network, replace(spec, margins=spec.margins[own:], tiers=()))
+            without = None if isinstance(plain, Result) else self._unstable.multipliers(len(spec.margins))
             if without is None or isinstance(plain, Result):
                 cost = None
-            else:  # with batteries, the cost per hour alone would count their energy as free
-                cost = max(
-                    worths.objective - without.objective if network.batteries else point.cost_per_h - plain.cost_per_h,
-                    0.0,
-                )
-        return explained(point, worths, names + [tier.name for tier in aim.tiers], cost and round(cost, 7))
+            elif network.batteries:  # the cost per hour alone would count their energy as free
+                cost = max(multipliers.objective - without.objective, 0.0)
+            else:
+                cost = max(point.cost_per_h - plain.cost_per_h, 0.0)
+        names += [tier.name for tier in spec.tiers]
+        return build_explanation(point, multipliers, names, cost and round(cost, 7))
 
     def _turn_to(self, network: Network) -> None:
         if network.structure != self._structure:
-            self._structure, self._aim = network.structure, self._closest(network, self._margins)
+            self._structure, self._spec = network.structure, self._new_spec(network, self._margins)
 
     def _prepare(self, network: Network, as_stored: AsStored, extra: Sequence[Margin]) -> None:
         self._turn_to(network)
         own = len(self._asked)
-        self._margins, self._aim.margins = (*self._margins[:own], *extra), (*self._aim.margins[:own], *extra)
+        self._margins, self._spec.margins = (*self._margins[:own], *extra), (*self._spec.margins[:own], *extra)
         if any(unit.unreachable for unit in network.units):
-            self._aim.present = from_settings(network, as_stored(to_settings(network, default_setpoints(network))))
+            self._spec.present = from_settings(network, as_stored(to_settings(network, default_setpoints(network))))
 
     def decide(self, network: Network, as_stored: AsStored = dict, extra: Sequence[Margin] = ()) -> Verified | Result:
-        """For an unreachable unit, `as_stored` must give the settings that it holds, whatever it is told.
+        """For an unreachable unit, `as_stored` must give the settings that it holds, whatever it is sent.
 
         `extra` are margins for this dispatch alone.
         """
@@ -207,7 +207,7 @@ class Proposer:
             self.stretch(network, ())
             verdict = self._search(network, as_stored)
         for _ in range(CERTIFYINGS if self._certifies else 0):
-            transient = transient_in(self._aim.margins)
+            transient = transient_in(self._spec.margins)
             wanting = isinstance(verdict, Result) and not isinstance(self._method, PlainOpf)
             if not (transient and transient.wants_candidates(network, wanting) and self.certify(network)):
                 break
@@ -219,55 +219,52 @@ class Proposer:
     @property
     def stretches(self) -> Stretches:
         """What the search has learnt of the faults, which its later answers depend on."""
-        return transient.stretches if (transient := transient_in(self._aim.margins)) else ()
+        return transient.stretches if (transient := transient_in(self._spec.margins)) else ()
 
     def stretch(self, network: Network, stretches: Stretches) -> None:
         """Go on as if that had been learnt on this network."""
         self._turn_to(network)
-        margins = self._aim.margins
-        self._aim.margins = tuple(replace(m, stretches=stretches) if isinstance(m, Transient) else m for m in margins)
+        margins = self._spec.margins
+        self._spec.margins = tuple(replace(m, stretches=stretches) if isinstance(m, Transient) else m for m in margins)
 
     def certify(self, network: Network) -> bool:
         """Search for Lyapunov functions that suit the network of the latest decision. False if none was found."""
         from gridkeel.opf.lyapunov_search import certify  # cvxpy takes a second to load
 
-        transient = transient_in(self._aim.margins)
-        return transient is not None and certify(network, self._aim, transient)
+        transient = transient_in(self._spec.margins)
+        return transient is not None and certify(network, self._spec, transient)
 
     def _search(self, network: Network, as_stored: AsStored) -> Verified | Result:
         """A reserve that is not required is never the reason that there is no dispatch."""
-        self._aim.tiers = within_limits(self._site, network)
-        found = self._tried(self._method, network, self._aim, as_stored, verify)
+        self._spec.tiers = tiers_within_limits(self._site, network)
+        found = self._tried(self._method, network, self._spec, as_stored, verify)
         if isinstance(found, Result):
-            tiers, self._aim = (
-                self._aim.tiers,
-                replace(self._closest(network, self._aim.margins), present=self._aim.present),
-            )
+            tiers = self._spec.tiers
+            self._spec = replace(self._new_spec(network, self._spec.margins), present=self._spec.present)
             if tiers and not isinstance(self._method, PlainOpf) and not found.violations:
-                found = self._tried(self._method, network, self._aim, as_stored, verify)
+                found = self._tried(self._method, network, self._spec, as_stored, verify)
         assert not isinstance(found, Nearest)
         return found
 
     def _tried(
-        self, method: Method, network: Network, aim: Aim, as_stored: AsStored, gate: Gate
+        self, method: Method, network: Network, spec: OpfSpec, as_stored: AsStored, gate: Gate
     ) -> Verified | Nearest | Result:
-        """`aim` keeps what is learnt."""
+        """`spec` keeps what is learnt."""
         attempts, fault = 0, None
-        while not isinstance(point := method.propose(network, aim), Result):
-            exact = to_settings(network, as_told(network, setpoints_at(point)))
+        while not isinstance(point := method.propose(network, spec), Result):
+            exact = settings_at(network, point)
             stored = as_stored(exact)
             verdict = gate(network, self._margins, stored)
             if not isinstance(verdict, Rejected):
                 return verdict
-            if _widen(aim, verdict):
-                fault = next((own.reason for own in _failed(aim, verdict).values() if own.faults), fault)
+            if _widen(spec, verdict):
+                fault = next((own.reason for own in _failed(spec, verdict).values() if own.faults), fault)
                 continue
             attempts += 1
-            if attempts == ATTEMPTS or not _back_off(aim, point, verdict, gate is verify_nearest):
+            if attempts == ATTEMPTS or not _back_off(spec, point, verdict, gate is verify_nearest):
                 coarse = stored != exact and isinstance(verify(network, self._margins, exact), Verified)
-                point = verdict.result.model_copy(
-                    update={"reason": f"{verdict.result.reason} {TOO_COARSE}"} if coarse else {}
-                )
+                hint = {"reason": f"{verdict.result.reason} {TOO_COARSE}"} if coarse else {}
+                point = verdict.result.model_copy(update=hint)
                 break
         if fault and point.status == "infeasible" and fault not in (point.reason or ""):
             point = point.model_copy(update={"reason": f"{point.reason} The search was held back because {fault}."})
@@ -279,44 +276,44 @@ class Proposer:
         Batteries are idle in it, so that the floor does not move with the plan.
         """
         if network.market and network.batteries:
-            network = network.in_market(resting(network, network.market))
+            network = network.in_market(idle_market(network, network.market))
         for k, margin in enumerate(self._asked):
             if isinstance(margin, VoltageStability) and margin.gain is not None:
-                if isinstance(cheapest := self._cheapest.propose(network, self._aim), Result):
+                if isinstance(cheapest := self._cheapest.propose(network, self._spec), Result):
                     return cheapest
                 raised = margin.above(cheapest)
                 self._margins = (*self._margins[:k], raised, *self._margins[k + 1 :])
-                self._aim.margins = (*self._aim.margins[:k], raised, *self._aim.margins[k + 1 :])
+                self._spec.margins = (*self._spec.margins[:k], raised, *self._spec.margins[k + 1 :])
                 self.floor = raised.floor
         return None
 
 
-def _failed(aim: Aim, verdict: Rejected) -> dict[int, Check]:
+def _failed(spec: OpfSpec, verdict: Rejected) -> dict[int, Check]:
     """The failed checks of the margins, which the gate lists first."""
-    checks = verdict.result.checks[: len(aim.margins)] if verdict.point else []
+    checks = verdict.result.checks[: len(spec.margins)] if verdict.point else []
     return {k: check for k, check in enumerate(checks) if not check.passed}
 
 
-def _widen(aim: Aim, verdict: Rejected) -> bool:
+def _widen(spec: OpfSpec, verdict: Rejected) -> bool:
     """Bring in what the gate found and the method was not yet asked to keep. False if there is nothing."""
-    wider = {k: margin for k, check in _failed(aim, verdict).items() if (margin := aim.margins[k].widened(check))}
-    aim.margins = tuple(wider.get(k, margin) for k, margin in enumerate(aim.margins))
+    wider = {k: margin for k, check in _failed(spec, verdict).items() if (margin := spec.margins[k].widened(check))}
+    spec.margins = tuple(wider.get(k, margin) for k, margin in enumerate(spec.margins))
     return bool(wider)
 
 
-def _back_off(aim: Aim, aimed_at: OperatingPoint, verdict: Rejected, ratings_only: bool) -> bool:
+def _back_off(spec: OpfSpec, aimed_at: OperatingPoint, verdict: Rejected, ratings_only: bool) -> bool:
     """False if the gate found nothing that aiming further inside could mend."""
     if (reached := verdict.point) is None:
         return False
-    table, failed = limits(reached.network), _failed(aim, verdict)
+    table, failed = limits(reached.network), _failed(spec, verdict)
     for k, check in failed.items():
-        aimed = aim.margins[k].assess(aimed_at).spare
+        aimed = spec.margins[k].assess(aimed_at).spare
         if aimed is None or check.spare is None or aimed < 0:
             return False
-        aim.margin_backoff = max(4 * aim.margin_backoff, 1.5 * (aimed - check.spare))
+        spec.margin_backoff = max(4 * spec.margin_backoff, 1.5 * (aimed - check.spare))
     room = table.room(table.values(reached))
     broken = broken_ratings(reached) if ratings_only else room < -TOLERANCE
-    aim.limit_backoff[broken] = 1.5 * (aim.limit_backoff[broken] - room[broken])
+    spec.limit_backoff[broken] = 1.5 * (spec.limit_backoff[broken] - room[broken])
     if ratings_only and not (failed or broken.any()):  # a limit of charge, which the tiers aim at
-        aim.margin_backoff *= 4
+        spec.margin_backoff *= 4
     return True

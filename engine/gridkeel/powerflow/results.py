@@ -16,9 +16,9 @@ _SETPOINT = (("p_kw", "p_set_kw"), ("q_kvar", "q_set_kvar"), ("v_pu", "v_set_pu"
 def unit_settings(name: str, settings: Settings) -> dict[str, Any]:
     """The `setpoint` and `droop` fields of one unit."""
     fields: dict[str, Any] = {}
-    told = {key: settings[signal] for key, quantity in _SETPOINT if (signal := f"{name}.{quantity}") in settings}
-    if told:
-        fields["setpoint"] = told
+    setpoint = {key: settings[signal] for key, quantity in _SETPOINT if (signal := f"{name}.{quantity}") in settings}
+    if setpoint:
+        fields["setpoint"] = setpoint
     if f"{name}.hz_per_kw" in settings:
         fields["droop"] = {key: settings[f"{name}.{key}"] for key in ("hz_per_kw", "v_per_kvar")}
     return fields

@@ -1,4 +1,4 @@
-"""What the units are told, in per unit inside the engine and as named signals at its edge."""
+"""The units' setpoints, in per unit inside the engine and as named signals at its edge."""
 
 from collections.abc import Mapping
 from typing import TypeAlias
@@ -53,23 +53,24 @@ def default_setpoints(network: Network) -> Setpoints:
     return np.array([(unit.p_set, unit.q_set, unit.v_set, unit.m, unit.n) for unit in network.units]).T
 
 
-def told_signals(network: Network) -> list[str]:
+def overridden_signals(network: Network) -> list[str]:
     """The settings that an operator has fixed."""
-    units = network.units
-    return [f"{unit.name}.{QUANTITIES[k]}" for unit in units for k, value in enumerate(unit.told) if value is not None]
+    given = ((unit, k) for unit in network.units for k, value in enumerate(unit.override) if value is not None)
+    return [f"{unit.name}.{QUANTITIES[k]}" for unit, k in given]
 
 
-def as_told(network: Network, setpoints: Setpoints) -> Setpoints:
-    """With an operator's own numbers in place of those that act alike."""
-    told = np.array([unit.told for unit in network.units], dtype=float).T
-    found = np.vstack([np.where(np.isnan(told), setpoints[:M], told), setpoints[M:]])
-    # Where the power is not told, its reference stays as it is under the new voltage setpoint.
-    found[P] *= (found[V] / setpoints[V]) ** (np.isnan(told[P]) * [unit.voltage_exponent for unit in network.units])
-    return found
+def settings_at(network: Network, point: OperatingPoint) -> dict[str, float]:
+    """The settings that bring about this point, with an operator's own numbers in place of those that act alike."""
+    setpoints, overrides = setpoints_at(point), np.array([unit.override for unit in network.units], dtype=float).T
+    found = np.vstack([np.where(np.isnan(overrides), setpoints[:M], overrides), setpoints[M:]])
+    # Where the power is not overridden, its reference stays as it is under the new voltage setpoint.
+    exponents = np.isnan(overrides[P]) * [unit.voltage_exponent for unit in network.units]
+    found[P] *= (found[V] / setpoints[V]) ** exponents
+    return to_settings(network, found)
 
 
 def as_available(network: Network, setpoints: Setpoints) -> Setpoints:
-    """The setpoints that the units act on: one that is told more than it has gives what it has."""
+    """The setpoints that the units act on: one that is set to more than it has gives what it has."""
     return np.vstack([np.minimum(setpoints[P], network.available), setpoints[Q:]])
 
 

@@ -13,7 +13,7 @@ from gridkeel.opf.plan_step import power_limits
 
 INSET = 1e-3  # of the capacity, inside the limits of charge
 SLACK = 1e-6
-RETURN_PRICE = 20.0  # times the dearest energy: what a missing reserve or terminal charge is held to cost
+RETURN_PRICE = 20.0  # times the highest price: the penalty on a missing reserve or terminal charge
 OVERRUN_PRICE = 1000.0  # and a charge past its limits
 Row = tuple[dict[int, float], float, float]
 
@@ -28,7 +28,7 @@ class CostCut:
 
 
 @dataclass(frozen=True)
-class Wall:
+class FeasibilityCut:
     """The network has no dispatch unless `inward @ (p - at)` is at least zero."""
 
     at: Floats
@@ -36,11 +36,11 @@ class Wall:
 
 
 @dataclass
-class Known:
+class StepCuts:
     """What has been learnt of one step."""
 
-    cuts: list[CostCut] = field(default_factory=list)
-    walls: list[Wall] = field(default_factory=list)
+    cost: list[CostCut] = field(default_factory=list)
+    feasibility: list[FeasibilityCut] = field(default_factory=list)
 
 
 def _minimum(objective: Floats, low: Floats, high: Floats, rows: Sequence[Row], whole: Ints) -> Floats:
@@ -62,7 +62,7 @@ def _minimum(objective: Floats, low: Floats, high: Floats, rows: Sequence[Row], 
 
 
 def cheapest_use(
-    network: Network, charges: Floats, hours: Floats, known: Sequence[Known], price: float
+    network: Network, charges: Floats, hours: Floats, cuts: Sequence[StepCuts], price: float
 ) -> tuple[Floats, Floats]:
     """Each battery's discharge in each step, and each step's cost per hour by the cuts.
 
@@ -104,9 +104,9 @@ def cheapest_use(
     def net(t: int, weights: Floats) -> dict[int, float]:
         return dict(zip(given[t], weights, strict=True)) | dict(zip(taken[t], -weights, strict=True))
 
-    for t, own in enumerate(known):
-        rows += [({cost[t]: 1, **net(t, -c.slope)}, c.cost - float(c.slope @ c.at), np.inf) for c in own.cuts]
-        rows += [(net(t, wall.inward), float(wall.inward @ wall.at) - SLACK, np.inf) for wall in own.walls]
+    for t, own in enumerate(cuts):
+        rows += [({cost[t]: 1, **net(t, -c.slope)}, c.cost - float(c.slope @ c.at), np.inf) for c in own.cost]
+        rows += [(net(t, cut.inward), float(cut.inward @ cut.at) - SLACK, np.inf) for cut in own.feasibility]
 
     def solved() -> Floats:
         x = _minimum(objective, low, high, rows, giving.ravel()[:0])

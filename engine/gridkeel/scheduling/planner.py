@@ -15,16 +15,16 @@ from gridkeel.forecast.outlook import Period
 from gridkeel.gate.verify import Verified
 from gridkeel.network.model import Market, Network
 from gridkeel.numerics.arrays import Floats
-from gridkeel.opf.plan_step import Planned, dearest, power_limits, resting
+from gridkeel.opf.plan_step import Planned, highest_price, idle_market, power_limits
 from gridkeel.result import BatteryStep, Plan, PlanStep, Result
-from gridkeel.scheduling.energy import CostCut, Known, Wall, cheapest_use
+from gridkeel.scheduling.energy import CostCut, FeasibilityCut, StepCuts, cheapest_use
 
 ROUNDS = 30
 GAP = 1e-4  # of the window's turnover
 SAME = 1e-4  # of a battery's rating
-WALL = 5.0  # times the dearest energy: a battery that will not move for this much is held by a limit
+LIMIT_PRICE = 5.0  # times the highest price: a battery whose power this does not change is at a limit
 OVERRUN_PCT = 0.1
-PUSH = 0.2  # of its rating, which at the markets' firmness is twice WALL
+PUSH = 0.2  # of its rating, which at the markets' firmness is twice LIMIT_PRICE
 
 Decide = Callable[[Network], Verified | Result]
 
@@ -39,7 +39,7 @@ class _Step:
     period: Period
     decide: Decide
     market: Market
-    known: Known = field(default_factory=Known)
+    cuts: StepCuts = field(default_factory=StepCuts)
     result: Result | None = None
 
 
@@ -49,63 +49,63 @@ def discharge(network: Network, result: Result) -> Floats:
 
 
 def _try(step: _Step, targets: Floats, price: float) -> tuple[CostCut, Result]:
-    """Dispatch a step, and learn its cut, or the wall that it has met."""
+    """Dispatch a step, and return its cost cut. If it has met a limit, add a feasibility cut."""
     network, market = step.period.network, replace(step.market, targets=tuple(targets.tolist()))
     verdict = step.decide(network.in_market(market))
     if isinstance(verdict, Result):
         raise _NoDispatchError(verdict.model_copy(update={"reason": f"At {step.period.time:%H:%M}: {verdict.reason}"}))
     reached = discharge(network, verdict.result)
     worths = np.array(market.worths) + market.firmness * (reached - targets)
-    if (steepest := np.abs(worths).max(initial=0)) > WALL * price:
-        step.known.walls.append(Wall(reached, worths / steepest))
+    if (steepest := np.abs(worths).max(initial=0)) > LIMIT_PRICE * price:
+        step.cuts.feasibility.append(FeasibilityCut(reached, worths / steepest))
     return CostCut(reached, verdict.result.cost_per_h or 0.0, -worths), verdict.result
 
 
 def _evaluate(step: _Step, targets: Floats, price: float, rating: Floats) -> None:
-    cuts, walls = step.known.cuts, len(step.known.walls)
+    cost_cuts, count = step.cuts.cost, len(step.cuts.feasibility)
     cut, step.result = _try(step, targets, price)
     miss = np.abs((cut.at - targets) / rating).max(initial=0)
-    stuck = any((np.abs(cut.at - earlier.at) <= SAME * rating).all() for earlier in cuts)
+    stuck = any((np.abs(cut.at - earlier.at) <= SAME * rating).all() for earlier in cost_cuts)
     if stuck and 5 * SAME < miss < PUSH:  # only a harder push tells a limit from a step in the price
-        cuts.append(pushed := _try(step, cut.at + (targets - cut.at) * PUSH / miss, price)[0])
-        if (np.abs(pushed.at - cut.at) > 5 * SAME * rating).any():  # it was a price that held it back, and no wall
-            walls = len(step.known.walls)
-    cuts.append(cut)
-    if len(step.known.walls) == walls:
+        cost_cuts.append(pushed := _try(step, cut.at + (targets - cut.at) * PUSH / miss, price)[0])
+        if (np.abs(pushed.at - cut.at) > 5 * SAME * rating).any():  # it was a price that stopped it, and no limit
+            count = len(step.cuts.feasibility)
+    cost_cuts.append(cut)
+    if len(step.cuts.feasibility) == count:
         step.market = replace(step.market, worths=tuple((-cut.slope).tolist()))
 
 
 def _iterate(steps: Sequence[_Step], start: Floats, price: float) -> None:
     network, hours = steps[0].period.network, np.array([step.period.hours for step in steps])
     targets, rating = np.zeros((len(steps), len(start))), power_limits(network).max(axis=0)
-    foreseen, known = np.full(len(steps), -np.inf), [step.known for step in steps]
+    foreseen, cuts = np.full(len(steps), -np.inf), [step.cuts for step in steps]
     for _ in range(ROUNDS):
-        walls = sum(len(own.walls) for own in known)
+        count = sum(len(own.feasibility) for own in cuts)
         for step, wanted in zip(steps, targets, strict=True):
-            if not step.known.cuts or (np.abs(step.known.cuts[-1].at - wanted) > SAME * rating).any():
+            if not step.cuts.cost or (np.abs(step.cuts.cost[-1].at - wanted) > SAME * rating).any():
                 _evaluate(step, wanted, price, rating)
-        costs, reached = np.array([own.cuts[-1].cost for own in known]), np.array([own.cuts[-1].at for own in known])
+        costs, reached = np.array([own.cost[-1].cost for own in cuts]), np.array([own.cost[-1].at for own in cuts])
         followed, gap = (np.abs(reached - targets) <= 5 * SAME * rating).all(), GAP * (hours @ np.abs(costs))
         if not network.batteries or (followed and hours @ (costs - foreseen) <= gap):
             return
         # Otherwise the targets stay, and the worths just learnt bring the batteries to them.
-        if followed or hours @ np.abs(costs - foreseen) > gap or sum(len(own.walls) for own in known) > walls:
-            targets, foreseen = cheapest_use(network, start, hours, known, price)
+        if followed or hours @ np.abs(costs - foreseen) > gap or sum(len(own.feasibility) for own in cuts) > count:
+            targets, foreseen = cheapest_use(network, start, hours, cuts, price)
 
 
 def plan(periods: Sequence[Period], deciders: Sequence[Decide], charges: Mapping[str, float]) -> Planned | Result:
     """`deciders` has one for each step, which keeps that step's warm start."""
-    network, price = periods[0].network, max(dearest(period.network) for period in periods) or 1.0
+    network, price = periods[0].network, max(highest_price(period.network) for period in periods) or 1.0
     start = np.array([charges[battery.name] for battery in network.batteries])
     steps = [
-        _Step(period, decide, resting(network, period.market, price))
+        _Step(period, decide, idle_market(network, period.market, price))
         for period, decide in zip(periods, deciders, strict=True)
     ]
     try:
         _iterate(steps, start, price)
     except _NoDispatchError as error:
         return error.result
-    markets = tuple(replace(step.market, targets=tuple(step.known.cuts[-1].at.tolist())) for step in steps)
+    markets = tuple(replace(step.market, targets=tuple(step.cuts.cost[-1].at.tolist())) for step in steps)
     return Planned(_reported(steps, start), markets)
 
 
@@ -124,7 +124,7 @@ def _shortfall(network: Network, rows: Sequence[PlanStep]) -> str | None:
 def _reported(steps: Sequence[_Step], charges: Floats) -> Plan:
     rows = []
     for step in steps:
-        period, network, cut = step.period, step.period.network, step.known.cuts[-1]
+        period, network, cut = step.period, step.period.network, step.cuts.cost[-1]
         ends = np.array(
             [b.after(c, p, period.hours) for b, c, p in zip(network.batteries, charges, cut.at, strict=True)]
         )

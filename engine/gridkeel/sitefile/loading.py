@@ -11,7 +11,7 @@ from pydantic import ValidationError
 from gridkeel import examples, netfiles
 from gridkeel.errors import SiteError, suggestion
 from gridkeel.files.toml import read_document
-from gridkeel.forecast.outlook import idle_market, own_prices
+from gridkeel.forecast.outlook import own_prices, unplanned_market
 from gridkeel.schema import site as schema
 from gridkeel.site import Site
 from gridkeel.sitefile.build import Builder, most_detailed
@@ -58,7 +58,7 @@ def build_site(path: Path, document: Mapping[str, Any]) -> Site:
     grid = document.get("grid")
     named = grid.get("file") if isinstance(grid, dict) else None
     imported = (
-        netfiles.read_network(path.parent / named, _wishes(grid))
+        netfiles.read_network(path.parent / named, _opendss_options(grid))
         if isinstance(named, str) and named.isprintable()
         else None
     )
@@ -81,7 +81,7 @@ def build_site(path: Path, document: Mapping[str, Any]) -> Site:
         raise SiteError(str(path), problems)
     breakers = tuple(line.name for line in file.line if line.breaker)
     if schedule := schedule_of(file, network, path.parent):
-        network = network.in_market(idle_market(network, *own_prices(network)))
+        network = network.in_market(unplanned_market(network, *own_prices(network)))
     margins, study = margins_of(file, network, events), study_of(file, network, path.parent)
     return Site(
         file.name,
@@ -101,7 +101,7 @@ def build_site(path: Path, document: Mapping[str, Any]) -> Site:
     )
 
 
-def _wishes(grid: Any) -> netfiles.Wishes:
+def _opendss_options(grid: Any) -> netfiles.OpenDssOptions:
     """The keys of [grid] that reading a network file needs, before they are validated."""
-    source_bus = grid.get("source_bus")
-    return netfiles.Wishes(str(source_bus) if isinstance(source_bus, str | int) else None, grid.get("simplify") is True)
+    bus = grid.get("source_bus")
+    return netfiles.OpenDssOptions(str(bus) if isinstance(bus, str | int) else None, grid.get("simplify") is True)

@@ -47,7 +47,7 @@ def ieee1547(network: Network) -> Curves:
     return np.array([own(unit) for unit in curve_units(network)]).T
 
 
-def approach(curves: Curves, seconds: Floats | float) -> Floats:
+def step_response(curves: Curves, seconds: Floats | float) -> Floats:
     """For each p and then each q, the part of the way to its curve that it goes in this time.
 
     A response time is the time to 90% of a step.
@@ -85,7 +85,7 @@ def _law() -> ca.Function:
     return ca.Function("law", [curve, ratings, vm, available, smoothing], [p, q])
 
 
-def output(unit: Unit, curve: Expr, vm: Expr, available: Expr, smoothing: Expr) -> tuple[Expr, Expr]:
+def curve_output(unit: Unit, curve: Expr, vm: Expr, available: Expr, smoothing: Expr) -> tuple[Expr, Expr]:
     """p and q at rest. Reactive power has priority, and volt-watt is a ceiling. A `smoothing` of zero is exact."""
     p, q = _law()(curve, [unit.s_max, unit.p_max, unit.q_min, unit.q_max], vm.T, available.T, smoothing)
     return p.T, q.T

@@ -6,7 +6,7 @@ from importlib import import_module
 from gridkeel.gate.verify import Verified
 from gridkeel.powerflow.setpoints import Settings
 from gridkeel.result import Result
-from gridkeel.voltvar import curves as shapes
+from gridkeel.voltvar.curves import to_settings
 from gridkeel.voltvar.problem import Method, Problem
 from gridkeel.voltvar.verify import verify
 
@@ -36,7 +36,7 @@ def design(problem: Problem, method: Method, as_stored: Callable[[Settings], Set
     for _ in range(ATTEMPTS):
         if isinstance(curves := method.propose(problem, backoff), Result):
             return curves
-        verdict = verify(problem, as_stored(shapes.to_settings(problem.network, curves)))
+        verdict = verify(problem, as_stored(to_settings(problem.network, curves)))
         if isinstance(verdict, Verified):
             return verdict
         result = verdict.result
@@ -47,7 +47,7 @@ def design(problem: Problem, method: Method, as_stored: Callable[[Settings], Set
     return result
 
 
-def explained(result: Result) -> Result:
+def as_infeasible(result: Result) -> Result:
     """Method `nlp` ends where the limits are missed least, so if the gate finds them missed, no curves were found."""
     if not result.violations:
         return result

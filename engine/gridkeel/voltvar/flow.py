@@ -15,8 +15,7 @@ from gridkeel.powerflow.limits import limits
 from gridkeel.powerflow.newton import converged, equilibrium_equations, flat_start, newton
 from gridkeel.powerflow.operating_point import OperatingPoint, layout, load_parameters
 from gridkeel.powerflow.setpoints import P, Q, default_setpoints
-from gridkeel.voltvar import curves as shapes
-from gridkeel.voltvar.curves import Curves
+from gridkeel.voltvar.curves import QUANTITIES, Curves, curve_output
 from gridkeel.voltvar.window import Case
 
 SMOOTH_START = 1e-2
@@ -48,10 +47,10 @@ class Flow:
         self.nodes = [network.units[k].node for k in self.units]
         equations, count = steady(network), len(self.units)
         self._x, vm = equations.x, equations.x[layout(network).vm]
-        self._curves, available = ca.SX.sym("curves", len(shapes.QUANTITIES), count), ca.SX.sym("available", count)
+        self._curves, available = ca.SX.sym("curves", len(QUANTITIES), count), ca.SX.sym("available", count)
         smoothing, free_vm = ca.SX.sym("smoothing"), ca.SX.sym("vm", count)
         outputs = [
-            shapes.output(network.units[k], self._curves[:, j], free_vm[j], available[j], smoothing)
+            curve_output(network.units[k], self._curves[:, j], free_vm[j], available[j], smoothing)
             for j, k in enumerate(self.units)
         ]
         wanted = stack([pair[axis] for axis in (0, 1) for pair in outputs])
@@ -60,9 +59,9 @@ class Flow:
         )
 
         symbols, residual = equilibrium_equations(network)
-        self._told = [row * len(network.units) + k for row in (P, Q) for k in self.units]
+        self._outputs = [row * len(network.units) + k for row in (P, Q) for k in self.units]
         setpoints = ca.SX(column(default_setpoints(network).ravel()))
-        setpoints[self._told] = ca.substitute(wanted, free_vm, vm[self.nodes])
+        setpoints[self._outputs] = ca.substitute(wanted, free_vm, vm[self.nodes])
         self._residual = ca.substitute(residual, symbols, setpoints)
         self._inputs = [self._x, equations.loads, ca.vec(self._curves), available, smoothing]
         self._newton = Compiled(self._inputs, [self._residual], [ca.jacobian(self._residual, self._x[: self._solved])])
@@ -73,7 +72,7 @@ class Flow:
         self._open_loop = Compiled(
             [self._x, equations.loads, symbols],
             [ca.gradient(lost, state)],
-            [ca.jacobian(residual, state), ca.jacobian(residual, symbols)[:, self._told], *followers],
+            [ca.jacobian(residual, state), ca.jacobian(residual, symbols)[:, self._outputs], *followers],
         )
 
     def settle(

@@ -140,4 +140,4 @@ class Defaults:
     """Method `ieee1547`: the standard's default curves, to show what the gate makes of them."""
 
     def propose(self, problem: Problem, backoff: float) -> Curves:
-        return np.where(problem.held, problem.shape, ieee1547(problem.network))
+        return np.where(problem.fixed, problem.shape, ieee1547(problem.network))

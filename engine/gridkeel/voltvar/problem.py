@@ -10,8 +10,7 @@ from gridkeel.numerics.arrays import Bools, Floats, solve_complex
 from gridkeel.powerflow.equations import admittance, losses
 from gridkeel.powerflow.operating_point import OperatingPoint
 from gridkeel.result import Result
-from gridkeel.voltvar import curves as shapes
-from gridkeel.voltvar.curves import Curves, curve_units
+from gridkeel.voltvar.curves import QUANTITIES, VV_V, VW_V, Curves, curve_units
 from gridkeel.voltvar.window import Case, Study, Window
 
 
@@ -40,12 +39,12 @@ class Problem:
     shape: Curves  # the curves at the position (1, 1)
     lowest: Floats
     highest: Floats
-    held: Bools  # units whose curves cannot be changed: theirs are in `shape`, and their position is (1, 1)
+    fixed: Bools  # units whose curves cannot be changed: theirs are in `shape`, and their position is (1, 1)
 
     def curves_at(self, position: Floats) -> Curves:
         curves = self.shape.copy()
-        curves[shapes.VV_V] += position[0] - 1
-        curves[shapes.VW_V] += position[1] - 1
+        curves[VV_V] += position[0] - 1
+        curves[VW_V] += position[1] - 1
         return curves
 
     def curtailment(self, point: OperatingPoint, case: Case) -> float:
@@ -68,13 +67,13 @@ def _within(value: float, allowed: list[float]) -> float:
     return min(max(value, allowed[0]), allowed[1])
 
 
-def pose(network: Network, study: Study, window: Window, held: dict[str, Floats] | None = None) -> Problem:
-    """`held` has the curves of the units that cannot be changed."""
+def build_problem(network: Network, study: Study, window: Window, fixed: dict[str, Floats] | None = None) -> Problem:
+    """`fixed` has the curves of the units that cannot be changed."""
     units, slopes = curve_units(network), paper_slopes(network, study.rules.slope_epsilon)
-    shape, bounds = np.zeros((len(shapes.QUANTITIES), len(units))), np.ones((2, 2, len(units)))
+    shape, bounds = np.zeros((len(QUANTITIES), len(units))), np.ones((2, 2, len(units)))
     for k, (unit, allowed, given) in enumerate(zip(units, study.ranges, study.slopes, strict=True)):
-        if held and unit.name in held:
-            shape[:, k] = held[unit.name]
+        if fixed and unit.name in fixed:
+            shape[:, k] = fixed[unit.name]
             continue
         half = _within(unit.q_max / (given[0] or slopes[0, k]), allowed.volt_var_half_width_pu)
         width = _within(unit.p_max / (given[1] or slopes[1, k]), allowed.volt_watt_width_pu)
@@ -85,7 +84,7 @@ def pose(network: Network, study: Study, window: Window, held: dict[str, Floats]
             [allowed.volt_var_centre_pu, [first, max(first, min(last, allowed.volt_watt_end_pu - width))]]
         )
     return Problem(
-        network, study, window, shape, bounds[0], bounds[1], np.array([unit.name in (held or ()) for unit in units])
+        network, study, window, shape, bounds[0], bounds[1], np.array([unit.name in (fixed or ()) for unit in units])
     )
 
 

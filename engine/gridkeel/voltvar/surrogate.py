@@ -14,7 +14,7 @@ from gridkeel.numerics.symbolic import Compiled, column, stack
 from gridkeel.powerflow.equations import losses
 from gridkeel.powerflow.limits import limits
 from gridkeel.powerflow.operating_point import OperatingPoint, layout
-from gridkeel.voltvar import curves as shapes
+from gridkeel.voltvar.curves import VV_V, VW_V, curve_output, curve_units
 from gridkeel.voltvar.flow import flow
 from gridkeel.voltvar.problem import Problem
 from gridkeel.voltvar.window import Case
@@ -35,14 +35,14 @@ class SlidingCurves:
     """Every unit's p and q in every case, with their derivatives."""
 
     def __init__(self, problem: Problem, cases: Sequence[Case]) -> None:
-        units = shapes.curve_units(problem.network)
+        units = curve_units(problem.network)
         vm, position = ca.SX.sym("vm", len(cases), len(units)), ca.SX.sym("at", 2, len(units))
         smoothing, pairs = ca.SX.sym("s"), []
         for k, unit in enumerate(units):
             curve = ca.SX(column(problem.shape[:, k]))
-            curve[shapes.VV_V] += position[0, k] - 1
-            curve[shapes.VW_V] += position[1, k] - 1
-            pairs.append(shapes.output(unit, curve, vm[:, k], column([case.available[k] for case in cases]), smoothing))
+            curve[VV_V] += position[0, k] - 1
+            curve[VW_V] += position[1, k] - 1
+            pairs.append(curve_output(unit, curve, vm[:, k], column([case.available[k] for case in cases]), smoothing))
         wanted = stack([pair[axis] for axis in (0, 1) for pair in pairs])
         # Each output depends on its own unit alone, so one sweep gives the derivative for all units.
         by = [ca.vec(vm), position[0, :].T, position[1, :].T]

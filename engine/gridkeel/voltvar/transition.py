@@ -32,7 +32,7 @@ def plan_transition(
     present = {name: devices.present[name] for name in new}
     feeder = np.array([row.check in ("voltage", "line-flow") for row in lenient.rows])
 
-    def judge(settings: Settings) -> LimitMargin:
+    def margin_of(settings: Settings) -> LimitMargin:
         try:
             values = lenient.values(flow(network).settle(network, now, from_settings(network, settings)))
         except NoEquilibriumError:
@@ -41,7 +41,7 @@ def plan_transition(
             return LimitMargin(float(lenient.room(values).min()), f"{broken[0].describe()}, with leeway")
         return LimitMargin(max(0.0, float(lenient.room(values)[feeder].min(initial=np.inf))))
 
-    write_order, steps = WriteOrder(devices.writable, most_groups, judge, present), []
+    write_order, steps = WriteOrder(devices.writable, most_groups, margin_of, present), []
     # Always the best order, not just a safe one: curves on the voltage limit should stay under it throughout.
     if order := write_order.best_order(present, new):
         # Over SunSpec a unit adopts its volt-var curve before its volt-watt curve.
@@ -49,7 +49,7 @@ def plan_transition(
         state: Settings = present
         for group in order:
             for reached in (write_order.switched(state, group, half), state := write_order.switched(state, group, new)):
-                if (reason := write_order.objection(reached)) and judge(present).margin >= 0:
+                if (reason := write_order.objection(reached)) and margin_of(present).margin >= 0:
                     return refuse_transition(target.result, f"there is no safe way there: on the way, {reason}")
         settings = {name: new[name] for group in order for device in group for name in devices.writable[device]}
         steps.append(WriteSettings(MappingProxyType(settings), tuple(order)))

@@ -5,7 +5,7 @@ from types import MappingProxyType
 import numpy as np
 
 from gridkeel.errors import NoEquilibriumError
-from gridkeel.gate.verify import SEAL, Rejected, Verified, judged, malformed, refuse
+from gridkeel.gate.verify import SEAL, Rejected, Verified, malformed, refuse, result_of_checks
 from gridkeel.margins.contingency import severity
 from gridkeel.network.model import Network
 from gridkeel.numerics.arrays import Floats
@@ -15,8 +15,20 @@ from gridkeel.powerflow.operating_point import OperatingPoint
 from gridkeel.powerflow.results import flow_fields
 from gridkeel.powerflow.setpoints import Settings
 from gridkeel.result import Check, CurveSet, DesignDetail, DesignStep
-from gridkeel.voltvar import curves as shapes
-from gridkeel.voltvar.curves import Curves, curve_units
+from gridkeel.voltvar.curves import (
+    SHORTEST_SEGMENT,
+    VV_Q,
+    VV_RESPONSE,
+    VV_V,
+    VW_P,
+    VW_RESPONSE,
+    VW_V,
+    Curves,
+    curve_units,
+    from_settings,
+    step_response,
+    to_settings,
+)
 from gridkeel.voltvar.flow import flow
 from gridkeel.voltvar.problem import Problem
 from gridkeel.voltvar.window import Case
@@ -25,27 +37,25 @@ RANGE_TOLERANCE = 1e-3  # what a register may round off
 
 
 def _malformed(problem: Problem, settings: Settings) -> str | None:
-    if fault := malformed(shapes.to_settings(problem.network, problem.shape), settings):
+    if fault := malformed(to_settings(problem.network, problem.shape), settings):
         return fault
-    for unit, curve in zip(
-        curve_units(problem.network), shapes.from_settings(problem.network, settings).T, strict=True
-    ):
+    for unit, curve in zip(curve_units(problem.network), from_settings(problem.network, settings).T, strict=True):
         # Curves that only fall as voltage rises have one equilibrium, so the one that is checked is the one reached.
-        rising, falling = (shapes.VV_V, shapes.VW_V), (shapes.VV_Q, shapes.VW_P)
+        rising, falling = (VV_V, VW_V), (VV_Q, VW_P)
         if any((np.diff(curve[part]) < 0).any() for part in rising) or any(
             (np.diff(curve[part]) > 0).any() for part in falling
         ):
             return f"the curves of {unit.name} must fall as the voltage rises"
-        if curve[shapes.VW_P].min() < 0 or min(curve[shapes.VV_RESPONSE], curve[shapes.VW_RESPONSE]) < 0:
+        if curve[VW_P].min() < 0 or min(curve[VV_RESPONSE], curve[VW_RESPONSE]) < 0:
             return f"{unit.name} has a negative power or response time"
     return None
 
 
 def _range_check(problem: Problem, curves: Curves) -> Check:
-    for unit, allowed, curve, held in zip(
-        curve_units(problem.network), problem.study.ranges, curves.T, problem.held, strict=True
+    for unit, allowed, curve, fixed in zip(
+        curve_units(problem.network), problem.study.ranges, curves.T, problem.fixed, strict=True
     ):
-        (v1, v2, v3, v4), (start, end) = curve[shapes.VV_V], curve[shapes.VW_V]
+        (v1, v2, v3, v4), (start, end) = curve[VV_V], curve[VW_V]
         centre = (v2 + v3) / 2
         for key, value, (low, high) in (
             ("volt_var_centre_pu", centre, allowed.volt_var_centre_pu),
@@ -54,7 +64,7 @@ def _range_check(problem: Problem, curves: Curves) -> Check:
             ("volt_watt_width_pu", end - start, allowed.volt_watt_width_pu),
             ("volt_watt_end_pu", end, (0.0, allowed.volt_watt_end_pu)),
         ):
-            if not (held or low - RANGE_TOLERANCE <= value <= high + RANGE_TOLERANCE):
+            if not (fixed or low - RANGE_TOLERANCE <= value <= high + RANGE_TOLERANCE):
                 reason = f"{unit.name} would have {value:.4g} for {key}, outside {low:g} to {high:g}"
                 return Check(name="curve-range", passed=False, value=value, element=unit.name, reason=reason)
     return Check(name="curve-range", passed=True)
@@ -68,15 +78,15 @@ def loop_radius(point: OperatingPoint, curves: Curves, available: Floats) -> flo
     network, solver = point.network, flow(point.network)
     units, part = (
         curve_units(network),
-        shapes.approach(curves, np.tile([unit.update_s for unit in curve_units(network)], 2)),
+        step_response(curves, np.tile([unit.update_s for unit in curve_units(network)], 2)),
     )
 
     def steepest(xs: slice, ys: slice, ratings: list[float]) -> Floats:
-        widths = np.maximum(np.diff(curves[xs], axis=0), shapes.SHORTEST_SEGMENT)
+        widths = np.maximum(np.diff(curves[xs], axis=0), SHORTEST_SEGMENT)
         return np.diag((np.diff(curves[ys], axis=0) / widths).min(axis=0) * ratings)
 
-    watt = steepest(shapes.VW_V, shapes.VW_P, [unit.p_max for unit in units]) * (available > 0)
-    worst = np.vstack([watt, steepest(shapes.VV_V, shapes.VV_Q, [unit.s_max for unit in units])])
+    watt = steepest(VW_V, VW_P, [unit.p_max for unit in units]) * (available > 0)
+    worst = np.vstack([watt, steepest(VV_V, VV_Q, [unit.s_max for unit in units])])
     stiffness, here = solver.response(point).state[solver.nodes], solver.wanted(point.vm, curves, available)[1]
     updates = (np.diag(1 - part) + part[:, None] * (slopes @ stiffness) for slopes in (here, worst))
     return max(float(np.abs(np.linalg.eigvals(update)).max()) for update in updates)
@@ -90,7 +100,7 @@ def verify(problem: Problem, settings: Settings) -> Verified | Rejected:
     settings, network, cases = dict(settings), problem.network, problem.window.cases
     if fault := _malformed(problem, settings):
         return refuse("settings", fault)
-    curves, table = shapes.from_settings(network, settings), limits(network)
+    curves, table = from_settings(network, settings), limits(network)
     points: list[OperatingPoint] = []
     for case in cases:
         try:
@@ -124,7 +134,7 @@ def verify(problem: Problem, settings: Settings) -> Verified | Rejected:
         checks.append(check.model_copy(update={"when": when, "reason": check.reason and f"{when}, {check.reason}"}))
 
     fields = _fields(problem, curves, points) | {"checks": checks}
-    result = judged(fields, table.violations(values[int(np.argmin(rooms.min(axis=1)))]))
+    result = result_of_checks(fields, table.violations(values[int(np.argmin(rooms.min(axis=1)))]))
     if result.status != "accepted":
         return Rejected(result)
     passed = {"margins": problem.study.margins, "point": points[0]}
@@ -135,10 +145,10 @@ def curve_sets(network: Network, curves: Curves) -> dict[str, CurveSet]:
     kva = network.base_kva
     return {
         unit.name: CurveSet(
-            volt_var=[(v, q * unit.s_max * kva) for v, q in zip(curve[shapes.VV_V], curve[shapes.VV_Q], strict=True)],
-            volt_watt=[(v, p * unit.p_max * kva) for v, p in zip(curve[shapes.VW_V], curve[shapes.VW_P], strict=True)],
-            volt_var_response_s=curve[shapes.VV_RESPONSE],
-            volt_watt_response_s=curve[shapes.VW_RESPONSE],
+            volt_var=[(v, q * unit.s_max * kva) for v, q in zip(curve[VV_V], curve[VV_Q], strict=True)],
+            volt_watt=[(v, p * unit.p_max * kva) for v, p in zip(curve[VW_V], curve[VW_P], strict=True)],
+            volt_var_response_s=curve[VV_RESPONSE],
+            volt_watt_response_s=curve[VW_RESPONSE],
         )
         for unit, curve in zip(curve_units(network), curves.T.tolist(), strict=True)
     }

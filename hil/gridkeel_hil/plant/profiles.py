@@ -6,7 +6,7 @@ from datetime import datetime
 import numpy as np
 
 from gridkeel.dynamics.simulation import Sample
-from gridkeel.forecast.outlook import expected
+from gridkeel.forecast.outlook import expected_networks
 from gridkeel.network.model import Control, Network, Unit
 from gridkeel.numerics.arrays import Complexes
 from gridkeel.powerflow.setpoints import QUANTITIES, P, Setpoints
@@ -18,7 +18,7 @@ def network_at(site: Site, time: datetime | None) -> Network:
     """The site's network with the forecast's loads and prices at `time`; as rated without a schedule or a time."""
     if site.schedule is None or time is None:
         return site.network
-    return expected(site.network, site.schedule, site.schedule.forecast, [time])[0][0]
+    return expected_networks(site.network, site.schedule, site.schedule.forecast, [time])[0][0]
 
 
 class FixedPv:

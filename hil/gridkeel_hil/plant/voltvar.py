@@ -15,7 +15,7 @@ from gridkeel.network.model import Network
 from gridkeel.powerflow.equations import load_powers
 from gridkeel.powerflow.newton import settle
 from gridkeel.powerflow.setpoints import P, Q, default_setpoints
-from gridkeel.voltvar import curves as shapes
+from gridkeel.voltvar.curves import curve_units, from_settings, ieee1547, step_response, to_settings
 from gridkeel.voltvar.flow import flow
 from gridkeel.voltvar.window import Case, Study, case_at, levels
 from gridkeel_drivers.signals import element_of
@@ -32,10 +32,10 @@ class VoltVarPlant(Plant):
 
     def __init__(self, network: Network, study: Study, conditions: Conditions, now: Callable[[], datetime]) -> None:
         self._network, self._study, self._now, self._flow = network, study, now, flow(network)
-        self._units = shapes.curve_units(network)
+        self._units = curve_units(network)
         self._step = timedelta(seconds=min(unit.update_s for unit in self._units))
         self._meters, self._wander = Meters(conditions), Wander(conditions, len(network.loads.names) + len(self._units))
-        self._at_boot = shapes.to_settings(network, shapes.ieee1547(network))
+        self._at_boot = to_settings(network, ieee1547(network))
         self.settings = {}
         self.highest_pu = 0.0  # at any bus, since the start
         self.restart()
@@ -56,8 +56,8 @@ class VoltVarPlant(Plant):
 
     def command(self, settings: Mapping[str, float]) -> None:
         self.settings |= settings
-        self._curves = shapes.from_settings(self._network, self.settings)
-        self._part = shapes.approach(self._curves, self._step.total_seconds())
+        self._curves = from_settings(self._network, self.settings)
+        self._part = step_response(self._curves, self._step.total_seconds())
 
     def heartbeat(self, units: Iterable[str]) -> None:
         """Curves have no watchdog."""

@@ -14,8 +14,8 @@ from gridkeel.files.keys import Name, NonNegative, Number, Section
 from gridkeel.gate.verify import Refusal
 from gridkeel.network.model import Market, Network, Weather
 from gridkeel.network.topology import Outage, islands
-from gridkeel.opf.overrides import Override, overridden, safe_without
-from gridkeel.opf.plan_step import resting
+from gridkeel.opf.overrides import Override, overridden, switch_off_margins
+from gridkeel.opf.plan_step import idle_market
 from gridkeel.powerflow.results import joined, merged
 from gridkeel.result import Result
 from gridkeel.schema.site import MAX_ELEMENTS
@@ -161,9 +161,11 @@ class _WhatIfJob:
         for part in (island.network for island in islands(_network_with_loads(site, request), outage)):
             if part.market:
                 planned = request.markets.get(_batteries(part))
-                part = part.in_market(planned or resting(part, request.prices or part.market))
+                part = part.in_market(planned or idle_market(part, request.prices or part.market))
             part = overridden(part, request.overrides)
-            results.append(Proposer(site).explained_result(part, safe_without(part, request.overrides, site.margins)))
+            results.append(
+                Proposer(site).explained_result(part, switch_off_margins(part, request.overrides, site.margins))
+            )
             if results[-1].status != "accepted":
                 return results[-1]
         if not results:
@@ -183,16 +185,16 @@ def _with_margins(site: Site, margins: Mapping[str, float]) -> Site:
 
 
 def _design_curves(site: Site, study: Study, window: Window | None, load_scale: float) -> Result:
-    from gridkeel.voltvar.designer import design, explained
+    from gridkeel.voltvar.designer import as_infeasible, design
     from gridkeel.voltvar.nlp import Nlp
-    from gridkeel.voltvar.problem import pose
+    from gridkeel.voltvar.problem import build_problem
 
     if window is None:
         raise GridkeelError("there is no design yet to compare with: ask again after the first")
     scales = np.where(np.isin(site.network.loads.names, study.fixed_pv), 1.0, load_scale)
     cases = tuple(replace(case, loads=case.loads * scales) for case in window.cases)
-    verdict = design(pose(site.network, study, replace(window, cases=cases)), Nlp())
-    return explained(verdict) if isinstance(verdict, Result) else verdict.result
+    verdict = design(build_problem(site.network, study, replace(window, cases=cases)), Nlp())
+    return as_infeasible(verdict) if isinstance(verdict, Result) else verdict.result
 
 
 def _network_with_loads(site: Site, request: _WhatIfRequest) -> Network:

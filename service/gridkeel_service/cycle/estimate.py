@@ -9,7 +9,7 @@ from gridkeel.gate.emergency_limits import with_unreachable
 from gridkeel.gate.verify import Refusal
 from gridkeel.network.model import Control, Network
 from gridkeel.network.topology import islands
-from gridkeel.opf.overrides import Override, beyond_charge, overridden, safe_without
+from gridkeel.opf.overrides import Override, idle_overrides, overridden, switch_off_margins
 from gridkeel.site import Site
 from gridkeel_service.alarms.devices import reading_alarms, scan_alarms
 from gridkeel_service.cycle.stages import StateEstimate
@@ -54,7 +54,7 @@ def apply_overrides(site: Site, state: StateEstimate, overrides: Mapping[str, Ov
     """The islands under the operators' overrides, each with the margins that those add."""
     alarms = list(state.alarms)
     for island in state.islands:
-        idle = beyond_charge(island.network, overrides, island.charge_limits)
+        idle = idle_overrides(island.network, overrides, island.charge_limits)
         overrides = {**overrides, **idle}
         for name in idle:
             message = f"{name} is kept idle, as its override would pass its limits of charge"
@@ -62,7 +62,7 @@ def apply_overrides(site: Site, state: StateEstimate, overrides: Mapping[str, Ov
 
     def under_overrides(island: Island) -> Island:
         network = overridden(island.network, overrides)
-        added = tuple(safe_without(network, overrides, site.margins))
+        added = tuple(switch_off_margins(network, overrides, site.margins))
         return replace(island, network=network, without_overrides=island.network, override_margins=added)
 
     return replace(state, islands=tuple(map(under_overrides, state.islands)), alarms=tuple(alarms))

@@ -18,7 +18,7 @@ from gridkeel.powerflow.setpoints import Settings
 from gridkeel.result import Result
 from gridkeel.site import Site
 from gridkeel.voltvar import curves
-from gridkeel.voltvar.problem import Problem, pose
+from gridkeel.voltvar.problem import Problem, build_problem
 from gridkeel.voltvar.transition import plan_transition
 from gridkeel.voltvar.verify import verify
 from gridkeel.voltvar.window import Study, Window, levels, window
@@ -71,7 +71,9 @@ def observe_feeder(site: Site, scan: Scan, now: datetime) -> StateEstimate:
 def pose_problem(network: Network, study: Study, scan: Scan, cases: Window) -> Problem:
     """The design problem over these cases. Unreachable units keep their curves."""
     present = zip(curves.curve_units(network), curves.from_settings(network, scan.devices.present).T, strict=True)
-    return pose(network, study, cases, {u.name: own for u, own in present if u.name in scan.devices.unreachable})
+    return build_problem(
+        network, study, cases, {u.name: own for u, own in present if u.name in scan.devices.unreachable}
+    )
 
 
 def curves_in_force(network: Network, scan: Scan) -> Settings:
@@ -184,7 +186,7 @@ class VoltVarDesign:
         changed = feeder.network.structure != design.problem.network.structure
         if isinstance(design.verdict, Verified):  # it must agree with what the unreachable units hold
             changed |= scan.devices.as_stored(design.verdict.settings) != design.verdict.settings
-        kept = zip(curves.curve_units(feeder.network), design.problem.held, strict=True)
+        kept = zip(curves.curve_units(feeder.network), design.problem.fixed, strict=True)
         back = any(unit.name not in scan.devices.unreachable for unit, was in kept if was)
         current = design.made.timestamp() <= feeder.time.timestamp() < design.due.timestamp()
         return self._requested or changed or back or not current

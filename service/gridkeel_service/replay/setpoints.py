@@ -6,12 +6,12 @@ from typing import Any, cast
 
 import numpy as np
 
-from gridkeel.gate.emergency_limits import weakest
+from gridkeel.gate.emergency_limits import weakest_basis
 from gridkeel.gate.planner import on_ramp, plan_transition
 from gridkeel.gate.verify import Rejected, verify
 from gridkeel.margins.transient import CertificateCache, Transient, transient_in, untimed
 from gridkeel.network.model import Market, Network
-from gridkeel.opf.plan_step import dearest
+from gridkeel.opf.plan_step import highest_price
 from gridkeel.powerflow.results import merged
 from gridkeel.powerflow.setpoints import Settings, signals
 from gridkeel.result import Result
@@ -205,7 +205,7 @@ class SetpointReplay(Replayer):
                     verdict = verify_proposal(site, island.live, replace(proposal, settings=island.shown))
                 results.append(verdict.result)
         if dispatch.ramp_basis and bases:
-            stage.compare("ramp_basis", dispatch.ramp_basis, weakest(bases))
+            stage.compare("ramp_basis", dispatch.ramp_basis, weakest_basis(bases))
         if self.no_transition and targets:
             outcome = plan_transition(targets, self.scan.devices, rules, asked_of)
             self._compare(outcome if isinstance(outcome, Result) else outcome.result, unknown)
@@ -245,7 +245,7 @@ class SetpointReplay(Replayer):
                 continue
             cost = verify(network, (), answer.settings).result.cost_per_h
             if kept.status == "accepted" and kept.cost_per_h is not None:
-                least = LEAST_COST * dearest(network) * float(np.abs(network.loads.s.real).sum())
+                least = LEAST_COST * highest_price(network) * float(np.abs(network.loads.s.real).sum())
                 stage.compare(f"{where}cost_per_h", kept.cost_per_h, cost, least, SOLVED)
             else:
                 stage.show(f"{where}cost_per_h", None, cost)

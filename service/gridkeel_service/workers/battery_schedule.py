@@ -13,7 +13,7 @@ from gridkeel.errors import GridkeelError
 from gridkeel.forecast.outlook import Period, periods
 from gridkeel.network.model import Market, Network
 from gridkeel.network.topology import Outage, islands
-from gridkeel.opf.plan_step import Planned, combined, following, resting
+from gridkeel.opf.plan_step import Planned, idle_market, merge_plans, with_plan_step
 from gridkeel.result import Plan, Result
 from gridkeel.site import Site
 from gridkeel_drivers.clock import TellsTime
@@ -41,7 +41,8 @@ def apply_plan_step(
 ) -> Island:
     """An island under one step of a plan, whose batteries must stay inside their limits of charge for `hours`."""
     charges = {battery.name: charge_of(battery.name, readings) for battery in network.batteries}
-    return Island(*following(network.in_weather(replace(network.weather, daylight=daylight)), market, charges, hours))
+    network = network.in_weather(replace(network.weather, daylight=daylight))
+    return Island(*with_plan_step(network, market, charges, hours))
 
 
 class PlanInForce(Plan):
@@ -80,7 +81,7 @@ class Planner:
         """The plan in force over all islands, or None if there is none."""
         if not (self._made and self._made.islands):
             return None
-        return PlanInForce(**dict(combined([p.plan for p in self._made.islands.values()])), made=self._made.time)
+        return PlanInForce(**dict(merge_plans([p.plan for p in self._made.islands.values()])), made=self._made.time)
 
     async def follow(
         self, parts: Sequence[Island], outage: Outage, readings: Mapping[str, float]
@@ -95,7 +96,7 @@ class Planner:
         (present,) = self._window(self._site.network, now, steps=1)
 
         def following_plan(network: Network) -> Island:
-            market = self._planned(network, outage, now) or resting(network, present.market)
+            market = self._planned(network, outage, now) or idle_market(network, present.market)
             market = replace(market, buy=present.market.buy, sell=present.market.sell)
             return apply_plan_step(network, market, present.network.weather.daylight, readings, self._hold_s / 3600)
 

@@ -12,7 +12,7 @@ from gridkeel.margins import Margin
 from gridkeel.margins.transient import Stretches, transient_in, untimed
 from gridkeel.network.model import Network
 from gridkeel.network.topology import Outage, islands
-from gridkeel.opf.plan_step import Planned, resting
+from gridkeel.opf.plan_step import Planned, idle_market
 from gridkeel.powerflow.setpoints import Settings
 from gridkeel.result import Explanation, Result
 from gridkeel.site import Site
@@ -114,7 +114,7 @@ class DispatchJob:
 
         # This builds the models and the first warm start outside any cycle's deadline.
         parts = [island.network for island in islands(self.site.network, Outage())]
-        parts = [part.in_market(resting(part, part.market)) if part.market else part for part in parts]
+        parts = [part.in_market(idle_market(part, part.market)) if part.market else part for part in parts]
         solve(DispatchRequest(list(map(Island, parts)), dict))
         return solve
 
@@ -174,11 +174,11 @@ class VoltVarJob:
     """Answers a design problem, and how its curves will be stored, with a proposal."""
 
     def start(self) -> Callable[[Any], object]:
-        from gridkeel.voltvar.designer import design, explained
+        from gridkeel.voltvar.designer import as_infeasible, design
         from gridkeel.voltvar.nlp import Nlp
 
         def solve(request: Any) -> Settings | Result:
             verdict = design(request[0], Nlp(), request[1])
-            return explained(verdict) if isinstance(verdict, Result) else dict(verdict.settings)
+            return as_infeasible(verdict) if isinstance(verdict, Result) else dict(verdict.settings)
 
         return solve

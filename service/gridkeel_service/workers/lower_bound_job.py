@@ -8,7 +8,7 @@ from importlib import import_module
 from typing import Any
 
 from gridkeel.network.model import Network
-from gridkeel.opf.lower_bound import bound_or_reason
+from gridkeel.opf.lower_bound import find_bound
 from gridkeel.opf.relaxations import Kind
 
 # cvxpy loads every solver that it finds. The bound needs only Clarabel, and these would take 30 MB.
@@ -31,4 +31,4 @@ class LowerBoundJob:
             for name in hidden:
                 del sys.modules[name]
         import_module("gridkeel.opf.relaxations.bound")
-        return partial(bound_or_reason, relaxation=self.relaxation)
+        return partial(find_bound, relaxation=self.relaxation)

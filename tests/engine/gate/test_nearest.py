@@ -7,8 +7,7 @@ import gridkeel
 from gridkeel.gate.emergency_limits import with_unreachable
 from gridkeel.gate.nearest import Nearest, verify_nearest
 from gridkeel.gate.verify import Rejected, Verified
-from gridkeel.opf.plan_step import following as under_plan
-from gridkeel.opf.plan_step import resting
+from gridkeel.opf.plan_step import idle_market, with_plan_step
 from gridkeel.opf.proposer import Proposer
 from gridkeel.powerflow.setpoints import default_setpoints, to_settings
 from tests.sites import case, changed, example, following, random_site, site_of, sunny_works, unchecked
@@ -82,7 +81,7 @@ def test_stability_does_not_give_way():
 def under_charge(document, charge, scale=1.0):
     site = site_of(document)
     network = site.network.with_loads(site.network.loads.s * scale)
-    return site, *under_plan(network, resting(network, network.market), {"bess": charge}, 10 / 3600)
+    return site, *with_plan_step(network, idle_market(network, network.market), {"bess": charge}, 10 / 3600)
 
 
 def test_a_genset_goes_under_its_minimum_load_to_spare_a_full_battery():

@@ -10,7 +10,7 @@ from gridkeel.gate.emergency_limits import limit_margin, with_unreachable
 from gridkeel.gate.planner import on_ramp, plan_transition, renew_watchdogs
 from gridkeel.gate.transition import RenewWatchdogs, Transition, WriteRules
 from gridkeel.gate.verify import Verified, verify
-from gridkeel.gate.write_order import lapsing_together
+from gridkeel.gate.write_order import combine_alternatives
 from gridkeel.network.topology import Outage, islands
 from gridkeel.opf.proposer import Proposer
 from gridkeel.powerflow.setpoints import FALLBACK_OF, signals
@@ -220,7 +220,7 @@ def test_units_out_of_reach_are_checked_lapsing_together():
 @pytest.mark.parametrize("seed", range(5))
 def test_of_many_units_out_of_reach_those_that_push_the_same_way_lapse_together(seed):
     changes = {f"u{k}.p_set_kw": change for k, change in enumerate(np.random.default_rng(seed).normal(size=9))}
-    found = lapsing_together(dict.fromkeys(changes, 0.0), [{name: change} for name, change in changes.items()])
+    found = combine_alternatives(dict.fromkeys(changes, 0.0), [{name: change} for name, change in changes.items()])
     totals = [sum(own.values()) for own in found]
     assert max(totals) == pytest.approx(sum(max(change, 0) for change in changes.values()))
     assert min(totals) == pytest.approx(sum(min(change, 0) for change in changes.values()))

@@ -14,7 +14,7 @@ from opendssdirect import dss
 
 import gridkeel
 from gridkeel.errors import SiteError
-from gridkeel.netfiles import Wishes, read_network
+from gridkeel.netfiles import OpenDssOptions, read_network
 from gridkeel.network.phases import Element
 from gridkeel.sitefile.loading import build_site
 from tests.sites import changed, following, site_of
@@ -254,13 +254,13 @@ def test_refusals(tmp_path, addition, message):
 
 def test_refusals_of_the_whole(tmp_path, monkeypatch):
     path = model(tmp_path, ADDITIONS["delta-wye"])
-    for wishes, message in (
-        (Wishes("midd"), 'did you mean "mid"'),
-        (Wishes("low"), 'nothing is fed only through bus "low"'),
-        (Wishes(simplify=True), '"transformer.t" is no plain line'),
+    for options, message in (
+        (OpenDssOptions("midd"), 'did you mean "mid"'),
+        (OpenDssOptions("low"), 'nothing is fed only through bus "low"'),
+        (OpenDssOptions(simplify=True), '"transformer.t" is no plain line'),
     ):
         with pytest.raises(SiteError, match=message):
-            read_network(path, wishes)
+            read_network(path, options)
     for text, message in (("! nothing", "defines no circuit"), (CIRCUIT, "has no base voltage")):
         path.write_text(text)
         with pytest.raises(SiteError, match=message):

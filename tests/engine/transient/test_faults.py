@@ -10,7 +10,7 @@ from gridkeel import Dispatcher, SiteError
 from gridkeel.gate.verify import Verified, verify
 from gridkeel.margins.transient import CertificateCache, transient_in, untimed
 from gridkeel.network.topology import Outage, islands
-from gridkeel.opf.method import Aim
+from gridkeel.opf.method import OpfSpec
 from gridkeel.opf.nlp.method import Nlp
 from gridkeel.opf.proposer import Proposer
 from gridkeel.powerflow.operating_point import OperatingPoint
@@ -27,7 +27,7 @@ def transient(result):
 
 
 def cheapest(site, *margins):
-    return Nlp().propose(site.network, Aim.closest(site.network, margins))
+    return Nlp().propose(site.network, OpfSpec.at_limits(site.network, margins))
 
 
 @pytest.fixture(scope="module")

@@ -10,13 +10,13 @@ import gridkeel
 from gridkeel.errors import GridkeelError
 from gridkeel.forecast.start import first_start
 from gridkeel.gate.verify import Verified
-from gridkeel.voltvar import curves as shapes
 from gridkeel.voltvar import designer
 from gridkeel.voltvar.convex import iterated, method, mixed
 from gridkeel.voltvar.convex.conditions import conditions
 from gridkeel.voltvar.convex.feeder import Feeder
 from gridkeel.voltvar.convex.model import Model
-from gridkeel.voltvar.problem import pose
+from gridkeel.voltvar.curves import from_settings, ieee1547
+from gridkeel.voltvar.problem import build_problem
 from gridkeel.voltvar.window import window
 from tests.sites import changed, site_of
 
@@ -25,11 +25,11 @@ def noon(steps=2, **design):
     return changed("pv33", design={"start": "10:00", "steps": steps, "step_min": 120, **design})
 
 
-def posed(document, held=None, alter=lambda network: network):
+def posed(document, fixed=None, alter=lambda network: network):
     site = site_of(document)
     network, study = alter(site.network), site.study
     cases = window(network, study, study.forecast, first_start(study.rules, study.forecast), study.rules.steps)
-    return pose(network, study, cases, held and {name: shapes.ieee1547(network)[:, 0] for name in held})
+    return build_problem(network, study, cases, fixed and {name: ieee1547(network)[:, 0] for name in fixed})
 
 
 def solved(document, name):
@@ -130,11 +130,11 @@ def test_an_export_limit_is_kept():
 
 
 def test_held_units_keep_their_curves():
-    problem = posed(noon(), held=["pv14", "pv30"])
+    problem = posed(noon(), fixed=["pv14", "pv30"])
     verdict = designer.design(problem, method("mar-opf", print))
     assert isinstance(verdict, Verified)
-    curves = shapes.from_settings(problem.network, verdict.settings)
-    assert curves[:, problem.held] == pytest.approx(problem.shape[:, problem.held])
+    curves = from_settings(problem.network, verdict.settings)
+    assert curves[:, problem.fixed] == pytest.approx(problem.shape[:, problem.fixed])
 
 
 def test_curves_that_may_not_curtail_are_infeasible():

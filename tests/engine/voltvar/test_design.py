@@ -4,12 +4,12 @@ import pytest
 import gridkeel
 from gridkeel.forecast.start import first_start
 from gridkeel.gate.verify import Verified
-from gridkeel.voltvar import curves as shapes
 from gridkeel.voltvar import verify as gate
+from gridkeel.voltvar.curves import from_settings, to_settings
 from gridkeel.voltvar.designer import design
 from gridkeel.voltvar.flow import flow
 from gridkeel.voltvar.nlp import Nlp, _Search
-from gridkeel.voltvar.problem import paper_slopes, pose
+from gridkeel.voltvar.problem import build_problem, paper_slopes
 from gridkeel.voltvar.window import window
 from gridkeel_hil.plant.metering import Conditions
 from gridkeel_hil.plant.voltvar import VoltVarPlant
@@ -30,7 +30,7 @@ def problem_of(document):
         first_start(site.study.rules, site.study.forecast),
         site.study.rules.steps,
     )
-    return pose(site.network, site.study, cases)
+    return build_problem(site.network, site.study, cases)
 
 
 def solve(document, method="nlp"):
@@ -138,7 +138,7 @@ def test_the_gate_refuses_curves_that_hunt_in_the_plant(response_s, hunts):
     for pv in document["pv"][:8]:
         pv |= {"volt_var_response_s": response_s, "kvar_per_pu": 8000}
     problem = problem_of(document)
-    settings = shapes.to_settings(problem.network, problem.curves_at(np.array([[1.0], [1.1]])))
+    settings = to_settings(problem.network, problem.curves_at(np.array([[1.0], [1.1]])))
     assert failed(gate.verify(problem, settings).result) == ["convergence"] * hunts
 
     clock = [problem.window.times[-1]]
@@ -179,7 +179,7 @@ def test_without_a_forecast_the_design_holds_for_any_load_and_sun():
     problem = problem_of(document)
     verdict = design(problem, Nlp())
     assert verdict.result.design.steps_without_forecast == 4
-    curves, network = shapes.from_settings(problem.network, verdict.settings), problem.network
+    curves, network = from_settings(problem.network, verdict.settings), problem.network
     for case in problem_of(changed("pv33", design={"steps": 48})).window.cases:
         assert flow(network).settle(network, case, curves).vm.max() <= 1.05
 

@@ -182,7 +182,7 @@ class _Reader:
         section = Section(square(z), square(np.zeros((size, size))), (1.0,) * size)
         both = np.block([[y, -y], [-y, y]])
         self.feeder.parts.append(Part(SOURCE_IMPEDANCE + name, (*inner, *places), both, section=section))
-        self.feeder.hold(self._name(name), bus)
+        self.feeder.add_source(self._name(name), bus)
 
     def _name(self, name: str) -> str:
         return self.feeder.names.take(name[: MAX_NAME - 8])

@@ -71,7 +71,7 @@ class Feeder:
     def used_buses(self) -> set[str]:
         return {load.place[0] for load in self.loads} | {bus for (bus, _), _ in self.units}
 
-    def hold(self, name: str, bus: str) -> None:
+    def add_source(self, name: str, bus: str) -> None:
         """Put a stiff source on each phase of the bus, at its solved voltage."""
         for place in [place for place in self.nodes if place[0] == bus]:
             v, unlimited = self.nodes[place].v, (-np.inf, np.inf, -np.inf, np.inf)

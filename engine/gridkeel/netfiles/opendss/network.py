@@ -56,7 +56,7 @@ def _cut(feeder: Feeder, bus: str) -> None:
     feeder.drop(behind)
     if all(name == bus for name, _ in feeder.nodes):
         raise UnreadableError(f"grid.source_bus: nothing is fed only through bus {quoted(bus)}: name one further up")
-    feeder.hold(name, bus)
+    feeder.add_source(name, bus)
 
 
 def _anchor_idle_windings(feeder: Feeder) -> None:

@@ -21,7 +21,7 @@ class Injections:
     ) -> None:
         self._net, self._draft, self._name, self._node, self._inner_names = net, draft, name, node, inner_names
         self._names = Names()
-        self._held: set[int] = set()
+        self._regulated: set[int] = set()
         self._prices: dict[tuple[str, float], Element] = {}
 
     def add_all(self) -> None:
@@ -54,11 +54,11 @@ class Injections:
         by_bus = element.table == "load"
         return self._names.take(f"{element.table}{self._name[element.number('bus')] if by_bus else element.row + 1}")
 
-    def _unit(self, element: Element, node: int, s: complex, pinned: bool = False) -> Unit:
-        """Free within its limits and at its cost, unless it is pinned to `s`."""
+    def _unit(self, element: Element, node: int, s: complex, fixed: bool = False) -> Unit:
+        """Free within its limits and at its cost, unless it is fixed at `s`."""
         unit = Unit(self._new_name(element), node, Control.FOLLOWING, s.real, s.real, s.imag, s.imag)
         unit = replace(unit, p_set=s.real, q_set=s.imag)
-        if pinned:
+        if fixed:
             return unit
         if element.flag("reactive_capability_curve", False):
             element.refuse("a capability curve cannot be represented: use min_q_mvar and max_q_mvar")
@@ -70,10 +70,10 @@ class Injections:
         high = element.number(f"max_{quantity}", math.inf) / self._draft.base_mva
         return (-high, -low) if element.table in _CONSUMERS else (low, high)
 
-    def _add_holder(self, element: Element, unit: Unit, control: Control) -> None:
-        """Only one unit can hold a node's voltage."""
-        control = Control.FOLLOWING if unit.node in self._held else control
-        self._held.add(unit.node)
+    def _add_regulating(self, element: Element, unit: Unit, control: Control) -> None:
+        """Only one unit can regulate a node's voltage."""
+        control = Control.FOLLOWING if unit.node in self._regulated else control
+        self._regulated.add(unit.node)
         self._draft.add_unit(element.place, replace(unit, control=control, v_set=element.number("vm_pu")))
 
     def _add_connection(self, element: Element, node: int) -> None:
@@ -81,7 +81,7 @@ class Injections:
         free, bus = element.flag("controllable", False), self._draft.nodes[node]
         if not free:  # its voltage overrides the limits of its bus
             bus.v_min, bus.v_max = min(bus.v_min, element.number("vm_pu")), max(bus.v_max, element.number("vm_pu"))
-        self._add_holder(element, unit, Control.SLACK if free else Control.STIFF)
+        self._add_regulating(element, unit, Control.SLACK if free else Control.STIFF)
 
     def _add_generator(self, element: Element, node: int) -> None:
         unit, bus = self._unit(element, node, complex(self._power(element).real)), self._draft.nodes[node]
@@ -92,12 +92,12 @@ class Injections:
         else:
             unit = replace(unit, p_min=unit.p_set, p_max=unit.p_set)
             bus.v_min = bus.v_max = element.number("vm_pu")
-        self._add_holder(element, unit, Control.SLACK if element.flag("slack", False) else Control.VOLTAGE)
+        self._add_regulating(element, unit, Control.SLACK if element.flag("slack", False) else Control.VOLTAGE)
 
     def _add_power(self, element: Element, node: int) -> None:
         s, free = self._power(element), element.flag("controllable", False)
         if element.table == "sgen":
-            self._draft.add_unit(element.place, self._unit(element, node, s, pinned=not free))
+            self._draft.add_unit(element.place, self._unit(element, node, s, fixed=not free))
             return
         as_impedance = self._impedance_part(element, s)
         if free:
@@ -144,7 +144,7 @@ class Injections:
             z = complex(element.number("r_ohm"), element.number("x_ohm")) * draft.base_mva / bus.kv**2
             draft.add_branch(element.place, Branch(draft.branch_name(bus.name, name), node, inner, z, 0j, 0j, 1 + 0j))
             source = Unit(self._names.take(f"{name} source"), inner, Control.VOLTAGE, 0.0, 0.0, -math.inf, math.inf)
-            self._add_holder(element, source, Control.VOLTAGE)
+            self._add_regulating(element, source, Control.VOLTAGE)
 
     def _index_prices(self) -> None:
         for price in (*self._net["poly_cost"], *self._net["pwl_cost"]):

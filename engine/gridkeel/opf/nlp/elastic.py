@@ -1,7 +1,7 @@
 """How much can be kept, when not everything can: one tier of limits and margins after another, the firmest first.
 
 Each pass brings one tier as near as it can by trust-region steps, and gives up nothing that an earlier pass has won.
-The outcome is an ordinary aim, eased so that it can be met, and the cheapest dispatch under that is for the method.
+The outcome is an ordinary spec, widened so that it can be met, and the cheapest dispatch under that is for the method.
 """
 
 from collections.abc import Iterator
@@ -15,7 +15,7 @@ from gridkeel.errors import NoEquilibriumError
 from gridkeel.margins import Constraint
 from gridkeel.network.model import Network
 from gridkeel.numerics.arrays import Bools, Floats, Ints
-from gridkeel.opf.method import Aim
+from gridkeel.opf.method import OpfSpec
 from gridkeel.opf.nlp import ipopt
 from gridkeel.opf.nlp.reduced_space import ControlSpace, Iterate, control_scale
 from gridkeel.opf.problem import cost_scale, opf, parameters
@@ -67,20 +67,21 @@ class _Rows:
 
 
 class _Passes:
-    def __init__(self, network: Network, aim: Aim) -> None:
-        self._network, self._aim, self._table = network, aim, limits(network)
+    def __init__(self, network: Network, spec: OpfSpec) -> None:
+        self._network, self._spec, self._table = network, spec, limits(network)
         table, at = self._table, layout(network)
-        self._sides = np.any([np.zeros((2, len(table.rows)), bool), *(t.limits for t in aim.tiers if t.limits.size)], 0)
+        soft = (tier.limits for tier in spec.tiers if tier.limits.size)
+        self._sides = np.any([np.zeros((2, len(table.rows)), bool), *soft], 0)
         self._most = _FAR * self._sides  # that each limit may give way
         loaded = np.array([row.check == "active-power" for row in table.rows]) & (table.lower > 0)
         self._most[0, loaded] = np.minimum(self._most[0], table.lower)[loaded]  # a unit is never driven as a motor
-        bounds = replace(aim, allowance=self._most).bounds(network)
-        self._free = network.islanded and not network.drifts and any(tier.moves_frequency for tier in aim.tiers)
+        bounds = replace(spec, allowance=self._most).bounds(network)
+        self._free = network.islanded and not network.drifts and any(tier.moves_frequency for tier in spec.tiers)
         scale, band = control_scale(network), 2 * network.frequency_tolerance * self._free
         bounds.variable_lower[at.w], bounds.variable_upper[at.w], scale[at.w] = 1 - band, 1 + band, GROSS_FREQUENCY
-        margins = [*aim.margins, *(margin for tier in aim.tiers for margin in tier.margins)]
+        margins = [*spec.margins, *(margin for tier in spec.tiers for margin in tier.margins)]
         self.space = ControlSpace(network, parameters(network, cost_scale(network)), bounds, margins, scale, self._free)
-        self._firsts = np.cumsum([0, len(aim.margins), *(len(tier.margins) for tier in aim.tiers)]).tolist()
+        self._firsts = np.cumsum([0, len(spec.margins), *(len(tier.margins) for tier in spec.tiers)]).tolist()
         self._voltages = np.array([row.check == "voltage" for row in table.rows])
         sizes = np.nan_to_num(np.abs([table.lower, table.upper]), posinf=0).max(axis=0)
         self._gross = np.where(loaded, table.lower, np.maximum(sizes, 0.1))
@@ -92,17 +93,17 @@ class _Passes:
         if not sides.any():
             return np.zeros(0), np.zeros((0, len(at.gradient)))
         cuts, rows = self._table.sides(at.point, sides), np.nonzero(sides)[1]
-        room = cuts.values + widening - (self._aim.limit_backoff * self._table.size)[rows]
+        room = cuts.values + widening - (self._spec.limit_backoff * self._table.size)[rows]
         return room / self._gross[rows], cuts.gradients @ at.tangent[: len(at.point.x)] / self._gross[rows, None]
 
     def _blocks(self, at: Iterate, number: int) -> list[tuple[Floats, Floats]]:
         """Of the firm margins, which are number zero, or those of a tier."""
         own = range(self._firsts[number], self._firsts[number + 1])
         pairs = zip(at.whole_cuts, at.cuts, strict=True)
-        return [(cuts.values - self._aim.margin_backoff, cuts.gradients) for (k, _), cuts in pairs if k in own]
+        return [(cuts.values - self._spec.margin_backoff, cuts.gradients) for (k, _), cuts in pairs if k in own]
 
     def _tier(self, at: Iterate, number: int) -> list[tuple[Floats, Floats]]:
-        tier = self._aim.tiers[number - 1]
+        tier = self._spec.tiers[number - 1]
         values, gradients = self._limit_rows(at, tier.limits, tier.widening)
         return [*zip(values[:, None], gradients[:, None], strict=True), *self._blocks(at, number)]
 
@@ -122,11 +123,11 @@ class _Passes:
             slope = at.tangent[layout(self._network).w] / GROSS_FREQUENCY
             restraints.append((np.array([1, -1]) * (at.point.w - 1) / GROSS_FREQUENCY, np.vstack([slope, -slope])))
         restraints = [own for own in restraints if len(own[0])]
-        weights = np.repeat([1.0, self._aim.tiers[number - 1].restraint], [len(blocks), len(restraints)])
+        weights = np.repeat([1.0, self._spec.tiers[number - 1].restraint], [len(blocks), len(restraints)])
         return _Rows.of([*blocks, *restraints], len(at.gradient)), weights
 
     def bring_near(self, at: Iterate, number: int) -> Iterate:
-        tier, start, radius, firm_weight = self._aim.tiers[number - 1], at, 0.5, 1.0
+        tier, start, radius, firm_weight = self._spec.tiers[number - 1], at, 0.5, 1.0
         (soft, weights), firm = self._soft(at, number), self._firm(at)
         for _ in range(ROUNDS):
             met = _excess(firm.values) < INSIDE / 20 and (soft.least()[weights == 1] >= -INSIDE).all()
@@ -157,19 +158,19 @@ class _Passes:
         self._won.append((number, levels))
         return at
 
-    def eased(self, at: Iterate) -> Aim:
-        aim, allowance, lowered = self._aim, np.zeros(self._sides.shape), []
+    def resolved(self, at: Iterate) -> OpfSpec:
+        spec, allowance, lowered = self._spec, np.zeros(self._sides.shape), []
         allowance[self._sides] = -_levels(self._limit_rows(at, self._sides)[0])
         for number, won in self._won:  # what was met stays so, though a later pass may have ended a hair outside it
-            tier, met = aim.tiers[number - 1], iter((won == 0).tolist())
+            tier, met = spec.tiers[number - 1], iter((won == 0).tolist())
             for side in zip(*np.nonzero(tier.limits), strict=True):
                 allowance[side] *= not next(met) or tier.widening > 0
             for k, margin in enumerate(tier.margins, start=self._firsts[number]):
                 least = np.array([cuts.values.min() for owner, cuts in at.whole_cuts if owner == k])
-                levels = (0.0 if next(met) else level for level in _levels(least - aim.margin_backoff).tolist())
+                levels = (0.0 if next(met) else level for level in _levels(least - spec.margin_backoff).tolist())
                 lowered.append(_Lowered(margin, tuple(levels)))
         allowance = np.minimum(allowance * self._gross, self._most)
-        return replace(aim, tiers=(), lowered=tuple(lowered), allowance=allowance, w=round(at.point.w, 7))
+        return replace(spec, tiers=(), lowered=tuple(lowered), allowance=allowance, w=round(at.point.w, 7))
 
 
 def _levels(attained: Floats) -> Floats:
@@ -204,28 +205,30 @@ def _step(soft: _Rows, weights: Floats, firm: _Rows, low: Floats, high: Floats) 
     return (solution[: len(low)], float(np.abs(on_firm).sum())) if flag == 1 else None
 
 
-def _starts(network: Network, aim: Aim, last: OperatingPoint | None) -> Iterator[OperatingPoint]:
+def _starts(network: Network, spec: OpfSpec, last: OperatingPoint | None) -> Iterator[OperatingPoint]:
     """Points in power balance, the cheapest to find first."""
     if last:
         yield replace(last, network=network)
     with suppress(NoEquilibriumError):
         yield settle(network, as_available(network, default_setpoints(network)))
     given = parameters(network, cost_scale(network))
-    if (nearest := ipopt.least_violation(network, given, aim.limit_backoff, aim.bounds(network))).solved:
+    if (nearest := ipopt.least_violation(network, given, spec.limit_backoff, spec.bounds(network))).solved:
         yield opf(network).point(network, nearest.variables)
 
 
-def ease(network: Network, aim: Aim, last: OperatingPoint | None = None) -> tuple[Aim, OperatingPoint | None]:
+def resolve_tiers(
+    network: Network, spec: OpfSpec, last: OperatingPoint | None = None
+) -> tuple[OpfSpec, OperatingPoint | None]:
     """An aim with no tiers, and a point that meets it if the firm limits and margins can be met at all.
 
     `last` is the answer before. There is no point if the aim had no tiers, or no start was found.
     """
-    for start in _starts(network, aim, last) if aim.tiers else ():
-        passes, variables = _Passes(network, aim), opf(network).lift(start, cost_scale(network))
+    for start in _starts(network, spec, last) if spec.tiers else ():
+        passes, variables = _Passes(network, spec), opf(network).lift(start, cost_scale(network))
         variables[layout(network).size :] += _FAR  # costs play no part, so their epigraphs must hold nothing back
         variables[layout(network).w] = 1.0
         if at := passes.space.evaluate(variables):
-            for number in range(1, 1 + len(aim.tiers)):
+            for number in range(1, 1 + len(spec.tiers)):
                 at = passes.bring_near(at, number)
-            return passes.eased(at), at.point
-    return replace(aim, tiers=()), None
+            return passes.resolved(at), at.point
+    return replace(spec, tiers=()), None

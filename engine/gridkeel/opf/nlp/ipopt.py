@@ -50,7 +50,7 @@ def _plain(network: Network) -> _Solver:
     return _Solver(problem.variables, problem.parameters, problem.objective, stack([problem.balance, problem.rows]))
 
 
-def middle(problem: Opf, bounds: Bounds) -> Floats:
+def midpoint_start(problem: Opf, bounds: Bounds) -> Floats:
     """A start halfway between the limits."""
     start, low, high = problem.nominal.copy(), bounds.variable_lower, bounds.variable_upper
     boxed = np.isfinite(low) & np.isfinite(high)

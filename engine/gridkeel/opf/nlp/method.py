@@ -9,10 +9,10 @@ import numpy as np
 
 from gridkeel.network.model import Network
 from gridkeel.numerics.arrays import Floats
-from gridkeel.opf.method import Aim, Worths
+from gridkeel.opf.method import Multipliers, OpfSpec
 from gridkeel.opf.nlp import ipopt
 from gridkeel.opf.nlp.diagnosis import infeasible
-from gridkeel.opf.nlp.elastic import ease
+from gridkeel.opf.nlp.elastic import resolve_tiers
 from gridkeel.opf.nlp.reduced_space import ControlSpace, Iterate, control_scale
 from gridkeel.opf.nlp.sqp import Outcome, Search, Sqp, convexified
 from gridkeel.opf.problem import Bounds, cost_scale, opf, parameters
@@ -40,109 +40,109 @@ class _Warm:
 class Nlp:
     def __init__(self) -> None:
         self._warm: _Warm | None = None
-        self.nearest: OperatingPoint | None = None  # to margins that were out of reach, within the limits
+        self.nearest: OperatingPoint | None = None  # to margins that could not be met, within the limits
 
-    def propose(self, network: Network, aim: Aim) -> OperatingPoint | Result:
+    def propose(self, network: Network, spec: OpfSpec) -> OperatingPoint | Result:
         warm, self._warm = self._warm, None
         warm = warm if warm and warm.structure == network.structure else None
-        aim, met = ease(network, aim, warm.search.iterate.point if warm else None)
+        spec, met = resolve_tiers(network, spec, warm.search.iterate.point if warm else None)
         if warm is not None:
-            resumed = self._resume(network, aim, warm)
+            resumed = self._resume(network, spec, warm)
             if resumed is not None and resumed.search.outcome is Outcome.MET:
                 self._warm = resumed
                 return resumed.search.iterate.point
-        if met and not _breaks_limits(met, aim, NEARLY) and (found := self._from(met, aim)):
+        if met and not _breaks_limits(met, spec, NEARLY) and (found := self._from(met, spec)):
             return found
-        return self._from_cold(network, aim)
+        return self._from_cold(network, spec)
 
-    def _from(self, start: OperatingPoint, aim: Aim) -> OperatingPoint | None:
-        """An eased aim leaves so little room that a search from outside it may not find the way in."""
-        network, scale, bounds = start.network, cost_scale(start.network), aim.bounds(start.network)
-        space = ControlSpace(network, parameters(network, scale), bounds, aim.constraints, control_scale(network))
-        if (first := space.evaluate(opf(network).lift(start, scale))) is None or first.headroom < -NEARLY:
+    def _from(self, start: OperatingPoint, spec: OpfSpec) -> OperatingPoint | None:
+        """A spec with resolved tiers leaves so little room that a search from outside it may not find the way in."""
+        network, scale, bounds = start.network, cost_scale(start.network), spec.bounds(start.network)
+        space = ControlSpace(network, parameters(network, scale), bounds, spec.constraints, control_scale(network))
+        if (first := space.evaluate(opf(network).lift(start, scale))) is None or first.margin < -NEARLY:
             return None
         curvature = convexified(space.hessian(first, np.zeros(2 * len(start.vm) + len(bounds.row_lower))))
-        search = Sqp(space, aim.margin_backoff, curvature).run(first, COLD_ROUNDS)
+        search = Sqp(space, spec.margin_backoff, curvature).run(first, COLD_ROUNDS)
         if search.outcome is not Outcome.MET:
             return None
         self._warm = _Warm(network.structure, scale, control_scale(network), space, search)
         return search.iterate.point
 
-    def worths(self, margins: int) -> Worths | None:
+    def multipliers(self, margins: int) -> Multipliers | None:
         """Of the latest answer, if that is an optimum. `margins` is how many it was asked to keep."""
         if (warm := self._warm) is None:
             return None
         search, at, scale = warm.search, warm.search.iterate, warm.cost_scale
         network, on_rows = at.point.network, search.multipliers[len(warm.space.controls) :]
         owners = [k for k, cuts in at.whole_cuts for _ in cuts.values]
-        return Worths(
+        return Multipliers(
             objective=at.objective * scale,
             prices=warm.space.prices(at, on_rows, search.on_cuts) * scale,
             limits=_limit_multipliers(network, warm.space, search) / limits(network).size * scale,
             margins=np.bincount(np.array(owners, dtype=int), np.abs(search.on_cuts) * scale, margins).astype(float),
         )
 
-    def _resume(self, network: Network, aim: Aim, warm: _Warm) -> _Warm | None:
-        given, bounds = parameters(network, warm.cost_scale), aim.bounds(network)
-        space = ControlSpace(network, given, bounds, aim.constraints, warm.control_scale)
+    def _resume(self, network: Network, spec: OpfSpec, warm: _Warm) -> _Warm | None:
+        given, bounds = parameters(network, warm.cost_scale), spec.bounds(network)
+        space = ControlSpace(network, given, bounds, spec.constraints, warm.control_scale)
         last = replace(warm.search.iterate.point, network=network)
         if (start := space.evaluate(opf(network).lift(last, warm.cost_scale))) is None:
             return None
-        search = Sqp(space, aim.margin_backoff, warm.search.curvature, warm.search.penalty).run(start, WARM_ROUNDS)
+        search = Sqp(space, spec.margin_backoff, warm.search.curvature, warm.search.penalty).run(start, WARM_ROUNDS)
         return replace(warm, space=space, search=search)
 
-    def _from_cold(self, network: Network, aim: Aim) -> OperatingPoint | Result:
+    def _from_cold(self, network: Network, spec: OpfSpec) -> OperatingPoint | Result:
         problem, scale = opf(network), cost_scale(network)
-        given, bounds = parameters(network, scale), aim.bounds(network)
-        plain = ipopt.cheapest(network, given, bounds, ipopt.middle(problem, bounds))
+        given, bounds = parameters(network, scale), spec.bounds(network)
+        plain = ipopt.cheapest(network, given, bounds, ipopt.midpoint_start(problem, bounds))
         # IPOPT never sees the limits on what it cannot move, such as the voltage of a grid connection.
-        if not plain.solved or _breaks_limits(problem.point(network, plain.variables), aim):
-            nearest = ipopt.least_violation(network, given, aim.limit_backoff, bounds, aim.allowance)
+        if not plain.solved or _breaks_limits(problem.point(network, plain.variables), spec):
+            nearest = ipopt.least_violation(network, given, spec.limit_backoff, bounds, spec.allowance)
             if not nearest.solved:
                 reason = "No dispatch carries this load: the power flow has no solution, even with every limit lifted."
                 return Result(status="infeasible", reason=reason)
             point = problem.point(network, nearest.variables)
-            if _breaks_limits(point, aim):
-                return infeasible(point, nearest.multipliers, self._steadiest(point, aim), aim.margins)
+            if _breaks_limits(point, spec):
+                return infeasible(point, nearest.multipliers, self._steadiest(point, spec), spec.margins)
             # The limits can be met, though perhaps only exactly on one of them, as by an idle unit at p_min.
-            bounds = replace(aim, limit_backoff=np.full(len(aim.limit_backoff), -TOLERANCE / 5)).bounds(network)
+            bounds = replace(spec, limit_backoff=np.full(len(spec.limit_backoff), -TOLERANCE / 5)).bounds(network)
             plain = ipopt.cheapest(network, given, bounds, problem.lift(point, scale))
             if not plain.solved:
                 reason = f"The limits can be met, but IPOPT found no cheapest dispatch ({plain.status})."
                 return Result(status="failed", reason=reason)
 
-        space = ControlSpace(network, given, bounds, aim.constraints, control_scale(network))
+        space = ControlSpace(network, given, bounds, spec.constraints, control_scale(network))
         cheapest = problem.point(network, plain.variables)
         if (start := space.evaluate(plain.variables)) is None:
             return cheapest  # the gate will say what cannot be computed here
         curvature = convexified(space.hessian(start, plain.multipliers))
-        search = Sqp(space, aim.margin_backoff, curvature).run(_softened(space, start, bounds), COLD_ROUNDS)
+        search = Sqp(space, spec.margin_backoff, curvature).run(_softened(space, start, bounds), COLD_ROUNDS)
         point = search.iterate.point
-        if search.outcome is Outcome.OUT_OF_REACH:
+        if search.outcome is Outcome.INFEASIBLE:
             self.nearest = point
-            return infeasible(point, _limit_multipliers(network, space, search), point, aim.margins)
+            return infeasible(point, _limit_multipliers(network, space, search), point, spec.margins)
         if search.outcome is Outcome.LOST:
             return cheapest
         self._warm = _Warm(network.structure, scale, control_scale(network), space, search)
         return point
 
-    def _steadiest(self, nearest: OperatingPoint, aim: Aim) -> OperatingPoint:
+    def _steadiest(self, nearest: OperatingPoint, spec: OpfSpec) -> OperatingPoint:
         """As near to the margins as one gets if each limit gives way as far as `nearest` needs."""
         network, scale = nearest.network, cost_scale(nearest.network)
         problem, table = opf(network), limits(network)
-        widened = np.minimum(table.room(table.values(nearest)) - 10 * TOLERANCE, aim.limit_backoff)
-        given, bounds = parameters(network, scale), replace(aim, limit_backoff=widened).bounds(network)
-        space = ControlSpace(network, given, bounds, aim.constraints, control_scale(network))
-        if not aim.margins or (start := space.evaluate(problem.lift(nearest, scale))) is None:
+        widened = np.minimum(table.room(table.values(nearest)) - 10 * TOLERANCE, spec.limit_backoff)
+        given, bounds = parameters(network, scale), replace(spec, limit_backoff=widened).bounds(network)
+        space = ControlSpace(network, given, bounds, spec.constraints, control_scale(network))
+        if not spec.margins or (start := space.evaluate(problem.lift(nearest, scale))) is None:
             return nearest
-        return Sqp(space, aim.margin_backoff, np.eye(len(space.controls))).run(start, COLD_ROUNDS).iterate.point
+        return Sqp(space, spec.margin_backoff, np.eye(len(space.controls))).run(start, COLD_ROUNDS).iterate.point
 
 
 class PlainOpf(Nlp):
     """Method `opf`: blind to the margins, to show what the gate makes of that."""
 
-    def propose(self, network: Network, aim: Aim) -> OperatingPoint | Result:
-        return super().propose(network, replace(aim, margins=(), tiers=()))
+    def propose(self, network: Network, spec: OpfSpec) -> OperatingPoint | Result:
+        return super().propose(network, replace(spec, margins=(), tiers=()))
 
 
 def _softened(space: ControlSpace, start: Iterate, bounds: Bounds) -> Iterate:
@@ -152,22 +152,22 @@ def _softened(space: ControlSpace, start: Iterate, bounds: Bounds) -> Iterate:
     larger sites that ends at a poor local optimum.
     """
     gains = opf(start.point.network).gains
-    if not len(gains) or start.headroom >= 0:
+    if not len(gains) or start.margin >= 0:
         return start
     best, here, lowest = start, start.variables[gains], bounds.variable_lower[gains]
     for part in np.linspace(0, 1, SOFTENING_STEPS + 1)[1:]:
         variables = start.variables.copy()
         variables[gains] = here * (np.maximum(lowest, here / 100) / np.where(here, here, 1)) ** part
-        if (trial := space.evaluate(variables)) and trial.headroom > best.headroom:
+        if (trial := space.evaluate(variables)) and trial.margin > best.margin:
             best = trial
-        if best.headroom >= 0:
+        if best.margin >= 0:
             break
     return best
 
 
-def _breaks_limits(point: OperatingPoint, aim: Aim, tolerance: float = TOLERANCE) -> bool:
+def _breaks_limits(point: OperatingPoint, spec: OpfSpec, tolerance: float = TOLERANCE) -> bool:
     table = limits(point.network)
-    room = table.distances(table.values(point)) + (0 if aim.allowance is None else aim.allowance)
+    room = table.distances(table.values(point)) + (0 if spec.allowance is None else spec.allowance)
     return not (room / table.size >= -tolerance).all()
 
 

@@ -23,10 +23,10 @@ def _dependent(network: Network) -> Ints:
     """The variables that a conventional power flow solves for."""
     at, units = layout(network), network.units
     reference = {units[k].node: k for k in network.references}
-    holder = {units[k].node: k for k in reversed(network.units_with(Control.FORMING, Control.VOLTAGE))} | reference
+    regulator = {units[k].node: k for k in reversed(network.units_with(Control.FORMING, Control.VOLTAGE))} | reference
     nodes = range(len(network.nodes.names))
     active = [at.p.start + reference[node] if node in reference else at.va.start + node for node in nodes]
-    reactive = [at.q.start + holder[node] if node in holder else at.vm.start + node for node in nodes]
+    reactive = [at.q.start + regulator[node] if node in regulator else at.vm.start + node for node in nodes]
     return np.array(active + reactive, dtype=np.int64)
 
 
@@ -76,7 +76,7 @@ class Iterate:
     whole_cuts: tuple[tuple[int, Cuts], ...]  # with respect to the operating point, each with its margin's number
 
     @property
-    def headroom(self) -> float:
+    def margin(self) -> float:
         """The least of the cuts' values."""
         return min((float(cut.values.min()) for cut in self.cuts), default=np.inf)
 

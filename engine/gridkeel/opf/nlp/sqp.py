@@ -29,7 +29,7 @@ _HUGE = 1e30
 
 class Outcome(Enum):
     MET = auto()
-    OUT_OF_REACH = auto()  # the limits hold, and the iterate has the best margin that was found
+    INFEASIBLE = auto()  # the limits hold, and the iterate has the best margin that was found
     LOST = auto()
 
 
@@ -137,7 +137,7 @@ class Sqp:
             return self._ended(Outcome.LOST, best, step, rounds)
         met = self._shortfall(best) <= self._target / 2
         step = self._propose(best, best.rows, _stacked(best)[0]) if met else step  # for its multipliers
-        return self._ended(Outcome.MET if met else Outcome.OUT_OF_REACH, best, step, rounds)
+        return self._ended(Outcome.MET if met else Outcome.INFEASIBLE, best, step, rounds)
 
     def _repaired(self, at: Iterate) -> Iterate:
         """A nearby point that meets the constraints, by the shortest steps and with no regard to cost."""
@@ -224,7 +224,7 @@ class Sqp:
         return self._excess(at) <= LIMIT_BACKOFF / 2
 
     def _shortfall(self, at: Iterate) -> float:
-        return max(0.0, self._target - at.headroom)
+        return max(0.0, self._target - at.margin)
 
     def _rank(self, at: Iterate) -> tuple[bool, float, float]:
         return not self._inside(at), max(self._shortfall(at), self._target / 2), at.objective

@@ -15,7 +15,7 @@ def cliques(size: int, edges: Iterable[tuple[int, int]]) -> list[list[int]]:
         neighbours[b].add(a)
     queue = sorted((len(around), node) for node, around in neighbours.items())
     found: list[list[int]] = []
-    holding: list[list[set[int]]] = [[] for _ in range(size)]
+    containing: list[list[set[int]]] = [[] for _ in range(size)]
     while queue:
         degree, node = heapq.heappop(queue)
         if node not in neighbours or degree != len(neighbours[node]):
@@ -25,8 +25,8 @@ def cliques(size: int, edges: Iterable[tuple[int, int]]) -> list[list[int]]:
         for other in around:
             neighbours[other] = (neighbours[other] | around) - {node, other}
             heapq.heappush(queue, (len(neighbours[other]), other))
-        if not any(clique <= earlier for earlier in holding[node]):
+        if not any(clique <= earlier for earlier in containing[node]):
             found.append(sorted(clique))
             for other in around:
-                holding[other].append(clique)
+                containing[other].append(clique)
     return found

@@ -31,7 +31,7 @@ class SlowModes:
     decay: float  # of the slowest, per second
 
     @property
-    def headroom(self) -> float:
+    def margin(self) -> float:
         return -float(self.matrix.diagonal().max())
 
 

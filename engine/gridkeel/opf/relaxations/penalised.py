@@ -15,8 +15,8 @@ from gridkeel.errors import ModelError, NoEquilibriumError
 from gridkeel.margins.small_signal import SmallSignal
 from gridkeel.network.model import Network
 from gridkeel.numerics.arrays import Floats
-from gridkeel.opf.method import Aim
-from gridkeel.opf.nlp.elastic import ease
+from gridkeel.opf.method import OpfSpec
+from gridkeel.opf.nlp.elastic import resolve_tiers
 from gridkeel.opf.relaxations import Kind, RelaxationError
 from gridkeel.opf.relaxations.chordal import cliques
 from gridkeel.opf.relaxations.lyapunov import slow_modes
@@ -55,10 +55,10 @@ class Penalised:
         self.rank_ratio: float | None = None  # of the latest proposal, if it was for an unbalanced feeder
         self.errors: RelaxationErrors | None = None  # of the latest proposal, if it was for a site with machines
 
-    def propose(self, network: Network, aim: Aim) -> OperatingPoint | Result:
+    def propose(self, network: Network, spec: OpfSpec) -> OperatingPoint | Result:
         self.rank_ratio = self.errors = None
         if network.phases and self._kind == "sdp":
-            search = FeederSearch(network, network.phases, aim, self._progress)
+            search = FeederSearch(network, network.phases, spec, self._progress)
             found, self.rank_ratio = search.run(), search.rank_ratio
             return found
         if network.phases:
@@ -82,20 +82,21 @@ class Penalised:
                 f"method sdp takes cliques of up to {MAX_CLIQUE} buses, and this network is so meshed that it has "
                 f"one of {largest}: use method parabolic or nlp"
             )
-        if isinstance(reached := _Search(network, ease(network, aim)[0], self._kind, self._progress).run(), Result):
+        spec, _ = resolve_tiers(network, spec)
+        if isinstance(reached := _Search(network, spec, self._kind, self._progress).run(), Result):
             return reached
         self.errors = reached.errors
         return reached.point
 
 
 class _Search:
-    def __init__(self, network: Network, aim: Aim, kind: Kind, progress: Callable[[str], None]) -> None:
-        self._network, self._aim, self._kind, self._progress = network, aim, kind, progress
+    def __init__(self, network: Network, spec: OpfSpec, kind: Kind, progress: Callable[[str], None]) -> None:
+        self._network, self._spec, self._kind, self._progress = network, spec, kind, progress
         self._count, self._weight, self._price = 0, FIRST_WEIGHT, LEAST_PRICE
 
     def run(self) -> Centre | Result:
         # Some limits can only be met exactly, as by an idle unit at p_min, so the second try keeps nothing back.
-        for backoff in self._aim.limit_backoff + TOLERANCE, np.zeros(len(self._aim.limit_backoff)):
+        for backoff in self._spec.limit_backoff + TOLERANCE, np.zeros(len(self._spec.limit_backoff)):
             rounds = Rounds(self._network, self._kind, backoff)
             if isinstance(start := self._close_gap(rounds), Centre):
                 return self._descend(rounds, start, backoff)
@@ -134,8 +135,8 @@ class _Search:
             factor = 4 if self._overshot(centre, answer, trial) else 0.5
             centre, self._weight = trial, max(self._weight * factor, LEAST_WEIGHT)
             best = centre if self._passes(centre, backoff) else best
-            can_pay_more = centre.headroom < self._aim.margin_backoff and self._price < MOST_PRICE
-            too_slow = self._price * max(-centre.headroom, 0) / MAX_ROUNDS  # to meet the margins in the rounds allowed
+            can_pay_more = centre.margin < self._spec.margin_backoff and self._price < MOST_PRICE
+            too_slow = self._price * max(-centre.margin, 0) / MAX_ROUNDS  # to meet the margins in the rounds allowed
             idle = idle + 1 if gain < SETTLED + too_slow and not can_pay_more else 0
             # The price must beat the margins' multiplier, but it also weighs the Lyapunov gap and so shortens steps.
             self._price = min(max(3 * answer.margin_price, self._price / 2, LEAST_PRICE), MOST_PRICE)
@@ -143,12 +144,12 @@ class _Search:
 
     def _overshot(self, centre: Centre, answer: Answer, trial: Centre) -> bool:
         """The round met its cuts, yet the margins are little nearer: it is stepping to and fro across their curve."""
-        before, after = (self._aim.margin_backoff - own.headroom for own in (centre, trial))
+        before, after = (self._spec.margin_backoff - own.margin for own in (centre, trial))
         return not centre.modes and answer.margin_price < 0.9 * self._price and after > before / 2 > 0
 
     def _round(self, rounds: Rounds, centre: Centre) -> tuple[Answer | str, Centre | None]:
         self._count += 1
-        answer = rounds.solve(centre, self._weight, self._price, 2 * self._aim.margin_backoff)
+        answer = rounds.solve(centre, self._weight, self._price, 2 * self._spec.margin_backoff)
         if isinstance(answer, str):
             self._progress(f"round {self._count}: no answer ({answer})")
             return answer, None
@@ -165,12 +166,12 @@ class _Search:
             return None
 
     def _seen_from(self, point: OperatingPoint) -> Centre:
-        small = [margin for margin in self._aim.margins if isinstance(margin, SmallSignal)]
-        others = (margin for margin in self._aim.constraints if not isinstance(margin, SmallSignal))
+        small = [margin for margin in self._spec.margins if isinstance(margin, SmallSignal)]
+        others = (margin for margin in self._spec.constraints if not isinstance(margin, SmallSignal))
         cuts: list[Cuts] = [cut for margin in others for cut in margin.constrain(point)]
         lifted, decays = [], []
         if any(unit.machine for unit in self._network.units):
-            cuts.append(_excitation_cuts(point, self._aim.limit_backoff))
+            cuts.append(_excitation_cuts(point, self._spec.limit_backoff))
             for margin in small:
                 cuts += (own := margin.constrain(point))
                 decays.append(margin.rate + margin.scale * float(own[0].values.min()))
@@ -182,18 +183,18 @@ class _Search:
         return Centre(point, tuple(lifted), tuple(cut for cut in cuts if len(cut.values)), min(decays, default=None))
 
     def _merit(self, rounds: Rounds, centre: Centre) -> float:
-        lacking = max(1.5 * self._aim.margin_backoff - centre.headroom, 0)
-        return rounds.objective(centre) + self._price * lacking
+        shortfall = max(1.5 * self._spec.margin_backoff - centre.margin, 0)
+        return rounds.objective(centre) + self._price * shortfall
 
     def _passes(self, centre: Centre, backoff: Floats) -> bool:
         table = limits(self._network)
         wanted = np.minimum(backoff, (table.upper - table.lower) / table.size / 2)
         inside = table.room(table.values(centre.point)) >= wanted - TOLERANCE
-        return bool(inside.all()) and centre.headroom >= self._aim.margin_backoff
+        return bool(inside.all()) and centre.margin >= self._spec.margin_backoff
 
     def _short_of(self, centre: Centre) -> Centre | Result:
         """The last centre if it is at most a hair off, which is for the gate to judge, or else why it will not do."""
-        checks = (margin.assess(centre.point) for margin in self._aim.margins if centre.headroom < 0)
+        checks = (margin.assess(centre.point) for margin in self._spec.margins if centre.margin < 0)
         if not (reasons := "; ".join(check.reason or check.name for check in checks if not check.passed)):
             return centre
         if self._price < MOST_PRICE or self._count >= MAX_ROUNDS:

@@ -53,8 +53,8 @@ class Centre:
         return jacobian_norm(self.point)
 
     @property
-    def headroom(self) -> float:
-        values = [*(modes.headroom for modes in self.modes), *(float(cuts.values.min()) for cuts in self.cuts)]
+    def margin(self) -> float:
+        values = [*(modes.margin for modes in self.modes), *(float(cuts.values.min()) for cuts in self.cuts)]
         return min(values, default=np.inf)
 
 
@@ -78,7 +78,7 @@ class Rounds:
         bounds = exact.bounds(backoff)
         self._low, self._high = bounds.variable_lower, bounds.variable_upper
         self._gain_size = exact.scale[layout(network).m.start : layout(network).size]
-        self._inner = drawn_in(network, backoff, self._low, self._high)
+        self._inner = tighten_limits(network, backoff, self._low, self._high)
 
         branches, entries, every = network.branches, self._flow.lifting.entries, np.arange(len(network.nodes.names))
         start, end, strength = branches.start, branches.end, 1 / np.abs(branches.z)
@@ -101,7 +101,7 @@ class Rounds:
         network, at, x0, lifting = self._network, layout(self._network), centre.point.x, self._flow.lifting
         v0 = x0[at.vm] * np.exp(1j * x0[at.va])
         real, imag, square = cp.Variable(lifting.nodes), cp.Variable(lifting.nodes), cp.Variable(lifting.size)
-        gains, lacking = cp.Variable(at.size - at.m.start), cp.Variable()
+        gains, shortfall = cp.Variable(at.size - at.m.start), cp.Variable()
 
         by_real, by_imag, by_square = lifting.around(v0)
         w = lifting.of(v0) + MOVE * (by_real @ real + by_imag @ imag) + MOVE**2 * by_square @ square
@@ -112,19 +112,19 @@ class Rounds:
             [cp.multiply(MOVE * x0[at.vm], real), MOVE * imag, outputs, 0, cp.multiply(self._gain_size, gain_moves)]
         )
 
-        cost = problem.cost + GAIN_WEIGHT * cp.sum_squares(gains - self._gains(self._exact.nominal)) + price * lacking
+        cost = problem.cost + GAIN_WEIGHT * cp.sum_squares(gains - self._gains(self._exact.nominal)) + price * shortfall
         penalty = MOVE**2 * self._penalty @ square
         penalty += UNIT_WEIGHT * (cp.sum_squares(outputs / demand(network)) + cp.sum_squares(gain_moves))
         constraints = [
-            lacking >= 0,  # first, so that its multiplier can be found
+            shortfall >= 0,  # first, so that its multiplier can be found
             *problem.constraints,
             *lifting.above(square, real, imag),
             *self._angles(x0[at.va] + MOVE * imag),
             *between(self._gains(self._low), gains, self._gains(self._high)),
-            *(cuts.values + cuts.gradients @ step >= room - lacking for cuts in centre.cuts),
+            *(cuts.values + cuts.gradients @ step >= room - shortfall for cuts in centre.cuts),
         ]
         for modes in centre.modes:
-            inequality, trace = lifted_inequality(modes, step, room - lacking, self._kind)
+            inequality, trace = lifted_inequality(modes, step, room - shortfall, self._kind)
             constraints += inequality
             cost += price * trace
         if stators := Stators(centre.point, self._kind, centre.box) if self._has_machines else None:
@@ -173,14 +173,14 @@ class Rounds:
         """The references' angles, and to first order those limits that W cannot express."""
         units, branches = [self._network.units[k] for k in self._network.references], self._inner.branches
         wide = np.flatnonzero(~convex_angles(branches))
-        held = [va[node] == angle for node, angle in {unit.node: unit.angle for unit in units}.items()]
+        fixed = [va[node] == angle for node, angle in {unit.node: unit.angle for unit in units}.items()]
         if not len(wide):
-            return held
+            return fixed
         across = va[branches.start[wide]] - va[branches.end[wide]]
-        return held + between(branches.angle_min[wide], across, branches.angle_max[wide])
+        return fixed + between(branches.angle_min[wide], across, branches.angle_max[wide])
 
 
-def drawn_in(network: Network, backoff: Floats, low: Floats, high: Floats) -> Network:
+def tighten_limits(network: Network, backoff: Floats, low: Floats, high: Floats) -> Network:
     """The network with narrower limits. Those that are not on plain variables share their group's widest back-off."""
     at, branches, checks = layout(network), network.branches, np.array([row.check for row in limits(network).rows])
     rating, flow, angle = (backoff[checks == name].max(initial=0) for name in ("apparent-power", "line-flow", "angle"))

@@ -13,8 +13,7 @@ from scipy.sparse.csgraph import breadth_first_order
 from gridkeel.errors import GridkeelError, quoted
 from gridkeel.network.model import Network
 from gridkeel.numerics.arrays import Complexes, Floats, Ints, Matrix, factor
-from gridkeel.voltvar import curves as shapes
-from gridkeel.voltvar.curves import Curves, curve_units
+from gridkeel.voltvar.curves import SHORTEST_SEGMENT, VV_Q, VV_V, VW_P, VW_V, Curves, curve_units
 from gridkeel.voltvar.flow import flow
 from gridkeel.voltvar.problem import Problem
 
@@ -54,7 +53,7 @@ def _picking(nodes: Ints, size: int, weights: Floats | float = 1.0) -> Matrix:
 
 @dataclass(frozen=True, eq=False)
 class Tangents:
-    """The held units' output as `at_zero + slope * v`. Their curves can have any shape. Other rows are zero."""
+    """The fixed units' output as `at_zero + slope * v`. Their curves can have any shape. Other rows are zero."""
 
     at_zero: Complexes
     slope: Complexes
@@ -108,7 +107,7 @@ class Feeder:
         self.available: Floats = np.array([case.available for case in self.cases]).T / self.power
 
     def _read_curves(self) -> None:
-        shape, self.free = self.problem.shape, ~self.problem.held
+        shape, self.free = self.problem.shape, ~self.problem.fixed
         self.nodes = np.array([unit.node for unit in self.units])
         self.at_units = _picking(self.nodes, self.size)
         self.p_max, self.q_min, self.q_max, self.rating = (
@@ -118,13 +117,13 @@ class Feeder:
         self._touching = np.minimum(self.v_max[self.nodes, 0], 1.1)  # where the model of a curve is exact
 
         def slope(xs: slice, ys: slice, rating: Floats) -> Floats:
-            width = np.maximum(shape[xs][-1] - shape[xs][0], shapes.SHORTEST_SEGMENT)
+            width = np.maximum(shape[xs][-1] - shape[xs][0], SHORTEST_SEGMENT)
             return np.asarray(
                 (self.free * (shape[ys][0] - shape[ys][-1]) / width / (2 * self._touching))[:, None] * rating
             )
 
-        self.alpha_q = slope(shapes.VV_V, shapes.VV_Q, self.rating)
-        self.alpha_p = slope(shapes.VW_V, shapes.VW_P, self.p_max)
+        self.alpha_q = slope(VV_V, VV_Q, self.rating)
+        self.alpha_p = slope(VW_V, VW_P, self.p_max)
         self.can_curtail = self.free[:, None] & (self.available > 0)
         # A ceiling bites only once it has come down to the available power.
         self.shift: Floats = self.can_curtail * (self.p_max - self.available) / np.maximum(self.alpha_p, 1e-12)
@@ -144,10 +143,10 @@ class Feeder:
 
     def tangents(self, vm: Floats) -> Tangents:
         at_zero, slope = np.zeros((2, *self.available.shape), dtype=complex)
-        held, count = self.problem.held, len(self.units)
-        for k, case in enumerate(self.cases if held.any() else ()):
+        fixed, count = self.problem.fixed, len(self.units)
+        for k, case in enumerate(self.cases if fixed.any() else ()):
             values, slopes = flow(self.problem.network).wanted(vm[:, k], self.problem.shape, case.available)
             own = vm[self.nodes, k]
-            slope[:, k] = held * (np.diag(slopes[:count]) + 1j * np.diag(slopes[count:])) / (2 * own)
-            at_zero[:, k] = held * (values[:count] + 1j * values[count:]) - slope[:, k] * own**2
+            slope[:, k] = fixed * (np.diag(slopes[:count]) + 1j * np.diag(slopes[count:])) / (2 * own)
+            at_zero[:, k] = fixed * (values[:count] + 1j * values[count:]) - slope[:, k] * own**2
         return Tangents(at_zero / self.power, slope / self.power)

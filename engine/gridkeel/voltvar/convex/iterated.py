@@ -9,11 +9,10 @@ import numpy as np
 
 from gridkeel.errors import NoEquilibriumError
 from gridkeel.result import Result
-from gridkeel.voltvar import curves as shapes
 from gridkeel.voltvar.convex.conditions import conditions
 from gridkeel.voltvar.convex.feeder import Feeder
 from gridkeel.voltvar.convex.model import Choices, Model
-from gridkeel.voltvar.curves import Curves
+from gridkeel.voltvar.curves import VV_Q, VW_P, Curves, to_settings
 from gridkeel.voltvar.problem import Problem
 from gridkeel.voltvar.verify import verify
 
@@ -31,7 +30,7 @@ class Iterate:
     cost: float  # in the model
     miss: float  # of the model's limits
     verdict: Result
-    following: Choices
+    next_choices: Choices
 
     @property
     def rank(self) -> tuple[bool, float, float]:
@@ -50,9 +49,9 @@ class Iterate:
 def _first_choices(feeder: Feeder) -> Choices:
     """Every inverter curtails in the cases in which the uncontrolled feeder is over a limit."""
     problem, idle = feeder.problem, feeder.problem.shape.copy()
-    idle[shapes.VV_Q], idle[shapes.VW_P] = 0, 1
+    idle[VV_Q], idle[VW_P] = 0, 1
     try:
-        vm = feeder.voltages(np.where(problem.held, problem.shape, idle))
+        vm = feeder.voltages(np.where(problem.fixed, problem.shape, idle))
     except NoEquilibriumError:
         vm = np.ones(feeder.load.shape) * feeder.v_max + 1e-3
     net = feeder.load - feeder.at_units.T @ feeder.available
@@ -110,15 +109,17 @@ class Iterated:
                 for earlier in found
             )
             found.append(iterate)
-            if stalled or self._repeats(feeder, choices, iterate.following):
+            if stalled or self._repeats(feeder, choices, iterate.next_choices):
                 break
-            choices = iterate.following
+            choices = iterate.next_choices
         return sorted(found, key=lambda iterate: iterate.rank)
 
-    def _repeats(self, feeder: Feeder, last: Choices, following: Choices) -> bool:
-        same_y = np.array_equal(np.asarray(last.curtailing), np.asarray(following.curtailing))
+    def _repeats(self, feeder: Feeder, last: Choices, next_choices: Choices) -> bool:
+        same_y = np.array_equal(np.asarray(last.curtailing), np.asarray(next_choices.curtailing))
         return (
-            same_y and bool(feeder.free.all()) and not (last.w_sets != following.w_sets)[:, :, following.bounded].any()
+            same_y
+            and bool(feeder.free.all())
+            and not (last.w_sets != next_choices.w_sets)[:, :, next_choices.bounded].any()
         )
 
     def _round(self, number: int, feeder: Feeder, choices: Choices, backoff: float) -> Iterate | None:
@@ -129,11 +130,11 @@ class Iterated:
                 break
             choices = replace(choices, bounded=choices.bounded | overloaded)
         problem, curves = feeder.problem, feeder.curves(model.position.value)
-        following = Choices(
+        next_choices = Choices(
             model.excess(model.v).value > 0,
             feeder.tangents(np.sqrt(np.maximum(model.v.value, 1e-3))),
             choices.bounded,
             model.w_sets() & self._augmented,
         )
-        verdict = verify(problem, shapes.to_settings(problem.network, curves)).result
-        return Iterate(number, curves, float(model.cost.value), float(model.miss.value), verdict, following)
+        verdict = verify(problem, to_settings(problem.network, curves)).result
+        return Iterate(number, curves, float(model.cost.value), float(model.miss.value), verdict, next_choices)

@@ -87,12 +87,12 @@ class MixedInteger:
         if not (iterates := Iterated(NAME, self._progress).iterates(feeder, backoff)):
             return Result(status="failed", reason=f"Clarabel found no solution of the {NAME} model: use method nlp.")
         # SCIP may go anywhere, so every case carries its bounds.
-        choices = replace(iterates[0].following, curtailing=None, bounded=np.ones(len(feeder.cases), dtype=bool))
-        choices = replace(choices, w_sets=choices.w_sets & iterates[0].following.bounded)
+        choices = replace(iterates[0].next_choices, curtailing=None, bounded=np.ones(len(feeder.cases), dtype=bool))
+        choices = replace(choices, w_sets=choices.w_sets & iterates[0].next_choices.bounded)
         conic = _Conic(Model(feeder, choices, backoff, augmented=True))
         # The last rounds have the y that fits its own voltages, and they need not be the best verified ones.
         latest = sorted(iterates, key=lambda iterate: -iterate.number)[:STARTS]
-        tried = (conic.completed(np.asarray(iterate.following.curtailing)) for iterate in latest)
+        tried = (conic.completed(np.asarray(iterate.next_choices.curtailing)) for iterate in latest)
         start = min((x for x in tried if x is not None), key=conic.cost, default=None)
         origin = "with no start, since no round fits (9.a)" if start is None else "from the iterated SOCP"
         self._progress(f"SCIP: {feeder.can_curtail.sum()} binaries, for {self._limit_s:g} s at most, {origin}")

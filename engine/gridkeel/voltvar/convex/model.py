@@ -91,7 +91,7 @@ class Model:
 
     def _injections(self, v: Term, *, deciding: bool) -> Pair:
         """(8) and (9), within the limits (10.n)."""
-        feeder, held, own = self._feeder, self._choices.tangents, self._feeder.at_units @ v
+        feeder, fixed, own = self._feeder, self._choices.tangents, self._feeder.at_units @ v
         p = feeder.available * feeder.free[:, None] - cp.multiply(feeder.alpha_p, self._switched(v, deciding=deciding))
         q = cp.multiply(feeder.alpha_q, self.position[0][:, None] - own)
         if len(free := np.flatnonzero(feeder.free)):
@@ -104,8 +104,8 @@ class Model:
         if feeder.free.all():
             return p, q
         return (
-            p + held.at_zero.real + cp.multiply(held.slope.real, own),
-            q + held.at_zero.imag + cp.multiply(held.slope.imag, own),
+            p + fixed.at_zero.real + cp.multiply(fixed.slope.real, own),
+            q + fixed.at_zero.imag + cp.multiply(fixed.slope.imag, own),
         )
 
     def _branch_flow(self, f: Term | None) -> tuple[Term, Pair, Pair]:
@@ -180,12 +180,12 @@ class Model:
 
     def _cost(self) -> Term:
         """(10.a), over the cases that count. The ceiling's true cut is charged, whatever y says."""
-        feeder, rules, held = self._feeder, self._feeder.problem.study.rules, self._choices.tangents
+        feeder, rules, fixed = self._feeder, self._feeder.problem.study.rules, self._choices.tangents
         cases = np.flatnonzero(feeder.counts)
         cut = cp.multiply(feeder.alpha_p, self.excess(self.v))
         if not feeder.free.all():
-            cut += feeder.available * ~feeder.free[:, None] - held.at_zero.real
-            cut -= cp.multiply(held.slope.real, feeder.at_units @ self.v)
+            cut += feeder.available * ~feeder.free[:, None] - fixed.at_zero.real
+            cut -= cp.multiply(fixed.slope.real, feeder.at_units @ self.v)
         wasted = rules.weights.curtailment * cp.sum(cp.pos(cut[:, cases]), axis=0)
         wasted += rules.weights.losses * (feeder.r[:, 0] @ self._f[:, cases])
         total = feeder.power * feeder.problem.network.base_kva / 1e3 * wasted

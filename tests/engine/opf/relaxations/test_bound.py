@@ -12,7 +12,7 @@ import pytest
 import gridkeel
 from benchmarks.table1 import CASES, KINDS, inverter_site, without_line_limits
 from gridkeel.network.model import Cost
-from gridkeel.opf.method import Aim
+from gridkeel.opf.method import OpfSpec
 from gridkeel.opf.nlp.method import PlainOpf
 from gridkeel.opf.relaxations import RelaxationError
 from gridkeel.opf.relaxations.bound import MAX_NODES, lower_bound, relaxation
@@ -22,7 +22,7 @@ from tests.sites import example, random_site, site_of
 
 
 def cheapest(network):
-    return PlainOpf().propose(network, Aim.closest(network, ()))
+    return PlainOpf().propose(network, OpfSpec.at_limits(network, ()))
 
 
 def matpower(name):

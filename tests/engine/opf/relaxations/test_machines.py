@@ -8,7 +8,7 @@ import pytest
 import gridkeel
 from gridkeel.dynamics.linear import linearise
 from gridkeel.numerics.arrays import dense
-from gridkeel.opf.method import Aim
+from gridkeel.opf.method import OpfSpec
 from gridkeel.opf.nlp.method import Nlp
 from gridkeel.opf.relaxations import RelaxationError, rounds
 from gridkeel.opf.relaxations.bound import lower_bound
@@ -32,7 +32,7 @@ def value(result, name):
 
 
 def cheapest(network):
-    return Nlp().propose(network, Aim.closest(network, ()))
+    return Nlp().propose(network, OpfSpec.at_limits(network, ()))
 
 
 def rotor_angles(point):
@@ -64,7 +64,7 @@ def test_the_cuts_take_wscc9_from_unstable_to_its_margin():
 def test_the_printed_relaxation_ends_unstable_however_much_h1_weighs(weight, monkeypatch):
     monkeypatch.setattr(rounds, "JACOBIAN_WEIGHT", weight)
     site, method = gridkeel.load_site("wscc9"), Penalised("sdp", print)
-    point = method.propose(site.network, Aim.closest(site.network, ()))
+    point = method.propose(site.network, OpfSpec.at_limits(site.network, ()))
     assert max(method.errors.voltage_trace_pct, method.errors.stator_trace_pct) < 1e-3
     assert site.margins[0].assess(point).value < -0.22
 
@@ -106,7 +106,7 @@ def test_in_a_long_step_parks_error_is_that_of_its_box_and_only_sdp_keeps_the_st
     lighter = network.with_loads(0.97 * network.loads.s)
     centre, problem = (
         replace(cheapest(network), network=lighter),
-        Rounds(lighter, kind, Aim.closest(network, ()).limit_backoff),
+        Rounds(lighter, kind, OpfSpec.at_limits(network, ()).limit_backoff),
     )
     loose, tight = (problem.solve(Centre(centre, box=box), 10.0, 1.0, 0.0) for box in (WIDEST_BOX, 0.01))
     # In a wide box h4 and h5 keep the rotors where they were, so the error is the angle that they should turn by.
@@ -141,4 +141,4 @@ def test_too_many_machines_are_refused_before_any_round():
     network = gridkeel.load_site("wscc9").network
     crowded = replace(network, units=network.units[:1] * (MAX_MACHINES + 1))
     with pytest.raises(RelaxationError, match=f"up to {MAX_MACHINES} machines, and this site has 61: use method nlp"):
-        Penalised("sdp", pytest.fail).propose(crowded, Aim((), np.zeros(0)))
+        Penalised("sdp", pytest.fail).propose(crowded, OpfSpec((), np.zeros(0)))

@@ -6,7 +6,7 @@ import pytest
 
 import gridkeel
 from benchmarks.table1 import CASES, KINDS, inverter_site
-from gridkeel.opf.method import Aim
+from gridkeel.opf.method import OpfSpec
 from gridkeel.opf.relaxations import RelaxationError, penalised
 from gridkeel.opf.relaxations.penalised import MAX_INVERTERS, MAX_NODES, Penalised
 from gridkeel.powerflow.limits import limits
@@ -52,7 +52,7 @@ def test_gains_move_where_no_setpoint_would_do():
 @pytest.mark.parametrize("kind", KINDS)
 def test_with_no_margin_it_is_the_optimal_power_flow(kind):
     network = matpower("case9")
-    point = Penalised(kind, print).propose(network, Aim.closest(network, ()))
+    point = Penalised(kind, print).propose(network, OpfSpec.at_limits(network, ()))
     assert point.cost_per_h == pytest.approx(5296.69, rel=1e-4)  # MATPOWER's own optimum
 
 
@@ -73,9 +73,9 @@ def test_a_contingency_is_kept_by_cuts():
 
 def test_back_offs_are_honoured():
     site = gridkeel.load_site("four-bus")
-    table, aim = limits(site.network), Aim.closest(site.network, site.margins)
-    aim.limit_backoff[:] = 0.005
-    point = Penalised("sdp", print).propose(site.network, aim)
+    table, spec = limits(site.network), OpfSpec.at_limits(site.network, site.margins)
+    spec.limit_backoff[:] = 0.005
+    point = Penalised("sdp", print).propose(site.network, spec)
     assert table.room(table.values(point)).min() == pytest.approx(0.005, abs=5e-6)
 
 
@@ -104,7 +104,7 @@ def test_running_out_of_rounds_is_a_failure(monkeypatch):
 def test_a_dense_mesh_with_very_short_lines_is_for_the_parabolic_method():
     site = inverter_site("case89pegase")
     with pytest.raises(RelaxationError, match="use method parabolic"):
-        Penalised("sdp", pytest.fail).propose(site.network, Aim.closest(site.network, site.margins))
+        Penalised("sdp", pytest.fail).propose(site.network, OpfSpec.at_limits(site.network, site.margins))
     result = solved(site, "parabolic")
     assert (result.status, result.cost_per_h) == ("accepted", pytest.approx(5313.13, rel=1e-3))
 
@@ -115,4 +115,4 @@ def test_large_sites_are_refused_before_any_round():
     crowded = replace(small, units=small.units[:1] * (MAX_INVERTERS + 1))
     for network, reason in (long, f"up to {MAX_NODES} buses"), (crowded, f"up to {MAX_INVERTERS} inverters"):
         with pytest.raises(RelaxationError, match=reason):
-            Penalised("sdp", pytest.fail).propose(network, Aim((), np.zeros(0)))
+            Penalised("sdp", pytest.fail).propose(network, OpfSpec((), np.zeros(0)))

@@ -7,7 +7,7 @@ import pytest
 
 from gridkeel import Dispatcher, GridkeelError
 from gridkeel.network.phases import Element, square
-from gridkeel.opf.method import Aim
+from gridkeel.opf.method import OpfSpec
 from gridkeel.opf.proposer import METHODS
 from gridkeel.opf.relaxations import bound
 from gridkeel.opf.relaxations.bound import lower_bound
@@ -51,7 +51,7 @@ def test_the_penalty_rises_until_the_answer_has_rank_one():
     network, lines = feeder13(0).network, []
     site = site_of(example("feeder13") | {"stability": {"singular_value_min": 0.5419}})
     method = METHODS["sdp"](lines.append)
-    method.propose(network, Aim.closest(network, site.margins))
+    method.propose(network, OpfSpec.at_limits(network, site.margins))
     # With no penalty the relaxation cheats, and the plant misses the margin.
     assert lines[1].startswith("round 2: penalty 0,")
     assert float(lines[1].split()[-1]) == pytest.approx(0.5254, abs=2e-4)

@@ -171,8 +171,9 @@ class BranchFlow:
         """Nothing else keeps the squared current of a switch from growing without end."""
         fed = [node for link in self.tree.links if np.abs(link.z).max() < SWITCH for node in link.down]
         first, second = self._factors
-        held = np.flatnonzero((first == second) & np.isin(first - self.nodes, fed) & np.isfinite(reach))
-        return [w[held] <= reach[held] + 1] if len(held) else []  # the 1 leaves a switch with no load an interior
+        bounded = np.flatnonzero((first == second) & np.isin(first - self.nodes, fed) & np.isfinite(reach))
+        # The 1 leaves an interior to a switch with no load.
+        return [w[bounded] <= reach[bounded] + 1] if len(bounded) else []
 
     def rank_ratio(self, w: Floats) -> float:
         """The largest ratio of a block's second eigenvalue to its first."""

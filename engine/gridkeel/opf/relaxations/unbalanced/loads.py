@@ -48,7 +48,7 @@ def _terms(point: OperatingPoint) -> Complexes:
 
 
 def frozen_loads(point: OperatingPoint, phases: Phases) -> Floats:
-    """All loads in those rows, with the nonlinear ones held at what they take from each node at `point`."""
+    """All loads in those rows, with the nonlinear ones fixed at what they take from each node at `point`."""
     network = point.network
     rows = linear_loads(network, phases)
     if nonlinear_loads(network, phases):

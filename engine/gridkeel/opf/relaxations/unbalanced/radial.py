@@ -63,18 +63,18 @@ class Radial:
 
     def _source(self) -> tuple[str, Complexes]:
         """The bus of the grid connection, and its voltages."""
-        held: dict[int, complex] = {}
+        fixed: dict[int, complex] = {}
         for unit in self.network.units:
             if unit.control is Control.STIFF and not unit.coupling:
-                held[unit.node] = unit.v_set * np.exp(1j * unit.angle)
+                fixed[unit.node] = unit.v_set * np.exp(1j * unit.angle)
             elif unit.control is not Control.FOLLOWING:
                 raise self.refusal("a stiff grid and grid-following units", f"{quoted(unit.name)} is neither")
-        roots = sorted({self.phases.bus[node] for node in held})
+        roots = sorted({self.phases.bus[node] for node in fixed})
         if len(roots) != 1:
             raise self.refusal("a grid connection at one bus", f"this feeder has one at {len(roots)}")
-        if len(held) < len(nodes := self.buses[roots[0]]):
+        if len(fixed) < len(nodes := self.buses[roots[0]]):
             raise self.refusal("a grid connection on every phase of its bus", f"bus {quoted(roots[0])} has more phases")
-        return roots[0], np.array([held[node] for node in nodes])
+        return roots[0], np.array([fixed[node] for node in nodes])
 
     def _outwards(self) -> list[Link]:
         bus = self.phases.bus

@@ -18,11 +18,11 @@ from gridkeel.margins.voltage import GROSS_MISS, VoltageStability, jacobian
 from gridkeel.network.model import Network
 from gridkeel.network.phases import Phases
 from gridkeel.numerics.arrays import Floats
-from gridkeel.opf.method import Aim
+from gridkeel.opf.method import OpfSpec
 from gridkeel.opf.problem import cost_scale, demand, opf
 from gridkeel.opf.relaxations.conic import Conic
 from gridkeel.opf.relaxations.opf import LiftedOpf
-from gridkeel.opf.relaxations.rounds import drawn_in
+from gridkeel.opf.relaxations.rounds import tighten_limits
 from gridkeel.opf.relaxations.unbalanced.branch_flow import BranchFlow
 from gridkeel.opf.relaxations.unbalanced.loads import frozen_loads, nonlinear_loads
 from gridkeel.opf.relaxations.unbalanced.radial import Radial
@@ -53,19 +53,19 @@ class Round:
 class FeederSearch:
     """`rank_ratio` is that of the answer that `run` returned."""
 
-    def __init__(self, network: Network, phases: Phases, aim: Aim, progress: Callable[[str], None]) -> None:
+    def __init__(self, network: Network, phases: Phases, spec: OpfSpec, progress: Callable[[str], None]) -> None:
         tree = Radial(network, phases, "method sdp", "use method nlp")
-        self._margins = [margin for margin in aim.margins if isinstance(margin, VoltageStability)]
-        if len(self._margins) < len(aim.margins):
+        self._margins = [margin for margin in spec.margins if isinstance(margin, VoltageStability)]
+        if len(self._margins) < len(spec.margins):
             raise tree.refusal(
                 "an unbalanced site to have no margin but voltage stability", "this one has contingencies"
             )
-        self._network, self._phases, self._aim, self._progress = network, phases, aim, progress
+        self._network, self._phases, self._spec, self._progress = network, phases, spec, progress
         self._flow, self._count = BranchFlow(tree), 0
         self._floor = max((m.floor * m.base_kva / network.base_kva for m in self._margins), default=0.0)
         self._jacobian = self._flow.jacobian(jacobian(network).nodes) if self._floor else None
         self._centre = OperatingPoint(network, flat_start(network, default_setpoints(network)))
-        self._backoff = aim.limit_backoff + INSIDE
+        self._backoff = spec.limit_backoff + INSIDE
         self.rank_ratio: float | None = None
 
     def run(self) -> OperatingPoint | Result:
@@ -101,7 +101,7 @@ class FeederSearch:
         return found
 
     def _recentring(self, penalty: float, floor: float) -> Round | str:
-        aimed = wanted = floor * (1 + 4 * GROSS_MISS * self._aim.margin_backoff)
+        aimed = wanted = floor * (1 + 4 * GROSS_MISS * self._spec.margin_backoff)
         for number in range(CENTRES):
             found = self._round(penalty, aimed)
             if isinstance(found, str) or found.point is None or found.rank_ratio > RANK_ONE:
@@ -122,7 +122,7 @@ class FeederSearch:
     def _meets(self, point: OperatingPoint, floor: float) -> bool:
         table = limits(self._network)
         inside = bool((table.room(table.values(point)) >= -TOLERANCE).all())
-        return inside and (not floor or self._value(point) >= floor * (1 + GROSS_MISS * self._aim.margin_backoff))
+        return inside and (not floor or self._value(point) >= floor * (1 + GROSS_MISS * self._spec.margin_backoff))
 
     def _value(self, point: OperatingPoint) -> float:
         """The smallest singular value on the network's own base."""
@@ -135,7 +135,7 @@ class FeederSearch:
         network, flow, backoff = self._network, self._flow, self._backoff
         self._count += 1
         bounds, checks = opf(network).bounds(backoff), np.array([row.check for row in limits(network).rows])
-        inner = drawn_in(network, backoff, bounds.variable_lower, bounds.variable_upper)
+        inner = tighten_limits(network, backoff, bounds.variable_lower, bounds.variable_upper)
         w, loads = cp.Variable(flow.size), frozen_loads(self._centre, self._phases)
         problem = LiftedOpf(inner, flow, w, loads, cost_scale(network))
         constraints = [
