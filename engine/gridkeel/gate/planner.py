@@ -24,6 +24,7 @@ from gridkeel.gate.fallback import Fallbacks
 from gridkeel.gate.nearest import Nearest, essential_margins, verify_nearest
 from gridkeel.gate.pv_headroom import PvHeadroom
 from gridkeel.gate.ramps import RampStop, ramp_stops
+from gridkeel.gate.refusal import Refusal
 from gridkeel.gate.transition import (
     Transition,
     WriteRules,
@@ -32,7 +33,7 @@ from gridkeel.gate.transition import (
     require_margins,
     sealed_transition,
 )
-from gridkeel.gate.verify import SEAL, Refusal, Rejected, Verified, verify
+from gridkeel.gate.verify import SEAL, Rejected, Verified, verify
 from gridkeel.gate.write_order import WriteGroup, WriteOrder, combine_alternatives
 from gridkeel.margins import Margin
 from gridkeel.margins.charge import DRIFT, overruns

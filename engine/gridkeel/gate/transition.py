@@ -8,7 +8,8 @@ from typing import Any, final
 from gridkeel.dynamics import Detail
 from gridkeel.errors import GridkeelError
 from gridkeel.gate.emergency_limits import Basis, EmergencyLimits
-from gridkeel.gate.verify import Refusal, Sealed, lacking
+from gridkeel.gate.refusal import Refusal
+from gridkeel.gate.verify import Sealed, lacking
 from gridkeel.gate.write_order import WriteGroup
 from gridkeel.margins import Margin
 from gridkeel.margins.reserve import Reserve

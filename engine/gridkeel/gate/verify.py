@@ -59,14 +59,6 @@ class Rejected:
     point: OperatingPoint | None = None  # where the plant would have settled
 
 
-@dataclass(frozen=True)
-class Refusal:
-    """Why something is not done, as a clause to put in a sentence, and the island that it is about if it is one."""
-
-    reason: str
-    island: Network | None = None
-
-
 def _covers(passed: Margin, required: Margin) -> bool:
     """What only guides a search, or only adds to the evidence, makes no difference."""
     if isinstance(passed, VoltageStability) and isinstance(required, VoltageStability):

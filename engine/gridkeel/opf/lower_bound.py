@@ -3,6 +3,7 @@
 from typing import TypeVar
 
 from gridkeel.errors import GridkeelError
+from gridkeel.gate.refusal import Refusal
 from gridkeel.network.model import Network
 from gridkeel.opf.relaxations import Kind
 from gridkeel.result import Result
@@ -11,18 +12,18 @@ NO_COST = 1e-4  # per hour: a gap as a part of less than this is rounding error
 R = TypeVar("R", bound=Result)
 
 
-def find_bound(network: Network, relaxation: Kind) -> float | str:
+def find_bound(network: Network, relaxation: Kind) -> float | Refusal:
     from gridkeel.opf.relaxations.bound import lower_bound  # cvxpy takes a second to load
 
     try:
         return lower_bound(network, relaxation)
     except GridkeelError as error:
-        return str(error)
+        return Refusal(str(error))
 
 
-def with_bound(result: R, bound: float | str) -> R:
-    if isinstance(bound, str):
-        return result.model_copy(update={"bound_reason": bound})
+def with_bound(result: R, bound: float | Refusal) -> R:
+    if isinstance(bound, Refusal):
+        return result.model_copy(update={"bound_reason": bound.reason})
     cost = result.cost_per_h if result.status == "accepted" else None
     gap = max(cost - bound, 0.0) / abs(cost) if cost and abs(cost) > NO_COST else None
     return result.model_copy(update={"lower_bound_per_h": bound, "optimality_gap": gap})

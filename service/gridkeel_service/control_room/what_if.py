@@ -11,7 +11,7 @@ from pydantic import Field
 
 from gridkeel.errors import GridkeelError, SiteError, quoted, suggestion
 from gridkeel.files.keys import Name, NonNegative, Number, Section
-from gridkeel.gate.verify import Refusal
+from gridkeel.gate.refusal import Refusal
 from gridkeel.network.model import Market, Network, Weather
 from gridkeel.network.topology import Outage, islands
 from gridkeel.opf.overrides import Override, overridden, switch_off_margins

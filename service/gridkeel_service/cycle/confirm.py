@@ -5,7 +5,7 @@ The read-backs are made during the write, since a group of devices must not swit
 
 from dataclasses import dataclass
 
-from gridkeel.gate.verify import Refusal
+from gridkeel.gate.refusal import Refusal
 from gridkeel_service.alarms.devices import write_alarms
 from gridkeel_service.records import INTERNAL_ERROR, Alarm, Write, device_faults, summarise
 from gridkeel_service.scada.device_io import WriteResult

@@ -6,7 +6,7 @@ from dataclasses import replace
 from gridkeel.errors import EstimationError, GridkeelError
 from gridkeel.estimation import Estimate, estimate, outage_of
 from gridkeel.gate.emergency_limits import with_unreachable
-from gridkeel.gate.verify import Refusal
+from gridkeel.gate.refusal import Refusal
 from gridkeel.network.model import Control, Network
 from gridkeel.network.topology import islands
 from gridkeel.opf.overrides import Override, idle_overrides, overridden, switch_off_margins

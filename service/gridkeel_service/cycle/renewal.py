@@ -1,8 +1,8 @@
 """In advise and hold the settings stay until someone decides otherwise, for as long as the plant bears them."""
 
 from gridkeel.gate.planner import renew_watchdogs
+from gridkeel.gate.refusal import Refusal
 from gridkeel.gate.transition import Transition, WriteRules
-from gridkeel.gate.verify import Refusal
 from gridkeel_service.cycle.stages import StateEstimate
 from gridkeel_service.records import Alarm
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from gridkeel.errors import GridkeelError
+from gridkeel.gate.refusal import Refusal
 from gridkeel.gate.transition import Transition, WriteRules
-from gridkeel.gate.verify import Refusal
 from gridkeel.opf.overrides import Override
 from gridkeel.result import Result
 from gridkeel.site import Site

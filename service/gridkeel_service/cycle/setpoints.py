@@ -5,8 +5,9 @@ from dataclasses import replace
 
 from gridkeel.gate.nearest import Verdict, verify_nearest
 from gridkeel.gate.planner import plan_transition
+from gridkeel.gate.refusal import Refusal
 from gridkeel.gate.transition import Transition, WriteRules
-from gridkeel.gate.verify import Refusal, Rejected, verify
+from gridkeel.gate.verify import Rejected, verify
 from gridkeel.margins import Margin
 from gridkeel.margins.voltage import VoltageStability
 from gridkeel.powerflow.results import joined, merged

@@ -8,8 +8,8 @@ from time import perf_counter
 from typing import Any, Protocol
 
 from gridkeel.errors import quoted
+from gridkeel.gate.refusal import Refusal
 from gridkeel.gate.transition import Transition
-from gridkeel.gate.verify import Refusal
 from gridkeel.network.model import Market, Network
 from gridkeel.network.topology import Outage
 from gridkeel.numerics.arrays import Floats

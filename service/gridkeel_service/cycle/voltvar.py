@@ -11,7 +11,8 @@ import numpy as np
 from apscheduler.triggers.combining import OrTrigger
 from apscheduler.triggers.cron import CronTrigger
 
-from gridkeel.gate.verify import Refusal, Verified
+from gridkeel.gate.refusal import Refusal
+from gridkeel.gate.verify import Verified
 from gridkeel.network.model import Control, Network
 from gridkeel.network.topology import Outage, islands
 from gridkeel.powerflow.setpoints import Settings

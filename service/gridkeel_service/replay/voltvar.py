@@ -8,7 +8,8 @@ from typing import cast
 import numpy as np
 
 from gridkeel.forecast import Forecast
-from gridkeel.gate.verify import Refusal, Verified
+from gridkeel.gate.refusal import Refusal
+from gridkeel.gate.verify import Verified
 from gridkeel.network.model import Network
 from gridkeel.numerics.arrays import Floats
 from gridkeel.powerflow.setpoints import Settings

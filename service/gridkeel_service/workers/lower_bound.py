@@ -4,6 +4,7 @@ import asyncio
 import logging
 from collections.abc import Callable
 
+from gridkeel.gate.refusal import Refusal
 from gridkeel.network.model import Network
 from gridkeel.opf.lower_bound import with_bound
 from gridkeel.opf.relaxations import Kind
@@ -23,7 +24,7 @@ class LowerBoundWorker:
     """Bounds the newest dispatch only: those that come and go while it is busy get no bound."""
 
     def __init__(self, relaxation: Kind, history: History) -> None:
-        self.solver: Solver[float | str] = Solver(LowerBoundJob(relaxation), DEADLINE_S, background=True)
+        self.solver: Solver[float | Refusal] = Solver(LowerBoundJob(relaxation), DEADLINE_S, background=True)
         self._history = history
         self._waiting: asyncio.Queue[tuple[Dispatch, Network, OnBound]] = asyncio.Queue(1)
 
@@ -40,7 +41,7 @@ class LowerBoundWorker:
             try:
                 bound, pause_s = await self.solver.start_and_solve(network), 0.0
             except SolverError as error:
-                bound, pause_s = str(error), PAUSE_AFTER_FAILURE_S
+                bound, pause_s = Refusal(str(error)), PAUSE_AFTER_FAILURE_S
             dispatch = with_bound(dispatch, bound)
             try:
                 await asyncio.to_thread(self._history.amend, dispatch)

@@ -1,6 +1,7 @@
 """A problem as Clarabel sees it, b - Ax in a product of cones, and its multipliers however the solve ended."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import cvxpy as cp
@@ -11,6 +12,27 @@ from gridkeel.numerics.arrays import Floats
 
 # The blocks are cliques already, and the other cores belong to the control cycle.
 SETTINGS = {"chordal_decomposition_enable": False, "max_threads": 1}
+
+
+@dataclass(frozen=True)
+class Unsolved:
+    """A solve that gave no point, with Clarabel's status."""
+
+    status: str
+
+    @property
+    def infeasible(self) -> bool:
+        """Whether Clarabel found the problem or its dual infeasible, and did not merely fail."""
+        return "Infeasible" in self.status
+
+    @property
+    def primal_infeasible(self) -> bool:
+        """Whether no point meets the constraints."""
+        return "PrimalInfeasible" in self.status
+
+    def describe(self, number: int) -> str:
+        """The sentence that tells the user that the round with this number failed."""
+        return f"Clarabel could not solve round {number} ({self.status}): use method nlp."
 
 
 class Conic:
@@ -30,6 +52,11 @@ class Conic:
         """Clarabel's status, with its last x and multipliers. cvxpy would drop both if the solve fell short."""
         found = self._chain.solve_via_data(self._problem, self._data, solver_opts={**SETTINGS, **settings})
         return str(found.status), np.array(found.x), np.array(found.z)
+
+    def optimum(self, settings: Mapping[str, object]) -> tuple[Floats, Floats] | Unsolved:
+        """Clarabel's last x and multipliers, unless the problem is infeasible or x is not finite."""
+        status, x, multipliers = self.solve(settings)
+        return Unsolved(status) if "Infeasible" in status or not np.isfinite(x).all() else (x, multipliers)
 
     def in_dual_cone(self, multipliers: Floats) -> Floats:
         """Multipliers z near these such that z'(b - Ax) >= 0 for every feasible x."""

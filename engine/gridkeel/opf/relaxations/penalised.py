@@ -19,6 +19,7 @@ from gridkeel.opf.method import OpfSpec
 from gridkeel.opf.nlp.elastic import resolve_tiers
 from gridkeel.opf.relaxations import Kind, RelaxationError
 from gridkeel.opf.relaxations.chordal import cliques
+from gridkeel.opf.relaxations.conic import Unsolved
 from gridkeel.opf.relaxations.lyapunov import slow_modes
 from gridkeel.opf.relaxations.rounds import Answer, Centre, Rounds
 from gridkeel.opf.relaxations.unbalanced.search import FeederSearch
@@ -111,9 +112,9 @@ class _Search:
         closed = 0  # rounds that reached a power flow where the margins cannot be computed
         while self._weight <= MOST_WEIGHT and closed < IDLE_ROUNDS:
             answer, centre = self._round(rounds, Centre(point))
-            if isinstance(answer, str):
-                reason = f"Clarabel could not solve round {self._count} ({answer}): use method nlp."
-                return None if "PrimalInfeasible" in answer else Result(status="failed", reason=reason)
+            if isinstance(answer, Unsolved):
+                failure = Result(status="failed", reason=answer.describe(self._count))
+                return None if answer.primal_infeasible else failure
             if centre:
                 return centre
             point, self._weight = answer.point, 2 * self._weight
@@ -129,7 +130,7 @@ class _Search:
         while self._count < MAX_ROUNDS and idle < IDLE_ROUNDS and self._weight <= MOST_WEIGHT:
             answer, trial = self._round(rounds, centre)
             gain = self._merit(rounds, centre) - self._merit(rounds, trial) if trial else -np.inf
-            if isinstance(answer, str) or trial is None or gain < -SETTLED / 10:
+            if isinstance(answer, Unsolved) or trial is None or gain < -SETTLED / 10:
                 self._weight *= 4
                 continue
             factor = 4 if self._overshot(centre, answer, trial) else 0.5
@@ -147,11 +148,11 @@ class _Search:
         before, after = (self._spec.margin_backoff - own.margin for own in (centre, trial))
         return not centre.modes and answer.margin_price < 0.9 * self._price and after > before / 2 > 0
 
-    def _round(self, rounds: Rounds, centre: Centre) -> tuple[Answer | str, Centre | None]:
+    def _round(self, rounds: Rounds, centre: Centre) -> tuple[Answer | Unsolved, Centre | None]:
         self._count += 1
         answer = rounds.solve(centre, self._weight, self._price, 2 * self._spec.margin_backoff)
-        if isinstance(answer, str):
-            self._progress(f"round {self._count}: no answer ({answer})")
+        if isinstance(answer, Unsolved):
+            self._progress(f"round {self._count}: no answer ({answer.status})")
             return answer, None
         reached = self._settled(answer.point) if answer.gap <= CLOSED else None
         decay = f", decay {reached.decay:.4g}/s" if reached and reached.decay is not None else ""

@@ -20,7 +20,7 @@ from gridkeel.network.model import Network
 from gridkeel.numerics.arrays import Complexes, Floats
 from gridkeel.opf.problem import GAIN_WEIGHT, cost_scale, demand, opf
 from gridkeel.opf.relaxations import Kind
-from gridkeel.opf.relaxations.conic import Conic
+from gridkeel.opf.relaxations.conic import Conic, Unsolved
 from gridkeel.opf.relaxations.flow import LiftedFlow, convex_angles
 from gridkeel.opf.relaxations.jacobian_norm import JacobianNorm, jacobian_norm
 from gridkeel.opf.relaxations.lifting import MOVE, Affine, rank_ratio
@@ -96,7 +96,7 @@ class Rounds:
         h1 = JACOBIAN_WEIGHT * centre.h1.log if self._has_machines else 0.0
         return centre.point.cost_per_h / self._scale + GAIN_WEIGHT * float(moves @ moves) + h1
 
-    def solve(self, centre: Centre, weight: float, price: float, room: float) -> Answer | str:
+    def solve(self, centre: Centre, weight: float, price: float, room: float) -> Answer | Unsolved:
         """The answer, or Clarabel's status if it has none. The margins are to hold with `room`."""
         network, at, x0, lifting = self._network, layout(self._network), centre.point.x, self._flow.lifting
         v0 = x0[at.vm] * np.exp(1j * x0[at.va])
@@ -133,9 +133,9 @@ class Rounds:
             penalty += MACHINE_WEIGHT * stators.penalty
 
         conic = Conic(cp.Problem(cp.Minimize((cost + weight * penalty) / (1 + weight)), constraints))
-        status, found, multipliers = conic.solve({})
-        if "Infeasible" in status or not np.isfinite(found).all():
-            return status
+        if isinstance(optimum := conic.optimum({}), Unsolved):
+            return optimum
+        found, multipliers = optimum
         d, x = MOVE * (found[conic.columns(real)] + 1j * found[conic.columns(imag)]).astype(complex), x0.copy()
         x[at.vm], x[at.va], x[at.w] = x0[at.vm] * np.abs(1 + d), x0[at.va] + np.angle(1 + d), 1.0
         x[at.p], x[at.q] = found[conic.columns(problem.p)], found[conic.columns(problem.q)]
@@ -143,9 +143,8 @@ class Rounds:
         x[chosen] = np.clip(self._gain_size * found[conic.columns(gains)], self._low[chosen], self._high[chosen])
         excess = by_square @ (MOVE**2 * found[conic.columns(square)] - lifting.of(d))
         gap = max(np.abs(self._flow.drawn @ excess).max(), np.abs(excess).max())
-        answer = Answer(
-            OperatingPoint(network, x), float(gap), price - (1 + weight) * float(multipliers[conic.inequalities.start])
-        )
+        margin_price = price - (1 + weight) * float(multipliers[conic.inequalities.start])
+        answer = Answer(OperatingPoint(network, x), float(gap), margin_price)
         if not stators:
             return answer
 

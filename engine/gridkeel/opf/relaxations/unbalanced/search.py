@@ -20,7 +20,7 @@ from gridkeel.network.phases import Phases
 from gridkeel.numerics.arrays import Floats
 from gridkeel.opf.method import OpfSpec
 from gridkeel.opf.problem import cost_scale, demand, opf
-from gridkeel.opf.relaxations.conic import Conic
+from gridkeel.opf.relaxations.conic import Conic, Unsolved
 from gridkeel.opf.relaxations.opf import LiftedOpf
 from gridkeel.opf.relaxations.rounds import tighten_limits
 from gridkeel.opf.relaxations.unbalanced.branch_flow import BranchFlow
@@ -57,9 +57,8 @@ class FeederSearch:
         tree = Radial(network, phases, "method sdp", "use method nlp")
         self._margins = [margin for margin in spec.margins if isinstance(margin, VoltageStability)]
         if len(self._margins) < len(spec.margins):
-            raise tree.refusal(
-                "an unbalanced site to have no margin but voltage stability", "this one has contingencies"
-            )
+            needed = "an unbalanced site to have no margin but voltage stability"
+            raise tree.refusal(needed, "this one has contingencies")
         self._network, self._phases, self._spec, self._progress = network, phases, spec, progress
         self._flow, self._count = BranchFlow(tree), 0
         self._floor = max((m.floor * m.base_kva / network.base_kva for m in self._margins), default=0.0)
@@ -70,25 +69,23 @@ class FeederSearch:
 
     def run(self) -> OperatingPoint | Result:
         found = self._raising(0.0)
-        if isinstance(found, str) and "Infeasible" in found:
+        if isinstance(found, Unsolved) and found.infeasible:
             # Some limits can only be met exactly, as by an idle unit at p_min.
             self._backoff = np.zeros(len(self._backoff))
             found = self._raising(0.0)
         floor = 0.0
         if isinstance(found, Round) and found.point and self._floor and not self._meets(found.point, self._floor):
             found = self._raising(floor := self._floor)
-        if isinstance(found, str):
+        if isinstance(found, Unsolved):
             return self._unsolved(found, floor)
         self.rank_ratio = found.rank_ratio
-        if found.point and found.rank_ratio <= RANK_ONE and self._meets(found.point, floor):
-            return found.point
-        return self._short_of(found)
+        return found.point if found.point and self._will_do(found, floor) else self._short_of(found)
 
-    def _raising(self, floor: float) -> Round | str:
-        """The cheapest answer that will do as the penalty rises, or else the last, or Clarabel's status."""
+    def _raising(self, floor: float) -> Round | Unsolved:
+        """The cheapest answer that will do as the penalty rises, or else the last."""
         low = penalty = 0.0
         while not self._will_do(found := self._recentring(penalty, floor), floor):
-            infeasible = isinstance(found, str) and "Infeasible" in found
+            infeasible = isinstance(found, Unsolved) and found.infeasible
             if infeasible or penalty >= MOST_PENALTY or self._count >= MAX_ROUNDS:
                 return found
             low, penalty = penalty, max(4 * penalty, FIRST_PENALTY)
@@ -100,11 +97,11 @@ class FeederSearch:
                 low = middle
         return found
 
-    def _recentring(self, penalty: float, floor: float) -> Round | str:
+    def _recentring(self, penalty: float, floor: float) -> Round | Unsolved:
         aimed = wanted = floor * (1 + 4 * GROSS_MISS * self._spec.margin_backoff)
         for number in range(CENTRES):
             found = self._round(penalty, aimed)
-            if isinstance(found, str) or found.point is None or found.rank_ratio > RANK_ONE:
+            if isinstance(found, Unsolved) or found.point is None or found.rank_ratio > RANK_ONE:
                 break
             moved = frozen_loads(found.point, self._phases) - frozen_loads(self._centre, self._phases)
             self._centre, still = found.point, np.abs(moved).max() <= LOADS_SETTLED * demand(self._network)
@@ -114,8 +111,8 @@ class FeederSearch:
                 aimed += 2 * max(wanted - self._value(found.point), 0)
         return found
 
-    def _will_do(self, found: Round | str, floor: float) -> bool:
-        if isinstance(found, str) or found.point is None:
+    def _will_do(self, found: Round | Unsolved, floor: float) -> bool:
+        if isinstance(found, Unsolved) or found.point is None:
             return False
         return found.rank_ratio <= RANK_ONE and self._meets(found.point, floor)
 
@@ -131,7 +128,7 @@ class FeederSearch:
         except ModelError:
             return 0.0
 
-    def _round(self, penalty: float, floor: float) -> Round | str:
+    def _round(self, penalty: float, floor: float) -> Round | Unsolved:
         network, flow, backoff = self._network, self._flow, self._backoff
         self._count += 1
         bounds, checks = opf(network).bounds(backoff), np.array([row.check for row in limits(network).rows])
@@ -148,12 +145,11 @@ class FeederSearch:
             constraints.append(Rotated.about(self._centre, self._jacobian).at_least(floor, w))
         objective = (problem.cost + penalty * cp.sum(problem.q) / demand(network)) / (1 + penalty)
         conic = Conic(cp.Problem(cp.Minimize(objective), constraints))
-        status, x, _ = conic.solve(SETTINGS)
         heading = f"round {self._count}: penalty {penalty:.3g}"
-        if "Infeasible" in status or not np.isfinite(x).all():
-            self._progress(f"{heading}, no answer ({status})")
-            return status
-        lifted, p, q = (x[conic.columns(variable)] for variable in (w, problem.p, problem.q))
+        if isinstance(optimum := conic.optimum(SETTINGS), Unsolved):
+            self._progress(f"{heading}, no answer ({optimum.status})")
+            return optimum
+        lifted, p, q = (optimum[0][conic.columns(variable)] for variable in (w, problem.p, problem.q))
         found = Round(flow.rank_ratio(lifted), self._settled(lifted, p, q))
         reached = f", cost {found.point.cost_per_h:.7g}" if found.point else ", no equilibrium"
         if found.point and self._margins:
@@ -172,9 +168,9 @@ class FeederSearch:
         except NoEquilibriumError:
             return None
 
-    def _unsolved(self, status: str, floor: float) -> Result:
-        if "PrimalInfeasible" not in status:
-            reason = f"Clarabel could not solve round {self._count} ({status}): use method nlp."
+    def _unsolved(self, failure: Unsolved, floor: float) -> Result:
+        if not failure.primal_infeasible:
+            reason = failure.describe(self._count)
         elif floor:
             reason = (
                 "The sdp relaxation has no solution with the voltage-stability margin's inequality. That is stricter "
@@ -202,5 +198,5 @@ class FeederSearch:
         return Result(status="failed", reason=reason, rank_ratio=last.rank_ratio)
 
 
-def _cost(found: Round | str) -> float:
+def _cost(found: Round | Unsolved) -> float:
     return found.point.cost_per_h if isinstance(found, Round) and found.point else np.inf
