@@ -13,7 +13,7 @@ from gridkeel.gate.verify import Verified
 from gridkeel.network.model import Network
 from gridkeel.numerics.threads import one_blas_thread
 from gridkeel.opf.lower_bound import find_bound, with_bound
-from gridkeel.opf.plan_step import idle_market, with_plan_step
+from gridkeel.opf.plan_step import Planned, idle_market, with_plan_step
 from gridkeel.opf.proposer import Progress, Proposer, check_choice, silent
 from gridkeel.opf.relaxations import Kind
 from gridkeel.powerflow.newton import settle
@@ -86,11 +86,10 @@ class Dispatcher:
         planned, first = self._lookahead.plan(window, charges), window[0]
         market = idle_market(first.network, first.market) if isinstance(planned, Result) else planned.markets[0]
         network, limits = with_plan_step(first.network, market, charges, first.hours)
+        if isinstance(planned, Planned) and planned.plan.shortfall:
+            planned = Result(status="infeasible", reason=planned.plan.shortfall, plan=planned.plan)
         if isinstance(planned, Result):
             return self._proposer.with_nearest(planned, network, limits)
-        if planned.plan.shortfall:
-            refusal = Result(status="infeasible", reason=planned.plan.shortfall, plan=planned.plan)
-            return self._proposer.with_nearest(refusal, network, limits)
         return self._proposer.explained_result(network, limits).model_copy(update={"plan": planned.plan})
 
     def solve(self, *, load_scale: float = 1.0) -> Result:

@@ -104,8 +104,8 @@ class Simulation:
     its power throughout.
     """
 
-    def __init__(self, network: Network, setpoints: Setpoints, detail: Detail, outage: Outage | None = None) -> None:
-        self.network, self.outage, self._detail = network, outage or Outage(), detail
+    def __init__(self, network: Network, setpoints: Setpoints, detail: Detail) -> None:
+        self.network, self.outage, self._detail = network, Outage(), detail
         self.setpoints, self.time = setpoints.copy(), 0.0
         self.load_level: Floats = np.ones(len(network.loads.names))  # each load over its rating
         self._admittance: Complexes = network.loads.s.conj()  # of each load at its rating

@@ -103,10 +103,8 @@ class Observations:
 
     def discard(self, row: int) -> None:
         signal, self._sigma[row] = self.signals.pop(row), np.inf
-        self.ignored[signal] = f"reads {self.shown(signal, self.seen[row])}, against the other readings"
-
-    def shown(self, signal: str, value: float) -> str:
-        return f"{value * (1 if signal.endswith('.v_pu') else self._network.base_kva):.5g}"
+        reading = self.seen[row] * (1 if signal.endswith(".v_pu") else self._network.base_kva)
+        self.ignored[signal] = f"reads {reading:.5g}, against the other readings"
 
     def describe(self, row: int) -> str:
         """What a row that is no reading stands for."""

@@ -15,7 +15,7 @@ from gridkeel.forecast.table import Row, plain
 
 COMMON = ("load", "pv")
 _TIMES = ("time", "timestamp", "time_stamp", "datetime", "date_time", "time_of_day", "hour")
-_OWN = {name: name for name in (*COMMON, "price", "export_price", "date")} | dict.fromkeys(_TIMES, "time")
+_OWN = {name: name for name in (*COMMON, *PRICES, "date")} | dict.fromkeys(_TIMES, "time")
 _REMARKS = ("note", "notes", "comment", "comments", "remark", "remarks", "description")
 _FACTORS = {"": 1.0, "-": 1.0, "1": 1.0, "pu": 1.0, "p.u.": 1.0, "factor": 1.0, "%": 0.01, "percent": 0.01}
 _KW = {"w": 0.001, "kw": 1.0, "mw": 1000.0}
@@ -120,15 +120,7 @@ class Vocabulary:
     def _unknown(self, title: str, suggest: bool) -> str:
         if UNDECODED in title:
             return f"the name {quoted(title)} {CODE_PAGE}"
-        valid = [
-            "time",
-            "date",
-            *COMMON,
-            "price",
-            "export_price",
-            *self._ratings,
-            *(f"{name}_kw" for name in self._ratings),
-        ]
+        valid = ["time", "date", *COMMON, *PRICES, *self._ratings, *(f"{name}_kw" for name in self._ratings)]
         near = suggestion(title, valid) if suggest else ""
         hint = near or " (the columns are time, date, load, pv, the prices and the site's loads and PV units)"
         return f"unknown column {quoted(title)}{hint}; put # before a name to have its column passed over"

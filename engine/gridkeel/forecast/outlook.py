@@ -63,9 +63,8 @@ def expected_networks(
             else:
                 factors[np.ix_(covered, which)] = found[covered]
         # With no export series, a site that sells at its import price goes on doing so.
-        for column, key in enumerate(
-            ("price", "export_price" if "export_price" in forecast.series or sell < buy else "price")
-        ):
+        selling = "export_price" if "export_price" in forecast.series or sell < buy else "price"
+        for column, key in enumerate(("price", selling)):
             if (found := forecast.factors([key], key, times)) is not None:
                 prices[covered, column] = found[covered, 0] * rated.base_kva
     daylight = np.where(known, np.minimum(CLEAR_SKY * factors[:, sunny].max(axis=1, initial=0), 1), 1).tolist()

@@ -68,11 +68,7 @@ def parse_forecast(
         raise SiteError(source, [f"row {rows[0].number}: one moment is no forecast (add a row for a later time)"])
 
     # A design needs no price, so a price list that ends early must not cost it the load and the PV.
-    gaps = long_gaps(
-        seconds,
-        (values for name, values in series.items() if name not in PRICES),
-        daily_in is not None,
-    )
+    gaps = long_gaps(seconds, (values for name, values in series.items() if name not in PRICES), daily_in is not None)
     filled = {name: _filled(name, seconds, values, DAY_S if daily_in else None) for name, values in series.items()}
     return Forecast(seconds, filled, daily_in, gaps)
 

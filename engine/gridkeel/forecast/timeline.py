@@ -46,9 +46,8 @@ def timeline(
         problems.add_once([entry.row for entry in odd], what)
     if dated:
         return _dated(dated, zone, problems), None
-    if (shifted := [entry for entry in daily if entry.stamp.offset is not None]) and (
-        len(shifted) < len(daily) or any(entry.stamp.offset for entry in shifted)
-    ):
+    shifted = [entry for entry in daily if entry.stamp.offset is not None]
+    if shifted and (len(shifted) < len(daily) or any(entry.stamp.offset for entry in shifted)):
         what = f"{quoted(shifted[0].text)} has an offset but no date (remove the offset, or add the date)"
         problems.add_once([entry.row for entry in shifted], what)
     return {entry.row: (entry.stamp.seconds or 0) % DAY_S for entry in daily}, ZoneInfo("UTC") if shifted else zone

@@ -1,7 +1,7 @@
 """A transition: the actions, in their order, that put verified settings in force. Only the gate can make one."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from types import MappingProxyType
 from typing import Any, final
 
@@ -9,10 +9,13 @@ from gridkeel.dynamics import Detail
 from gridkeel.errors import GridkeelError
 from gridkeel.gate.emergency_limits import Basis, EmergencyLimits
 from gridkeel.gate.refusal import Refusal
-from gridkeel.gate.verify import Sealed, lacking
+from gridkeel.gate.verify import Sealed
 from gridkeel.gate.write_order import WriteGroup
 from gridkeel.margins import Margin
+from gridkeel.margins.contingency import Contingencies
 from gridkeel.margins.reserve import Reserve
+from gridkeel.margins.transient import Transient
+from gridkeel.margins.voltage import VoltageStability
 from gridkeel.powerflow.setpoints import Settings
 from gridkeel.result import Check, Result
 
@@ -103,7 +106,7 @@ def sealed_transition(
 
 def require_margins(required: Sequence[Margin], passed: Sequence[Margin]) -> None:
     """Raise `GridkeelError` unless each required margin is among those that some settings have passed."""
-    if missing := lacking(required, passed):
+    if missing := [margin for margin in required if not any(_covers(own, margin) for own in passed)]:
         raise GridkeelError(f"the settings were not verified against the site's {type(missing[0]).__name__} margin")
 
 
@@ -112,3 +115,14 @@ def refuse_transition(target: Result, reason: str) -> Result:
     checks = [*target.checks, Check(name="transition", passed=False, reason=reason)]
     changes = {"status": "rejected", "reason": f"The gate refused: {reason}.", "checks": checks, "nearest": None}
     return target.model_copy(update=changes)
+
+
+def _covers(passed: Margin, required: Margin) -> bool:
+    """What only guides a search, or only adds to the evidence, makes no difference."""
+    if isinstance(passed, VoltageStability) and isinstance(required, VoltageStability):
+        return passed.base_kva == required.base_kva and passed.floor >= required.floor
+    if isinstance(passed, Transient) and isinstance(required, Transient):
+        return replace(passed, timed=required.timed, stretches=required.stretches) == required
+    if isinstance(passed, Contingencies) and isinstance(required, Contingencies):
+        return replace(passed, watched=required.watched) == required
+    return passed == required

@@ -2,16 +2,13 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any, NoReturn, final
 
 from gridkeel.errors import NoEquilibriumError
 from gridkeel.margins import Margin
-from gridkeel.margins.contingency import Contingencies
 from gridkeel.margins.reserve import Reserve
-from gridkeel.margins.transient import Transient
-from gridkeel.margins.voltage import VoltageStability
 from gridkeel.network.model import Network
 from gridkeel.powerflow.limits import limits
 from gridkeel.powerflow.newton import settle
@@ -57,21 +54,6 @@ class Verified(Sealed):
 class Rejected:
     result: Result
     point: OperatingPoint | None = None  # where the plant would have settled
-
-
-def _covers(passed: Margin, required: Margin) -> bool:
-    """What only guides a search, or only adds to the evidence, makes no difference."""
-    if isinstance(passed, VoltageStability) and isinstance(required, VoltageStability):
-        return passed.base_kva == required.base_kva and passed.floor >= required.floor
-    if isinstance(passed, Transient) and isinstance(required, Transient):
-        return replace(passed, timed=required.timed, stretches=required.stretches) == required
-    if isinstance(passed, Contingencies) and isinstance(required, Contingencies):
-        return replace(passed, watched=required.watched) == required
-    return passed == required
-
-
-def lacking(required: Sequence[Margin], passed: Sequence[Margin]) -> list[Margin]:
-    return [margin for margin in required if not any(_covers(own, margin) for own in passed)]
 
 
 def malformed(expected: Mapping[str, object], settings: Settings) -> str | None:

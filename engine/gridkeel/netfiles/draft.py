@@ -112,10 +112,6 @@ class Draft:
             self.problems.append(f"{place}: {problem}")
         return holds
 
-    def stop_at_problems(self) -> None:
-        if self.problems:
-            raise UnreadableError(*dict.fromkeys(self.problems))
-
     def branch_name(self, start: str, end: str) -> str:
         """Ask for those out of service too, so that switching one circuit does not rename its neighbour."""
         return self._branch_names.take(f"{start}-{end}")
@@ -169,7 +165,8 @@ class Draft:
         self.units = [replace(unit, node=new[unit.node]) for unit in self.units]
 
     def network(self) -> Network:
-        self.stop_at_problems()
+        if self.problems:
+            raise UnreadableError(*dict.fromkeys(self.problems))
         if not self.nodes:
             raise UnreadableError("nothing in the network is in service")
         return Imported(

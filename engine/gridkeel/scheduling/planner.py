@@ -125,9 +125,8 @@ def _reported(steps: Sequence[_Step], charges: Floats) -> Plan:
     rows = []
     for step in steps:
         period, network, cut = step.period, step.period.network, step.cuts.cost[-1]
-        ends = np.array(
-            [b.after(c, p, period.hours) for b, c, p in zip(network.batteries, charges, cut.at, strict=True)]
-        )
+        starts = zip(network.batteries, charges, cut.at, strict=True)
+        ends = np.array([battery.after(charge, p, period.hours) for battery, charge, p in starts])
         batteries = zip(network.batteries, cut.at * network.base_kva, 100 * charges, 100 * ends, strict=True)
         checks = step.result.checks if step.result else []
         rows.append(

@@ -65,9 +65,8 @@ def _through(v: Expr, xs: Expr, ys: Expr, smoothing: Expr) -> Expr:
     value = ys[0]
     for k in range(xs.numel() - 1):
         width = ca.fmax(xs[k + 1] - xs[k], SHORTEST_SEGMENT)
-        value += (
-            (ys[k + 1] - ys[k]) / width * (_positive(v - xs[k], smoothing) - _positive(v - xs[k] - width, smoothing))
-        )
+        along = _positive(v - xs[k], smoothing) - _positive(v - xs[k] - width, smoothing)
+        value += (ys[k + 1] - ys[k]) / width * along
     return value
 
 

@@ -52,6 +52,5 @@ def as_infeasible(result: Result) -> Result:
     if not result.violations:
         return result
     reasons = "; ".join(check.reason for check in result.checks if check.reason)
-    return result.model_copy(
-        update={"status": "infeasible", "reason": f"No curves keep all limits: at best, {reasons}."}
-    )
+    reason = f"No curves keep all limits: at best, {reasons}."
+    return result.model_copy(update={"status": "infeasible", "reason": reason})

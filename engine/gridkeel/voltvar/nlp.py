@@ -34,18 +34,12 @@ _minimize: Any = minimize  # its stubs know no vector constraints
 
 class _Search:
     def __init__(self, problem: Problem) -> None:
-        self._problem, network, cases = problem, problem.network, problem.window.cases
+        self._problem, network, self._cases = problem, problem.network, problem.window.distinct[0]
         ours = {network.units[k].name for k in flow(network).units}  # a curve keeps its own unit's limits
         self._rows = np.flatnonzero([not row.regulated and row.element not in ours for row in limits(network).rows])
         # A narrow curve takes short strides, or one would carry it to where it is level and nothing leads back.
         widths = np.append(np.ptp(problem.shape[VV_V], axis=0) / 3, np.ptp(problem.shape[VW_V], axis=0) / 4)
         self._stride = widths.clip(*STRIDE)
-        # Cases repeat, through the night above all.
-        alike: dict[bytes, list[int]] = {}
-        for k, case in enumerate(cases):
-            alike.setdefault(case.loads.tobytes() + case.available.tobytes(), []).append(k)
-        self._cases = [cases[same[0]] for same in alike.values()]
-        self._counts = np.array([sum(not cases[k].label for k in same) for same in alike.values()], dtype=float)
         self._curves = SlidingCurves(problem, self._cases)
         self._points: list[OperatingPoint] = []
 
@@ -55,7 +49,7 @@ class _Search:
         for k, case in enumerate(self._cases):
             near = before[k].x if before else self._points[-1].x if k else None
             self._points.append(flow(network).settle(network, case, curves, smoothing, near))
-        return Surrogate(self._problem, self._curves, self._cases, self._counts, self._points, self._rows)
+        return Surrogate(self._problem, self._curves, self._points, self._rows)
 
     def optimum(self, model: Surrogate, position: Floats, smoothing: float, tolerance: float, backoff: float) -> Floats:
         watched = _nearest(model.evaluate(position, smoothing).room)
@@ -125,10 +119,8 @@ class Nlp:
                 for _ in range(MOST_CALLS):
                     position = search.optimum(model, position, smoothing, tolerance, backoff)
                     expected, model = model.evaluate(position, smoothing).room, search.linearised(position, smoothing)
-                    if (
-                        np.abs(model.room - expected)[np.minimum(model.room, expected) < NEAR].max(initial=0)
-                        < agreement
-                    ):
+                    near = np.minimum(model.room, expected) < NEAR
+                    if np.abs(model.room - expected)[near].max(initial=0) < agreement:
                         break
         except (NoEquilibriumError, np.linalg.LinAlgError):
             return Result(status="infeasible", reason="No design carries this window: the power flow has no solution.")

@@ -80,12 +80,10 @@ def build_problem(network: Network, study: Study, window: Window, fixed: dict[st
         most, (var_s, watt_s) = unit.q_max / unit.s_max, unit.response_s
         shape[:, k] = [1 - half, 1, 1, 1 + half, most, 0, 0, -most, var_s, 1, 1 + width, 1, 0, watt_s]
         first, last = allowed.volt_watt_start_pu
-        bounds[:, :, k] = np.transpose(
-            [allowed.volt_var_centre_pu, [first, max(first, min(last, allowed.volt_watt_end_pu - width))]]
-        )
-    return Problem(
-        network, study, window, shape, bounds[0], bounds[1], np.array([unit.name in (fixed or ()) for unit in units])
-    )
+        latest = max(first, min(last, allowed.volt_watt_end_pu - width))
+        bounds[:, :, k] = np.transpose([allowed.volt_var_centre_pu, [first, latest]])
+    is_fixed = np.array([unit.name in (fixed or ()) for unit in units])
+    return Problem(network, study, window, shape, bounds[0], bounds[1], is_fixed)
 
 
 class Method(Protocol):

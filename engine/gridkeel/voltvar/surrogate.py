@@ -56,17 +56,9 @@ class SlidingCurves:
 
 
 class Surrogate:
-    def __init__(
-        self,
-        problem: Problem,
-        curves: SlidingCurves,
-        cases: Sequence[Case],
-        counts: Floats,
-        points: Sequence[OperatingPoint],
-        rows: Ints,
-    ) -> None:
-        """`counts` is how often each case counts in the objective. `rows` are the limits to follow."""
-        network = problem.network
+    def __init__(self, problem: Problem, curves: SlidingCurves, points: Sequence[OperatingPoint], rows: Ints) -> None:
+        """`points` has the power flow of each distinct case of the window. `rows` are the limits to follow."""
+        network, (cases, counts) = problem.network, problem.window.distinct
         solver, table, at = flow(network), limits(network), layout(network)
         self._problem, self._curves, self._counts, self._nodes = problem, curves, counts, solver.nodes
         responses, values = [solver.response(point) for point in points], [table.values(point) for point in points]
@@ -74,9 +66,8 @@ class Surrogate:
         self._s = np.array([np.append(point.s.real[solver.units], point.s.imag[solver.units]) for point in points])
         self._vm, self._vm_slope = np.array([p.vm for p in points]), np.array([r.state[at.vm] for r in responses])
         self.room = np.array([table.room(value)[rows] for value in values])
-        self.room_slope = np.array(
-            [(r.rows * table.inwards(v)[:, None])[rows] for r, v in zip(responses, values, strict=True)]
-        )
+        slopes = [r.rows * table.inwards(v)[:, None] for r, v in zip(responses, values, strict=True)]
+        self.room_slope = np.array([own[rows] for own in slopes])
         self._losses = np.array([losses(point) for point in points])
         self._loss_slope = np.array([r.losses for r in responses])
         self._loss_curvature = np.array([r.curvature for r in responses])
@@ -106,9 +97,8 @@ class Surrogate:
         count, change = len(self._nodes), s - self._s
         own = np.vstack([np.eye(count)] * 2)
         direct = np.concatenate([by_var[..., None] * own, by_watt[..., None] * own], axis=2)
-        outputs = direct + by_voltage[..., None] * np.tile(
-            np.linalg.solve(jacobian, self._stiffness @ direct), (1, 2, 1)
-        )
+        voltages = np.linalg.solve(jacobian, self._stiffness @ direct)
+        outputs = direct + by_voltage[..., None] * np.tile(voltages, (1, 2, 1))
 
         weights, megawatts = self._problem.study.rules.weights, self._problem.network.base_kva / 1e3
         bent = np.einsum("cij,cj->ci", self._loss_curvature, change)

@@ -41,10 +41,8 @@ def _malformed(problem: Problem, settings: Settings) -> str | None:
         return fault
     for unit, curve in zip(curve_units(problem.network), from_settings(problem.network, settings).T, strict=True):
         # Curves that only fall as voltage rises have one equilibrium, so the one that is checked is the one reached.
-        rising, falling = (VV_V, VW_V), (VV_Q, VW_P)
-        if any((np.diff(curve[part]) < 0).any() for part in rising) or any(
-            (np.diff(curve[part]) > 0).any() for part in falling
-        ):
+        falling = (np.diff(curve[xs]).min() >= 0 >= np.diff(curve[ys]).max() for xs, ys in ((VV_V, VV_Q), (VW_V, VW_P)))
+        if not all(falling):
             return f"the curves of {unit.name} must fall as the voltage rises"
         if curve[VW_P].min() < 0 or min(curve[VV_RESPONSE], curve[VW_RESPONSE]) < 0:
             return f"{unit.name} has a negative power or response time"
@@ -52,9 +50,8 @@ def _malformed(problem: Problem, settings: Settings) -> str | None:
 
 
 def _range_check(problem: Problem, curves: Curves) -> Check:
-    for unit, allowed, curve, fixed in zip(
-        curve_units(problem.network), problem.study.ranges, curves.T, problem.fixed, strict=True
-    ):
+    units = curve_units(problem.network)
+    for unit, allowed, curve, fixed in zip(units, problem.study.ranges, curves.T, problem.fixed, strict=True):
         (v1, v2, v3, v4), (start, end) = curve[VV_V], curve[VW_V]
         centre = (v2 + v3) / 2
         for key, value, (low, high) in (
@@ -75,11 +72,8 @@ def loop_radius(point: OperatingPoint, curves: Curves, available: Floats) -> flo
 
     It is taken with the slopes at the equilibrium, and with every curve on its steepest part, as in a transient.
     """
-    network, solver = point.network, flow(point.network)
-    units, part = (
-        curve_units(network),
-        step_response(curves, np.tile([unit.update_s for unit in curve_units(network)], 2)),
-    )
+    units, solver = curve_units(point.network), flow(point.network)
+    part = step_response(curves, np.tile([unit.update_s for unit in units], 2))
 
     def steepest(xs: slice, ys: slice, ratings: list[float]) -> Floats:
         widths = np.maximum(np.diff(curves[xs], axis=0), SHORTEST_SEGMENT)
@@ -94,6 +88,11 @@ def loop_radius(point: OperatingPoint, curves: Curves, available: Floats) -> flo
 
 def _when(case: Case) -> str:
     return f"at {case.time:%H:%M} {case.label}".strip()
+
+
+def _in_case(check: Check, case: Case) -> Check:
+    when = _when(case)
+    return check.model_copy(update={"when": when, "reason": check.reason and f"{when}, {check.reason}"})
 
 
 def verify(problem: Problem, settings: Settings) -> Verified | Rejected:
@@ -112,26 +111,16 @@ def verify(problem: Problem, settings: Settings) -> Verified | Rejected:
     rooms, checks = np.array([table.room(row) for row in values]), []
     for k, members in enumerate(table.groups):
         worst = int(np.argmin(rooms[:, members].min(axis=1)))
-        check, when = table.checks(values[worst])[k], _when(cases[worst])
-        checks.append(check.model_copy(update={"when": when, "reason": check.reason and f"{when}, {check.reason}"}))
+        checks.append(_in_case(table.checks(values[worst])[k], cases[worst]))
     radii = [loop_radius(point, curves, case.available) for point, case in zip(points, cases, strict=True)]
-    radius, when = max(radii), _when(cases[int(np.argmax(radii))])
-    hunting = f"{when}, the local controllers would hunt: each update would multiply an error by {radius:.3g}"
-    checks.append(
-        Check(
-            name="convergence",
-            passed=radius < 1,
-            value=radius,
-            limit=1,
-            when=when,
-            reason=None if radius < 1 else hunting,
-        )
-    )
+    radius, case = max(radii), cases[int(np.argmax(radii))]
+    hunting = f"the local controllers would hunt: each update would multiply an error by {radius:.3g}"
+    check = Check(name="convergence", passed=radius < 1, value=radius, limit=1, reason=None if radius < 1 else hunting)
+    checks.append(_in_case(check, case))
     checks.append(_range_check(problem, curves))
     for margin in problem.study.margins:
         check, case = min(zip(map(margin.assess, points), cases, strict=True), key=lambda pair: severity(pair[0]))
-        when = _when(case)
-        checks.append(check.model_copy(update={"when": when, "reason": check.reason and f"{when}, {check.reason}"}))
+        checks.append(_in_case(check, case))
 
     fields = _fields(problem, curves, points) | {"checks": checks}
     result = result_of_checks(fields, table.violations(values[int(np.argmin(rooms.min(axis=1)))]))
@@ -172,11 +161,10 @@ def _fields(problem: Problem, curves: Curves, points: list[OperatingPoint]) -> d
         for point, case in expected
     ]
     voltages, hours = np.array([point.vm for point in points]), problem.window.step.total_seconds() / 3600
+    bands = zip(voltages.min(axis=0), voltages.max(axis=0), strict=True)
     detail = DesignDetail(
         steps=steps,
-        voltage_bands=dict(
-            zip(network.nodes.names, zip(voltages.min(axis=0), voltages.max(axis=0), strict=True), strict=True)
-        ),
+        voltage_bands=dict(zip(network.nodes.names, bands, strict=True)),
         curtailed_kwh=hours * sum(step.curtailed_kw for step in steps),
         losses_kwh=hours * sum(step.losses_kw for step in steps),
         steps_without_forecast=len(problem.window.guessed),

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from functools import cached_property
 
 import numpy as np
 
@@ -44,6 +45,15 @@ class Window:
     @property
     def times(self) -> list[datetime]:
         return [case.time for case in self.cases if not case.label]
+
+    @cached_property
+    def distinct(self) -> tuple[list[Case], Floats]:
+        """The cases without those that repeat, as at night, and how often each counts in the objective."""
+        alike: dict[bytes, list[Case]] = {}
+        for case in self.cases:
+            alike.setdefault(case.loads.tobytes() + case.available.tobytes(), []).append(case)
+        counts = [sum(not case.label for case in same) for same in alike.values()]
+        return [same[0] for same in alike.values()], np.array(counts, dtype=float)
 
 
 def levels(

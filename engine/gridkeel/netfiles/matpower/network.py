@@ -176,7 +176,7 @@ class _Converter:
                     "set QMIN and QMAX to 0, or make it a fixed load"
                 )
             if priced == 2 * count and any(self._cost_row(count + k)[1]):
-                where = self._case.place("gencost", count + k, f"generator gen{k + 1}")
+                where = self._cost_place(count + k)
                 draft.problems.append(f"{where}: a cost on reactive power cannot be represented: set it to 0")
             p_min, p_max, q_min, q_max, p, q = (
                 gen[key] / draft.base_mva for key in ("PMIN", "PMAX", "QMIN", "QMAX", "PG", "QG")

@@ -31,10 +31,7 @@ _NEEDED = {
 }
 _ABOVE_ZERO = re.compile(r"length_km|parallel|[sv]n_.*")
 _OPTIONAL = re.compile(r"g_us_per_km|max_i_ka|df|max_loading_percent|shift_.*|tap2?_(pos|neutral|step_.*)|[gb][ft]_pu")
-_CHOICES = {
-    "tap_side": ("hv", "mv", "lv"),
-    "tap_changer_type": ("Ratio", "Symmetrical", "Ideal", "Tabular"),
-}
+_CHOICES = {"tap_side": ("hv", "mv", "lv"), "tap_changer_type": ("Ratio", "Symmetrical", "Ideal", "Tabular")}
 _TEXT = re.compile(r"tap2?_(side|changer_type)")
 _FLAGS = re.compile(r"tap2?_(phase_shifter|at_star_point)|.*_dependency_table")
 _OTHER_NUMBERS = re.compile(r"id_characteristic_table|leakage_.*_ratio_hv|vn_kv|max_step|tap2?_(min|max)")

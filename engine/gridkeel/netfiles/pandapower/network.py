@@ -112,9 +112,8 @@ class _Grid:
         start, end = (element.number(column, math.nan) for column in ENDS[element.table])
         name = self._draft.branch_name(self._name.get(start, ""), self._name.get(end, ""))
         for section in sections:
-            self._join(
-                element, name, self._end(element, start, name, end), self._end(element, end, name, start), section
-            )
+            nodes = self._end(element, start, name, end), self._end(element, end, name, start)
+            self._join(element, name, *nodes, section)
 
     def _add_windings(self, element: Element, sections: list[Section]) -> None:
         if not sections:

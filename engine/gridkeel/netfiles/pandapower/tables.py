@@ -14,15 +14,8 @@ from gridkeel.netfiles.draft import UnreadableError, check_size
 
 _WAY_OUT = "write it with pandapower.to_json"
 _READ = {"bus", "line", "trafo", "trafo3w", "impedance", "switch", "shunt", "ward", "xward", "load", "motor", "storage"}
-_READ |= {
-    "ext_grid",
-    "gen",
-    "sgen",
-    "poly_cost",
-    "pwl_cost",
-    "trafo_characteristic_table",
-    "shunt_characteristic_table",
-}
+_READ |= {"ext_grid", "gen", "sgen", "poly_cost", "pwl_cost"}
+_READ |= {"trafo_characteristic_table", "shunt_characteristic_table"}
 
 
 @dataclass(frozen=True)
@@ -39,10 +32,6 @@ class Element:
     def place(self) -> str:
         name = self.cells.get("name")
         return f"{self.table} {self.index}" + (f" ({quoted(name)})" if name and isinstance(name, str) else "")
-
-    @property
-    def in_service(self) -> bool:
-        return self.flag("in_service", True)
 
     def refuse(self, problem: str) -> None:
         self.problems.append(f"{self.place}: {problem}")
@@ -71,7 +60,7 @@ class Net:
         return self.tables.get(table, [])
 
     def in_service(self, table: str) -> Iterator[Element]:
-        return (element for element in self[table] if element.in_service)
+        return (element for element in self[table] if element.flag("in_service", True))
 
 
 def decode(text: str) -> Net:
@@ -82,14 +71,8 @@ def decode(text: str) -> Net:
         raise UnreadableError(f"this is not a pandapower network: {_WAY_OUT}")
     problems: list[str] = []
     settings = {key: _plain(value) for key, value in top.items() if key not in _READ and not _is_table(value)}
-    net = Net(
-        _Settings("", 0, 0, settings, problems),
-        {
-            name: _elements(name, value, problems)
-            for name, value in top.items()
-            if name in _READ or (_is_table(value) and not name.startswith(("res_", "_")))
-        },
-    )
+    wanted = (name for name in top if name in _READ or (_is_table(top[name]) and not name.startswith(("res_", "_"))))
+    net = Net(_Settings("", 0, 0, settings, problems), {name: _elements(name, top[name], problems) for name in wanted})
     for name in net.tables:
         # Only elements can be switched. Relays act on faults alone.
         if name not in _READ and name != "protection":

@@ -43,7 +43,6 @@ class Search:
     penalty: float
     multipliers: Floats  # of the controls' bounds, then of the rows
     on_cuts: Floats
-    rounds: int
 
 
 @dataclass(frozen=True)
@@ -110,13 +109,14 @@ class Sqp:
         self._row_weight = self._cut_weight = 0.0
 
     def run(self, at: Iterate, max_rounds: int) -> Search:
-        best, step, rounds, recent = at, None, 0, deque([at], PATIENCE)
-        while rounds < max_rounds and (step := self._propose(at, at.rows, _stacked(at)[0])):
-            rounds += 1
+        best, step, recent = at, None, deque([at], PATIENCE)
+        for _ in range(max_rounds):
+            if not (step := self._propose(at, at.rows, _stacked(at)[0])):
+                break
             gain, shortfall, inside = self._predicted_gain(at, step), self._shortfall(at), self._inside(at)
             met = inside and shortfall <= self._target / 2
             if met and abs(self._saving(at, step)) < OPTIMALITY:
-                return self._ended(Outcome.MET, at, step, rounds)
+                return self._ended(Outcome.MET, at, step)
             # Where modes merge, eigenvalues have no derivative and the steps promise gains that never come.
             enough = max(CRAWL, 0.02 * self._cut_weight * shortfall)
             crawling = len(recent) == PATIENCE and self._merit(recent[0]) - self._merit(at) < enough
@@ -134,10 +134,10 @@ class Sqp:
             best = min(at, best, key=self._rank)
             recent.append(at)
         if not self._inside(best):
-            return self._ended(Outcome.LOST, best, step, rounds)
+            return self._ended(Outcome.LOST, best, step)
         met = self._shortfall(best) <= self._target / 2
         step = self._propose(best, best.rows, _stacked(best)[0]) if met else step  # for its multipliers
-        return self._ended(Outcome.MET if met else Outcome.INFEASIBLE, best, step, rounds)
+        return self._ended(Outcome.MET if met else Outcome.INFEASIBLE, best, step)
 
     def _repaired(self, at: Iterate) -> Iterate:
         """A nearby point that meets the constraints, by the shortest steps and with no regard to cost."""
@@ -151,10 +151,10 @@ class Sqp:
             at = trial
         return at
 
-    def _ended(self, outcome: Outcome, at: Iterate, step: _Step | None, rounds: int) -> Search:
+    def _ended(self, outcome: Outcome, at: Iterate, step: _Step | None) -> Search:
         multipliers = np.append(step.on_bounds, step.on_rows) if step else np.zeros(len(at.gradient) + len(at.rows))
         on_cuts = step.on_cuts if step else 0 * _stacked(at)[0]
-        return Search(outcome, at, self._curvature, self._penalty, multipliers, on_cuts, rounds)
+        return Search(outcome, at, self._curvature, self._penalty, multipliers, on_cuts)
 
     def _propose(self, at: Iterate, rows: Floats, cuts: Floats) -> _Step | None:
         """The QP's step from `at`, with `rows` and `cuts` as the constraints' values there."""

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from functools import cached_property
 from itertools import combinations
+from math import isqrt
 from typing import Any, TypeAlias
 
 import cvxpy as cp
@@ -69,7 +70,7 @@ class Lifting:
     def blocks(self, w: Floats) -> list[Complexes]:
         """W on each clique, or on each pair if it has no cliques."""
         groups = self.cliques or self.pairs.tolist()
-        return [(self.entries(np.repeat(g, len(g)), np.tile(g, len(g))) @ w).reshape(len(g), -1) for g in groups]
+        return [(self._square(g) @ w).reshape(len(g), -1) for g in groups]
 
     def around(self, centre: Complexes) -> tuple[Map, Map, Map]:
         """For v = centre (1 + d), W less its value at the centre, by d's real part, its imaginary part, and d d*."""
@@ -86,7 +87,7 @@ class Lifting:
     def positive(self, w: Affine) -> list[Constraint]:
         """What is left of W = v v* when v is not a variable."""
         if self.kind == "sdp":
-            return [cp.PSD(self._block(clique, w)) for clique in self.cliques]
+            return [cp.PSD(real_block(self._square(clique), w)) for clique in self.cliques]
         return [self._spread(turn) @ w >= 0 for turn in (1, -1, 1j, -1j) if len(self.pairs)]
 
     def above(self, w: Affine, real: Affine, imag: Affine) -> list[Constraint]:
@@ -105,10 +106,9 @@ class Lifting:
         i, j = self.pairs.T
         return (self.entries(i, i) + self.entries(j, j) + 2 * turn * self.entries(j, i)).real
 
-    def _block(self, clique: list[int], w: Affine) -> Affine:
-        size = len(clique)
-        entries = self.entries(np.repeat(clique, size), np.tile(clique, size))
-        return cp.reshape(_as_real(entries, size) @ w, (2 * size, 2 * size), order="C")
+    def _square(self, nodes: list[int]) -> Map:
+        """The block of W on these nodes, row by row."""
+        return self.entries(np.repeat(nodes, len(nodes)), np.tile(nodes, len(nodes)))
 
     @cached_property
     def _bordered(self) -> list[tuple[int, Map]]:
@@ -119,7 +119,7 @@ class Lifting:
         found = []
         for clique in self.cliques:
             size, pick = len(clique), sparse.eye_array(self.nodes, format="csr")[clique]
-            block = _as_real(self.entries(np.repeat(clique, size), np.tile(clique, size)), size)
+            block = _as_real(self._square(clique))
             parts: Map = sparse.block_diag([block, pick, sparse.vstack([pick, -pick]), [[1], [0]]], format="csr")
             inner, rest = np.split(np.arange(parts.shape[0]), [4 * size * size])
             x, y, minus_y, (one, zero) = np.split(rest, size * np.arange(1, 4))
@@ -129,8 +129,14 @@ class Lifting:
         return found
 
 
-def _as_real(entries: Map, size: int) -> Map:
+def real_block(entries: Map, w: Affine) -> Affine:
+    """The real matrix that is semidefinite exactly when the Hermitian one is, whose rows are `entries` times w."""
+    return cp.reshape(_as_real(entries) @ w, (2 * isqrt(entries.shape[0]),) * 2, order="C")
+
+
+def _as_real(entries: Map) -> Map:
     """From the entries of a Hermitian X + jY to those of [[X, -Y], [Y, X]], both row by row."""
-    index = np.arange(size * size).reshape(size, size)
-    order = np.block([[index, index + 2 * size * size], [index + size * size, index]])
+    count = entries.shape[0]
+    index = np.arange(count).reshape(isqrt(count), -1)
+    order = np.block([[index, index + 2 * count], [index + count, index]])
     return sparse.vstack([entries.real, entries.imag, -entries.imag], format="csr")[order.ravel()]

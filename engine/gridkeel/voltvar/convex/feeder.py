@@ -89,17 +89,12 @@ class Feeder:
         np.add.at(self._shunt, lines.end, lines.shunt_end)
 
     def _read_cases(self, name: str) -> None:
-        loads, every = self.problem.network.loads, self.problem.window.cases
-        alike: dict[bytes, list[int]] = {}
-        for k, case in enumerate(every):
-            alike.setdefault(case.loads.tobytes() + case.available.tobytes(), []).append(k)
-        self.cases = [every[same[0]] for same in alike.values()]
+        loads, (self.cases, self.counts) = self.problem.network.loads, self.problem.window.distinct
         if self.size > MAX_NODES or self.size * len(self.cases) > MAX_NODE_CASES:
             raise GridkeelError(
                 f"method {name} takes {MAX_NODES} buses and {MAX_NODE_CASES} buses times cases at most, and this is "
                 f"{self.size} times {len(self.cases)}: use fewer steps, or method nlp"
             )
-        self.counts = np.array([sum(not every[k].label for k in same) for same in alike.values()], dtype=float)
         drawn, at = np.array([case.loads for case in self.cases]).T, _picking(loads.node, self.size).T
         self.load: Complexes = at @ (drawn * ~loads.impedance[:, None]) / self.power
         # The paper's g + jb: the power drawn at v = 1.
@@ -110,17 +105,14 @@ class Feeder:
         shape, self.free = self.problem.shape, ~self.problem.fixed
         self.nodes = np.array([unit.node for unit in self.units])
         self.at_units = _picking(self.nodes, self.size)
-        self.p_max, self.q_min, self.q_max, self.rating = (
-            np.array([(unit.p_max, unit.q_min, unit.q_max, unit.s_max) for unit in self.units]).T[:, :, None]
-            / self.power
-        )
+        ratings = np.array([(unit.p_max, unit.q_min, unit.q_max, unit.s_max) for unit in self.units])
+        self.p_max, self.q_min, self.q_max, self.rating = ratings.T[:, :, None] / self.power
         self._touching = np.minimum(self.v_max[self.nodes, 0], 1.1)  # where the model of a curve is exact
 
         def slope(xs: slice, ys: slice, rating: Floats) -> Floats:
             width = np.maximum(shape[xs][-1] - shape[xs][0], SHORTEST_SEGMENT)
-            return np.asarray(
-                (self.free * (shape[ys][0] - shape[ys][-1]) / width / (2 * self._touching))[:, None] * rating
-            )
+            fall = self.free * (shape[ys][0] - shape[ys][-1]) / width / (2 * self._touching)
+            return np.asarray(fall[:, None] * rating)
 
         self.alpha_q = slope(VV_V, VV_Q, self.rating)
         self.alpha_p = slope(VW_V, VW_P, self.p_max)

@@ -116,11 +116,8 @@ class Iterated:
 
     def _repeats(self, feeder: Feeder, last: Choices, next_choices: Choices) -> bool:
         same_y = np.array_equal(np.asarray(last.curtailing), np.asarray(next_choices.curtailing))
-        return (
-            same_y
-            and bool(feeder.free.all())
-            and not (last.w_sets != next_choices.w_sets)[:, :, next_choices.bounded].any()
-        )
+        same_w = not (last.w_sets != next_choices.w_sets)[:, :, next_choices.bounded].any()
+        return same_y and same_w and bool(feeder.free.all())
 
     def _round(self, number: int, feeder: Feeder, choices: Choices, backoff: float) -> Iterate | None:
         while True:
@@ -130,11 +127,7 @@ class Iterated:
                 break
             choices = replace(choices, bounded=choices.bounded | overloaded)
         problem, curves = feeder.problem, feeder.curves(model.position.value)
-        next_choices = Choices(
-            model.excess(model.v).value > 0,
-            feeder.tangents(np.sqrt(np.maximum(model.v.value, 1e-3))),
-            choices.bounded,
-            model.w_sets() & self._augmented,
-        )
+        curtailing, tangents = model.excess(model.v).value > 0, feeder.tangents(np.sqrt(model.v.value.clip(min=1e-3)))
+        next_choices = Choices(curtailing, tangents, choices.bounded, model.w_sets() & self._augmented)
         verdict = verify(problem, to_settings(problem.network, curves)).result
         return Iterate(number, curves, float(model.cost.value), float(model.miss.value), verdict, next_choices)

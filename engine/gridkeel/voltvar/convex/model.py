@@ -144,14 +144,10 @@ class Model:
             f = cp.Variable(f.shape)
             upper, largest = self._carrying(net, f), (cp.Variable(f.shape), cp.Variable(f.shape))
             self._rules += [flow <= high for flow, high in zip(lower, upper, strict=True)]  # (10.m)
+            w_sets = self._choices.w_sets[:, :, cases].astype(float)
             active, reactive = (
                 cp.multiply(chosen, hat[:, cases]) + cp.multiply(1 - chosen, plain)
-                for chosen, hat, plain in zip(
-                    self._choices.w_sets[:, :, cases].astype(float),
-                    self._lossless,
-                    self._carrying(net, None),
-                    strict=True,
-                )
+                for chosen, hat, plain in zip(w_sets, self._lossless, self._carrying(net, None), strict=True)
             )
             lower = active, reactive
             for most, low, high in zip(largest, lower, upper, strict=True):
@@ -164,9 +160,8 @@ class Model:
             self._rules.append(_cones(feeder.s_max[rated] * each - inside, largest[0][rated], largest[1][rated]))
 
         grid, sizes = feeder.grid, []
-        for drawn, low, high, least, most in zip(
-            net, lower, upper, (grid.p_min, grid.q_min), (grid.p_max, grid.q_max), strict=True
-        ):
+        ranges = (grid.p_min, grid.p_max), (grid.q_min, grid.q_max)
+        for drawn, low, high, (least, most) in zip(net, lower, upper, ranges, strict=True):
             low, high = (self._imported(drawn, flow) for flow in (low, high))
             self._rules += [low >= least / feeder.power + inside] if np.isfinite(least) else []
             self._rules += [high <= most / feeder.power - inside] if np.isfinite(most) else []

@@ -11,14 +11,13 @@ from dataclasses import dataclass
 from itertools import combinations_with_replacement
 from math import isqrt
 
-import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
 from gridkeel.network.model import Branches, Network
 from gridkeel.numerics.arrays import Complexes, Floats, Ints
 from gridkeel.opf.relaxations.flow import summed_at, times
-from gridkeel.opf.relaxations.lifting import Affine, Constraint, Map
+from gridkeel.opf.relaxations.lifting import Affine, Constraint, Map, real_block
 from gridkeel.opf.relaxations.opf import squared_voltage_range
 from gridkeel.opf.relaxations.unbalanced.radial import Link, Radial
 
@@ -123,11 +122,7 @@ class BranchFlow:
             drop = _products(part.v[count:], part.block, part.v[count:]) - _products(v, self._block_at(link.down[0]), v)
             flat = np.arange(count * count).reshape(count, count)
             drops += [drop[flat[np.triu_indices(count)]].real, drop[flat[np.triu_indices(count, 1)]].imag]
-            order = isqrt(part.block.shape[0])
-            re, im = np.arange(2 * order**2).reshape(2, order, order)
-            pieces = sparse.vstack([part.block.real, part.block.imag, -part.block.imag], "csr")
-            embedded = pieces[np.block([[re, im + order**2], [im, re]]).ravel()]
-            found.append(cp.reshape(embedded @ w, (2 * order, 2 * order), order="C") >> 0)
+            found.append(real_block(part.block, w) >> 0)
         return [sparse.vstack(drops) @ w == 0, *found] if drops else []
 
     def branch_limits(self, w: Affine, branches: Branches) -> list[Constraint]:
