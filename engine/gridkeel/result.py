@@ -63,6 +63,7 @@ class LimitState(Record):
     unit: str
 
     def describe(self) -> str:
+        """The excess as a clause for a message, such as "b3 would be 0.012 pu under v_min_pu"."""
         side = "under" if self.value < self.limit else "over"
         return f"{self.element} would be {self.excess:.3g} {self.unit} {side} {self.key}"
 

@@ -38,18 +38,20 @@ class Site:
 
     @property
     def kept_reserve(self) -> Reserve | None:
-        """The test bench's plain OPF takes all margins away, and this goes with them."""
+        """The reserve that a dispatch must keep, if any. The test bench's plain OPF has no margins, and no reserve."""
         return self.reserve if self.reserve and self.reserve.kept and self.margins else None
 
     @property
     def timed(self) -> Study | Schedule | None:
-        """Whichever gives it a time of day."""
+        """The curve study or battery schedule that gives the site a time of day, if it has either."""
         return self.study or self.schedule
 
     @property
     def zone(self) -> tzinfo | None:
+        """The time zone of its study or schedule, if it has either."""
         return self.timed.rules.zone if self.timed else None
 
     @property
     def emergency(self) -> EmergencyLimits:
+        """How far voltages and powers may pass their limits during a transition."""
         return EmergencyLimits(self.writes.voltage_leeway_pu, self.writes.power_leeway)

@@ -34,7 +34,10 @@ class Estimate:
 
 
 def frequency_hz(measurements: Mapping[str, float]) -> float | None:
-    """The median of the units that run. One that has stopped on a dead bus counts as zero, whatever its meter says."""
+    """The median of the measured frequencies that are not zero. It is zero if all are, and None if there are none.
+
+    A unit that has stopped on a dead bus counts as zero, whatever its meter says.
+    """
 
     def dead(unit: str) -> bool:
         return measurements.get(f"{unit}.running") == 0 and measurements.get(f"{unit}.v_pu", 1.0) < DEAD_PU
@@ -45,7 +48,7 @@ def frequency_hz(measurements: Mapping[str, float]) -> float | None:
 
 
 def cost_per_h(network: Network, measurements: Mapping[str, float]) -> float | None:
-    """What the measured outputs cost, if every unit's is measured."""
+    """What the measured outputs cost per hour, or None unless every unit's is measured."""
     if any(f"{unit.name}.p_kw" not in measurements for unit in network.units):
         return None
     outputs = (measurements[f"{unit.name}.p_kw"] / network.base_kva for unit in network.units)
@@ -53,7 +56,7 @@ def cost_per_h(network: Network, measurements: Mapping[str, float]) -> float | N
 
 
 def outage_of(network: Network, states: Mapping[str, float]) -> Outage:
-    """What does not say otherwise is taken to be running and closed."""
+    """The units and lines whose "running" or "closed" signal reads zero. One with no signal counts as in service."""
     signals = {
         unit.name: f"{unit.name}.{'closed' if unit.control is Control.STIFF else 'running'}" for unit in network.units
     }
@@ -70,9 +73,10 @@ def estimate(
     errors: Estimation,
     known: Mapping[str, float] | None = None,
 ) -> Estimate:
-    """`settings` are those in force, and `known` is the power that earlier estimates found available to some units.
+    """The island with the loads, grid voltages and available powers that best explain the measurements.
 
-    Raises `EstimationError` if the model does not explain the readings.
+    `measurements` and the `settings` in force are in engineering units. `known` is the power, in per unit, that earlier
+    estimates found available to some units. Raises `EstimationError` if the model does not explain the readings.
     """
     setpoints, known = from_settings(island, settings), known or {}
     found, ignored, short = _likeliest(island, measurements, settings, errors, setpoints, known)

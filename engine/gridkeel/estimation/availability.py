@@ -13,7 +13,7 @@ SHORT = 2.0  # standard deviations of a power meter at the unit's rating
 def suspected_short(
     island: Network, readings: Mapping[str, float], setpoints: Setpoints, known: Mapping[str, float], errors: Estimation
 ) -> list[int]:
-    """The units that read less than they are told, or are told more than they were `known` to have."""
+    """The grid-following units, by number, that read under their setpoint or are set above their `known` power."""
     found = []
     for k in island.units_with(Control.FOLLOWING):
         unit, reading = island.units[k], readings.get(f"{island.units[k].name}.p_kw")
@@ -25,7 +25,7 @@ def suspected_short(
 
 
 def unmetered(island: Network, readings: Mapping[str, float], setpoints: Setpoints) -> list[int]:
-    """The units that could fall short unseen."""
+    """The grid-following units, by number, that are set to give power but have no reading of it."""
     following = island.units_with(Control.FOLLOWING)
     return [k for k in following if setpoints[P, k] > 0 and f"{island.units[k].name}.p_kw" not in readings]
 
@@ -33,7 +33,10 @@ def unmetered(island: Network, readings: Mapping[str, float], setpoints: Setpoin
 def available(
     island: Network, p: Floats, setpoints: Setpoints, short: list[int], known: Mapping[str, float], errors: Estimation
 ) -> tuple[tuple[str, float], ...]:
-    """For each unit that may have less than its rating, what it has been seen to give. `p` is the estimated output."""
+    """The name and available power, in per unit, of each unit that may have less than its rating.
+
+    A unit that is `short` has what it gives, which is estimated in `p`. Any other keeps what was `known`.
+    """
     found = {unit.name: known[unit.name] for unit in island.units if unit.name in known}
     for k in short:
         unit = island.units[k]

@@ -90,7 +90,7 @@ class Observations:
 
     @property
     def sigma(self) -> Floats:
-        """A load's prior counts only while the load lacks a reading."""
+        """Each row's standard deviation, infinite if it is unused. A prior serves only a load with no reading."""
         at, sigma = self._at, self._sigma.copy()
         no_p, no_q = np.isinf(sigma[at.load_p]), np.isinf(sigma[at.load_q])
         sigma[at.prior_size] = np.where(no_p, self._errors.load_error, np.inf)
@@ -99,15 +99,17 @@ class Observations:
         return sigma
 
     def distrust_power_law(self, unit: int) -> None:
+        """Leave out the active power law of the unit with this number, so that it need not give its setpoint."""
         self._sigma[self._at.p_law.start + unit] = np.inf
 
     def discard(self, row: int) -> None:
+        """Leave out the reading in this row as bad data, and note it in `ignored`."""
         signal, self._sigma[row] = self.signals.pop(row), np.inf
         reading = self.seen[row] * (1 if signal.endswith(".v_pu") else self._network.base_kva)
         self.ignored[signal] = f"reads {reading:.5g}, against the other readings"
 
     def describe(self, row: int) -> str:
-        """What a row that is no reading stands for."""
+        """What it means if this row, which is no reading, does not fit: a clause for a message."""
         at, network = self._at, self._network
         for place in (at.p_law, at.v_law):
             if place.start <= row < place.stop:

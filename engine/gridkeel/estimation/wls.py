@@ -39,11 +39,13 @@ class Rows:
 
     @property
     def size(self) -> int:
+        """The number of rows."""
         return int(self.prior_common.stop)
 
 
 @per_structure
 def rows(network: Network) -> Rows:
+    """Where each kind of observation of this network sits in the vector of them all."""
     units, loads = len(network.units), len(network.loads.names)
     edges = np.cumsum([0, *[units] * 3, *[loads] * 3, 1, units, units, loads, loads, 1]).tolist()
     return Rows(*(slice(edges[k], edges[k + 1]) for k in range(12)))
@@ -81,7 +83,11 @@ class Fit:
 def fit(
     network: Network, rated: Complexes, setpoints: Setpoints, seen: Floats, sigma: Floats, level: float
 ) -> Fit | None:
-    """None if it does not converge. A row with infinite `sigma` is not observed. Suspicion under `level` is moot."""
+    """The state and loads that fit the observations `seen` best, all in per unit. None if it does not converge.
+
+    `sigma` has their standard deviations, and is infinite for a row that is not observed. The normalised residuals are
+    left at zero if none can exceed `level`.
+    """
     at, model = layout(network), _model(network)
     start, flat_rated = flat_start(network, setpoints), np.append(rated.real, rated.imag)
     z, weight = np.concatenate([start[: at.w.stop], flat_rated, [0]]), 1 / sigma

@@ -4,6 +4,7 @@ from pathlib import Path
 
 
 def bundled() -> dict[str, Path]:
+    """The path of each bundled site file, by its name, in alphabetical order."""
     return dict(sorted((path.stem, path) for path in Path(__file__).parent.glob("*.toml")))
 
 

@@ -23,7 +23,7 @@ th {{ white-space: nowrap }}
 
 
 def page(title: str, parts: Iterable[str], style: str = "", plots: bool = True) -> str:
-    """`title` is plain text and `parts` are HTML. Save it as UTF-8; with `plots` it takes at least 5 MB."""
+    """A whole HTML page, from a plain `title` and `parts` in HTML. Save it as UTF-8; with `plots` it is over 5 MB."""
     from plotly.offline import get_plotlyjs
 
     return "\n".join(
@@ -40,42 +40,49 @@ def page(title: str, parts: Iterable[str], style: str = "", plots: bool = True) 
 
 
 def text(words: str) -> str:
-    """For HTML content and plotly's labels alike, but not for attributes: plotly does not know `&quot;`."""
+    """Plain text escaped for HTML content and plotly's labels, but not attributes: plotly does not know `&quot;`."""
     return escape(words, quote=False)
 
 
 def number(value: float | None, digits: int) -> str:
+    """A value as text with so many decimals and no negative zero. None gives an empty text."""
     return "" if value is None else f"{value:z.{digits}f}"
 
 
 def tag(name: str, words: str, alarm: bool = False) -> str:
+    """An HTML element of this name around plain text, in the colour of an alarm if asked."""
     return f'<{name} class="alarm">{text(words)}</{name}>' if alarm else f"<{name}>{text(words)}</{name}>"
 
 
 def heading(title: str, note: str = "") -> str:
+    """The HTML of a section's heading and the note below it, both from plain text."""
     return tag("h2", title) + (f'<p class="note">{text(note)}</p>' if note else "")
 
 
 def banner(outcome: str, meaning: str, alarm: bool, more: str = "") -> str:
-    """The answer, at the top of a page."""
+    """The HTML of the verdict at the top of a page, from plain text."""
     lines = f"<p>{tag('strong', outcome)} {text(meaning)}</p>{tag('p', more) if more else ''}"
     return f'<div class="verdict{" alarm" * alarm}">{lines}</div>'
 
 
 def table(key: str, headings: Sequence[str], rows: Iterable[Sequence[str]], alarms: Collection[int] = ()) -> str:
-    """Of plain text. `alarms` are the rows to colour, from 0."""
+    """The HTML of a table of plain text, with the id `key`. `alarms` are the rows to colour, from 0."""
     head = "".join(tag("th", title) for title in headings)
     body = "".join(f"<tr>{''.join(tag('td', cell, k in alarms) for cell in row)}</tr>" for k, row in enumerate(rows))
     return f'<div class="wide"><table id="{escape(key)}"><tr>{head}</tr>{body}</table></div>'
 
 
 def axis(title: str, **more: object) -> Spec:
+    """A plotly axis in the reports' style, with a title of plain text and any `more` of plotly's keys."""
     rules = {"gridcolor": "#eef0f2", "zerolinecolor": "#c5cbd0"}
     return {"title": {"text": text(title)}, "automargin": True, "ticklabelstandoff": 4, **rules, **more}
 
 
 def plot(key: str, height: int, traces: list[Spec], **layout: object) -> str:
-    """Plotly reads tags, so users' words in `traces` and `layout` must have been through `text`."""
+    """The HTML of a plotly figure with the id `key` and a `height` in pixels.
+
+    Plotly reads tags, so users' words in `traces` and `layout` must have been through `text`.
+    """
     import plotly.io
 
     common = {

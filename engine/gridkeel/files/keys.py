@@ -10,6 +10,7 @@ _CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")  # wit
 
 
 def plain_name(name: str) -> str:
+    """The name unchanged. Raises ValueError if it has control characters, or space at either end."""
     if _CONTROLS.search(name) or name != name.strip():
         raise ValueError("must have no control characters, and no space at either end")
     return name
@@ -65,5 +66,6 @@ class Section(BaseModel):
         return [f"give one of {', '.join(keys)}" for keys, count in counts if count > 1 or (required and not count)]
 
     def misordered(self, *pairs: tuple[str, str]) -> list[str]:
+        """A problem for each pair of keys, lowest and highest, whose values are both given and in the wrong order."""
         values = [(low, getattr(self, low), high, getattr(self, high)) for low, high in pairs]
         return [f"{low} ({a:g}) is above {high} ({b:g})" for low, a, high, b in values if None not in (a, b) and a > b]

@@ -17,6 +17,7 @@ def _cell(value: object) -> object:
 
 
 def chunks(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> Iterator[str]:
+    """The text of a CSV file in pieces, for streaming: a byte-order mark, the headings, then batches of rows."""
     yield "\ufeff"  # or Excel takes it for a legacy code page
     remaining, batch = iter(rows), list[Sequence[object]]([headings])
     while batch:

@@ -15,6 +15,7 @@ _MARKS = (
 
 
 def read_bytes(path: Path, max_bytes: int) -> bytes:
+    """A file's contents. Raises `SiteError` if it cannot be read, is no plain file, or is over `max_bytes`."""
     try:
         if path.exists() and not path.is_file():
             raise SiteError(str(path), ["this is a folder or a device, not a file"])
@@ -28,6 +29,7 @@ def read_bytes(path: Path, max_bytes: int) -> bytes:
 
 
 def read_text(path: Path, max_bytes: int) -> str:
+    """A file's text, as `decode` gives it. Raises `SiteError` as `read_bytes` does, and if it is not text."""
     return decode(read_bytes(path, max_bytes), str(path))
 
 

@@ -30,7 +30,7 @@ _HINTS = (
 def read_document(
     path: Path, to_start: str = "`gridkeel examples four-bus` copies out a site to start from"
 ) -> dict[str, Any]:
-    """`to_start` is the way out for a file that is empty."""
+    """The tables of a TOML file. Raises `SiteError`, with `to_start` as the way out if the file is empty."""
     text = read_text(path, MAX_BYTES)
     if found := _LONG_KEY.search(text):
         line = text.count("\n", 0, found.end()) + 1

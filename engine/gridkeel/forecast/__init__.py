@@ -14,6 +14,10 @@ PRICES = ("price", "export_price")
 
 
 def value_at(name: str, places: Floats, seconds: Floats, values: Floats, period: float | None) -> Floats:
+    """A series at the times `places`, from its `values` at `seconds`. A price is stepped, and any other is linear.
+
+    All times are in seconds. With a `period` the series repeats.
+    """
     if name not in PRICES:
         return np.asarray(np.interp(places, seconds, values, period=period))
     rows = np.searchsorted(seconds, places + 1e-3) - 1  # before a day's first row, the day before's last one holds
@@ -40,6 +44,7 @@ class Forecast:
         return np.array([3600 * time.hour + 60 * time.minute + time.second + time.microsecond / 1e6 for time in local])
 
     def covers(self, times: Sequence[datetime]) -> list[bool]:
+        """For each time, whether it lies within the forecast and outside its gaps."""
         places = self._places(times)
         inside = bool(self.daily_in) | ((places >= self.seconds[0]) & (places <= self.seconds[-1]))
         for start, end in self.gaps:
@@ -47,7 +52,10 @@ class Forecast:
         return [bool(flag) for flag in inside]
 
     def factors(self, names: Sequence[str], common: str, times: Sequence[datetime]) -> Floats | None:
-        """A row for each time and a column for each name. None if some name has no series."""
+        """The series' values, with a row for each time and a column for each name.
+
+        A name with no series of its own takes the `common` one. None if there is no such series either.
+        """
         if any(name not in self.series and common not in self.series for name in names):
             return None
         places, period = self._places(times), DAY_S if self.daily_in else None

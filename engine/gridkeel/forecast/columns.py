@@ -64,6 +64,7 @@ class Vocabulary:
         return 2 * bool(names - times) + bool(times) if len(cells) > 1 else 0
 
     def layout(self, header: Row, units: Row | None, problems: Problems) -> Layout:
+        """What each column holds, from the header and the row of units below it, if any. Faults go to `problems`."""
         layout, seen, unknown = Layout(), set(), 0
         for index, title in enumerate(header.cells):
             if title:

@@ -33,17 +33,19 @@ class Period:
 
     @property
     def market(self) -> Market:
+        """The step's prices, which are the site file's if its network has no market."""
         return self.network.market or unplanned_market(self.network, *own_prices(self.network))
 
 
 def own_prices(network: Network) -> tuple[float, float]:
-    """What the site file says that the first grid connection buys and sells at."""
+    """The site file's import and export prices at the first grid connection, per hour for each per unit of power."""
     cost = next((unit.cost for unit in network.units if unit.control is Control.STIFF), None)
     slopes = [cost.linear + slope for slope, _ in cost.pieces or [(0.0, 0.0)]] if cost else [0.0]
     return max(slopes), min(slopes)
 
 
 def unplanned_market(network: Network, buy: float, sell: float) -> Market:
+    """A market at these prices, per hour for each per unit of power, that asks nothing of the batteries."""
     zeros = (0.0,) * len(network.batteries)
     return Market(buy, sell, zeros, zeros, 0.0)
 
@@ -51,7 +53,7 @@ def unplanned_market(network: Network, buy: float, sell: float) -> Market:
 def expected_networks(
     rated: Network, schedule: Schedule, forecast: Forecast | None, times: Sequence[datetime]
 ) -> list[tuple[Network, bool]]:
-    """At each time, the network and whether it had to be guessed."""
+    """At each time, the network with its forecast loads, daylight and prices, and whether it had no forecast."""
     sunny, (buy, sell) = np.isin(rated.loads.names, schedule.fixed_pv), own_prices(rated)
     factors, prices = np.tile(np.where(sunny, 0.0, 1.0), (len(times), 1)), np.tile([buy, sell], (len(times), 1))
     known = np.array(forecast.covers(times) if forecast else [False] * len(times))
@@ -79,7 +81,10 @@ def expected_networks(
 
 
 def periods(rated: Network, schedule: Schedule, forecast: Forecast | None, now: datetime) -> list[Period]:
-    """Steps lie on whole multiples of their length in local time, so the first is what is left of the present one."""
+    """The steps of the look-ahead window from `now`, each with its expected network.
+
+    Steps lie on whole multiples of their length in local time, so the first is what is left of the present one.
+    """
     step_s, offset = 60 * schedule.rules.step_min, now.utcoffset()
     shift = offset.total_seconds() if offset else 0.0
     first = math.floor((now.timestamp() + shift) / step_s) * step_s - shift

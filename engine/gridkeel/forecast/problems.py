@@ -12,15 +12,17 @@ class Problems:
         self._found: list[tuple[int, str]] = []
 
     def add(self, row: int, what: str) -> None:
+        """Note a fault in the row with this number. Raises `SiteError` once there are `MAX_PROBLEMS`."""
         self._found.append((row, what))
         if len(self._found) >= MAX_PROBLEMS:
             self.raise_any(f"the search stopped at {MAX_PROBLEMS} problems")
 
     def add_once(self, rows: list[int], what: str) -> None:
-        """One cause with one cure should not crowd out the other problems."""
+        """Note a fault that several rows share as one, so that it does not crowd out the others."""
         self.add(rows[0], what + (f"; the same in {len(rows) - 1} more, down to row {rows[-1]}" if rows[1:] else ""))
 
     def raise_any(self, *closing: str) -> None:
+        """Raise `SiteError` if there are faults, listed by row and followed by the `closing` lines."""
         if self._found:
             by_row = sorted(self._found, key=lambda found: found[0])
             raise SiteError(self._source, [*(f"row {row}: {what}" for row, what in by_row), *closing])

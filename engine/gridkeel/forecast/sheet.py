@@ -35,7 +35,11 @@ def parse_forecast(
     date_order: str | None = None,
     with_pv: bool = True,
 ) -> Forecast:
-    """Times with no offset are in `zone`. Raises `SiteError`, with the problems by row."""
+    """The forecast in the bytes of a CSV file. Raises `SiteError` under the name `source`, with the problems by row.
+
+    Times with no offset are in `zone`. `ratings_kw` has the loads and PV units that may have a column of their own.
+    `date_order` is "dmy" or "mdy", and `with_pv` says whether the site needs a PV series.
+    """
     if date_order is not None and date_order not in ORDERS:
         raise SiteError(source, [f'date_order must be "dmy" or "mdy", not {quoted(date_order)}'])
     vocabulary, problems = Vocabulary(ratings_kw, with_pv), Problems(source)

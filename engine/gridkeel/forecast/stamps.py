@@ -55,7 +55,10 @@ def orders_shown(cell: str) -> Iterable[str]:
 
 
 def stamp(cell: str, order: str | None) -> Stamp:
-    """Raises ValueError with the way out."""
+    """The date, time and offset that a cell spells, in the `order` "dmy" or "mdy" if that is known.
+
+    Raises ValueError with the way out.
+    """
     if len(cell) > 64:
         raise ValueError(_UNREADABLE)
     if re.fullmatch(r"(?!\d{8}$)\d+([.,]\d+)?", cell, _FLAGS):

@@ -9,7 +9,7 @@ ANY_DAY = (2001, 6, 21)  # a daily profile needs a date, and one with no change 
 
 
 def first_start(rules: Timeline, forecast: Forecast | None) -> datetime:
-    """A time of day is taken on the forecast's first day."""
+    """The site's `start` in its own zone, or else the forecast's first time. A time of day is on its first day."""
     start, zone = rules.start, rules.zone
     begins = datetime(*ANY_DAY, tzinfo=zone)
     if forecast and forecast.daily_in is None:

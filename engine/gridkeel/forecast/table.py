@@ -27,6 +27,7 @@ class Row(NamedTuple):
     cells: list[str]  # up to the last that is filled
 
     def cell(self, index: int) -> str:
+        """The text in this column, counted from zero. It is empty past the end of the row."""
         return self.cells[index] if index < len(self.cells) else ""
 
 
@@ -38,7 +39,7 @@ class Table:
 
 
 def plain(cell: str) -> str:
-    """Without what only looks different: full-width digits, odd spaces, accents stored apart, marks for text."""
+    """A cell without what only looks different: full-width digits, odd spaces, accents stored apart, marks for text."""
     if not cell.isascii():
         cell = unicodedata.normalize("NFKC", cell).translate(_PLAIN)
     cell = cell.strip()
@@ -46,7 +47,10 @@ def plain(cell: str) -> str:
 
 
 def read_table(data: bytes, source: str, likeness: Callable[[list[str]], int]) -> Table:
-    """The header is the first of the rows that `likeness` rates highest, and its separator is the file's."""
+    """The header and the rows below it, from the bytes of a CSV file. Raises `SiteError` under the name `source`.
+
+    The header is the first of the rows that `likeness` rates highest, and its separator is the file's.
+    """
     if len(data) > MAX_BYTES:
         raise SiteError(source, [f"the file is larger than the limit of {MAX_BYTES // 2**20} MiB (send fewer days)"])
     if data.startswith(_WORKBOOKS):

@@ -29,6 +29,6 @@ class DeviceState:
         return {name: value for name, value in self.present.items() if name not in writable}
 
     def as_stored(self, settings: Settings) -> Settings:
-        """What the devices would hold if told these settings. Fixed ones stay as they are, whatever a solver says."""
+        """What the devices would hold if sent these settings: rounded, and with the fixed ones as they are now."""
         stored = self.rounded({name: value for name, value in settings.items() if name not in self.fixed})
         return {name: self.fixed[name] if name in self.fixed else stored[name] for name in settings}

@@ -24,6 +24,7 @@ UNSTABLE = -1e3  # worse than any limit
 
 
 def weakest_basis(bases: Iterable[Basis | None]) -> Basis | None:
+    """The weakest of these bases in the order of `Basis`, or None if all are None."""
     return max(filter(None, bases), key=get_args(Basis).index, default=None)
 
 
@@ -70,6 +71,7 @@ def _with_emergency_limits(network: Network, emergency: EmergencyLimits) -> Netw
 
 
 def with_emergency_limits(network: Network, emergency: EmergencyLimits) -> Network:
+    """The network with its voltage, power, current, unbalance and frequency limits widened to the emergency ones."""
     return _with_emergency_limits(network, emergency).under(network)
 
 
@@ -85,7 +87,7 @@ def _with_unreachable(network: Network, names: frozenset[str], emergency: Emerge
 
 
 def with_unreachable(network: Network, names: frozenset[str], emergency: EmergencyLimits) -> Network:
-    """The network with these units out of our reach. Nothing can trim their output, so they get emergency limits."""
+    """The network with the named units unreachable. Nothing can trim their output, so they get emergency limits."""
     return _with_unreachable(network, names, emergency).under(network) if names else network
 
 
@@ -99,27 +101,37 @@ class LimitMargin:
 
     @property
     def base_case(self) -> "LimitMargin":
+        """The margin in the likeliest case, in which no unreachable device changes its settings."""
         return self.cases[0] if self.cases else self
 
     @property
     def stable(self) -> bool:
+        """Whether the base case has an equilibrium at which every mode decays."""
         return self.base_case.margin > UNSTABLE
 
     def worse_than(self, other: "LimitMargin") -> bool:
-        """Outside the limits, and further than the other, as it is or by more than noise in what may come of it."""
+        """Whether this is outside the emergency limits, and further outside than `other`.
+
+        The base cases are compared exactly. Any other case counts only if it is worse by more than `NOISE`.
+        """
         later = zip(self.cases[1:], other.cases[1:] or [other] * len(self.cases), strict=False)
         drifts = (own.margin < (others.margin - NOISE if others.margin < 0 else 0) for own, others in later)
         return self.base_case.margin < min(other.base_case.margin, 0) or any(drifts)
 
 
 def worst_of(cases: Sequence[LimitMargin]) -> LimitMargin:
+    """The least of these margins, with them all as its `cases`. The first must be the base case."""
     return replace(min(cases, key=lambda case: case.margin), cases=tuple(cases))
 
 
 def limit_margin(
     network: Network, settings: Settings, emergency: EmergencyLimits, detail: Detail | None
 ) -> LimitMargin:
-    """The state must have an equilibrium inside the emergency limits, and be stable there."""
+    """The margin to the emergency limits at the equilibrium of `settings`, which are in engineering units.
+
+    It is the least room in row sizes, or the decay rate per second if that is less. It is under `UNSTABLE` if a mode
+    grows or there is no equilibrium. With no `detail`, stability is not checked.
+    """
     network = with_emergency_limits(network, emergency)
     try:
         point = settle(network, from_settings(network, settings))

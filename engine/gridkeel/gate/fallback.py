@@ -44,9 +44,10 @@ class Fallbacks:
     end: Settings
 
     def choose(self, in_force: Settings | None, goal: Settings, basis: Basis) -> tuple[Settings, Basis]:
-        """The island's settings with all units reverted. `in_force` is the present fallback, `basis` that of `end`.
+        """The island's settings with all units reverted to the best fallback, and the basis on which they may stand.
 
-        A fallback that passes the gate in full is preferred to one that is only inside the emergency limits.
+        `in_force` is the present fallback, `goal` the dispatch that the cycle heads for, and `basis` that of `end`. A
+        fallback that passes the gate in full is preferred to one that is only inside the emergency limits.
         """
         stored = {f"{name}.p_set_kw" for battery in self.network.batteries for name in battery.units}
         # What an operator has set stays, but for a battery's power, which cannot last.

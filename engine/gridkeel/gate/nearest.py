@@ -67,6 +67,7 @@ class SoftLimits:
 
 @per_structure
 def soft_limits(network: Network) -> SoftLimits:
+    """Which of the network's limits the nearest dispatch may exceed, as masks over the rows of `limits`."""
     table, stiff = limits(network), {network.units[k].name for k in network.units_with(Control.STIFF)}
     given, checks = np.isfinite([table.lower, table.upper]), np.array([row.check for row in table.rows])
     connection = np.array([row.element in stiff for row in table.rows], dtype=bool)
@@ -79,7 +80,7 @@ def soft_limits(network: Network) -> SoftLimits:
 
 
 def essential_margins(margins: Sequence[Margin]) -> tuple[Margin, ...]:
-    """These margins without their spare part: every mode decays, and the faults are as the site asks."""
+    """The margins that never give way: every mode decays, however slowly, and the faults are as the site asks."""
     found: list[Margin] = []
     for margin in margins:
         if isinstance(margin, SmallSignal):
@@ -90,7 +91,7 @@ def essential_margins(margins: Sequence[Margin]) -> tuple[Margin, ...]:
 
 
 def broken_ratings(point: OperatingPoint) -> Bools:
-    """The rows that are outside a limit which may not give way."""
+    """A mask of the rows of `limits` that are outside a limit which may not give way."""
     table, soft = limits(point.network), soft_limits(point.network)
     values = table.values(point)
     outside = ~(table.distances(values) / table.size >= -TOLERANCE)

@@ -16,9 +16,10 @@ class PvHeadroom:
         self._available = {f"{name}.p_set_kw": p * network.base_kva for name, p in network.weather.available}
 
     def raised(self, settings: Settings, ramp_kw: float | None, keeping: bool) -> Iterator[Settings]:
-        """With less and less headroom for each unit that is wanted for all it has, and has ramped up to that.
+        """The settings with less and less headroom above the available power, for the caller to try in turn.
 
-        With `keeping`, the first lowers no setpoint that has more headroom already.
+        A unit gets headroom if it is wanted for all that it has, and has ramped up to that. `ramp_kw` is the most that
+        one cycle may add. With `keeping`, the first lowers no setpoint that has more headroom already.
         """
         ratings = {
             name: unit.p_max * self._network.base_kva
@@ -35,16 +36,16 @@ class PvHeadroom:
             yield {**settings, **more}
 
     def capped(self, settings: Settings) -> dict[str, float]:
-        """As the units act on them."""
+        """The settings as the units act on them, with no setpoint above the available power."""
         return {name: min(value, self._available.get(name, value)) for name, value in settings.items()}
 
     def headroom_only(self, settings: Settings) -> dict[str, float]:
-        """Those that differ from the present ones in nothing but headroom."""
+        """Those of the setpoints, in kW, that differ from the present ones in nothing but headroom."""
         above = (name for name, p in self._available.items() if settings[name] > p)
         return {name: settings[name] for name in above if self._takes_all(name, self._present)}
 
     def used_up(self, settings: Settings) -> set[str]:
-        """Those that have over twice the headroom of the present ones."""
+        """The signals whose present headroom is under half of what `settings` give them."""
         wanted = ((name, p, settings[name] - p) for name, p in self._available.items())
         return {name for name, p, more in wanted if more > 0 and self._present[name] - p < more / 2}
 

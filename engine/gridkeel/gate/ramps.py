@@ -15,9 +15,10 @@ class RampStop(NamedTuple):
 def ramp_stops(
     start: Settings, goal: Settings, ramp: Mapping[str, float], as_stored: Callable[[Settings], Settings]
 ) -> Iterator[RampStop]:
-    """Short of the goal: at the ramp limit, at twice it, and so on. `ramp` is by quantity.
+    """The states short of the goal at which a cycle may end: at the ramp limit, at twice it, and so on.
 
-    Each comes first with the droop gains going all the way, and then with the gains keeping pace.
+    `ramp` is the most that one cycle may change each quantity, in its engineering unit. Each stop comes first with the
+    droop gains going all the way, and then with the gains keeping pace.
     """
     changes = {name: abs(value - start[name]) for name, value in goal.items() if quantity_of(name) in ramp}
     parts = [(ramp[quantity_of(name)] / change, name) for name, change in changes.items() if change]

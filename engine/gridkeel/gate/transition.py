@@ -73,7 +73,7 @@ class Transition(Sealed):
 
     @property
     def part(self) -> float:
-        """Of the way to the dispatch, from 0 to 1, on the island that a ramp limit holds back most."""
+        """The part of the way to the dispatch that it goes, from 0 to 1, on the island that ramps most slowly."""
         return min(self.parts.values(), default=1.0)
 
     @property

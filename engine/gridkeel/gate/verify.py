@@ -57,13 +57,14 @@ class Rejected:
 
 
 def malformed(expected: Mapping[str, object], settings: Settings) -> str | None:
-    """Why these are not the expected signals, each with a number."""
+    """Why the settings are not exactly the `expected` signals, each with a finite number. None if they are."""
     if odd := sorted(expected.keys() ^ settings.keys()):
         return f"{odd[0]} is missing" if odd[0] in expected else f"{odd[0]} is not a setting of this site"
     return next((f"{name} is {value}" for name, value in settings.items() if not math.isfinite(value)), None)
 
 
 def refuse(name: str, reason: str) -> Rejected:
+    """A rejection with one failed check of this name. `reason` is a clause to put in a sentence."""
     checks = [Check(name=name, passed=False, reason=reason)]
     return Rejected(Result(status="rejected", reason=f"The gate refused: {reason}.", checks=checks))
 
@@ -104,7 +105,7 @@ def verify(
 
 
 def result_of_checks(fields: Mapping[str, Any], violations: list[LimitState]) -> Result:
-    """Accepted if all of `fields["checks"]` passed."""
+    """A result with these fields: accepted if all of `fields["checks"]` passed, or else rejected with their reasons."""
     if reasons := [check.reason or check.name for check in fields["checks"] if not check.passed]:
         reason = f"The gate refused: {'; '.join(reasons)}."
         return Result(status="rejected", reason=reason, violations=violations, **fields)

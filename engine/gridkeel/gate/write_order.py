@@ -13,7 +13,7 @@ MOST_COMBINATIONS = 16
 
 
 def same_direction_changes(present: Settings, changes: Sequence[Settings]) -> Iterator[dict[str, float]]:
-    """Those changes together that raise active power, those that lower it, and the same for q and for voltage."""
+    """The changes that raise active power taken together, then those that lower it, and the same for q and v."""
     for quantity, sign in product(("p_set_kw", "q_set_kvar", "v_set_pu"), (1, -1)):
         rises = (sum(v - present[s] for s, v in own.items() if s.endswith(f".{quantity}")) for own in changes)
         ranked = sorted(zip((sign * rise for rise in rises), changes, strict=True), key=lambda pair: pair[0])
@@ -21,9 +21,9 @@ def same_direction_changes(present: Settings, changes: Sequence[Settings]) -> It
 
 
 def combine_alternatives(present: Settings, alternatives: Sequence[Settings]) -> list[Settings]:
-    """What the devices out of reach may hold between them, given what each may hold instead of its `present` settings.
+    """What the unreachable devices may hold between them, given what each may hold instead of its `present` settings.
 
-    That is every combination if there are few. Otherwise it is each alone, all at once, and those that push alike.
+    That is every combination if there are few. Otherwise it is each alone, all at once, and those of one direction.
     """
     devices: dict[frozenset[str], list[Settings]] = {}
     for own in alternatives:
@@ -45,16 +45,18 @@ class WriteOrder:
     present: Settings
 
     def changing(self, old: Settings, new: Settings) -> list[WriteGroup]:
+        """The devices whose settings differ, in the preferred order, as at most `most_groups` write groups."""
         devices = [device for device, signals in self.devices.items() if any(old[s] != new[s] for s in signals)]
         count = min(len(devices), self.most_groups)
         edges = [len(devices) * k // count for k in range(count + 1)] if count else []
         return [tuple(devices[first:last]) for first, last in pairwise(edges)]
 
     def switched(self, state: Settings, group: WriteGroup, new: Settings) -> dict[str, float]:
+        """The settings of `state` after the devices of one write group have taken their `new` ones."""
         return {**state, **{name: new[name] for device in group for name in self.devices[device]}}
 
     def best_order(self, old: Settings, new: Settings) -> list[WriteGroup]:
-        """Each time, the group that leaves the largest margin."""
+        """The write groups from `old` to `new`, taking each time the one that leaves the largest margin."""
         order, waiting, state = [], self.changing(old, new), old
         while waiting:
             margins = [self.margin_of(self.switched(state, group, new)).margin for group in waiting]
@@ -63,11 +65,15 @@ class WriteOrder:
         return order
 
     def objection(self, state: Settings) -> str | None:
-        """A plant that is outside the emergency limits may pass through any state that is no worse."""
+        """Why the plant may not pass through this state, or None if it may.
+
+        A plant that is outside the emergency limits may pass through any state that is no worse.
+        """
         found = self.margin_of(state)
         return found.reason if found.margin < 0 and found.worse_than(self.margin_of(self.present)) else None
 
     def obstacle(self, old: Settings, new: Settings, order: Sequence[WriteGroup]) -> str | None:
+        """The first objection to a state on the way from `old` to `new` in this order, or None if there is none."""
         state = old
         for group in order:
             if reason := self.objection(state := self.switched(state, group, new)):

@@ -23,7 +23,7 @@ class OpenDssOptions:
 
 
 def read_network(path: Path, options: OpenDssOptions | None = None) -> Network:
-    """Raises `SiteError`."""
+    """The per-unit network in a MATPOWER, pandapower or OpenDSS file, chosen by its suffix. Raises `SiteError`."""
     # Here, since each of the service's processes would otherwise carry all the readers.
     from gridkeel.netfiles.matpower import matfile, matlab
     from gridkeel.netfiles.matpower import network as matpower

@@ -11,7 +11,10 @@ ROUNDING = 1e-6  # points on a straight line, once printed, bend it by about thi
 
 
 def polynomial(draft: Draft, place: str, rising: Sequence[float]) -> Cost:
-    """`rising` holds the coefficients, from the constant up."""
+    """A polynomial cost per hour over MW as a cost over per unit. `rising` has its coefficients, the constant first.
+
+    One that is not convex and at most quadratic is noted in the draft's problems, under `place`.
+    """
     fixed, linear, quadratic, *higher = [*rising, 0.0, 0.0, 0.0]
     if draft.require(ordinary(*rising), place, "its cost is not a finite number"):
         way_out = "fit a convex quadratic or piecewise-linear cost"
@@ -21,7 +24,10 @@ def polynomial(draft: Draft, place: str, rising: Sequence[float]) -> Cost:
 
 
 def piecewise(draft: Draft, place: str, points: Sequence[tuple[float, float]]) -> Cost:
-    """`points` are (MW, cost per hour). The first and last pieces run on past their ends."""
+    """The cost over per unit through `points` of (MW, cost per hour). The outer pieces run on past their ends.
+
+    Points that give no convex cost are noted in the draft's problems, under `place`.
+    """
     steps = list(pairwise(points))
     finite = all(ordinary(*point) for point in points)
     rising = finite and all(abs(y1 - y0) < LARGEST * (x1 - x0) for (x0, y0), (x1, y1) in steps)

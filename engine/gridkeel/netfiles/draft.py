@@ -25,12 +25,14 @@ class UnreadableError(Exception):
 
 
 def check_size(table: str, rows: int) -> None:
+    """Raise `UnreadableError` if the table with this name has more rows than are read."""
     limit = MAX_BUSES if table == "bus" else MAX_ROWS
     if rows > limit:
         raise UnreadableError(f"the {table} table has {rows} rows, and the limit is {limit}: reduce the network")
 
 
 def ordinary(*values: complex) -> bool:
+    """Whether all these numbers are finite, with no real or imaginary part larger than `LARGEST`."""
     return all(abs(value.real) <= LARGEST and abs(value.imag) <= LARGEST for value in values)
 
 
@@ -42,6 +44,7 @@ class Names:
         self._repeats: Counter[str] = Counter()
 
     def take(self, wanted: str) -> str:
+        """The wanted name, or the nearest that is free and short enough. It is then taken."""
         name = stem = wanted[:MAX_NAME].rstrip()
         while name in self._taken:
             self._repeats[stem] += 1
@@ -108,15 +111,20 @@ class Draft:
             raise UnreadableError(f"the frequency is {frequency_hz:g} Hz: it must be between 1 and 1000")
 
     def require(self, holds: bool, place: str, problem: str) -> bool:
+        """Note the problem at `place` unless the condition `holds`, and return whether it does."""
         if not holds:
             self.problems.append(f"{place}: {problem}")
         return holds
 
     def branch_name(self, start: str, end: str) -> str:
-        """Ask for those out of service too, so that switching one circuit does not rename its neighbour."""
+        """A new name for a branch between the buses with these names.
+
+        Ask for those out of service too, so that switching one circuit does not rename its neighbour.
+        """
         return self._branch_names.take(f"{start}-{end}")
 
     def add_node(self, place: str, node: Node) -> int:
+        """Add a node and return its number. A fault in its voltages or its shunt is noted as a problem."""
         self.require(ordinary(node.kv) and node.kv >= 0, place, "its base voltage must be a number, zero or more")
         self.require(ordinary(node.shunt), place, "its shunt is not a finite number")
         self.check_range(place, "voltage", node.v_min, node.v_max)
@@ -125,6 +133,7 @@ class Draft:
         return len(self.nodes) - 1
 
     def add_branch(self, place: str, branch: Branch) -> None:
+        """Add a branch. A fault in its ends, impedance, ratio or limits is noted as a problem."""
         self.require(branch.start != branch.end, place, "it joins a bus to itself")
         values = branch.z, branch.shunt_start, branch.shunt_end, branch.ratio
         if self.require(ordinary(*values), place, "its impedance, charging or ratio is not a finite number"):
@@ -136,10 +145,12 @@ class Draft:
         self.branches.append(branch)
 
     def add_load(self, place: str, load: Load) -> None:
+        """Add a load. A power that is not finite is noted as a problem."""
         self.require(ordinary(load.s), place, "its load is not a finite number")
         self.loads.append(load)
 
     def add_unit(self, place: str, unit: Unit) -> None:
+        """Add a unit. A fault in its setpoints or limits is noted as a problem."""
         self.require(ordinary(unit.p_set, unit.q_set, unit.angle), place, "its power or angle is not a finite number")
         self.require(0 < unit.v_set < 10, place, f"its voltage setpoint, {unit.v_set:g}, is not one in per unit")
         self.check_range(place, "active power", unit.p_min, unit.p_max)
@@ -147,11 +158,13 @@ class Draft:
         self.units.append(unit)
 
     def check_range(self, place: str, quantity: str, low: float, high: float) -> None:
+        """Note a problem unless `low` and `high` are usable limits on this quantity, in that order."""
         usable = low <= LARGEST and high >= -LARGEST
         if self.require(usable, place, f"a limit on its {quantity} is not a usable number"):
             self.require(low <= high, place, f"its lowest {quantity} is above its highest")
 
     def islands(self) -> Ints:
+        """For each node, a number that it shares with all the nodes that branches join it to."""
         return connected_parts(len(self.nodes), *(_column(self.branches, key, np.int64) for key in ("start", "end")))
 
     def drop_dead_parts(self) -> None:
@@ -165,6 +178,7 @@ class Draft:
         self.units = [replace(unit, node=new[unit.node]) for unit in self.units]
 
     def network(self) -> Network:
+        """The finished network. Raises `UnreadableError` with every problem that was noted, or if it is empty."""
         if self.problems:
             raise UnreadableError(*dict.fromkeys(self.problems))
         if not self.nodes:
@@ -183,7 +197,7 @@ class Draft:
 
 
 def ratio_of(tap: float, shift_degrees: float) -> complex:
-    """A tap of zero stands for a line, in MATPOWER's tables and in pandapower's."""
+    """A branch's complex ratio. A tap of zero stands for a line, in MATPOWER's tables and in pandapower's."""
     return cmath.rect(tap or 1.0, math.radians(shift_degrees)) if ordinary(tap, shift_degrees) else complex(math.nan)
 
 

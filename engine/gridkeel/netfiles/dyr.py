@@ -108,7 +108,10 @@ def _tables(model: str, values: list[str], ignore: Collection[str]) -> Tables:
 
 
 def read_dyr(path: Path, ignored: Collection[str] = ()) -> dict[tuple[str, str], Entry]:
-    """By bus and id. `ignored` has names of models, machines as "bus:id", and "saturation". Raises `SiteError`."""
+    """Each machine's tables in a `.dyr` file, by its bus and id. Raises `SiteError`.
+
+    `ignored` has names of models, machines as "bus:id", and "saturation".
+    """
     ignore, problems = {name.upper() for name in ignored}, list[str]()
     entries: dict[tuple[str, str], Entry] = {}
     unsupported: dict[str, list[int]] = {}

@@ -20,6 +20,7 @@ DENSE_ENTRIES = 200 * 200
 
 
 def dense(matrix: Matrix) -> Floats:
+    """A dense or sparse matrix as a numpy array. One that is dense already is not copied."""
     return np.asarray(matrix if isinstance(matrix, np.ndarray) else matrix.toarray())
 
 
@@ -43,5 +44,5 @@ def factor(matrix: Matrix) -> Callable[..., Floats]:
 
 
 def solve_complex(matrix: Matrix, rhs: Complexes) -> Complexes:
-    """For a sparse matrix. Raises `numpy.linalg.LinAlgError` if it is singular."""
+    """The x with `matrix @ x = rhs`, for a sparse complex matrix. Raises `numpy.linalg.LinAlgError` if singular."""
     return np.asarray(factor(sparse.csc_array(matrix, dtype=complex))(rhs.astype(complex)), dtype=np.complex128)

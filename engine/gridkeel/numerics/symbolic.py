@@ -26,6 +26,7 @@ def pick(vector: Expr, index: Sequence[int] | Ints) -> Expr:
 
 
 def stack(parts: Sequence[Expr]) -> Expr:
+    """The parts one below another, as one CasADi column. With no parts it is an empty column."""
     return ca.vertcat(ca.SX(0, 1), *parts)
 
 
@@ -47,18 +48,22 @@ class Phasor:
 
     @staticmethod
     def of(values: Any) -> "Phasor":
+        """Complex numbers as a constant phasor."""
         return Phasor(column(np.real(values)), column(np.imag(values)))
 
     @staticmethod
     def polar(magnitude: Expr, angle: Expr) -> "Phasor":
+        """The phasor with this magnitude and this angle in radians."""
         return Phasor(magnitude * ca.cos(angle), magnitude * ca.sin(angle))
 
     @staticmethod
     def symbol(name: str, size: int = 1) -> "Phasor":
+        """A column of new symbols, whose real and imaginary parts are called `name`_d and `name`_q."""
         return Phasor(ca.SX.sym(f"{name}_d", size), ca.SX.sym(f"{name}_q", size))
 
     @staticmethod
     def join(parts: Sequence["Phasor"]) -> "Phasor":
+        """The parts one below another, as one column."""
         return Phasor(stack([part.re for part in parts]), stack([part.im for part in parts]))
 
     def __add__(self, other: "Phasor") -> "Phasor":
@@ -80,22 +85,28 @@ class Phasor:
         return Phasor(pick(self.re, chosen), pick(self.im, chosen))
 
     def inverse(self) -> "Phasor":
+        """One over each element."""
         size = self.abs2()
         return Phasor(self.re / size, -self.im / size)
 
     def conj(self) -> "Phasor":
+        """The complex conjugate of each element."""
         return Phasor(self.re, -self.im)
 
     def times_j(self) -> "Phasor":
+        """Each element turned forwards by a right angle."""
         return Phasor(-self.im, self.re)
 
     def abs2(self) -> Expr:
+        """The squared magnitude of each element."""
         return self.re**2 + self.im**2
 
     def angle(self) -> Expr:
+        """The angle of each element, in radians from -pi to pi."""
         return ca.atan2(self.im, self.re)
 
     def flat(self) -> Expr:
+        """One real column: all the real parts, and then all the imaginary parts."""
         return stack([self.re, self.im])
 
     def mapped(self, matrix: Any) -> "Phasor":
@@ -149,6 +160,7 @@ class Pattern:
         self._starts = np.array(matrix.sparsity().colind(), dtype=np.int64)
 
     def filled(self, entries: Floats) -> Matrix:
+        """The matrix with these entries, in CasADi's order. It is sparse if it is larger than `DENSE_ENTRIES`."""
         if self.shape[0] * self.shape[1] > DENSE_ENTRIES:
             return sparse.csc_array((entries.copy(), self.rows, self._starts), shape=self.shape)
         matrix = np.zeros(self.shape)
@@ -164,15 +176,16 @@ class Entries:
         self._evaluate = Compiled(inputs, [self._entries])
 
     def at(self, *arguments: Floats) -> Matrix:
+        """The matrix in numbers, given a value for each of the inputs."""
         return self._pattern.filled(self._evaluate(*arguments)[0])
 
     def gradients(self, left: Any, right: Any, *arguments: Floats) -> Floats:
-        """Of the real part, with a row for each pair of columns."""
+        """The gradients of the real part of left' matrix right, with a row for each pair of their columns."""
         weights = (left[self._pattern.rows] * right[self._pattern.columns]).real
         return np.array([self._weighted(*arguments, own)[0] for own in weights.T])
 
     def gradient(self, weights: Floats, *arguments: Floats) -> Floats:
-        """Of the sum of the entries, each times its place in a dense matrix of `weights`."""
+        """The gradient of the sum of the entries, each times its place in a dense matrix of `weights`."""
         found: Floats = self._weighted(*arguments, weights[self._pattern.rows, self._pattern.columns])[0]
         return found
 

@@ -17,7 +17,10 @@ MOST_LISTED = 50
 def build_explanation(
     point: OperatingPoint, multipliers: Multipliers, names: Sequence[str], margin_cost: float | None
 ) -> Explanation:
-    """`names` are those of the margins, in the order of `multipliers`."""
+    """The binding limits and margins at an optimum, and the price per kWh at each bus.
+
+    `names` are those of the margins, in the order of `multipliers`. `margin_cost` is per hour.
+    """
     network, table = point.network, limits(point.network)
     values, strength, least = table.values(point), np.abs(multipliers.limits), NEGLIGIBLE * cost_scale(network)
     rows = [k for k in np.argsort(-strength).tolist() if strength[k] > least and table.rows[k].check != "droop"]

@@ -13,6 +13,7 @@ R = TypeVar("R", bound=Result)
 
 
 def find_bound(network: Network, relaxation: Kind) -> float | Refusal:
+    """A cost per hour that no dispatch within the network's limits can beat, or why the relaxation gives none."""
     from gridkeel.opf.relaxations.bound import lower_bound  # cvxpy takes a second to load
 
     try:
@@ -22,6 +23,7 @@ def find_bound(network: Network, relaxation: Kind) -> float | Refusal:
 
 
 def with_bound(result: R, bound: float | Refusal) -> R:
+    """The result with the bound per hour and, if it is accepted, its optimality gap. A refusal gives `bound_reason`."""
     if isinstance(bound, Refusal):
         return result.model_copy(update={"bound_reason": bound.reason})
     cost = result.cost_per_h if result.status == "accepted" else None

@@ -21,7 +21,10 @@ SETTLED = 1e-4  # of the cost
 
 
 def certify(network: Network, spec: OpfSpec, margin: Transient) -> bool:
-    """`margin` is one of the aim's. It starts from the cheapest dispatch that meets the others. False if in vain."""
+    """Add Lyapunov functions that suit this network to the margin's certificates. False if none was found.
+
+    `margin` is one of the spec's. The search starts from the cheapest dispatch that meets the others.
+    """
     others = replace(spec, margins=tuple(other for other in spec.margins if other is not margin))
     point, cost = _best_effort(network, others if margin.certified else spec), np.inf
     if point is None:

@@ -47,19 +47,22 @@ class OpfSpec:
 
     @property
     def constraints(self) -> tuple[Constraint, ...]:
+        """Every margin that a method must keep: the site's, and those of the tiers at their lowered levels."""
         return *self.margins, *self.lowered
 
     def bounds(self, network: Network) -> Bounds:
+        """The bounds on the OPF's variables and rows, in per unit, with the back-off and the allowance applied."""
         return opf(network).bounds(self.limit_backoff, self.present, self.allowance, network.available, self.w)
 
     @staticmethod
     def at_limits(network: Network, margins: tuple[Margin, ...]) -> "OpfSpec":
+        """A spec that keeps these margins, and backs off from the limits by no more than a solver's error."""
         # Gains are set, not solved for, so one that sits on the edge of its range can stay there.
         backoff = [0 if row.check == "droop" else LIMIT_BACKOFF for row in limits(network).rows]
         return OpfSpec(margins, np.array(backoff))
 
     def with_room(self, network: Network) -> "OpfSpec":
-        """Far enough inside to go on passing the gate while the loads drift a little."""
+        """A copy that stays far enough inside to go on passing the gate while the loads drift a little."""
         table = limits(network)
         overridden = {unit.name for unit in network.units if unit.override != (None, None, None)}
         width = np.where(np.isfinite(table.lower), table.upper - table.lower, table.upper)

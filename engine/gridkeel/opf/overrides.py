@@ -61,7 +61,7 @@ def _given(part: Section | None) -> dict[str, float]:
 
 
 def check_override(network: Network, name: str, override: Override) -> None:
-    """Raises `GridkeelError` if it makes no sense for this unit. Whether it is safe is for the gate to say."""
+    """Raise `GridkeelError` if the override makes no sense for this unit. The gate says whether it is safe."""
     units = {unit.name: unit for unit in network.units if unit.control is not Control.STIFF}
     if name not in units and (phases := [quoted(own) for k in "123" if (own := f"{name}.{k}") in units]):
         raise GridkeelError(f"each phase of {quoted(name)} is a unit: give each of {', '.join(phases)} its override")
@@ -113,7 +113,7 @@ def _idle(override: Override) -> Override:
 
 
 def overridden(network: Network, overrides: Mapping[str, Override]) -> Network:
-    """A unit that is out of reach keeps what it holds, whatever an operator wants."""
+    """The network under these overrides, by unit name. An unreachable unit keeps its settings, whatever they say."""
     own = tuple((u.name, overrides[u.name]) for u in network.units if u.name in overrides and not u.unreachable)
     if not own:
         return network

@@ -21,14 +21,14 @@ class Planned:
 
 
 def power_limits(network: Network) -> Floats:
-    """The most that each battery can take, and the most that it can give."""
+    """Two rows, in per unit: the most power that each battery can take, and the most that it can give."""
     groups = [[network.units[k] for k in network.units_of(battery)] for battery in network.batteries]
     limits = [[sum(min(-u.p_min, u.s_max) for u in g), sum(min(u.p_max, u.s_max) for u in g)] for g in groups]
     return np.array(limits).reshape(-1, 2).T
 
 
 def highest_price(network: Network) -> float:
-    """The highest price per unit of energy that any source asks."""
+    """The highest marginal cost of any source, per hour for each per unit of power."""
     sizes = (unit.rating if np.isfinite(unit.rating) else 0.0 for unit in network.units)
     return max(
         abs(cost.linear) + 2 * cost.quadratic * size + max((abs(slope) for slope, _ in cost.pieces), default=0.0)
@@ -37,7 +37,7 @@ def highest_price(network: Network) -> float:
 
 
 def idle_market(network: Network, prices: Market, price: float | None = None) -> Market:
-    """At these prices, with every battery asked to be idle. `price` is the dearest, if that is known."""
+    """A market at these prices that asks every battery to be idle. `price` is the `highest_price`, if it is known."""
     zeros = (0.0,) * len(network.batteries)
     market = Market(prices.buy, prices.sell, zeros, zeros if network.islanded else (prices.buy,) * len(zeros), 0.0)
     if not network.batteries:
@@ -49,7 +49,10 @@ def idle_market(network: Network, prices: Market, price: float | None = None) ->
 def with_plan_step(
     network: Network, market: Market, charges: Mapping[str, float | None], hours: float
 ) -> tuple[Network, tuple[Margin, ...]]:
-    """One dispatch under a step of the plan, which must hold for `hours` at the charges as they are."""
+    """The network in the market of one step of a plan, and the margin that keeps its batteries' limits of charge.
+
+    `charges` are parts of each battery's capacity. The targets are cut to what the batteries can keep up for `hours`.
+    """
     if not network.batteries:
         return network.in_market(market), ()
     limit = Charge(tuple(charges[battery.name] for battery in network.batteries), hours)

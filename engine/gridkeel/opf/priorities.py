@@ -47,13 +47,13 @@ def _unreachable_ratings(network: Network) -> tuple[Tier, ...]:
 
 
 def tiers_within_limits(site: Site, network: Network) -> tuple[Tier, ...]:
-    """What is kept as far as the limits and margins allow, the firmest first."""
+    """What an ordinary dispatch keeps as far as the limits and margins allow, the firmest first."""
     reserves = _reserves(site, network)
     return *reserves[:1], *_unreachable_ratings(network), *reserves[1:]
 
 
 def tiers_beyond_limits(site: Site, network: Network, margins: Sequence[Margin]) -> tuple[Tier, ...]:
-    """For the nearest dispatch, the firmest first.
+    """What the nearest dispatch keeps as far as it can, the firmest first.
 
     No limit is worth a blackout that the droop alone would avoid, nor a voltage past its emergency limits, unless it
     is a battery's charge and the bus has no source. A source does not leave its band to bring another bus into one. A

@@ -128,7 +128,10 @@ class Opf:
                 fixed[at.n.start + k] = unit.n
 
     def limit_bounds(self, backoff: Floats, allowance: Floats | None = None) -> tuple[Floats, Floats]:
-        """The bounds on `table.expression * row_weight`, drawn in by the back-off and let out by the allowance."""
+        """The lower and upper bounds on `table.expression * row_weight`.
+
+        They are tightened by `backoff`, in row sizes, and widened by `allowance`, in per unit.
+        """
         table = self.table
         inwards = np.minimum(backoff * table.size, (table.upper - table.lower) / 2)
         lower, upper = table.lower + inwards, table.upper - inwards
@@ -144,7 +147,11 @@ class Opf:
         available: Floats | None = None,
         w: float = 1.0,
     ) -> Bounds:
-        """`present` has the settings of the unreachable units, which are free without it."""
+        """The bounds on all variables and rows, in per unit. `backoff` and `allowance` are those of `limit_bounds`.
+
+        `present` has the setpoints of the unreachable units, which are free without it. `available` is the most active
+        power that each unit has, and `w` is the frequency.
+        """
         (lower, upper), at = self.limit_bounds(backoff, allowance), layout(self._network)
         low, high = np.full(len(self.scale), -np.inf), np.full(len(self.scale), np.inf)
         low[self.limited], high[self.limited] = lower[self.direct], upper[self.direct]
@@ -175,6 +182,7 @@ class Opf:
         return np.append(point.x, np.array(heights) / cost_scale)
 
     def point(self, network: Network, variables: Floats) -> OperatingPoint:
+        """The operating point in these variables, which is the inverse of `lift`."""
         return OperatingPoint(network, variables[: layout(network).size])
 
 
@@ -182,11 +190,12 @@ opf = per_structure(Opf)
 
 
 def demand(network: Network) -> float:
+    """The sum of the loads' apparent powers, in per unit. It serves as a scale, so it is at least 0.1."""
     return max(float(np.abs(network.loads.s).sum()), 0.1)
 
 
 def cost_scale(network: Network) -> float:
-    """About what it costs to supply the demand, so that objectives are near one."""
+    """About what it costs per hour to supply the demand, so that objectives are near one."""
     total, count = demand(network), len(network.units)
     prices = [
         abs(cost.linear) + cost.quadratic * total / count + max((abs(slope) for slope, _ in cost.pieces), default=0)
@@ -196,6 +205,7 @@ def cost_scale(network: Network) -> float:
 
 
 def parameters(network: Network, scale: float) -> Floats:
+    """The values of `Opf.parameters`: the loads in per unit, the cost scale, and the market if there is one."""
     market = network.market
     traded = [market.buy, market.sell, market.firmness, *market.targets, *market.worths] if market else []
     return np.append(load_parameters(network), [scale, *traded])

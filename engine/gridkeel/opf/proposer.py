@@ -36,10 +36,11 @@ def _penalised(relaxation: Kind, progress: Progress) -> Method:
 
 
 def silent(line: str) -> None:
-    pass
+    """A `Progress` that shows nothing."""
 
 
 def check_choice(kind: str, given: str, valid: Collection[str]) -> None:
+    """Raise `GridkeelError`, with a suggestion, unless `given` is valid. `kind` says what is chosen, as "method"."""
     if given not in valid:
         hint = suggestion(given, valid) or f" (choose from {', '.join(valid)})"
         raise GridkeelError(f"there is no {kind} {quoted(given)}{hint}")
@@ -89,12 +90,12 @@ class Proposer:
 
     @property
     def rank_ratio(self) -> float | None:
-        """Of the latest answer, from a method that has one."""
+        """The rank ratio of the latest answer, if the method has one. Zero is rank one."""
         return getattr(self._method, "rank_ratio", None)
 
     @property
     def relaxation_errors(self) -> RelaxationErrors | None:
-        """Of the latest answer, from a method that has them."""
+        """How far the latest answer is from the exact equations, if the method measures that."""
         return getattr(self._method, "errors", None)
 
     def _new_spec(self, network: Network, margins: tuple[Margin, ...]) -> OpfSpec:
@@ -110,7 +111,7 @@ class Proposer:
     def with_room(
         self, network: Network, as_stored: AsStored, extra: Sequence[Margin], room: bool
     ) -> Verified | Result:
-        """With `room` it keeps some distance from every limit if it can, for settings that must last a while."""
+        """As `decide`, but with `room` it keeps some distance from every limit if it can, so that the settings last."""
         for roomy in (True, False) if room else (False,):
             if roomy != self._roomy:
                 self._roomy = roomy
@@ -120,13 +121,14 @@ class Proposer:
         return verdict
 
     def explained_result(self, network: Network, extra: Sequence[Margin] = ()) -> Result:
-        """With its warnings, or if it is infeasible with the nearest dispatch."""
+        """The result of `decide` with its warnings, and its explanation or, if infeasible, the nearest dispatch."""
         if isinstance(verdict := self.decide(network, extra=extra), Result):
             return self.with_nearest(verdict, network, extra)
         warnings = self._site.reserve.warnings(verdict.point) if self._site.reserve else []
         return verdict.result.model_copy(update={"explanation": self.explain(network, verdict), "warnings": warnings})
 
     def with_nearest(self, refusal: Result, network: Network, extra: Sequence[Margin] = ()) -> Result:
+        """The refusal with the nearest dispatch and its warnings added, if it is infeasible and there is one."""
         if refusal.status != "infeasible" or not isinstance(found := self.nearest(network, extra=extra), Nearest):
             return refusal
         warnings = self._site.reserve.warnings(found.point) if self._site.reserve else []
@@ -161,7 +163,7 @@ class Proposer:
         return verdict
 
     def explain(self, network: Network, verdict: Verified) -> Explanation | None:
-        """Of the latest dispatch. Only method nlp has the multipliers."""
+        """The binding limits, prices and cost of the margins of the latest dispatch. None unless the method is nlp."""
         method, own, spec, count = self._method, len(self._asked), self._spec, len(self._spec.margins)
         if not (isinstance(method, Nlp) and (multipliers := method.multipliers(count))):
             return None
@@ -191,9 +193,10 @@ class Proposer:
             self._spec.present = from_settings(network, as_stored(to_settings(network, default_setpoints(network))))
 
     def decide(self, network: Network, as_stored: AsStored = dict, extra: Sequence[Margin] = ()) -> Verified | Result:
-        """For an unreachable unit, `as_stored` must give the settings that it holds, whatever it is sent.
+        """The cheapest settings that pass the gate as the devices store them, or a result that says why there are none.
 
-        `extra` are margins for this dispatch alone.
+        `as_stored` rounds settings as the registers do. For an unreachable unit it must give the present settings,
+        whatever it is asked. `extra` are margins for this dispatch alone.
         """
         self._prepare(network, as_stored, extra)
         if isinstance(failure := self._set_floors(network), Result):
@@ -222,7 +225,7 @@ class Proposer:
         return transient.stretches if (transient := transient_in(self._spec.margins)) else ()
 
     def stretch(self, network: Network, stretches: Stretches) -> None:
-        """Go on as if that had been learnt on this network."""
+        """Take these `stretches` as learnt on this network, in place of the search's own."""
         self._turn_to(network)
         margins = self._spec.margins
         self._spec.margins = tuple(replace(m, stretches=stretches) if isinstance(m, Transient) else m for m in margins)

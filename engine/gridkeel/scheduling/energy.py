@@ -64,10 +64,11 @@ def _minimum(objective: Floats, low: Floats, high: Floats, rows: Sequence[Row], 
 def cheapest_use(
     network: Network, charges: Floats, hours: Floats, cuts: Sequence[StepCuts], price: float
 ) -> tuple[Floats, Floats]:
-    """Each battery's discharge in each step, and each step's cost per hour by the cuts.
+    """Each battery's discharge in each step, in per unit, and each step's cost per hour by the cuts.
 
-    A charge that starts outside its limits is brought back as a matter of price, and one that the walls take out of
-    them goes no further than it must. So there is always a plan.
+    `charges` are parts of each capacity, and `price` is the highest price of energy. A charge that starts outside its
+    limits is brought back as a matter of price, and one that the feasibility cuts take out of them goes no further than
+    it must. So there is always a plan.
     """
     steps, count = len(hours), len(network.batteries)
     taken, given, giving, energy, short, over, past = np.arange(7 * steps * count).reshape(7, steps, count)

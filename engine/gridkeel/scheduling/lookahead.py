@@ -21,6 +21,7 @@ class Lookahead:
         self._proposers: dict[float, Proposer] = {}
 
     def plan(self, periods: Sequence[Period], charges: Mapping[str, float]) -> Planned | Result:
+        """The cheapest plan over these periods, or why a step has no dispatch. `charges` are parts of each capacity."""
         times = [period.time.timestamp() for period in periods]
         self._proposers = {time: self._proposers.get(time) or Proposer(self._site) for time in times}
         return plan(periods, [self._proposers[time].decide for time in times], charges)

@@ -44,6 +44,7 @@ class _Step:
 
 
 def discharge(network: Network, result: Result) -> Floats:
+    """Each battery's active power in this result, in per unit and positive when it discharges."""
     kw = [sum(result.units[network.units[k].name].p_kw for k in network.units_of(b)) for b in network.batteries]
     return np.array([own / network.base_kva for own in kw])
 
@@ -94,7 +95,10 @@ def _iterate(steps: Sequence[_Step], start: Floats, price: float) -> None:
 
 
 def plan(periods: Sequence[Period], deciders: Sequence[Decide], charges: Mapping[str, float]) -> Planned | Result:
-    """`deciders` has one for each step, which keeps that step's warm start."""
+    """The cheapest plan over these periods, or the result of a step that has no dispatch.
+
+    `deciders` has one for each step, which keeps that step's warm start. `charges` are parts of each capacity.
+    """
     network, price = periods[0].network, max(highest_price(period.network) for period in periods) or 1.0
     start = np.array([charges[battery.name] for battery in network.batteries])
     steps = [

@@ -15,6 +15,7 @@ class NoCertificateError(GridkeelError):
 
 
 def numbers(values: ArrayLike, name: str) -> Floats:
+    """A user's values as a flat array. Raises `ModelError`, naming the argument `name`, if they are no such thing."""
     try:
         array = np.array(values, dtype=float)
     except (TypeError, ValueError):

@@ -20,18 +20,22 @@ ONE: Polynomial = {(): Fraction(1)}
 
 
 def variable(state: int, kind: int) -> int:
+    """The index of a state's variable of this kind: `DEVIATION`, `SINE` or `VERSINE`."""
     return len(KINDS) * state + kind
 
 
 def state_of(index: int) -> int:
+    """The state that owns the variable with this index."""
     return index // len(KINDS)
 
 
 def kind_of(index: int) -> int:
+    """Whether the variable with this index is a `DEVIATION`, a `SINE` or a `VERSINE`."""
     return index % len(KINDS)
 
 
 def term(*variables: int) -> Polynomial:
+    """The product of these variables, as a polynomial."""
     return {tuple(sorted(variables)): Fraction(1)}
 
 
@@ -46,10 +50,12 @@ def combine(*parts: tuple[Fraction | float, Polynomial]) -> Polynomial:
 
 
 def times(left: Polynomial, right: Polynomial) -> Polynomial:
+    """The product of two polynomials."""
     return combine(*((c, {tuple(sorted(m + n)): d for n, d in right.items()}) for m, c in left.items()))
 
 
 def degree_of(polynomial: Polynomial) -> int:
+    """The highest total degree of any term, or zero if there is none."""
     return max(map(len, polynomial), default=0)
 
 
@@ -59,10 +65,12 @@ def _without(monomial: Monomial, index: int, count: int) -> Monomial:
 
 
 def derivative(polynomial: Polynomial, index: int) -> Polynomial:
+    """The partial derivative by the variable with this index."""
     return {_without(m, index, 1): c * m.count(index) for m, c in polynomial.items() if index in m}
 
 
 def substitute(polynomial: Polynomial, values: Mapping[int, Polynomial]) -> Polynomial:
+    """The polynomial with each variable in `values` replaced by the polynomial that is given for it."""
     parts = []
     for monomial, coefficient in polynomial.items():
         product = ONE
@@ -73,6 +81,7 @@ def substitute(polynomial: Polynomial, values: Mapping[int, Polynomial]) -> Poly
 
 
 def squared_sine(monomial: Monomial) -> int | None:
+    """The index of the first sine that the monomial has more than once, or None."""
     return next((v for v in monomial if kind_of(v) == SINE and monomial.count(v) > 1), None)
 
 
@@ -90,6 +99,7 @@ def on_circles(polynomial: Polynomial) -> Polynomial:
 
 
 def monomials(variables: Iterable[int], lowest: int, highest: int) -> list[Monomial]:
+    """Every monomial in these variables with a degree from `lowest` to `highest`, by rising degree."""
     ordered = sorted(variables)
     return [m for degree in range(lowest, highest + 1) for m in combinations_with_replacement(ordered, degree)]
 

@@ -28,6 +28,7 @@ Exact: TypeAlias = NDArray[Any]  # of Fractions
 
 
 def exact(matrix: Floats) -> Exact:
+    """The matrix with each float as the fraction that it equals."""
     return np.array([Fraction(entry) for entry in matrix.flat], dtype=object).reshape(matrix.shape)
 
 
@@ -65,6 +66,7 @@ class Identity:
     circles: bool = True  # whether it need hold only where sin^2 + cos^2 = 1
 
     def reduced(self, polynomial: Polynomial) -> Polynomial:
+        """The polynomial's remainder on the circles, if the identity need hold only there, or else the polynomial."""
         return on_circles(polynomial) if self.circles else polynomial
 
     @cached_property
@@ -76,7 +78,10 @@ class Identity:
         ]
 
     def holds(self, coefficients: Floats, grams: Sequence[Floats]) -> bool:
-        """Move the exact residual into the first Gram matrix; all of them must then be positive definite."""
+        """Whether these coefficients and Gram matrices prove the identity in exact arithmetic.
+
+        The exact residual moves into the first Gram matrix, and all of them must then be positive definite.
+        """
         if not all(np.isfinite(values).all() for values in (coefficients, *grams)):
             return False
         left = self.reduced(combine((1, self.offset), *zip(coefficients, self.images, strict=True)))

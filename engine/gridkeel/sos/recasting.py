@@ -41,6 +41,10 @@ class System:
 
 
 def recast(dynamics: Dynamics, equilibrium: ArrayLike) -> System:
+    """The equations as polynomials about the exact equilibrium near the given one.
+
+    Raises `ModelError` for unusable input, and `NoCertificateError` if the equilibrium is unstable or too stiff.
+    """
     guess = numbers(equilibrium, "equilibrium")
     if not 1 <= len(guess) <= MAX_STATES or not np.isfinite(guess).all():
         raise ModelError(f"equilibrium: give 1 to {MAX_STATES} finite numbers, one for each state")

@@ -31,7 +31,7 @@ class Region:
 
 
 def checked(bounds: Bounds, system: System) -> Floats:
-    """The lowest and highest value of each state."""
+    """The bounds as an array, with the lowest and highest value of each state. Raises `ModelError` if unusable."""
     try:
         box = np.array([(-math.inf, math.inf) if pair is None else pair for pair in bounds], dtype=float)
     except (TypeError, ValueError):
@@ -51,6 +51,7 @@ def checked(bounds: Bounds, system: System) -> Floats:
 
 
 def region_of(system: System, box: Floats) -> Region:
+    """The region that a box of `checked` bounds makes in the system's recast variables."""
     bounded = np.isfinite(box[:, 0])
     reach = _reach(system.jacobian, box - system.equilibrium[:, None], bounded)
     scales = {variable(i, DEVIATION): Fraction(2) ** round(math.log2(np.abs(reach[i]).max())) for i in system.plain}

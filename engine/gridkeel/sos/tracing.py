@@ -29,6 +29,7 @@ ALLOWED = "use +, -, *, whole powers, division by a number, numpy.sin and numpy.
 
 
 def polynomial_of(value: object) -> Polynomial:
+    """The polynomial of an expression or of a finite real number. Raises `ModelError` for anything else."""
     if isinstance(value, Expression):
         return value.polynomial
     if not isinstance(value, Real) or not math.isfinite(value):
@@ -86,9 +87,11 @@ class Expression:
 
     # numpy.sin and numpy.cos call the methods of these names.
     def sin(self) -> "Expression":
+        """The sine, in recast variables. The expression must be whole multiples of states plus a number."""
         return self._rotation()[0]
 
     def cos(self) -> "Expression":
+        """The cosine, in recast variables. The expression must be whole multiples of states plus a number."""
         return self._rotation()[1]
 
     def _rotation(self) -> tuple["Expression", "Expression"]:

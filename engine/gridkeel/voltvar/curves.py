@@ -25,15 +25,18 @@ SHORTEST_SEGMENT = 1e-6
 
 
 def curve_units(network: Network) -> list[Unit]:
+    """The units that follow curves, in the order of the columns of `Curves`."""
     return [network.units[k] for k in network.units_with(Control.CURVES)]
 
 
 def to_settings(network: Network, curves: Curves) -> dict[str, float]:
+    """The curves as named signals, such as "pv1.vv_v1_pu"."""
     units = zip(curve_units(network), curves.T.tolist(), strict=True)
     return {f"{unit.name}.{key}": value for unit, own in units for key, value in zip(QUANTITIES, own, strict=True)}
 
 
 def from_settings(network: Network, settings: Settings) -> Curves:
+    """The curves in these named signals, which is the inverse of `to_settings`."""
     return np.array([[settings[f"{unit.name}.{key}"] for unit in curve_units(network)] for key in QUANTITIES])
 
 
@@ -85,6 +88,9 @@ def _law() -> ca.Function:
 
 
 def curve_output(unit: Unit, curve: Expr, vm: Expr, available: Expr, smoothing: Expr) -> tuple[Expr, Expr]:
-    """p and q at rest. Reactive power has priority, and volt-watt is a ceiling. A `smoothing` of zero is exact."""
+    """A unit's steady p and q in per unit, as expressions of its voltage `vm` and its `available` power.
+
+    Reactive power has priority, and volt-watt is a ceiling. A `smoothing` of zero is exact.
+    """
     p, q = _law()(curve, [unit.s_max, unit.p_max, unit.q_min, unit.q_max], vm.T, available.T, smoothing)
     return p.T, q.T

@@ -31,7 +31,10 @@ METHODS: dict[str, Callable[[Progress], Method]] = {
 
 
 def design(problem: Problem, method: Method, as_stored: Callable[[Settings], Settings] = dict) -> Verified | Result:
-    """Ask the gate, and aim further inside if rounding has carried the curves over a limit."""
+    """The method's curves as the gate verified them, or a result that says why there are none.
+
+    `as_stored` rounds settings as the devices do. If that carries the curves over a limit, it aims further inside.
+    """
     backoff = FIRST_BACKOFF
     for _ in range(ATTEMPTS):
         if isinstance(curves := method.propose(problem, backoff), Result):
@@ -48,7 +51,10 @@ def design(problem: Problem, method: Method, as_stored: Callable[[Settings], Set
 
 
 def as_infeasible(result: Result) -> Result:
-    """Method `nlp` ends where the limits are missed least, so if the gate finds them missed, no curves were found."""
+    """A result of method `nlp`, marked as infeasible if the gate found limits broken.
+
+    That method ends where the limits are missed least, so in that case it found no curves that keep them.
+    """
     if not result.violations:
         return result
     reasons = "; ".join(check.reason for check in result.checks if check.reason)

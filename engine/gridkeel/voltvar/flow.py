@@ -78,6 +78,10 @@ class Flow:
     def settle(
         self, network: Network, case: Case, curves: Curves, smoothing: float = 0.0, start: Floats | None = None
     ) -> OperatingPoint:
+        """The equilibrium of one case with the units on these curves. Raises `NoEquilibriumError`.
+
+        `smoothing` rounds the curves' corners, in per unit of voltage. `start` is the x of a nearby point.
+        """
         network = network.with_loads(case.loads)
         given = load_parameters(network), curves.T.ravel(), case.available
 
@@ -98,6 +102,7 @@ class Flow:
         return values, dense(slopes)
 
     def response(self, point: OperatingPoint) -> Response:
+        """How the state, the limits and the losses follow the units' p and q at this point, in per unit."""
         given = point.x, load_parameters(point.network), default_setpoints(point.network).ravel()
         losses, by_state, by_output, rows, heating = self._open_loop(*given)
         state = -factor(by_state)(dense(by_output))

@@ -15,7 +15,7 @@ from gridkeel.voltvar.window import Case, Study, Window
 
 
 def paper_slopes(network: Network, epsilon: float) -> Floats:
-    """Equation 12 of Sekhavatmanesh et al.: rows for q and for p, per unit of voltage.
+    """Each unit's slopes by equation 12 of Sekhavatmanesh et al.: rows for q and for p, per unit of voltage.
 
     Its path resistances and reactances are the entries of the bus impedance matrix, which a meshed network has too.
     """
@@ -42,12 +42,14 @@ class Problem:
     fixed: Bools  # units whose curves cannot be changed: theirs are in `shape`, and their position is (1, 1)
 
     def curves_at(self, position: Floats) -> Curves:
+        """The curves slid along the voltage axis to this position, which is in per unit."""
         curves = self.shape.copy()
         curves[VV_V] += position[0] - 1
         curves[VW_V] += position[1] - 1
         return curves
 
     def curtailment(self, point: OperatingPoint, case: Case) -> float:
+        """The available power that the curve units do not give at this point, summed, in per unit."""
         return float((case.available - point.s.real[self.network.units_with(Control.CURVES)]).sum())
 
     def deviation(self, vm: Floats) -> tuple[Floats, Floats]:
@@ -57,7 +59,7 @@ class Problem:
         return (under + over).sum(axis=-1), 2 * vm * (np.sign(over) - np.sign(under))
 
     def objective(self, point: OperatingPoint, case: Case) -> float:
-        """One step's part, with powers in MW."""
+        """One step's part of the objective: the weighted curtailment and losses, in MW, and voltage deviation."""
         weights, megawatts = self.study.rules.weights, self.network.base_kva / 1e3
         wasted = weights.curtailment * self.curtailment(point, case) + weights.losses * losses(point)
         return megawatts * wasted + weights.voltage * float(self.deviation(point.vm)[0])
@@ -68,7 +70,10 @@ def _within(value: float, allowed: list[float]) -> float:
 
 
 def build_problem(network: Network, study: Study, window: Window, fixed: dict[str, Floats] | None = None) -> Problem:
-    """`fixed` has the curves of the units that cannot be changed."""
+    """The design problem of a window, with each unit's slopes and the range of its position.
+
+    `fixed` has the curves of the units that cannot be changed, by name.
+    """
     units, slopes = curve_units(network), paper_slopes(network, study.rules.slope_epsilon)
     shape, bounds = np.zeros((len(QUANTITIES), len(units))), np.ones((2, 2, len(units)))
     for k, (unit, allowed, given) in enumerate(zip(units, study.ranges, study.slopes, strict=True)):

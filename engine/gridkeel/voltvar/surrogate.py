@@ -93,6 +93,7 @@ class Surrogate:
         return found, jacobian
 
     def evaluate(self, position: Floats, smoothing: float) -> Evaluation:
+        """The objective and each limit's room, with their derivatives, when the curves are at this flat position."""
         (s, by_voltage, by_var, by_watt), jacobian = self._settled(position, smoothing)
         count, change = len(self._nodes), s - self._s
         own = np.vstack([np.eye(count)] * 2)

@@ -24,7 +24,7 @@ def plan_transition(
 ) -> Transition | Result:
     """The transition to verified curves, or a rejected result if there is no safe one.
 
-    The states on the way are judged at the loads and sun of `now`, on the emergency limits.
+    The states on the way are checked at the loads and sun of `now`, on the emergency limits.
     """
     if type(target) is not Verified:
         raise TypeError("a transition starts from the gate's Verified")

@@ -96,6 +96,10 @@ def _in_case(check: Check, case: Case) -> Check:
 
 
 def verify(problem: Problem, settings: Settings) -> Verified | Rejected:
+    """Find where the feeder settles under these curve settings in each case, and check every limit and margin.
+
+    The curves must also be within the site's ranges, and the local controllers must converge.
+    """
     settings, network, cases = dict(settings), problem.network, problem.window.cases
     if fault := _malformed(problem, settings):
         return refuse("settings", fault)
@@ -131,6 +135,7 @@ def verify(problem: Problem, settings: Settings) -> Verified | Rejected:
 
 
 def curve_sets(network: Network, curves: Curves) -> dict[str, CurveSet]:
+    """Each unit's curves as users see them, by name: corners in pu, kvar and kW, and response times in seconds."""
     kva = network.base_kva
     return {
         unit.name: CurveSet(

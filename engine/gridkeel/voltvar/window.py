@@ -44,6 +44,7 @@ class Window:
 
     @property
     def times(self) -> list[datetime]:
+        """The time of each step."""
         return [case.time for case in self.cases if not case.label]
 
     @cached_property
@@ -72,6 +73,7 @@ def levels(
 def case_at(
     network: Network, study: Study, time: datetime, load: Floats | float, sun: Floats | float, label: str = ""
 ) -> Case:
+    """One case, from factors on the ratings of the loads and of the PV units (fixed ones first), or one for all."""
     fixed, units = np.isin(network.loads.names, study.fixed_pv), curve_units(network)
     factors, sun = np.empty(len(fixed)), np.broadcast_to(np.clip(sun, 0, 1), len(study.fixed_pv) + len(units))
     factors[~fixed], factors[fixed] = load, sun[: len(study.fixed_pv)]

@@ -37,6 +37,7 @@ class Batteries:
 
     @property
     def soc_pct(self) -> dict[str, float]:
+        """Each battery's state of charge by its name, in percent of its capacity."""
         return {battery.name: 100 * charge for battery, charge in self._charges.items()}
 
     def truth(self) -> dict[str, float]:

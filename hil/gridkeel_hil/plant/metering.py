@@ -34,6 +34,7 @@ class Wander:
         self._random, self._values = conditions.random(0), np.zeros(count)
 
     def next(self, seconds: float) -> Floats:
+        """Advance every walk by so many seconds, and return their values."""
         kept = math.exp(-seconds / LOAD_MEMORY_S)
         self._values = kept * self._values + math.sqrt(1 - kept**2) * self._random.standard_normal(len(self._values))
         return self._values
@@ -44,6 +45,7 @@ class Meters:
         self._random, self._noise = conditions.random(1), conditions.noise
 
     def noisy(self, truth: Mapping[str, float]) -> dict[str, float]:
+        """The true values, by signal, each with a random relative error that depends on its quantity."""
         errors = (self._noise * self._random.standard_normal(len(truth))).tolist()
         return {
             signal: value * (1 + error * NOISE_SHARE[quantity_of(signal)])

@@ -17,6 +17,7 @@ class Case:
     lines: dict[str, list[int]] = field(default_factory=dict)
 
     def place(self, name: str, row: int, element: str) -> str:
+        """The element's description for a message, after the line of this row of the table `name` if that is known."""
         lines = self.lines.get(name)
         return f"line {lines[min(row, len(lines) - 1)]}: {element}" if lines else element
 

@@ -31,6 +31,7 @@ _OPERATORS = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "
 
 
 def scalar(value: float) -> Floats:
+    """A number as MATLAB has it: a matrix of one row and one column."""
     return np.array([[value]], dtype=float)
 
 
@@ -47,9 +48,11 @@ class Evaluator:
         self._ends: list[int] = []
 
     def refuse(self, problem: str) -> NoReturn:
+        """Raise `UnreadableError` with this problem, at the present line."""
         raise UnreadableError(f"line {self.line}: {problem}")
 
     def unexpected(self, token: Token) -> NoReturn:
+        """Raise `UnreadableError` for a token that cannot stand where it does."""
         self.line = token.line
         if token.kind == "end" or token.text == "\n":
             self.refuse("the statement stops before it is complete")
@@ -59,6 +62,7 @@ class Evaluator:
         )
 
     def take(self) -> Token:
+        """Consume the next token and return it. Refuses a file of more than `MAX_TOKENS`."""
         token, self.next, self._after = self.next, self._after, next(self._stream)
         self.line, self._tokens = token.line, self._tokens + 1
         if self._tokens > MAX_TOKENS:
@@ -66,27 +70,33 @@ class Evaluator:
         return token
 
     def at(self, *symbols: str) -> bool:
+        """Whether the next token is one of these symbols. It is not consumed."""
         return self.next.kind == "symbol" and self.next.text in symbols
 
     def accept(self, *symbols: str) -> bool:
+        """Consume the next token if it is one of these symbols, and return whether it was."""
         return self.at(*symbols) and bool(self.take())
 
     def expect(self, symbol: str) -> None:
+        """Consume this symbol, or refuse the file if something else comes next."""
         if not self.accept(symbol):
             self.unexpected(self.next)
 
     def spend(self, entries: float) -> None:
+        """Count so many computed numbers, and refuse the file once they add up to more than `MAX_ENTRIES`."""
         self._entries += int(min(entries, MAX_ENTRIES + 1))
         if self._entries > MAX_ENTRIES:
             self.refuse("the file computes more numbers than a case within the limits has")
 
     def numbers(self, value: Value) -> Floats:
+        """The value as a matrix, whose entries count against the limit. Refuses a text or a cell array."""
         if not isinstance(value, np.ndarray):
             self.refuse("there is text where a number belongs")
         self.spend(value.size)
         return value
 
     def expression(self, listing: bool = False) -> Value:
+        """Read one expression, which may be a range, and return its value."""
         self._depth += 1
         if self._depth > MAX_DEPTH:
             self.refuse("the brackets are nested too deeply")

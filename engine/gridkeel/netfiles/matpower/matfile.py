@@ -29,6 +29,7 @@ _WAY_OUT = "in MATLAB or Octave, write it with save('case.mat', 'mpc', '-v7')"
 
 
 def decode(data: bytes) -> Case:
+    """The case in the bytes of a `.mat` file. Raises `UnreadableError`."""
     order = {b"\x00\x01IM": "<", b"\x01\x00MI": ">"}.get(data[HEADER_BYTES - 4 : HEADER_BYTES])
     if order is None:
         raise UnreadableError(f"this is not a MAT-file of version 5 to 7 (7.3 is another format): {_WAY_OUT}")

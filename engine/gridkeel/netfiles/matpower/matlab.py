@@ -16,6 +16,7 @@ _LAST_WORDS = ("return", "end", "endfunction")
 
 
 def interpret(text: str) -> Case:
+    """The case that the text of a `.m` file defines. Raises `UnreadableError`."""
     return _Script(text).run()
 
 

@@ -28,6 +28,7 @@ _NO_BEARING |= {"raw", "g", "dg", "internal", "bus_name", "gentype", "genfuel", 
 
 
 def network_of(case: Case) -> Network:
+    """The case's elements in service, as a per-unit network. Raises `UnreadableError` with the problems found."""
     return _Converter(case).network()
 
 

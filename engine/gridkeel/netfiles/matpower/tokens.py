@@ -46,6 +46,7 @@ def _code_lines(text: str) -> Iterator[tuple[int, str]]:
 
 
 def tokens(text: str) -> Iterator[Token]:
+    """The tokens of the text, and then "end" tokens without end. Raises `UnreadableError` at what is no token."""
     number, continued = 1, False
     for number, line in _code_lines(text):
         if not continued and (row := _ROW.match(line)):

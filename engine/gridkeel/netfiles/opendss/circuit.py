@@ -296,7 +296,10 @@ class _Reader:
 
 
 def feeder_of(engine: Engine, frozen: bool) -> Feeder:
-    """With `frozen`, each load is the constant power that it draws from each node in the solution."""
+    """The feeder in an engine's solved circuit. Raises `UnreadableError` with every element that cannot be read.
+
+    With `frozen`, each load is the constant power that it draws from each node in the solution.
+    """
     reader = _Reader(engine, frozen)
     reader.read()
     if reader.problems:

@@ -36,11 +36,12 @@ class Part:
 
     @property
     def buses(self) -> list[str]:
+        """The buses that it touches, each once, in the order of its places."""
         return list(dict.fromkeys(bus for bus, _ in self.places))
 
     @property
     def ends(self) -> tuple[tuple[Place, ...], tuple[Place, ...]]:
-        """Of a section."""
+        """The places at the start of a section, and those at its end."""
         return self.places[: len(self.places) // 2], self.places[len(self.places) // 2 :]
 
 
@@ -65,10 +66,12 @@ class Feeder:
 
     @property
     def source_buses(self) -> set[str]:
+        """The buses that have a stiff source."""
         return {bus for (bus, _), unit in self.units if unit.control is Control.STIFF}
 
     @property
     def used_buses(self) -> set[str]:
+        """The buses that have a load or a unit."""
         return {load.place[0] for load in self.loads} | {bus for (bus, _), _ in self.units}
 
     def add_source(self, name: str, bus: str) -> None:
@@ -79,7 +82,7 @@ class Feeder:
             self.units.append((place, unit))
 
     def drop(self, buses: set[str]) -> None:
-        """With everything that is connected to them."""
+        """Remove these buses, with everything that is connected to them."""
         self.nodes = {place: node for place, node in self.nodes.items() if place[0] not in buses}
         self.parts = [part for part in self.parts if buses.isdisjoint(part.buses)]
         self.loads = [load for load in self.loads if load.place[0] not in buses]
@@ -88,6 +91,7 @@ class Feeder:
         self.batteries = [battery for battery in self.batteries if battery.units[0] in left]
 
     def network(self) -> Network:
+        """The feeder as an unbalanced network, with a node for each place."""
         number = {place: k for k, place in enumerate(self.nodes)}
         nodes = [draft.Node(f"{bus}.{phase}", n.kv, n.v_min, n.v_max) for (bus, phase), n in self.nodes.items()]
         loads = [draft.Load(load.name, number[load.place], load.s) for load in self.loads]

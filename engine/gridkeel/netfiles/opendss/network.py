@@ -18,6 +18,10 @@ SHORT_PU = 1e-6  # a line of less impedance is a switch in all but name
 
 
 def network_of(path: Path, source_bus: str | None, simplify: bool) -> Network:
+    """The per-unit network of an OpenDSS script. Raises `UnreadableError`, or `SiteError` for a line of a script.
+
+    `source_bus` and `simplify` are those of `OpenDssOptions`.
+    """
     with solved(path) as engine:
         feeder = feeder_of(engine, frozen=simplify)
     if source_bus is not None:

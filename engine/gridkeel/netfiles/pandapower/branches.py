@@ -65,7 +65,10 @@ class Model:
 
 
 def model_of(net: Net) -> Model:
-    """Raises `UnreadableError` with every problem that the file has shown so far."""
+    """The per-unit sections and shunts of the passive elements in service.
+
+    Raises `UnreadableError` with every problem that the file has shown so far.
+    """
     position = {bus.index: bus.row for bus in net["bus"]}
     live = {table: list(net.in_service(table)) for table in _NEEDED}
     rows = {table: [_checked(element, position) for element in elements] for table, elements in live.items()}

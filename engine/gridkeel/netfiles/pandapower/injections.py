@@ -25,6 +25,7 @@ class Injections:
         self._prices: dict[tuple[str, float], Element] = {}
 
     def add_all(self) -> None:
+        """Add every load and source in service to the draft, and note what cannot be represented as a problem."""
         self._index_prices()
         for element, node in self._connected("ext_grid"):
             self._add_connection(element, node)

@@ -17,6 +17,7 @@ _SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w"}
 
 
 def network_of(net: Net) -> Network:
+    """The elements in service, as a per-unit network. Raises `UnreadableError` with the problems found."""
     if not net["bus"]:
         raise UnreadableError("the network has no buses")
     return _Grid(net).network()

@@ -30,13 +30,16 @@ class Element:
 
     @property
     def place(self) -> str:
+        """Its table, index and name, for a message."""
         name = self.cells.get("name")
         return f"{self.table} {self.index}" + (f" ({quoted(name)})" if name and isinstance(name, str) else "")
 
     def refuse(self, problem: str) -> None:
+        """Note a problem with this element. Reading goes on, so that all problems are reported together."""
         self.problems.append(f"{self.place}: {problem}")
 
     def number(self, column: str, default: float | None = None) -> float:
+        """The number in this column, or the default if the cell is empty. Anything else is noted as a problem."""
         value = self.cells.get(column)
         if isinstance(value, float) and not math.isnan(value):
             return value
@@ -45,6 +48,7 @@ class Element:
         return 1.0 if default is None else default  # harmless, so that one fault gives one message
 
     def flag(self, column: str, default: bool) -> bool:
+        """The truth value in this column, or the default if the cell is empty. Anything else is noted as a problem."""
         value = self.cells.get(column)
         if value not in (None, True, False):
             self.refuse(f"{column} must be true or false")
@@ -60,10 +64,12 @@ class Net:
         return self.tables.get(table, [])
 
     def in_service(self, table: str) -> Iterator[Element]:
+        """The rows of this table that are not switched out of service."""
         return (element for element in self[table] if element.flag("in_service", True))
 
 
 def decode(text: str) -> Net:
+    """The tables in the text of a pandapower JSON file. Raises `UnreadableError` if it is no such file."""
     top = _parsed(text, "")
     if isinstance(top, dict) and top.get("_class") == "pandapowerNet":
         top = _parsed(top.get("_object"), "the network: ")

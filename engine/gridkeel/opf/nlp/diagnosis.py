@@ -32,7 +32,10 @@ def _blocking(point: OperatingPoint, multipliers: Floats) -> list[LimitState]:
 def infeasible(
     nearest: OperatingPoint, multipliers: Floats, steadiest: OperatingPoint, margins: Sequence[Margin]
 ) -> Result:
-    """`nearest` breaks the limits least, with one multiplier for each. `steadiest` has the best margins there."""
+    """The result that names the limits and margins which cannot be met, and the limits that are in the way.
+
+    `nearest` breaks the limits least, with one multiplier for each. `steadiest` has the best margins there.
+    """
     table = limits(nearest.network)
     values = table.values(nearest)
     violations, blocking = table.violations(values), _blocking(nearest, multipliers)

@@ -219,9 +219,9 @@ def _starts(network: Network, spec: OpfSpec, last: OperatingPoint | None) -> Ite
 def resolve_tiers(
     network: Network, spec: OpfSpec, last: OperatingPoint | None = None
 ) -> tuple[OpfSpec, OperatingPoint | None]:
-    """An aim with no tiers, and a point that meets it if the firm limits and margins can be met at all.
+    """A spec with its tiers fixed at what can be kept, and a point that meets it if the firm part can be met at all.
 
-    `last` is the answer before. There is no point if the aim had no tiers, or no start was found.
+    `last` is the answer before. There is no point if the spec had no tiers, or no start was found.
     """
     for start in _starts(network, spec, last) if spec.tiers else ():
         passes, variables = _Passes(network, spec), opf(network).lift(start, cost_scale(network))

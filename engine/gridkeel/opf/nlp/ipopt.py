@@ -59,6 +59,7 @@ def midpoint_start(problem: Opf, bounds: Bounds) -> Floats:
 
 
 def cheapest(network: Network, parameters: Floats, bounds: Bounds, start: Floats) -> Solution:
+    """IPOPT's cheapest dispatch within the bounds, from the variables `start`, with no margins and fixed gains."""
     problem, zeros = opf(network), np.zeros(2 * len(network.nodes.names))
     low, high, gains = bounds.variable_lower.copy(), bounds.variable_upper.copy(), problem.gains
     # Without margins the gains have no reason to move, and the barrier would push them off the ends of their ranges.

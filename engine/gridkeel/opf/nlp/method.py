@@ -69,7 +69,7 @@ class Nlp:
         return search.iterate.point
 
     def multipliers(self, margins: int) -> Multipliers | None:
-        """Of the latest answer, if that is an optimum. `margins` is how many it was asked to keep."""
+        """The multipliers of the latest answer, if that is an optimum. `margins` is how many it was asked to keep."""
         if (warm := self._warm) is None:
             return None
         search, at, scale = warm.search, warm.search.iterate, warm.cost_scale

@@ -111,6 +111,7 @@ class ControlSpace:
         self.row_upper = np.append(bounds.variable_upper[self.bounded], bounds.row_upper)
 
     def step_bounds(self, at: Iterate) -> tuple[Floats, Floats]:
+        """The lowest and highest step of each scaled control from this iterate that stays within its bounds."""
         controls = at.variables[self.controls]
         return (self._low - controls) / self.scale, (self._high - controls) / self.scale
 

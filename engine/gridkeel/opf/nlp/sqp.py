@@ -56,6 +56,7 @@ class _Step:
 
 
 def convexified(hessian: Floats) -> Floats:
+    """The matrix with each eigenvalue replaced by its size, or by `LEAST_CURVATURE` if that is more."""
     values, vectors = np.linalg.eigh(hessian)
     return np.asarray((vectors * np.maximum(np.abs(values), LEAST_CURVATURE)) @ vectors.T)
 
@@ -109,6 +110,7 @@ class Sqp:
         self._row_weight = self._cut_weight = 0.0
 
     def run(self, at: Iterate, max_rounds: int) -> Search:
+        """Search from `at` for the cheapest point that meets the limits and cuts, and return the best one found."""
         best, step, recent = at, None, deque([at], PATIENCE)
         for _ in range(max_rounds):
             if not (step := self._propose(at, at.rows, _stacked(at)[0])):

@@ -45,6 +45,7 @@ class Conic:
         self.inequalities = slice(self._cones.zero, self._cones.zero + self._cones.nonneg)
 
     def columns(self, variable: Any) -> slice:
+        """Where a cvxpy variable lies in x."""
         first = self._data[cp.settings.PARAM_PROB].var_id_to_col[variable.id]
         return slice(first, first + variable.size)
 

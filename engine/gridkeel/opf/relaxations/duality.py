@@ -23,7 +23,10 @@ Least = Callable[[Floats, Floats], float]  # of slopes @ w over a set that holds
 def lagrangian_bound(
     network: Network, over_w: Least, conic: Conic, columns: tuple[slice, slice, slice], multipliers: Floats
 ) -> float:
-    """Per hour, as `multipliers` must be, and minus infinity if they prove nothing. `columns` are W's, p's and q's."""
+    """The lower bound on cost per hour that the multipliers prove, or minus infinity if they prove nothing.
+
+    `multipliers` must be per hour too. `columns` are those of W, p and q.
+    """
     if not np.isfinite(multipliers).all():
         return -inf
     w, p, q = columns
@@ -75,7 +78,10 @@ def _least(cost: Cost, slope: float, low: float, high: float) -> float:
 
 
 def least_over_voltages(network: Network, lifting: Lifting, slopes: Floats, rounding: Floats) -> float:
-    """What is left off the diagonal is charged to it, since |W_ij| <= (W_ii + W_jj) / 2."""
+    """A lower bound on `slopes @ w` over every W within the voltage limits, allowing for the slopes' `rounding`.
+
+    What is left off the diagonal is charged to it, since |W_ij| <= (W_ii + W_jj) / 2.
+    """
     nodes, (low, high) = lifting.nodes, squared_voltage_range(network)
     left_over = np.hypot(*(np.abs(slopes[nodes:]) + rounding[nodes:]).reshape(2, -1))
     net = slopes[:nodes] - rounding[:nodes] - np.bincount(lifting.pairs.ravel(), np.repeat(left_over, 2), nodes) / 2
@@ -83,7 +89,10 @@ def least_over_voltages(network: Network, lifting: Lifting, slopes: Floats, roun
 
 
 def least_over_box(network: Network, reach: Floats, slopes: Floats, rounding: Floats) -> float:
-    """w starts with the squared voltages, and no other entry is larger in size than its `reach`."""
+    """A lower bound on `slopes @ w`, allowing for the slopes' `rounding`.
+
+    w starts with the squared voltages, and no other entry is larger in size than its `reach`.
+    """
     low, high = squared_voltage_range(network)
     nodes = len(low)
     net = slopes[:nodes] - rounding[:nodes]

@@ -14,12 +14,13 @@ from gridkeel.opf.relaxations.lifting import Affine, Constraint, Lifting, Map
 
 
 def summed_at(places: ArrayLike, size: int) -> Map:
-    """Adds each element's value to its node."""
+    """The matrix that adds each element's value to its node, given the node of each element and the number of nodes."""
     rows = np.asarray(places, dtype=np.int64)
     return sparse.csr_array((np.ones(len(rows)), (rows, np.arange(len(rows)))), shape=(size, len(rows)))
 
 
 def times(factors: ArrayLike, quantities: Map) -> Map:
+    """The map with each row multiplied by its factor."""
     return sparse.diags_array(np.asarray(factors)) @ quantities
 
 
@@ -53,6 +54,7 @@ class LiftedFlow:
         return power, (times(own, power) + times(mutual, opposite)).real
 
     def branch_limits(self, w: Affine, branches: Branches) -> list[Constraint]:
+        """The constraints on w that keep the branches within their limits of power, current and angle."""
         found = []
         if len(rated := np.flatnonzero(np.isfinite(branches.s_max))):
             for flow in self.flows:

@@ -23,7 +23,7 @@ class JacobianNorm:
 
 
 def jacobian_norm(point: OperatingPoint) -> JacobianNorm:
-    """Flat where the model has no Jacobian or no state, since the margins deal with that."""
+    """The penalty h1 at this point. It is flat where the model has no Jacobian or no state: the margins see to that."""
     flat = JacobianNorm(0.0, np.zeros(len(point.x)))
     try:
         linear = linearise(point, "reduced")

@@ -22,7 +22,7 @@ MOVE = 0.1  # the unit of a move. In per unit, its square would drown in the sol
 
 
 def within_parabola(height: Affine, parts: Affine) -> Constraint:
-    """The squares in each column of `parts` add up to at most that entry of `height`."""
+    """The constraint that the squares in each column of `parts` add up to at most that entry of `height`."""
     return cp.SOC(height + 1, cp.vstack([cp.reshape(height - 1, (1, height.size), order="F"), 2 * parts]))
 
 
@@ -54,7 +54,7 @@ class Lifting:
         self.size = nodes + 2 * len(pairs)
 
     def entries(self, rows: ArrayLike, columns: ArrayLike) -> Map:
-        """W[rows, columns], entry by entry."""
+        """The map from w to W[rows, columns], entry by entry."""
         i, j = np.asarray(rows, dtype=np.int64), np.asarray(columns, dtype=np.int64)
         pair = np.searchsorted(self.pairs @ [self.nodes, 1], np.minimum(i, j) * self.nodes + np.maximum(i, j))
         every, off = np.arange(len(i)), i != j
@@ -63,7 +63,7 @@ class Lifting:
         return sparse.csr_array((values, (np.append(every, every[off]), places)), shape=(len(i), self.size))
 
     def of(self, v: Complexes) -> Floats:
-        """W = v v*."""
+        """The vector w of W = v v*, for these complex node voltages."""
         products = v[self.pairs[:, 0]] * v[self.pairs[:, 1]].conj()
         return np.concatenate([np.abs(v) ** 2, products.real, products.imag])
 
@@ -85,13 +85,13 @@ class Lifting:
         return real, imag, square
 
     def positive(self, w: Affine) -> list[Constraint]:
-        """What is left of W = v v* when v is not a variable."""
+        """The constraints that are left of W = v v* when v is not a variable."""
         if self.kind == "sdp":
             return [cp.PSD(real_block(self._square(clique), w)) for clique in self.cliques]
         return [self._spread(turn) @ w >= 0 for turn in (1, -1, 1j, -1j) if len(self.pairs)]
 
     def above(self, w: Affine, real: Affine, imag: Affine) -> list[Constraint]:
-        """W is at least v v*, for v = real + j imag: inequalities 32 and 36 of Pullaguram et al."""
+        """The constraints that W is at least v v*, for v = real + j imag: (32) and (36) of Pullaguram et al."""
         if self.kind == "sdp":
             every = cp.hstack([w, real, imag, 1])
             return [cp.PSD(cp.reshape(fill @ every, (size, size), order="C")) for size, fill in self._bordered]

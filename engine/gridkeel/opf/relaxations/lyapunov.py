@@ -32,6 +32,7 @@ class SlowModes:
 
     @property
     def margin(self) -> float:
+        """How much faster than required the slowest mode decays, on the scale of the cuts. Negative if too slow."""
         return -float(self.matrix.diagonal().max())
 
 

@@ -23,7 +23,8 @@ class Flow(Protocol):
 
     drawn: Map  # the power into the network at each node
 
-    def branch_limits(self, w: Affine, branches: Branches) -> list[Constraint]: ...
+    def branch_limits(self, w: Affine, branches: Branches) -> list[Constraint]:
+        """The constraints on w that keep the branches within their limits."""
 
 
 def nodal_loads(network: Network) -> Floats:
@@ -35,6 +36,7 @@ def nodal_loads(network: Network) -> Floats:
 
 
 def squared_voltage_range(network: Network) -> tuple[Floats, Floats]:
+    """The lowest and highest squared voltage of each node, in per unit. At a stiff source the two are equal."""
     low, high = np.maximum(network.nodes.v_min, 0) ** 2, network.nodes.v_max**2
     for unit in network.units:
         if unit.control is Control.STIFF:
@@ -43,7 +45,10 @@ def squared_voltage_range(network: Network) -> tuple[Floats, Floats]:
 
 
 def between(low: Floats, x: Affine, high: Floats) -> list[Constraint]:
-    """Infinite limits give no row, and equal ones an equation, since two inequalities would leave no interior."""
+    """The constraints low <= x <= high.
+
+    Infinite limits give no row, and equal ones an equation, since two inequalities would leave no interior.
+    """
     fixed = np.flatnonzero(low == high)
     floor, ceiling = (np.flatnonzero(np.isfinite(limit) & (low != high)) for limit in (low, high))
     return [

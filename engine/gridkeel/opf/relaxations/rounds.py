@@ -50,10 +50,12 @@ class Centre:
 
     @cached_property
     def h1(self) -> JacobianNorm:
+        """The penalty on the Jacobian's norm at this point, with its gradient."""
         return jacobian_norm(self.point)
 
     @property
     def margin(self) -> float:
+        """The least of the margins at this point, on the scale of the cuts. Negative if one is missed."""
         values = [*(modes.margin for modes in self.modes), *(float(cuts.values.min()) for cuts in self.cuts)]
         return min(values, default=np.inf)
 
@@ -92,12 +94,16 @@ class Rounds:
         self._penalty = (across + own) / demand(network)
 
     def objective(self, centre: Centre) -> float:
+        """The true objective at a centre, without the margins: the scaled cost, the gains' moves and h1."""
         moves = self._gains(centre.point.x) - self._gains(self._exact.nominal)
         h1 = JACOBIAN_WEIGHT * centre.h1.log if self._has_machines else 0.0
         return centre.point.cost_per_h / self._scale + GAIN_WEIGHT * float(moves @ moves) + h1
 
     def solve(self, centre: Centre, weight: float, price: float, room: float) -> Answer | Unsolved:
-        """The answer, or Clarabel's status if it has none. The margins are to hold with `room`."""
+        """One round's answer about this centre, or Clarabel's status if it has none.
+
+        `weight` is on the move from the centre. The margins are to hold with `room`, and a shortfall costs `price`.
+        """
         network, at, x0, lifting = self._network, layout(self._network), centre.point.x, self._flow.lifting
         v0 = x0[at.vm] * np.exp(1j * x0[at.va])
         real, imag, square = cp.Variable(lifting.nodes), cp.Variable(lifting.nodes), cp.Variable(lifting.size)

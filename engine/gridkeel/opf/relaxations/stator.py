@@ -52,13 +52,16 @@ class Stators:
 
     @property
     def penalty(self) -> Affine:
-        """h3 + h4 + h5."""
+        """The machines' penalty, h3 + h4 + h5, as a cvxpy expression."""
         currents = (_outer(self._id, self._id) + _outer(self._iq, self._iq)) / self._large_current[:, None, None] ** 2
         h3 = cp.sum(self._by_squares(self._magnitude + CURRENT_WEIGHT * currents) @ self._squares)
         return h3 + MOVE**2 * cp.sum(self._turn_squared)
 
     def constraints(self, p: Affine, q: Affine, w: Affine, real: Affine, imag: Affine) -> list[Constraint]:
-        """The nodes' voltages are the centre's times 1 + MOVE (real + j imag), and `w` is their lifted matrix."""
+        """The relaxed stator and Park equations that tie the units' p and q to their terminal voltages.
+
+        The nodes' voltages are the centre's times 1 + MOVE (real + j imag), and `w` is their lifted matrix.
+        """
         count = len(self._units)
         return [
             p[self._units] == self._lifted(_outer(self._vd, self._id) + _outer(self._vq, self._iq)),  # (15a)
@@ -95,14 +98,14 @@ class Stators:
         ]
 
     def next_box(self, values: Values, d: Complexes) -> float:
-        """One that fits the moves, so that the envelopes tighten as the rounds settle."""
+        """The next round's box. It fits this round's moves, so that the envelopes tighten as the rounds settle."""
         terminal = 1 + d[self._nodes]
         rotor = np.angle(terminal * self._v0 / self._in_rotor_frame(values))
         largest = max(np.abs(terminal - 1).max(), np.abs(rotor).max())
         return float(np.clip(BOX_GROWTH * largest, NARROWEST_BOX, WIDEST_BOX))
 
     def errors(self, values: Values, d: Complexes) -> dict[str, float]:
-        """The paper's measures, under the names that they have in a result."""
+        """The paper's measures of how inexact a solution is, under the names that they have in `RelaxationErrors`."""
         moves, squares = values(self._moves).reshape(-1, 3), (values(self._squares).reshape(-1, 6) @ _UNFOLD.T)
         excess = (squares.reshape(-1, 3, 3) - _outer(moves, moves)) * _outer(self._unit, self._unit)
         axes, v = np.stack([self._vd, self._vq], axis=1), self._in_rotor_frame(values)

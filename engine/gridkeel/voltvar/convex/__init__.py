@@ -11,6 +11,10 @@ __all__ = ["method"]
 
 
 def method(name: str, progress: Callable[[str], None]) -> Method:
+    """The curve design method "mar-opf", "mar-opf-mip" or "r-opf". `progress` gets a line for each round.
+
+    Raises `GridkeelError` for any other name, and for "mar-opf-mip" without the scip extra.
+    """
     if name == "mar-opf-mip":
         return MixedInteger(progress)
     if name in ("mar-opf", "r-opf"):

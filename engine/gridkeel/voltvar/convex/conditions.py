@@ -24,7 +24,11 @@ class Condition:
 
 
 def conditions(feeder: Feeder) -> list[Condition]:
-    """With every volt-watt curve on its slope, and each line's worst flow in the window. Norms are Frobenius."""
+    """The four conditions on this feeder, each with its value and whether it holds.
+
+    They are taken with every volt-watt curve on its slope, and each line's worst flow in the window. Norms are
+    Frobenius.
+    """
     r, x, identity = feeder.r, feeder.x, np.eye(len(feeder.fed))
     h, on_lines = feeder.below(identity), feeder.down @ feeder.at_units.T
     shunt = feeder.shunt[feeder.fed]

@@ -125,15 +125,17 @@ class Feeder:
         return np.asarray(2 * self._touching * position - self._touching**2)
 
     def curves(self, squared: Floats) -> Curves:
+        """The curves at a position on the axis of squared voltage, clipped to the site's ranges."""
         position = (squared + self._touching**2) / (2 * self._touching)
         return self.problem.curves_at(np.clip(position, self.problem.lowest, self.problem.highest))
 
     def voltages(self, curves: Curves) -> Floats:
-        """From the exact power flow. Raises `NoEquilibriumError`."""
+        """Each node's voltage in each case, in per unit, by the exact power flow. Raises `NoEquilibriumError`."""
         network = self.problem.network
         return np.array([flow(network).settle(network, case, curves).vm for case in self.cases]).T
 
     def tangents(self, vm: Floats) -> Tangents:
+        """The fixed units' curves, linearised in the squared voltage at the node voltages `vm` of each case."""
         at_zero, slope = np.zeros((2, *self.available.shape), dtype=complex)
         fixed, count = self.problem.fixed, len(self.units)
         for k, case in enumerate(self.cases if fixed.any() else ()):

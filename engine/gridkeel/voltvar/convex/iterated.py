@@ -34,7 +34,7 @@ class Iterate:
 
     @property
     def rank(self) -> tuple[bool, float, float]:
-        """Verified ones by their true objective, and then the others as the model sees them."""
+        """A sort key that puts verified iterates first, by their true objective, then the others by miss and cost."""
         if self.verdict.status == "accepted":
             return False, 0.0, self.verdict.objective or 0.0
         return True, max(self.miss, MISSED), self.cost
@@ -93,7 +93,7 @@ class Iterated:
         return best.curves
 
     def iterates(self, feeder: Feeder, backoff: float) -> list[Iterate]:
-        """The best comes first. The rounds need not improve on each other."""
+        """The answer of each round, the best first. The rounds need not improve on each other."""
         for condition in conditions(feeder) if self._augmented else ():
             self._progress(str(condition))
         choices, found = _first_choices(feeder), list[Iterate]()

@@ -198,7 +198,10 @@ class Model:
         return flows, lossless, self._feeder.below(drawn.real) + 1j * self._feeder.below(drawn.imag)
 
     def w_sets(self) -> Bools:
-        """(11) at the solution. By (20), its first condition says that the lossless flow is a lower bound."""
+        """The W-sets of (11) at the solution, as `Choices` has them.
+
+        By (20), their first condition says that the lossless flow is a lower bound.
+        """
         flows, lossless, lower = (np.array([s.real, s.imag]) for s in self._solved())
         return np.asarray((lossless <= flows) & (np.abs(lossless) <= np.abs(lower)))
 

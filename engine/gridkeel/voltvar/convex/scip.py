@@ -10,6 +10,7 @@ GAP = 1e-4
 
 
 def search(conic: Mapping[str, Any], seconds: float) -> dict[str, Any]:
+    """Solve a saved conic model for at most this long. Returns SCIP's status, its best x if any, and its two bounds."""
     from pyscipopt import Model, quicksum
 
     model, binary, start = Model(), set(conic["binary"].tolist()), conic["start"].tolist()

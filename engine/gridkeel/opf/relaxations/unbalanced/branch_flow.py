@@ -115,7 +115,7 @@ class BranchFlow:
         )
 
     def physics(self, w: Affine) -> list[Constraint]:
-        """Ohm's law on each link, and its block semidefinite."""
+        """The constraints of Ohm's law on each link, and that its block is semidefinite."""
         drops, found = [], []
         for link, part in zip(self.tree.links, self._links, strict=True):
             count, v = len(link.down), self._voltages(link.down)
@@ -130,6 +130,7 @@ class BranchFlow:
         return []
 
     def phase_limits(self, w: Affine, current_backoff: float = 0.0, unbalance_backoff: float = 0.0) -> list[Constraint]:
+        """The constraints on each phase's current and each bus's unbalance, tightened by back-offs in per unit."""
         found, phases = [], self.tree.phases
         for part in self._parts:
             if len(rated := np.flatnonzero(np.isfinite(part.i_max))):
@@ -163,7 +164,7 @@ class BranchFlow:
         return np.asarray(np.where(np.isnan(sizes), np.inf, sizes), dtype=np.float64)
 
     def switch_limits(self, w: Affine, reach: Floats) -> list[Constraint]:
-        """Nothing else keeps the squared current of a switch from growing without end."""
+        """The constraints that bound each switch's squared current by its `reach`. Nothing else would bound it."""
         fed = [node for link in self.tree.links if np.abs(link.z).max() < SWITCH for node in link.down]
         first, second = self._factors
         bounded = np.flatnonzero((first == second) & np.isin(first - self.nodes, fed) & np.isfinite(reach))
@@ -180,7 +181,7 @@ class BranchFlow:
         return max(ratios)
 
     def jacobian(self, nodes: Ints) -> Map:
-        """Of the power into the network at `nodes`, p then q, in their angles and then their ln |v|.
+        """The map from w to the Jacobian of the power into the network at `nodes`, p then q, by angle and then ln |v|.
 
         With M = conj(Y) o W, the two halves are j (diag s - M) and diag s + M.
         """

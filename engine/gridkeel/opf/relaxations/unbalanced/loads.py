@@ -24,13 +24,13 @@ def _forms(network: Network, phases: Phases) -> tuple[Bools, Bools]:
 
 
 def nonlinear_loads(network: Network, phases: Phases) -> list[str]:
-    """The names of those whose power is not linear in W."""
+    """The names of the loads whose power is not linear in W."""
     power, impedance = _forms(network, phases)
     return [network.loads.names[k] for k in np.flatnonzero(~power & ~impedance & (network.loads.s != 0))]
 
 
 def linear_loads(network: Network, phases: Phases) -> Floats:
-    """All the others, in the four rows of `nodal_loads`."""
+    """The loads whose power is linear in W, in per unit, in the four rows of `nodal_loads`."""
     loads, (power, impedance) = network.loads, _forms(network, phases)
     gather, rated = summed_at(loads.node, len(phases.bus)), np.array([shape.rated for shape in phases.shapes])
     fixed, at_one = gather @ (loads.s * power), gather @ (loads.s * impedance / rated**2)
@@ -48,7 +48,7 @@ def _terms(point: OperatingPoint) -> Complexes:
 
 
 def frozen_loads(point: OperatingPoint, phases: Phases) -> Floats:
-    """All loads in those rows, with the nonlinear ones fixed at what they take from each node at `point`."""
+    """All loads in the rows of `nodal_loads`, with the nonlinear ones fixed at what they draw at `point`."""
     network = point.network
     rows = linear_loads(network, phases)
     if nonlinear_loads(network, phases):

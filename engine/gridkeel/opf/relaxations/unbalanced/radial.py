@@ -59,6 +59,7 @@ class Radial:
         self.links = self._outwards()
 
     def refusal(self, needed: str, found: str) -> RelaxationError:
+        """The error to raise for a feeder that the form does not cover, from what is `needed` and what was `found`."""
         return RelaxationError(f"{self._who} needs {needed}, and {found}: {self._way_out}")
 
     def _source(self) -> tuple[str, Complexes]:

@@ -68,6 +68,7 @@ class FeederSearch:
         self.rank_ratio: float | None = None
 
     def run(self) -> OperatingPoint | Result:
+        """The equilibrium of an answer of rank one that meets the limits and margins, or why there is none."""
         found = self._raising(0.0)
         if isinstance(found, Unsolved) and found.infeasible:
             # Some limits can only be met exactly, as by an idle unit at p_min.

@@ -30,7 +30,7 @@ class Rotated:
 
     @staticmethod
     def about(centre: OperatingPoint, lifted: Map) -> "Rotated":
-        """`lifted` gives the network's part of the Jacobian from w."""
+        """The Jacobian in the singular vectors that it has at `centre`. `lifted` maps w to the network's part of it."""
         left, values, right = np.linalg.svd(dense(jacobian(centre.network).at(centre)))
         order = len(values)
         count = order if order <= FULL_ORDER else FEW
@@ -43,6 +43,7 @@ class Rotated:
         return Rotated((slopes + slopes.swapaxes(0, 1)).reshape(count**2, -1) / 2, (offset + offset.T) / 2, values)
 
     def at_least(self, floor: float, w: Affine) -> Constraint:
+        """The constraint on w that sym(U' J V) >= floor I, with `floor` on the network's own base."""
         # The singular values span decades, so the matrix is scaled on both sides to a diagonal near one.
         count, scale = len(self.values), np.outer(self.values, self.values) ** -0.5
         moving = cp.reshape(scale.reshape(-1, 1) * self.slopes @ w, (count, count), order="C")
