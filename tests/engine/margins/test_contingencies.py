@@ -93,7 +93,7 @@ def test_all_single_outages_are_checked_and_only_binding_ones_optimised():
     assert check.passed
     assert len(check.cases) == 4 + 3
     assert check.event == check.cases[0].event
-    assert 0 < len(dispatcher._proposer._aim.margins[-1].watched) < 7
+    assert 0 < len(dispatcher._proposer._spec.margins[-1].watched) < 7
 
 
 def test_the_frequency_band_moves_the_gains_or_is_named():
