@@ -13,7 +13,7 @@ from gridkeel_drivers.errors import DriverError
 from gridkeel_drivers.fleet import Snapshot
 from gridkeel_service.alarms.log import AlarmLog
 from gridkeel_service.cycle.record import unrecorded_dispatch
-from gridkeel_service.cycle.stages import Approval, CycleContext, StageResults
+from gridkeel_service.cycle.stage_types import Approval, CycleContext, Proposals, StageResults
 from gridkeel_service.records import Dispatch, Measurements, measurements_of
 from gridkeel_service.redundancy.failover import Failover
 from gridkeel_service.redundancy.standby import FOLLOW_S, LeaderState
@@ -33,7 +33,7 @@ class Advice(NamedTuple):
 
     given_at: float  # on the monotonic clock
     overrides: Mapping[str, Override]
-    proposal: object
+    proposals: Proposals
 
 
 class ControlLoop:

@@ -12,7 +12,7 @@ from gridkeel_drivers.errors import DriverError
 from gridkeel_drivers.wiring import Wiring, load_wiring
 from gridkeel_service.alarms.log import AlarmLog
 from gridkeel_service.control_room.mode_and_overrides import OverrideInForce
-from gridkeel_service.cycle.stages import Approval
+from gridkeel_service.cycle.stage_types import Approval
 from gridkeel_service.loop import ADVICE_S, ControlLoop
 from gridkeel_service.records import Dispatch, Mode
 from gridkeel_service.runtime import Runtime, SharedParts
@@ -72,7 +72,7 @@ class OperatorCommands:
                 why = f"it was no advice, is over {ADVICE_S / 60:g} minutes old, or the controls have changed since"
                 raise RefusedError(f"dispatch {number} cannot be approved ({why}): approve the latest")
             await self._controls.audit(actor, "approve", str(number))
-            dispatch = await self._loop.cycle(Approval(number, actor, given.proposal))
+            dispatch = await self._loop.cycle(Approval(number, actor, given.proposals))
             if not dispatch.applied:
                 raise RefusedError(dispatch.reason or dispatch.status, dispatch)
             return dispatch

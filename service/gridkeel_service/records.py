@@ -25,7 +25,7 @@ Write = Literal["none", "unconfirmed", "confirmed"]
 class Alarm(Record):
     """Something that is wrong now.
 
-    `kind` is device, reading, unit, model, forecast, plan, certificate, settings, store, clock, write, watchdog,
+    `kind` is device, reading, unit, model, forecast, plan, certificate, settings, store, clock, cycle, write, watchdog,
     blackout, limit or override.
     """
 

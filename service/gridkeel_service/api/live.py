@@ -15,7 +15,7 @@ from gridkeel.result import Record
 from gridkeel_service.api.access import Access, Caller
 from gridkeel_service.control_room import single_line
 from gridkeel_service.control_room.mode_and_overrides import OverrideInForce
-from gridkeel_service.cycle.stages import StageResults
+from gridkeel_service.cycle.stage_types import StageResults
 from gridkeel_service.records import Dispatch, Measurements, Mode, good_values
 from gridkeel_service.service import Service
 from gridkeel_service.store.journal import LoggedAlarm

@@ -19,7 +19,7 @@ from gridkeel.site import Site
 from gridkeel.voltvar import curves
 from gridkeel.voltvar.verify import curve_sets
 from gridkeel.voltvar.window import window
-from gridkeel_service.cycle.stages import StateEstimate
+from gridkeel_service.cycle.stage_types import StateEstimate
 
 PROBE = 0.5  # of the loads, to see how the voltages follow them
 LEAST_SENSITIVITY_PU = 1e-3

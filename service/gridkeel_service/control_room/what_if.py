@@ -22,7 +22,7 @@ from gridkeel.schema.site import MAX_ELEMENTS
 from gridkeel.site import Site
 from gridkeel.sitefile.loading import build_site
 from gridkeel.voltvar.window import Study, Window
-from gridkeel_service.cycle.stages import StageResults
+from gridkeel_service.cycle.stage_types import StageResults
 from gridkeel_service.system.processes import cancel
 from gridkeel_service.workers.solver import Solver
 

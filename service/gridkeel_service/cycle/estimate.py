@@ -12,7 +12,7 @@ from gridkeel.network.topology import islands
 from gridkeel.opf.overrides import Override, beyond_charge, overridden, safe_without
 from gridkeel.site import Site
 from gridkeel_service.alarms.devices import reading_alarms, scan_alarms
-from gridkeel_service.cycle.stages import StateEstimate
+from gridkeel_service.cycle.stage_types import StateEstimate
 from gridkeel_service.records import Alarm, device_faults, summarise
 from gridkeel_service.scada.scan import Scan
 from gridkeel_service.workers.jobs import Island

@@ -12,7 +12,7 @@ from gridkeel.numerics.arrays import Floats
 from gridkeel.powerflow.setpoints import Settings
 from gridkeel.transient.certificate import Candidate
 from gridkeel_drivers.signals import element_of
-from gridkeel_service.cycle.stages import IslandVerdict, Levels, StageResults
+from gridkeel_service.cycle.stage_types import IslandVerdict, Levels, StageResults
 from gridkeel_service.scada.scan import Scan
 from gridkeel_service.workers.jobs import Island
 

@@ -11,7 +11,7 @@ from gridkeel.powerflow.results import unit_settings
 from gridkeel.result import Setpoint
 from gridkeel_service.cycle.confirm import Confirmation
 from gridkeel_service.cycle.inputs import inputs_of
-from gridkeel_service.cycle.stages import CycleContext, StageResults
+from gridkeel_service.cycle.stage_types import CycleContext, StageResults
 from gridkeel_service.records import HELD, Alarm, Dispatch, Mode, good_values, summarise
 from gridkeel_service.scada.write_log import WriteLog
 from gridkeel_service.store import StoreError

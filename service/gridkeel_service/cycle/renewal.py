@@ -3,7 +3,7 @@
 from gridkeel.gate.planner import renew_watchdogs
 from gridkeel.gate.transition import Transition, WriteRules
 from gridkeel.gate.verify import Refusal
-from gridkeel_service.cycle.stages import StateEstimate
+from gridkeel_service.cycle.stage_types import StateEstimate
 from gridkeel_service.records import Alarm
 
 NOT_RENEWED = "the settings in force are no longer renewed, so units will revert to their fallback"

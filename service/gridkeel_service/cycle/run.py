@@ -1,10 +1,12 @@
-"""One cycle: read, estimate, solve, verify, write, confirm, record. If it cannot finish it says why."""
+"""One cycle: read, estimate, solve, verify, write, confirm, record. If it cannot finish it says why.
+
+Between verify and write, the operating mode permits the decision or not, and the plant's alarms are judged.
+"""
 
 import asyncio
 import logging
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 from gridkeel.errors import GridkeelError
 from gridkeel.gate.transition import Transition, WriteRules
@@ -17,7 +19,14 @@ from gridkeel_service.alarms.plant import PlantAlarms
 from gridkeel_service.cycle.confirm import Written, confirm
 from gridkeel_service.cycle.record import Recorder
 from gridkeel_service.cycle.renewal import not_renewed_alarm, plan_renewal
-from gridkeel_service.cycle.stages import ControlProblem, CycleContext, Decision, StageResults, StateEstimate
+from gridkeel_service.cycle.stage_types import (
+    ControlProblem,
+    CycleContext,
+    Decision,
+    Proposals,
+    StageResults,
+    StateEstimate,
+)
 from gridkeel_service.records import INTERNAL_ERROR, Alarm, Dispatch, Mode, summarise
 from gridkeel_service.scada.device_io import DeviceIO
 from gridkeel_service.scada.scan import Scan
@@ -53,22 +62,23 @@ class Cycle:
             raise
 
     async def _run_stages(self, context: CycleContext, writing: asyncio.Event) -> tuple[Dispatch, StageResults]:
-        """The whole cycle. `cycle/stages.py` has the types that pass from one stage to the next."""
+        """The whole cycle. `cycle/stage_types.py` has the types that pass from one stage to the next."""
         scan = estimate = None
         try:
             scan = await self._read(context)
             estimate = await self._estimate(scan, context)
-            proposal = await self._solve(estimate, context)
-            decision = await self._verify(estimate, proposal, context)
+            proposals = await self._solve(estimate, context)
+            decision = await self._verify(estimate, proposals, context)
         except Exception as error:  # noqa: BLE001 - a bug must cost one cycle, in plain sight, and not the control loop
             decision = _failed(error)
         results = StageResults(context, scan, estimate, decision)
 
         transition, alarms = await self._permit(results)
+        alarms += await self._plant_alarms(results)
         writing.set()
         # The intent is recorded first, so that a crash cannot leave a setting that has no record.
         intent = await self.recorder.record_intent(results, transition, alarms)
-        if not (intent.id and transition and scan):
+        if not (intent.id and transition and scan):  # a record that could not be stored has no id
             return intent, results
 
         written = await self._write(transition, scan, context)
@@ -104,18 +114,18 @@ class Cycle:
         with context.timing("estimate"):
             return await self.problem.estimate(scan, context)
 
-    async def _solve(self, estimate: StateEstimate, context: CycleContext) -> Any:
+    async def _solve(self, estimate: StateEstimate, context: CycleContext) -> Proposals:
         """The solver's proposal, or the advice that an operator has approved. In hold there is none."""
         if context.approval:
-            return context.approval.proposal
-        return await self.problem.solve(estimate, context) if context.solves and not estimate.refusal else None
+            return context.approval.proposals
+        return await self.problem.solve(estimate, context) if context.solves and not estimate.refusal else Proposals()
 
-    async def _verify(self, estimate: StateEstimate, proposal: Any, context: CycleContext) -> Decision:
+    async def _verify(self, estimate: StateEstimate, proposals: Proposals, context: CycleContext) -> Decision:
         if estimate.refusal:
             return _nothing_written(estimate.refusal.reason)
         if context.reviews:
             return await self.problem.review(estimate, context)
-        return await self.problem.verify(estimate, proposal, context)
+        return await self.problem.verify(estimate, proposals, context)
 
     async def _permit(self, results: StageResults) -> tuple[Transition | None, list[Alarm]]:
         """What the mode lets be written, which is the decision's transition or a renewal, and the alarms so far."""
@@ -129,7 +139,7 @@ class Cycle:
                 except Exception as error:  # noqa: BLE001
                     more = [not_renewed_alarm(_internal("the renewal", error))]
                 alarms += more
-        return transition, [*alarms, *await self._plant_alarms(results)]
+        return transition, alarms
 
     async def _plant_alarms(self, results: StageResults) -> list[Alarm]:
         """They are judged even if the cycle did not get as far as to read the plant."""

@@ -24,7 +24,15 @@ from gridkeel.voltvar.verify import verify
 from gridkeel.voltvar.window import Study, Window, levels, window
 from gridkeel_drivers.clock import TellsTime
 from gridkeel_service.cycle.estimate import observe
-from gridkeel_service.cycle.stages import CycleContext, Decision, Feeder, Levels, StateEstimate, in_force
+from gridkeel_service.cycle.stage_types import (
+    CycleContext,
+    Decision,
+    Feeder,
+    Levels,
+    Proposals,
+    StateEstimate,
+    in_force,
+)
 from gridkeel_service.records import Alarm, device_faults
 from gridkeel_service.scada.data_quality import NO_CURVES
 from gridkeel_service.scada.scan import Scan
@@ -126,21 +134,18 @@ class VoltVarDesign:
         problem = pose_problem(feeder.network, self._study, state.scan, cases)
         return replace(state, feeder=replace(feeder, problem=problem, window=factors))
 
-    async def solve(self, estimate: StateEstimate, context: CycleContext) -> Settings | Result | None:
-        """New curves, or a result that says why there are none. None while the design in force is not due."""
+    async def solve(self, estimate: StateEstimate, context: CycleContext) -> Proposals:
         if not (estimate.feeder and estimate.feeder.problem):
-            return None
+            return Proposals()
         self._design, self._requested = None, False
         with context.timing("solve"):
-            return await self.solver.solve((estimate.feeder.problem, estimate.scan.rounding))
+            return Proposals(curves=await self.solver.solve((estimate.feeder.problem, estimate.scan.rounding)))
 
-    async def verify(
-        self, estimate: StateEstimate, proposal: Settings | Result | None, context: CycleContext
-    ) -> Decision:
+    async def verify(self, estimate: StateEstimate, proposals: Proposals, context: CycleContext) -> Decision:
         feeder = estimate.feeder
         assert feeder
-        if proposal is not None and feeder.problem:
-            verdict = await self._verdict(feeder.problem, proposal, estimate.scan, context)
+        if proposals.curves is not None and feeder.problem:
+            verdict = await self._verdict(feeder.problem, proposals.curves, estimate.scan, context)
             if context.approval:
                 return await self._decision(feeder, verdict, estimate.scan, context)
             due = self._next_due(feeder.time)
@@ -149,7 +154,7 @@ class VoltVarDesign:
         design = self._design
         assert design
         decision = await self._decision(feeder, design.verdict, estimate.scan, context)
-        advice = design.verdict.settings if isinstance(design.verdict, Verified) else None
+        advice = Proposals(curves=design.verdict.settings if isinstance(design.verdict, Verified) else None)
         return replace(decision, alarms=tuple(self._alarms(design, estimate.scan)), advice=advice, design=design.name)
 
     async def review(self, estimate: StateEstimate, context: CycleContext) -> Decision:

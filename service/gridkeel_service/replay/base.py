@@ -6,7 +6,7 @@ from gridkeel.powerflow.setpoints import Settings
 from gridkeel.result import Result
 from gridkeel.site import Site
 from gridkeel_drivers.rounding import Rounding
-from gridkeel_service.cycle.stages import StateEstimate
+from gridkeel_service.cycle.stage_types import StateEstimate
 from gridkeel_service.replay.archive import Archive, StoredCycle
 from gridkeel_service.replay.comparison import Replay
 from gridkeel_service.scada.scan import Scan

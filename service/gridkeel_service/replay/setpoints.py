@@ -7,8 +7,8 @@ from typing import Any, cast
 import numpy as np
 
 from gridkeel.gate.emergency_limits import weakest
-from gridkeel.gate.planner import on_ramp, plan_transition
-from gridkeel.gate.verify import Rejected, verify
+from gridkeel.gate.planner import on_ramp
+from gridkeel.gate.verify import verify
 from gridkeel.margins.transient import CertificateCache, Transient, transient_in, untimed
 from gridkeel.network.model import Market, Network
 from gridkeel.opf.plan_step import dearest
@@ -20,8 +20,8 @@ from gridkeel.transient.certificate import Candidate, Region
 from gridkeel.transient.swing import sources
 from gridkeel_service.cycle.estimate import apply_overrides, estimate_islands
 from gridkeel_service.cycle.inputs import loads_of
-from gridkeel_service.cycle.setpoints import Proposals, required_margins, review_settings, verify_proposal
-from gridkeel_service.cycle.stages import StateEstimate
+from gridkeel_service.cycle.setpoints import decide, review_settings, verify_proposal
+from gridkeel_service.cycle.stage_types import StateEstimate
 from gridkeel_service.replay.archive import StoredCycle
 from gridkeel_service.replay.base import NO_SETTINGS, NOT_KEPT, Replayer
 from gridkeel_service.replay.comparison import SOLVED
@@ -84,7 +84,8 @@ class SetpointReplay(Replayer):
         elif dispatch.mode == "hold":
             self._review(*self._islands(state))
         else:
-            self._gate(islands := self._islands(state)[0])
+            islands, state = self._islands(state)
+            self._gate(islands, state)
             if dispatch.approves is None:
                 self._solve(islands)
             elif advice := self.advice():
@@ -178,37 +179,34 @@ class SetpointReplay(Replayer):
         taken = dispatch.ramp_part < 1 and bool(self.first_release or self.written or dispatch.applied)
         return taken and island.kept.ramp_part != 1
 
-    def _gate(self, islands: list[_Island]) -> None:
+    def _gate(self, islands: list[_Island], state: StateEstimate) -> None:
+        """The live cycle's own `decide` on the stored proposals, and then the gate on the settings that it showed."""
         dispatch, stage, (prepared, unknown) = self.stored.dispatch, self.report.gate, self._prepared(islands)
-        rules = replace(write_rules(self.site, 0.0), ramp=self.stored.inputs.ramp)
+        rules = replace(write_rules(prepared, 0.0), ramp=self.stored.inputs.ramp)
         self.compare_write(_shown(dispatch))
-        results, targets, asked_of, bases = [], [], [], []
-        for island in islands:
-            (site, proposal), kept, verdict = self._proposal(island, prepared), island.kept, None
-            if island.proposed is not None:
-                verdict = verify_proposal(site, island.live, proposal)
-                same = island.proposed == island.shown
+        posed, unsolved = [self._proposal(island, prepared) for island in islands], Result(status="failed")
+        decision = decide(
+            prepared, rules, state, [proposal if proposal.settings else unsolved for _, proposal in posed]
+        )
+        results, bases = [], []
+        for island, (site, proposal), own in zip(islands, posed, decision.islands, strict=True):
+            kept, verdict, same = island.kept, own.result if own.proposal else None, island.proposed == island.shown
+            if verdict:
                 if not (unknown and kept.status == "rejected"):
-                    stage.compare(f"{island.where}proposal", kept.status, verdict.result.status, quiet=same)
-                cost = verdict.result.cost_per_h
-                stage.compare(f"{island.where}proposal cost_per_h", kept.cost_per_h, cost, quiet=same)
-                if not isinstance(verdict, Rejected):
-                    targets.append((island.live.network, verdict))
-                    asked_of.append(required_margins(site, island.live, proposal))
+                    stage.compare(f"{island.where}proposal", kept.status, verdict.status, quiet=same)
+                stage.compare(f"{island.where}proposal cost_per_h", kept.cost_per_h, verdict.cost_per_h, quiet=same)
             if island.shown and self._is_on_ramp(island):
-                target = verdict.result if verdict else Result(status="accepted")
+                target = verdict or Result(status="accepted")
                 result, basis = on_ramp(island.live.network, target, island.shown, self.scan.devices, rules)
                 results.append(result)
                 bases.append(basis)
-            elif island.shown and (dispatch.status != "infeasible" or island.proposed is not None):
-                if verdict is None or island.shown != island.proposed:
-                    verdict = verify_proposal(site, island.live, replace(proposal, settings=island.shown))
-                results.append(verdict.result)
+            elif island.shown and (dispatch.status != "infeasible" or verdict):
+                shown = replace(proposal, settings=island.shown)
+                results.append(verdict if verdict and same else verify_proposal(site, island.live, shown).result)
         if dispatch.ramp_basis and bases:
             stage.compare("ramp_basis", dispatch.ramp_basis, weakest(bases))
-        if self.no_transition and targets:
-            outcome = plan_transition(targets, self.scan.devices, rules, asked_of)
-            self._compare(outcome if isinstance(outcome, Result) else outcome.result, unknown)
+        if self.no_transition and decision.target:
+            self._compare(decision.result, unknown)
         elif results:
             self._compare(next((r for r in results if r.status == "rejected"), None) or merged(results), unknown)
         else:
@@ -236,7 +234,9 @@ class SetpointReplay(Replayer):
         # With a cache of its own, as in the solver's process.
         cache = CertificateCache()
         fresh = (replace(m, certificates=cache) if isinstance(m, Transient) else m for m in self.site.margins)
-        answers = cast("Proposals", DispatchJob(replace(self.site, margins=tuple(fresh))).start()(request))
+        answers = cast(
+            "dict[str, Proposal | Result]", DispatchJob(replace(self.site, margins=tuple(fresh))).start()(request)
+        )
         for island, answer in zip(islands, answers.values(), strict=True):
             kept, where, network = island.kept, island.where, island.live.network
             refusal = answer if isinstance(answer, Result) else Result(status="infeasible") if answer.nearest else None

@@ -25,6 +25,7 @@ from tests.running import on_bench, run
 from tests.service.cycle.test_estimate import NOISY, out
 from tests.service.cycle.test_voltvar import on_feeder
 from tests.service.proxy import through_proxy
+from tests.service.scada import test_device_io_links as links
 from tests.service.workers.test_battery_schedule import PRICES, Clock, cycle
 from tests.sites import changed, example, stored_site, written
 
@@ -279,3 +280,11 @@ def test_bad_input_says_what_to_do_and_makes_no_file(first_release, tmp_path):
     done = run("replay", 1)
     assert (done.returncode, f"--history {first_release}" in done.stderr) == (2, True)
     assert set(tmp_path.iterdir()) == files
+
+
+def test_a_cycle_over_sunspec_replays_without_the_devices_scale_factors(tmp_path):
+    async def scenario(bench):
+        assert (await bench.settle(2)).applied
+
+    on_bench(tmp_path, links.site() | {"device": links.DEVICES["sunspec"]}, scenario)
+    assert verdicts(tmp_path / "history.sqlite", 2) == (True, True, True)

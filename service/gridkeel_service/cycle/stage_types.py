@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from datetime import datetime
 from time import perf_counter
-from typing import Any, Protocol
+from typing import Protocol
 
 from gridkeel.errors import quoted
 from gridkeel.gate.transition import Transition
@@ -14,6 +14,7 @@ from gridkeel.network.model import Market, Network
 from gridkeel.network.topology import Outage
 from gridkeel.numerics.arrays import Floats
 from gridkeel.opf.overrides import Override
+from gridkeel.powerflow.setpoints import Settings
 from gridkeel.result import Explanation, Result
 from gridkeel.transient.certificate import Candidate
 from gridkeel.voltvar.problem import Problem
@@ -23,12 +24,20 @@ from gridkeel_service.workers.jobs import Island, Proposal
 
 
 @dataclass(frozen=True)
+class Proposals:
+    """A solver's answer, which the gate has yet to check. A result in place of settings says why there are none."""
+
+    islands: Mapping[str, Proposal | Result] = field(default_factory=dict)  # setpoints, by the name of the island
+    curves: Settings | Result | None = None  # None while the design in force is not due
+
+
+@dataclass(frozen=True)
 class Approval:
     """An operator's yes to the advice of an earlier cycle."""
 
     id: int  # of the dispatch that gave the advice
     by: str
-    proposal: Any  # that cycle's `Decision.advice`
+    proposals: Proposals  # that cycle's `Decision.advice`
 
 
 @dataclass(frozen=True)
@@ -125,7 +134,7 @@ class Decision:
     outcome: Transition | Result
     alarms: tuple[Alarm, ...] = ()
     skipped: tuple[str, ...] = ()  # the reason for each island that the gate leaves as it is
-    advice: Any = None  # the proposal to verify again, if an operator approves this decision
+    advice: Proposals = field(default_factory=Proposals)  # what to verify again, if an operator approves this decision
     target: Result | None = None  # where a ramp would end
     explanation: Explanation | None = None
     islands: tuple[IslandVerdict, ...] = ()  # one for each of the estimate's
@@ -154,7 +163,7 @@ class StageResults:
 
 
 class ControlProblem(Protocol):
-    """The stages in which setpoint dispatch and curve design differ. Each may raise `GridkeelError`."""
+    """The stages in which `SetpointDispatch` and `VoltVarDesign` differ. Each may raise `GridkeelError`."""
 
     async def ready(self) -> None:
         """Wait for the solver's process."""
@@ -162,11 +171,11 @@ class ControlProblem(Protocol):
     async def estimate(self, scan: Scan, context: CycleContext) -> StateEstimate:
         """Work out the plant's present state, with all else that the solver is to be given."""
 
-    async def solve(self, estimate: StateEstimate, context: CycleContext) -> Any:
-        """A proposal, in whatever form `verify` takes."""
+    async def solve(self, estimate: StateEstimate, context: CycleContext) -> Proposals:
+        """Ask the solver's process, under its deadline."""
 
-    async def verify(self, estimate: StateEstimate, proposal: Any, context: CycleContext) -> Decision:
-        """Put a proposal through the gate, be it this cycle's or the `advice` of an earlier one."""
+    async def verify(self, estimate: StateEstimate, proposals: Proposals, context: CycleContext) -> Decision:
+        """Put proposals through the gate, be they this cycle's or the `advice` of an earlier one."""
 
     async def review(self, estimate: StateEstimate, context: CycleContext) -> Decision:
         """The gate's verdict on the settings in force. It has no transition."""
