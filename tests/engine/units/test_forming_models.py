@@ -1,4 +1,4 @@
-"""What every grid-forming inverter model must do, from the site file to the plant. Add a new model to MODELS."""
+"""The virtual machine and the virtual oscillator, from the site file to the plant."""
 
 import numpy as np
 import pytest

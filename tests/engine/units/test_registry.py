@@ -68,9 +68,10 @@ def test_the_manuals_site_is_dispatched(tmp_path):
     assert gridkeel.Dispatcher(gridkeel.load_site(path)).solve().status == "accepted"
 
 
+@pytest.mark.long
 def test_the_manuals_model_needs_only_its_file_and_its_registration(tmp_path):
     """In a copy of the engine, changed exactly as the page says."""
-    module, registration = blocks(PAGE, "python")
+    module, registration = blocks(ROOT / "docs/architecture.md", "python")
     units = shutil.copytree(Path(gridkeel.__file__).parent, tmp_path / "gridkeel") / "units"
     (units / "transient_droop.py").write_text(module, encoding="utf-8")
     imported, name = re.match(r"from \S+ import (\w+)", registration).group(0, 1)
@@ -84,3 +85,10 @@ def test_the_manuals_model_needs_only_its_file_and_its_registration(tmp_path):
     folder, env = written(tmp_path, document).parent, os.environ | {"PYTHONPATH": str(tmp_path)}
     done = subprocess.run([sys.executable, "-c", code], cwd=folder, env=env, capture_output=True, text=True)
     assert done.stdout.split() == ["accepted", "2.4016", "True"], done.stderr
+
+    conformance = Path(__file__).with_name("test_conformance.py").read_text(encoding="utf-8")
+    (folder / "test_it.py").write_text(f'{conformance}\nKEYS["transient-droop"] = {{"washout_s": 2}}', encoding="utf-8")
+    env["PYTHONPATH"] += f"{os.pathsep}{ROOT}"
+    command = [sys.executable, "-m", "pytest", "-q", "-k", "transient"]
+    done = subprocess.run(command, cwd=folder, env=env, capture_output=True, text=True)
+    assert (done.returncode, "4 passed" in done.stdout) == (0, True), done.stdout
