@@ -41,6 +41,8 @@ class UnitKeys(*reversed(dict.fromkeys(model.keys for model in MODELS)), CommonK
         """The faults of a unit's complete keys. `rated` says that a network file gives the unit a rating."""
         found = self.misordered(("p_min_kw", "p_max_kw"), ("q_min_kvar", "q_max_kvar"))
         model, names = find_model(self.control, self.model), [own.name for own in MODELS if own.control == self.control]
+        if not model and (other := next((own for own in MODELS if own.name == self.model), None)) and self.control:
+            return [*found, f'{other.label} needs control = "{other.control}": write that, or remove `model`']
         if self.model and not model:
             way_out = f" (choose from {', '.join(names)})" if names else ": give the unit a `control`, or remove it"
             return [*found, f"unknown model {quoted(self.model)}{suggestion(self.model, names) or way_out}"]

@@ -24,6 +24,7 @@ FORMING = {"control": "grid-forming", "coupling": {"r_pu": 0.01, "x_pu": 0.1}, "
     [
         ({"model": "vms"}, 'unknown model "vms" (did you mean "vsm"?)'),
         ({"model": "matching"}, 'unknown model "matching" (choose from droop, vsm, dvoc)'),
+        ({"model": "pll"}, 'a grid-following inverter needs control = "grid-following": write that, or remove `model`'),
         ({"model": "vsm"}, "a virtual synchronous machine needs virtual_rotor"),
         (VSM | {"model": "droop"}, 'a grid-forming inverter has no virtual_rotor: remove it, or write model = "vsm"'),
         (VSM | {"model": "dvoc"}, 'a virtual oscillator has no virtual_rotor: remove it, or write model = "vsm"'),
