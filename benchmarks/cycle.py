@@ -26,6 +26,7 @@ from benchmarks.report import heading, table
 
 SITES = ("four-bus", "four-bus-tight", "four-bus-steep")
 STAGES = ("read", "estimate", "solve", "verify", "record", "write", "confirm")
+ROOT = Path(__file__).parents[1]
 PACKAGES = ("engine", "drivers", "hil", "service")
 CYCLES, WARM_UP, PERIOD_S = 200, 5, 0.1
 
@@ -61,11 +62,11 @@ def libraries_megabytes() -> float:
 
 
 def unpacked(commit: str, folder: Path) -> Path:
-    """That commit's packages, compiled, as today's are after a first run."""
-    archive = subprocess.check_output(["git", "archive", commit, *PACKAGES], cwd=Path(__file__).parents[1])
+    """That commit's packages. They and today's are compiled, so that no start-up includes that."""
+    archive = subprocess.check_output(["git", "archive", commit, *PACKAGES], cwd=ROOT)
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(folder, filter="data")
-    subprocess.run([sys.executable, "-m", "compileall", "-q", folder], check=True)
+    subprocess.run([sys.executable, "-m", "compileall", "-q", folder, *PACKAGES], cwd=ROOT, check=True)
     return folder
 
 

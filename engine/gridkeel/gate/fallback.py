@@ -9,7 +9,7 @@ import numpy as np
 
 from gridkeel.errors import NoEquilibriumError
 from gridkeel.gate.emergency_limits import Basis
-from gridkeel.gate.verify import Verified, verify
+from gridkeel.gate.verify import passes
 from gridkeel.gate.write_order import WriteOrder, same_direction_changes
 from gridkeel.margins import Margin
 from gridkeel.margins.charge import overruns
@@ -57,9 +57,8 @@ class Fallbacks:
             if reverted in tried or not self._lasts(reverted):
                 continue
             tried.append(reverted)
-            passes = reverted == self.end and basis == "limits"
-            passes = passes or isinstance(verify(self.network, self.margins, reverted), Verified)
-            if passes and self._safe_in_part(reverted):
+            verified = reverted == self.end and basis == "limits"
+            if (verified or passes(self.network, self.margins, reverted)) and self._safe_in_part(reverted):
                 return reverted, "limits"
         for reverted in tried:
             if self.order.margin_of(reverted).margin >= 0 and self._safe_in_part(reverted):

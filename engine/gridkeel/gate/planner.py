@@ -135,10 +135,10 @@ def on_ramp(
     return result, "no-worse" if outside else "emergency-limits"
 
 
-def _basis(goal: Target, there: LimitMargin, now: LimitMargin) -> Basis:
+def _basis(goal: Target, there: LimitMargin, worse: bool) -> Basis:
     if isinstance(goal, Verified):
         return "limits"
-    return "emergency-limits" if there.margin >= 0 else "nearest" if there.worse_than(now) else "no-worse"
+    return "emergency-limits" if there.margin >= 0 else "nearest" if worse else "no-worse"
 
 
 def _overrun(network: Network, margins: Sequence[Margin], settings: Settings, drift: float = DRIFT) -> str | None:
@@ -179,25 +179,31 @@ class _Planner:
         self._margin_of = _IslandMargin(network, state, rules)
         self._order = WriteOrder(self._devices, rules.most_groups, self._margin_of, self._present)
 
+    @property
+    def _now(self) -> LimitMargin:
+        """That of the present settings. It costs a power flow and its modes, and most cycles never need it."""
+        return self._margin_of(self._present)
+
     def plan(self) -> Transition | Result:
         if isinstance(goal := self._goal(), Result):
             return goal
-        now, there = self._margin_of(self._present).base_case, self._margin_at(goal).base_case
+        there = self._margin_at(goal).base_case
+        worse = there.margin < 0 and there.worse_than(self._now.base_case)
         end, part, result, ramp_basis = goal.settings, 1.0, goal.result, None
         # A goal that is worse than the present is there to spare a battery or a unit's rating, and cannot wait.
-        if not there.worse_than(now) and (stop := self._ramp(goal)):
+        if not worse and (stop := self._ramp(goal)):
             end, part = stop.settings, stop.part
             result, ramp_basis = on_ramp(self._network, goal.result, end, self._state, self._rules)
             if ramp_basis is None:
                 return refuse_transition(goal.result, result.checks[-1].reason or "")
         warnings = self._target.result.warnings
         if isinstance(path := self._path(end), Refusal):
-            if min(now.margin, there.margin) >= 0:
+            if min(self._now.base_case.margin, there.margin) >= 0:
                 return refuse_transition(goal.result, f"there is no safe way there: on the way, {path.reason}")
             # Outside the emergency limits, staying is worse than any way to a verified dispatch.
             end, part, result, ramp_basis = goal.settings, 1.0, goal.result, None
             path, warnings = [(end, self._order.best_order(self._present, end))], [*warnings, UNCHECKED_WAY]
-        fallback, fallback_basis = self._fallback(end, goal.settings, ramp_basis or _basis(goal, there, now))
+        fallback, fallback_basis = self._fallback(end, goal.settings, ramp_basis or _basis(goal, there, worse))
         return sealed_transition(
             SEAL,
             result.model_copy(update={"warnings": warnings}),
@@ -212,8 +218,8 @@ class _Planner:
 
     def _goal(self) -> Target | Result:
         """The settings to go to, which are the target's but for headroom and deadband, or why not to go."""
-        goal, now = self._past_deadband(self._with_headroom(self._target)), self._margin_of(self._present)
-        if not (there := self._margin_at(goal)).worse_than(now):
+        goal = self._past_deadband(self._with_headroom(self._target))
+        if (there := self._margin_at(goal)).margin >= 0 or not there.worse_than(now := self._now):
             return goal
         if not there.base_case.worse_than(now.base_case):
             reason = f"if a unit that is out of reach changes its settings, {there.reason}"
@@ -266,12 +272,12 @@ class _Planner:
         The ramp limit yields where keeping to it would leave the plant unstable, make one that is outside its
         emergency limits worse, or take a battery past its limits of charge.
         """
-        now, headroom, network = self._margin_of(self._present), self._headroom, self._network
+        headroom, network = self._headroom, self._network
         start, end = headroom.capped(self._present), headroom.capped(goal.settings)
         for stop in ramp_stops(start, end, self._rules.ramp, self._stored):
             stop = stop._replace(settings={**stop.settings, **headroom.headroom_only(goal.settings)})
-            if (found := self._margin_of(stop.settings)).worse_than(now):
-                if now.margin >= 0 and not stop.gains_ahead:
+            if (found := self._margin_of(stop.settings)).worse_than(self._now):
+                if self._now.margin >= 0 and not stop.gains_ahead:
                     return stop  # for the gate to refuse: a plant that is safe has no need of haste
             elif found.stable and (
                 not _overrun(network, self._margins, stop.settings) or overruns(self._margins, goal.point)
@@ -290,7 +296,7 @@ class _Planner:
                 if obstacle:
                     break
                 path.append((new, order))
-            if not obstacle or self._margin_of(self._present).base_case.margin < 0:
+            if not obstacle or self._now.base_case.margin < 0:
                 break
         return Refusal(obstacle) if obstacle else path
 

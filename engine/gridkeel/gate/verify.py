@@ -75,6 +75,28 @@ def _surplus(point: OperatingPoint, settings: Settings) -> float:
     return settings[f"{network.units[first].name}.p_set_kw"] - float(point.s[first].real) * network.base_kva
 
 
+def _equilibrium(network: Network, settings: Settings) -> OperatingPoint | Rejected:
+    if problem := malformed(signals(network), settings):
+        return refuse("settings", problem)
+    try:
+        point = settle(network, from_settings(network, settings))
+    except NoEquilibriumError as error:
+        return refuse("equilibrium", str(error))
+    if network.drifts and abs(surplus := _surplus(point, settings)) > BALANCED * network.base_kva:
+        reason = f"the setpoints miss the load by {-surplus:.4g} kW, and nothing holds the frequency"
+        return refuse("equilibrium", reason)
+    return point
+
+
+def passes(network: Network, margins: Sequence[Margin], settings: Settings) -> bool:
+    """Whether `verify` would accept these settings. It stops at the first check that fails, and gives no evidence."""
+    if isinstance(point := _equilibrium(network, settings), Rejected):
+        return False
+    table = limits(network)  # first, since they cost far less than a margin does
+    within = all(check.passed for check in table.checks(table.values(point)))
+    return within and all(margin.holds(point) for margin in margins)
+
+
 def verify(
     network: Network, margins: Sequence[Margin], settings: Settings, reserve: Reserve | None = None
 ) -> Verified | Rejected:
@@ -82,18 +104,8 @@ def verify(
 
     If they pass, the result warns of what they lack of the `reserve`.
     """
-    settings = dict(settings)
-    if problem := malformed(signals(network), settings):
-        return refuse("settings", problem)
-    try:
-        point = settle(network, from_settings(network, settings))
-    except NoEquilibriumError as error:
-        return refuse("equilibrium", str(error))
-
-    if network.drifts and abs(surplus := _surplus(point, settings)) > BALANCED * network.base_kva:
-        return refuse(
-            "equilibrium", f"the setpoints miss the load by {-surplus:.4g} kW, and nothing holds the frequency"
-        )
+    if isinstance(point := _equilibrium(network, settings := dict(settings)), Rejected):
+        return point
     table = limits(network)
     values = table.values(point)
     checks = [*(margin.assess(point) for margin in margins), *table.checks(values)]

@@ -15,6 +15,10 @@ class Margin(Constraint, Protocol):
     def assess(self, point: OperatingPoint) -> Check:
         """The verdict with its evidence. If the margin cannot be computed, the check fails."""
 
+    def holds(self, point: OperatingPoint) -> bool:
+        """The verdict alone, which a margin may have a quicker way to."""
+        return self.assess(point).passed
+
     def widened(self, check: Check) -> "Margin | None":
         """If this failed check found something that `constrain` leaves out, a margin that constrains that too."""
         return None

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from gridkeel.dynamics import Detail
-from gridkeel.dynamics.linear import Modes, linearise
+from gridkeel.dynamics.linear import Linearisation, Modes, linearise
 from gridkeel.dynamics.lyapunov import certify, with_network
 from gridkeel.errors import ModelError
 from gridkeel.margins import Margin
 from gridkeel.numerics.arrays import dense
 from gridkeel.powerflow.operating_point import Cuts, OperatingPoint
-from gridkeel.result import Check, Mode
+from gridkeel.result import Certificate, Check, Mode
 
 SMALLEST_SHARE = 0.01
 SHOWN = 12
@@ -60,11 +60,24 @@ class SmallSignal(Margin):
         decay = -(mode := critical(modes)).real_per_s
         common["eigenvalues"] = [(value.real, value.imag) for value in modes.values.round(4).tolist()]
         common["spare"] = (decay - self.rate) / self.scale
-        certificate = certify(linear.matrix, self.rate, linear.states) if decay > self.rate else None
-        if certificate and any(unit.rotating for unit in point.network.units):
-            certificate = with_network(certificate, dense(linear.whole), self.rate)
+        certificate = self._certificate(linear) if decay > self.rate else None
         reason = None if certificate else self._shortfall(mode)
         return Check(passed=reason is None, value=decay, reason=reason, mode=mode, certificate=certificate, **common)
+
+    def holds(self, point: OperatingPoint) -> bool:
+        """The certificate proves the decay, so the modes are not needed."""
+        try:
+            if not has_modes(point):
+                return True
+            return bool((linear := linearise(point, self.detail)).states and self._certificate(linear))
+        except ModelError:
+            return False
+
+    def _certificate(self, linear: Linearisation) -> Certificate | None:
+        certificate = certify(linear.matrix, self.rate, linear.states)
+        if certificate and any(unit.rotating for unit in linear.point.network.units):
+            return with_network(certificate, dense(linear.whole), self.rate)
+        return certificate
 
     def constrain(self, point: OperatingPoint) -> list[Cuts]:
         if not has_modes(point):

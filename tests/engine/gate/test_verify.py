@@ -1,12 +1,13 @@
 import copy
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import gridkeel
 from gridkeel.dynamics import lyapunov
-from gridkeel.gate.verify import Rejected, Verified, verify
+from gridkeel.gate.verify import Rejected, Verified, passes, verify
 from gridkeel.opf.proposer import Proposer
 from tests.sites import changed, example, site_of
 
@@ -133,3 +134,16 @@ def test_only_the_gate_makes_a_verified(site, good):
     for duplicate in (copy.copy, pickle.dumps):
         with pytest.raises(TypeError):
             duplicate(verdict)
+
+
+@pytest.mark.parametrize("name", ["four-bus-tight", "wscc9"])
+def test_the_quick_verdict_is_the_full_one_on_either_side_of_limits_and_margins(name):
+    site, random, seen = gridkeel.load_site(name), np.random.default_rng(0), set()
+    best = Proposer(site).propose(site.network)
+    for size in np.geomspace(1e-9, 1e-1, 40):
+        settings = {signal: value * (1 + size * random.standard_normal()) for signal, value in best.items()}
+        for margins in site.margins, (), [replace(site.margins[0], rate=2 * site.margins[0].rate + 1)]:
+            full = verify(site.network, margins, settings)
+            assert passes(site.network, margins, settings) == isinstance(full, Verified)
+            seen.add(frozenset(check.name for check in full.result.checks if not check.passed))
+    assert {frozenset(), frozenset(["small-signal"])} < seen
