@@ -16,6 +16,8 @@ from gridkeel.numerics.symbolic import Entries, stack
 from gridkeel.powerflow.equations import steady
 from gridkeel.powerflow.operating_point import OperatingPoint, load_parameters
 
+MOST_SQUARINGS, LARGEST_POWER = 16, 1e3  # these keep the rounding error far under any rate that is asked for
+
 
 class _Jacobian:
     """The Jacobian of (rates, balance) in (states, unknowns), as a function of the operating point."""
@@ -34,6 +36,23 @@ _jacobian = per_structure(_Jacobian)
 def damping_ratios(values: Complexes) -> Floats:
     """Minus each eigenvalue's real part, over its size."""
     return np.asarray(-values.real / np.maximum(np.abs(values), 1e-300))
+
+
+def surely_decays(matrix: Floats, rate: float) -> bool:
+    """True only if every mode decays faster than `rate` per second. False proves nothing: ask the eigenvalues.
+
+    The Cayley transform maps such modes into the unit circle, and no eigenvalue is larger than a norm. So it is enough
+    that some power of the transform is small, and a few squarings find one in half the time that eigenvalues take.
+    """
+    identity = np.eye(len(matrix))
+    shifted = lapack.dgebal(matrix, scale=1, permute=0)[0] + rate * identity
+    centre = np.sqrt(np.linalg.norm(shifted)) * identity
+    *_, power, singular = lapack.dgesv(centre - shifted, centre + shifted)
+    for _ in range(0 if singular else MOST_SQUARINGS):
+        if not 0.5 <= (size := np.linalg.norm(power)) < LARGEST_POWER:
+            return bool(size < 0.5)
+        power = power @ power
+    return False
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from typing import Literal, get_args
 import numpy as np
 
 from gridkeel.dynamics import Detail
-from gridkeel.dynamics.linear import linearise
+from gridkeel.dynamics.linear import linearise, surely_decays
 from gridkeel.errors import ModelError, NoEquilibriumError
 from gridkeel.network.model import Control, Network, Unit, per_structure
 from gridkeel.network.phases import Phases
@@ -20,6 +20,7 @@ from gridkeel.powerflow.setpoints import Settings, from_settings
 # stable fallback that rests the batteries, where no other does.
 Basis = Literal["limits", "emergency-limits", "no-worse", "nearest", "resting"]
 NOISE = 0.01  # per unit, by which the meters can move a state from one cycle to the next
+CLEAR_DECAY = 0.01  # per second: only eigenvalues judge a state that is nearer than this to instability
 UNSTABLE = -1e3  # worse than any limit
 
 
@@ -132,17 +133,18 @@ def limit_margin(
     It is the least room in row sizes, or the decay rate per second if that is less. It is under `UNSTABLE` if a mode
     grows or there is no equilibrium. With no `detail`, stability is not checked.
     """
-    network = with_emergency_limits(network, emergency)
+    network, decay = with_emergency_limits(network, emergency), np.inf
+    table = limits(network)
     try:
-        point = settle(network, from_settings(network, settings))
-        dynamic = any(unit.dynamics for unit in network.units)
-        decay = -float(np.linalg.eigvals(linearise(point, detail).matrix).real.max()) if detail and dynamic else np.inf
+        values = table.values(point := settle(network, from_settings(network, settings)))
+        room = float(table.room(values).min(initial=np.inf)) + TOLERANCE
+        if detail and any(unit.dynamics for unit in network.units):
+            matrix = linearise(point, detail).matrix
+            if not (room < np.inf and surely_decays(matrix, max(room, CLEAR_DECAY))):
+                decay = -float(np.linalg.eigvals(matrix).real.max())
     except (NoEquilibriumError, ModelError):
         return LimitMargin(-np.inf, "there would be no steady state")
     if decay <= 0:
         return LimitMargin(UNSTABLE + decay, f"a mode would grow at {-decay:.3g}/s")
-    table = limits(network)
-    values = table.values(point)
-    room = float(table.room(values).min(initial=np.inf)) + TOLERANCE
     reason = None if room >= 0 else f"{table.violations(values)[0].describe()}, with leeway"
     return LimitMargin(min(room, decay), reason)
