@@ -43,8 +43,8 @@ def fail():
 
 
 def heartbeats(bench):
-    heard, hear = [], bench.plant.hear
-    bench.plant.hear = lambda units: (heard.extend(units), hear(units))
+    heard, heartbeat = [], bench.plant.heartbeat
+    bench.plant.heartbeat = lambda units: (heard.extend(units), heartbeat(units))
     return heard
 
 
