@@ -9,6 +9,7 @@ import numpy as np
 from gridkeel.dynamics import Detail
 from gridkeel.dynamics.linear import linearise, surely_decays
 from gridkeel.errors import ModelError, NoEquilibriumError
+from gridkeel.margins.small_signal import has_modes
 from gridkeel.network.model import Control, Network, Unit, per_structure
 from gridkeel.network.phases import Phases
 from gridkeel.powerflow.limits import TOLERANCE, limits
@@ -138,7 +139,7 @@ def limit_margin(
     try:
         values = table.values(point := settle(network, from_settings(network, settings)))
         room = float(table.room(values).min(initial=np.inf)) + TOLERANCE
-        if detail and any(unit.dynamics for unit in network.units):
+        if detail and has_modes(point):
             matrix = linearise(point, detail).matrix
             if not (room < np.inf and surely_decays(matrix, max(room, CLEAR_DECAY))):
                 decay = -float(np.linalg.eigvals(matrix).real.max())

@@ -19,6 +19,7 @@ from gridkeel_hil.events.active import ActiveDisturbances
 from gridkeel_hil.plant.dynamic import DynamicPlant
 from gridkeel_hil.plant.metering import Conditions
 from tests.engine.dynamics.test_dynamics import DETAILS, assert_equilibrium_and_derivative, at_rest
+from tests.engine.units.test_conformance import AWAY
 from tests.sites import case, on_model, random_site, site_of, small_feeder, written
 
 MODELS = {
@@ -26,8 +27,6 @@ MODELS = {
     "dvoc": {"model": "dvoc"},
 }
 every_model = pytest.mark.parametrize("model", MODELS)
-# Far from nominal, where a law that is not linear droop shows.
-AWAY = {"dg1.p_set_kw": 45.0, "dg1.q_set_kvar": -20.0, "dg1.v_set_pu": 1.05, "dg2.p_set_kw": 20.0, "dg2.v_set_pu": 1.03}
 
 
 def using(model, document, count=None, filtered=True):
